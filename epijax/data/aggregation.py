@@ -1,0 +1,70 @@
+"""From records to one value for each date and group."""
+
+import warnings
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from .cells import tidy
+from .files import Grid
+from .layout import Layout
+from .names import listed
+
+_KEY = ["date", "group"]
+# A row that matches the sum of the others this closely, on this share of dates, is taken for their total.
+_TOTAL_TOLERANCE = 0.01
+_TOTAL_SHARE = 0.5
+# Small counts match by chance, as in 2 = 1 + 1, so the matching rows must add up to this much.
+_TOTAL_EVIDENCE = 20
+
+
+def refuse_repeats(records: pd.DataFrame, grid: Grid, layout: Layout, ignored: Collection[int]) -> None:
+    """Raise if a date has several records in one group, naming the columns that tell them apart."""
+    repeats = records.loc[records.duplicated(_KEY, keep=False)]
+    if repeats.empty:
+        return
+    date, group = repeats.iloc[0][_KEY]
+    rows = repeats.loc[(repeats["date"] == date) & (repeats["group"] == group), "row"].to_numpy()
+    if rows[0] == rows[1]:
+        raise ValueError(f"Several columns are headed {date:%Y-%m-%d}. Remove all but one.")
+    cells = grid.read().iloc[rows - 1]
+    others = [position for position in range(len(layout.header)) if position not in ignored]
+    differing = [position for position in others if len(set(map(tidy, cells[position]))) > 1]
+    # Other counts differ too, but labels are what one filters by.
+    labels = [position for position in differing if not layout.holds_numbers(position)] or differing
+    problem = f"Rows {rows[0]} and {rows[1]} are both for {date:%Y-%m-%d}"
+    if not labels:
+        raise ValueError(f'{problem}, and no column tells them apart. Remove one, or pass aggregate="sum".')
+    titles = listed(layout.header[position] for position in labels)
+    raise ValueError(f'{problem}; that date\'s rows differ in {titles}. Use where=, by= or aggregate="sum".')
+
+
+def sum_records(records: pd.DataFrame) -> pd.Series:
+    """The sum of the known counts by date and group, with a warning where it may mislead."""
+    sums = records.groupby(_KEY)["count"].agg(["sum", "count", "size", "max"])
+    partial = sums.index[(sums["count"] > 0) & (sums["count"] < sums["size"])].unique("date")
+    if len(partial):
+        span = f"{partial.min():%Y-%m-%d}" + (f" to {partial.max():%Y-%m-%d}" if len(partial) > 1 else "")
+        warnings.warn(
+            f'aggregate="sum" left out blank cells on {len(partial)} of the dates ({span}), so those sums may be low. '
+            "Use by= to see the blanks.",
+            stacklevel=3,
+        )
+    if row := _row_of_total(records, sums):
+        warnings.warn(
+            f'aggregate="sum" may count everything twice: row {row} equals the sum of the others for its date, as '
+            "one row does on most dates. If it is a total, select it or its parts with where=.",
+            stacklevel=3,
+        )
+    return sums["sum"].where(sums["count"] > 0)
+
+
+def _row_of_total(records: pd.DataFrame, sums: pd.DataFrame) -> int | None:
+    testable = sums.loc[(sums["count"] > 2) & (sums["max"] > 0)]
+    totals = testable.loc[np.isclose(testable["sum"] - testable["max"], testable["max"], rtol=_TOTAL_TOLERANCE)]
+    if len(totals) <= _TOTAL_SHARE * len(testable) or totals["max"].sum() < _TOTAL_EVIDENCE:
+        return None
+    date, group = totals["max"].idxmax()
+    rows = records.loc[(records["date"] == date) & (records["group"] == group)]
+    return int(rows.loc[rows["count"].idxmax(), "row"])

@@ -1,0 +1,125 @@
+"""Finding the header, the dates and the counts from a file's first rows."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from statistics import mode
+
+from .cells import is_value
+from .dates import is_date
+from .names import find_column, fold, listed
+from .numbers import is_missing, is_number
+from .weeks import is_week
+
+_DATE_TITLE = re.compile(r"\b(date|daterep|day|fecha|data|datum|dia|jour)\b")
+_YEAR_TITLE = re.compile(r"(iso|mmwr|epi)? ?(year|yr|año|ano|anno|année|jahr|jaar)")
+_MONTH_TITLE = re.compile(r"month|mes|mês|mese|mois|monat|maand")
+_DAY_TITLE = re.compile(r"day|día|dia|giorno|jour|tag|dag")
+WEEK_TITLE = re.compile(r"(year|iso|mmwr|epi)?[- ]?(week|wk|semana|semaine|settimana|woche|kw)( (no\.?|number))?")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A file's header, its row number from 1, and a sample of the rows below it."""
+
+    header: list[str]
+    header_row: int
+    sample: list[list[str]]
+
+    @classmethod
+    def of(cls, head: list[list[str]], names: Collection[str]) -> "Layout":
+        """Take as header the row with most of the `names` asked for, then one above data, then the wordiest."""
+        rows = [(number, row) for number, row in enumerate(head, 1) if extent(row) > 1 and not row[0].startswith("# ")]
+        widths = [extent(row) for _, row in rows if any(map(is_value, row))]
+        if not widths:
+            raise ValueError("No rows of dates and counts were found. Give a table with a header and data below it.")
+        width, wanted = mode(widths), set(map(fold, names))
+
+        def likeness(row: list[str], below: list[str]) -> tuple[int, bool, int]:
+            words = sum(not is_missing(cell) and not is_number(cell) for cell in row)
+            return len(wanted.intersection(map(fold, row))), any(map(is_value, below)), min(words, width)
+
+        (number, header), _ = max(pairwise([*rows, (0, [])]), key=lambda pair: likeness(pair[0][1], pair[1][1]))
+        return cls(header[: extent(header)], number, [row for later, row in rows if later > number])
+
+    def date_headers(self) -> list[int]:
+        """The columns headed by a date, if the dates run across the file. A mistyped one is included."""
+        dated = [position for position, title in enumerate(self.header) if is_date(title)]
+        if not dated or any(self._holds_dates(position) and not self.holds_numbers(position) for position in dated):
+            return []
+        later = range(dated[-1] + 1, len(self.header))
+        return [
+            *range(dated[0], dated[-1] + 1),
+            *(position for position in later if self.header[position][:1].isdigit()),
+        ]
+
+    def date_columns(self, date: str | Sequence[str] | None) -> list[int]:
+        """One column of dates, or those of year and week, or those of year, month and day."""
+        if date is None:
+            columns = self._detect_date_columns()
+        else:
+            names = date if isinstance(date, list | tuple) else [date]
+            if not 1 <= len(names) <= 3:
+                raise ValueError(f"date={date!r} must name one column, or year and week, or year, month and day.")
+            columns = [find_column(self.header, name, "date") for name in names]  # pyright: ignore[reportArgumentType]
+        if is_date(self.header[columns[0]]):
+            raise ValueError(f"Row {self.header_row} is data, and no header was found above it. Add column names.")
+        return columns
+
+    def count_column(self, value: str | None, taken: Collection[int]) -> int:
+        """The column called `value`, or the only column of numbers that is not `taken`."""
+        if value is not None:
+            # Never by its first words: "cases" must not find "cases per 100,000".
+            position = find_column(self.header, value, "value", abbreviated=False)
+            if position in taken:
+                raise ValueError(f"value={value!r} is also used for dates or groups. Name the column of counts.")
+            return position
+        free = [position for position, title in enumerate(self.header) if title and position not in taken]
+        # A column that is blank so far may hold counts further down.
+        numeric = [position for position in free if self.holds_numbers(position) or not self._cells(position)] or free
+        if len(numeric) != 1:
+            titles = listed((self.header[position] for position in numeric), most=15) or "none"
+            raise ValueError(f"Name the column of counts with value=. The candidates are: {titles}.")
+        return numeric[0]
+
+    def holds_numbers(self, position: int) -> bool:
+        cells = self._cells(position)
+        return 2 * sum(map(is_number, cells)) >= len(cells) > 0
+
+    def _holds_dates(self, position: int) -> bool:
+        cells = [cell for cell in self._cells(position) if re.search(r"\d", cell)]
+        return 2 * sum(map(is_date, cells)) >= len(cells) > 0
+
+    def _cells(self, position: int) -> list[str]:
+        return [row[position] for row in self.sample if position < len(row) and not is_missing(row[position])]
+
+    def _titled(self, pattern: re.Pattern[str]) -> list[int]:
+        return [position for position, title in enumerate(self.header) if pattern.fullmatch(fold(title))][:1]
+
+    def _detect_date_columns(self) -> list[int]:
+        named = [position for position, title in enumerate(self.header) if _DATE_TITLE.search(fold(title))]
+        dated = [position for position in range(len(self.header)) if self._holds_dates(position)]
+        # 20200301 could be a population, so written dates and telling titles come first.
+        dated = [position for position in dated if position in named or not self.holds_numbers(position)] or dated
+        dated = [position for position in dated if _DATE_TITLE.fullmatch(fold(self.header[position]))] or dated
+        if len(dated) > 1:
+            titles = listed(self.header[position] for position in dated)
+            raise ValueError(f"Several columns hold dates: {titles}. Choose one with date=.")
+        year, month, day, week = map(self._titled, (_YEAR_TITLE, _MONTH_TITLE, _DAY_TITLE, WEEK_TITLE))
+        if dated:
+            return dated
+        if year and month and day:
+            return year + month + day
+        if week and any(map(is_week, self._cells(week[0]))):
+            return week
+        if year and week:
+            return year + week
+        if len(named) == 1:
+            return named
+        raise ValueError(f"No column of dates was found among {listed(self.header)}. Name it with date=.")
+
+
+def extent(row: Sequence[str]) -> int:
+    """The length of `row` without the empty cells at its end."""
+    return next((length for length in range(len(row), 0, -1) if row[length - 1]), 0)

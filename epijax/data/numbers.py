@@ -1,0 +1,79 @@
+"""Numbers with either decimal mark and any usual thousands separator."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", ".", "..", "...", "-", "--", "–", "—"})
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?P<mark>[{thousands} '’])(?:\d{{3}}(?P=mark))*\d{{3}}"
+    indian = rf"[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    digits = rf"(?:\d+|{grouped}|{indian})(?:[{decimal}]\d*)?|[{decimal}]\d+"
+    return re.compile(rf"[-+−]?(?:{digits})(?:[eE][-+]?\d{{1,3}})?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PYTHON = {".": str.maketrans("−", "-", ", '’"), ",": str.maketrans("−,", "-.", ". '’")}
+_TWO_WAYS = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
+_VOTES_NEEDED = 1000
+
+
+def is_number(text: str) -> bool:
+    return any(pattern.fullmatch(text) for pattern in _PATTERNS.values())
+
+
+def is_missing(text: str, markers: Collection[str] = ()) -> bool:
+    return text.casefold() in MISSING or text in markers
+
+
+def parse_numbers(texts: Sequence[str], decimal: str) -> np.ndarray:
+    """The value of each text, or NaN where it is not a finite number."""
+    matches, table = _PATTERNS[decimal].fullmatch, _TO_PYTHON[decimal]
+
+    def parse(text: str) -> float:
+        if text.replace(decimal, "", 1).isdecimal():  # most are, and this is several times faster
+            return float(text.replace(",", "."))
+        return float(text.translate(table)) if matches(text) else np.nan
+
+    values = np.fromiter(map(parse, texts), float, len(texts))
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def decimal_mark(texts: Sequence[str], decimal: str | None, elsewhere: Iterable[str] = ()) -> str:
+    """The decimal mark of `texts`: as given, or as they show, or as the file's cells `elsewhere` show."""
+    if decimal is not None:
+        if decimal not in (".", ","):
+            raise ValueError(f'decimal={decimal!r} is not a decimal mark. Give "." or ",".')
+        return decimal
+    if mark := _shown_mark(texts):
+        return mark
+    doubtful = [match for text in texts if (match := _TWO_WAYS.fullmatch(text))]
+    if not doubtful:
+        return "."
+    # Other columns may show that 1.234 is a whole number. They do not make it a fraction: files do mix
+    # coordinates such as 40.46 with counts typed as 1.234.
+    mark = _shown_mark(elsewhere)
+    if mark and all(match[1] != mark for match in doubtful):
+        return mark
+    text, written = doubtful[0][0], doubtful[0][1]
+    other = "," if written == "." else "."
+    raise ValueError(
+        f'{text!r} could be a fraction or {text.replace(written, "")}. Pass decimal="{written}" for the fraction, '
+        f'or decimal="{other}" for the whole number.'
+    )
+
+
+def _shown_mark(texts: Iterable[str]) -> str | None:
+    """The mark favoured by the texts that can be read in only one way."""
+    votes = dict.fromkeys(_PATTERNS, 0)
+    for text in texts:
+        if "." in text or "," in text:
+            marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
+            if len(marks) == 1:
+                votes[marks[0]] += 1
+                if votes[marks[0]] == _VOTES_NEEDED:
+                    break
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None

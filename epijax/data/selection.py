@@ -1,0 +1,33 @@
+"""Choosing rows by the contents of a column."""
+
+from collections.abc import Iterable
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from .cells import Column, tidy
+from .names import fold, suggest
+from .numbers import parse_numbers
+
+
+def alternatives(wanted: object) -> list[object]:
+    """One value or several, as a list."""
+    return list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+
+
+def select(column: Column, wanted: object, title: str) -> np.ndarray:
+    """Which cells hold `wanted`, or one of its values. Each value must occur, so that a typo cannot lose a group."""
+    texts = {text for value in alternatives(wanted) for text in _spellings(value, column.texts, title)}
+    return column.test(texts.__contains__)
+
+
+def _spellings(value: object, texts: list[str], title: str) -> list[str]:
+    wanted = "" if pd.isna(value) is True else tidy(str(value))  # pyright: ignore[reportArgumentType, reportCallIssue]
+    # "NORTH" and "North" are one region typed twice. A number also matches "02" and "2.0".
+    found = [text for text in texts if fold(text) == fold(wanted)]
+    if isinstance(value, Real):
+        found += [text for text, number in zip(texts, parse_numbers(texts, "."), strict=True) if number == value]
+    if not found:
+        raise ValueError(f"where= asks for {value!r}, which is not in {title!r}. {suggest(wanted, texts)}")
+    return found

@@ -1,0 +1,81 @@
+"""One sheet of an xlsx workbook as a grid of cells."""
+
+import datetime
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Collection
+from functools import lru_cache
+
+import pandas as pd
+
+from . import limits
+from .cells import HEAD_ROWS, is_value, tidy
+from .names import listed
+
+
+class Worksheet:
+    """A sheet's cells, spelled as text so that one set of rules serves workbooks and CSV files."""
+
+    def __init__(self, data: bytes, sheet: str | int | None) -> None:
+        from python_calamine import CalamineError, CalamineWorkbook
+
+        try:
+            _check_size(data)
+            workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
+            names = workbook.sheet_names if sheet is None else [_find_sheet(workbook.sheet_names, sheet)]
+            sheets = {name: workbook.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+        except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
+            raise ValueError(f"This is not a readable xlsx workbook ({error}). Save it again, or as CSV.") from None
+        tables = [name for name, rows in sheets.items() if _holds_table(rows)] or names[:1]
+        if len(tables) != 1:
+            raise ValueError(f"The workbook has tables in the sheets {listed(tables)}. Choose one with sheet=.")
+        spell = lru_cache(maxsize=100_000, typed=True)(_spell)
+        self._cells = pd.DataFrame([list(map(spell, row)) for row in sheets[tables[0]]], dtype=object)
+        self.head: list[list[str]] = self._cells.head(HEAD_ROWS).to_numpy().tolist()
+        self.detected = {"sheet": tables[0]}
+
+    def read(self, columns: Collection[int] | None = None) -> pd.DataFrame:
+        """All rows, with every column: they are in memory already."""
+        return self._cells
+
+
+def _check_size(data: bytes) -> None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            raise ValueError("This is a zip archive, not an xlsx workbook. Unpack it, or save it as xlsx or CSV.")
+        unpacked = sum(member.file_size for member in archive.infolist())
+        limits.check_bytes(unpacked, limits.MAX_UNPACKED_BYTES, "The unpacked workbook")
+        for member in archive.infolist():
+            # Reading verifies the stated size. And a sheet is loaded as a full rectangle, however few its cells.
+            content = archive.read(member)
+            if "worksheets/" in member.filename:
+                rows = max(map(int, re.findall(rb'row r="(\d+)"', content)), default=0)
+                columns = max(map(_column_number, set(re.findall(rb' r="([A-Z]+)\d', content))), default=0)
+                limits.check_shape(rows, columns)
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
+
+
+def _find_sheet(names: list[str], sheet: str | int) -> str:
+    for position, name in enumerate(names):
+        if sheet == position or str(sheet).casefold() == name.casefold():
+            return name
+    raise ValueError(f"sheet={sheet!r} is not in the workbook. Choose from {listed(names)}.")
+
+
+def _holds_table(rows: list[list]) -> bool:
+    return sum(any(is_value(_spell(cell)) for cell in row) for row in rows[:HEAD_ROWS]) > 1
+
+
+def _spell(cell: object) -> str:
+    if isinstance(cell, datetime.date):
+        return cell.isoformat()[:10]
+    if isinstance(cell, float):
+        text = str(int(cell)) if cell.is_integer() else repr(cell)
+        # A fourth decimal keeps the number 1.234 from looking like a thousand.
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text
+    return tidy(str(cell))
