@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -42,8 +43,8 @@ def refuse_repeats(records: pd.DataFrame, grid: Grid, layout: Layout, ignored: C
 
 def sum_records(records: pd.DataFrame) -> pd.Series:
     """The sum of the known counts by date and group, with a warning where it may mislead."""
-    sums = records.groupby(_KEY)["count"].agg(["sum", "count", "size", "max"])
-    partial = sums.index[(sums["count"] > 0) & (sums["count"] < sums["size"])].unique("date")
+    sums = pd.DataFrame(records.groupby(_KEY)["count"].agg(["sum", "count", "size", "max"]))
+    partial = sums.loc[(sums["count"] > 0) & (sums["count"] < sums["size"])].index.unique("date")
     if len(partial):
         span = f"{partial.min():%Y-%m-%d}" + (f" to {partial.max():%Y-%m-%d}" if len(partial) > 1 else "")
         warnings.warn(
@@ -57,7 +58,7 @@ def sum_records(records: pd.DataFrame) -> pd.Series:
             "one row does on most dates. If it is a total, select it or its parts with where=.",
             stacklevel=3,
         )
-    return sums["sum"].where(sums["count"] > 0)
+    return cast(pd.Series, sums["sum"].where(sums["count"] > 0))
 
 
 def _row_of_total(records: pd.DataFrame, sums: pd.DataFrame) -> int | None:

@@ -1,5 +1,6 @@
 """What a single cell looks like, and a column of cells stored once per distinct text."""
 
+import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from .numbers import is_number
 
 # The layout of a file is judged from this many rows.
 HEAD_ROWS = 200
+_NEVER_UNTIDY = re.compile(r"[!-~]*")
 
 
 def tidy(text: str) -> str:
@@ -35,7 +37,9 @@ class Column:
     @classmethod
     def of(cls, cells: np.ndarray) -> "Column":
         codes, texts = pd.factorize(cells)
-        return cls([tidy(text) for text in texts], codes)
+        texts = texts.tolist()
+        # A million distinct numbers are worth one look to see that they need no tidying.
+        return cls(texts if _NEVER_UNTIDY.fullmatch("".join(texts)) else list(map(tidy, texts)), codes)
 
     def __getitem__(self, cell: int | np.integer) -> str:
         return self.texts[self.codes[cell]]

@@ -11,6 +11,7 @@ from .cells import tidy
 from .files import FilePath, open_grid
 from .layout import extent
 from .names import listed, quoted
+from .notes import is_note
 from .numbers import decimal_mark, is_number, parse_numbers
 
 # Rounding a reciprocal matrix to two or three digits leaves a departure below this.
@@ -65,7 +66,8 @@ def _table_rows(rows: _Rows) -> _Rows:
         raise ValueError("No matrix was found. Give a square table of numbers, for two groups or more.")
     above = [number for number in rows if number < numeric[0]][-1:]
     header = [number for number in above if len(rows[number]) >= len(rows[numeric[0]]) - 1]
-    table = {number: row for number, row in rows.items() if number in header or numeric[0] <= number <= numeric[-1]}
+    last = max(number for number in numeric if number == numeric[0] or not is_note(rows[number][0]))
+    table = {number: row for number, row in rows.items() if number in header or numeric[0] <= number <= last}
     margin = min(next(position for position, cell in enumerate(row) if cell) for row in table.values())
     return {number: row[margin:] for number, row in table.items()}
 
@@ -74,25 +76,38 @@ def _split_labels(rows: _Rows) -> tuple[list[str] | None, _Rows]:
     """The groups' labels, if the file has any, and the rows without them."""
     (_, top), *below = rows.items()
     width = max(map(len, rows.values()))
-    first_column = [row[0] for _, row in below]
-    # Labels can be numbers, such as ages. They then show by an empty corner, or by a row too many.
-    has_header = (
-        not top[0] or not any(map(is_number, top[1:])) or len(rows) == width + 1 or len(top) == len(below) < width
-    )
-    has_header |= not is_number(top[0]) and top[1:] == first_column
+    has_header = _is_header(top, [row[0] for _, row in below], width)
     body = dict(below) if has_header else rows
     side = [row[0] for row in body.values()]
-    has_side = not any(map(is_number, side)) or (has_header and width == len(body) + 1)
+    has_side = not any(map(is_number, side)) or (has_header and width == len(body) + 1 and _has_corner(top, side))
     if has_side:
         body = {number: row[1:] for number, row in body.items()}
     labels = top[-len(body) :] if has_header else side if has_side else None
-    if has_header and len(top) - len(body) not in (0, has_side):
-        raise ValueError(f"The header has {len(top)} cells, over {len(body)} rows. A contact matrix must be square.")
+    if has_header and (len(top) - len(body) not in (0, has_side) or width != len(body) + has_side):
+        raise ValueError(
+            f"The table is {len(body)} by {width - has_side}. It must be square, with one heading for each column."
+        )
     if has_header and has_side and not _is_numbering(side):
         labels = side if _is_numbering(top[-len(body) :]) else _common_labels(side, top[-len(body) :])
     if labels and len(set(labels)) < len(labels):
         raise ValueError(f"The labels {listed(labels)} repeat. Give each group its own.")
     return labels, body
+
+
+def _is_header(top: list[str], first_column: list[str], width: int) -> bool:
+    numbers = [cell for cell in top[1:] if is_number(cell)]
+    if not numbers or (not top[0] and all(map(str.isdecimal, numbers))):
+        return True
+    # The labels may be numbers, such as ages. They then recur down the side, or make one ascending row too many.
+    if top[-len(first_column) :] == first_column and (not is_number(top[0]) or len(top) < width):
+        return True
+    ages = [int(cell) for cell in top if cell.isdecimal()]
+    return len(ages) == len(first_column) == width and ages == sorted(set(ages))
+
+
+def _has_corner(top: list[str], side: list[str]) -> bool:
+    """Whether a first column of numbers holds labels. If not, the matrix has lost a row."""
+    return not top[0] or top[-len(side) :] == side or len(top) == len(side)
 
 
 def _is_numbering(labels: list[str]) -> bool:

@@ -51,6 +51,11 @@ def is_date(text: str) -> bool:
     return bool(_match(_without_time(text)) or WEEK_DATE.fullmatch(text))
 
 
+def is_serial(text: str) -> bool:
+    """Whether `text` could be a date as Excel stores it."""
+    return bool(_EXCEL_SERIAL.fullmatch(text))
+
+
 def parse_dates(texts: Sequence[str], dayfirst: bool | None) -> tuple[np.ndarray, str]:
     """The day of each text, or NaT, and the order in which they were read. Times and time zones are dropped."""
     positions: dict[str, int] = {}

@@ -29,10 +29,12 @@ def decode(data: bytes, encoding: str | None, expected: Sequence[str]) -> tuple[
     except UnicodeDecodeError as error:
         if encoding or name != "utf-8":
             raise ValueError(f"Byte {error.start} does not fit encoding={name!r}. Give the right encoding=.") from None
+        _refuse_damaged_utf8(data, error.start)
         name = _code_page(data, expected)
         text = data.decode(name, errors="replace")
     if "\0" in text:
-        raise ValueError("This is not a text file or an xlsx workbook. Unpack it, or save it as CSV.")
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"Row {row} has a null byte, so this is not text or xlsx. Unpack the file, or save it as CSV.")
     return text.lstrip("\ufeff"), name
 
 
@@ -47,6 +49,15 @@ def _unicode_encoding(data: bytes) -> str:
     if even.count(0) > len(even) / 3 > odd.count(0):
         return "utf-16-be"
     return "utf-8"
+
+
+def _refuse_damaged_utf8(data: bytes, first_bad_byte: int) -> None:
+    """Reading UTF-8 in a code page because of a stray byte would garble all its accents."""
+    text = data.decode(errors="replace")
+    accented = len(text) - len(text.encode("ascii", errors="ignore"))
+    if accented >= 3 * text.count("\ufffd"):
+        row = data.count(b"\n", 0, first_bad_byte) + 1
+        raise ValueError(f"Row {row} has a byte that is not UTF-8, unlike the rest. Correct it, or pass encoding=.")
 
 
 def _code_page(data: bytes, expected: Sequence[str]) -> str:

@@ -7,9 +7,10 @@ from itertools import pairwise
 from statistics import mode
 
 from .cells import is_value
-from .dates import is_date
+from .dates import is_date, is_serial
 from .names import find_column, fold, listed
 from .numbers import is_missing, is_number
+from .selection import alternatives
 from .weeks import is_week
 
 _DATE_TITLE = re.compile(r"\b(date|daterep|day|fecha|data|datum|dia|jour)\b")
@@ -36,16 +37,23 @@ class Layout:
             raise ValueError("No rows of dates and counts were found. Give a table with a header and data below it.")
         width, wanted = mode(widths), set(map(fold, names))
 
-        def likeness(row: list[str], below: list[str]) -> tuple[int, bool, int]:
+        def likeness(row: list[str], below: list[str]) -> tuple[int, ...]:
+            named = len(wanted.intersection(map(fold, row)))
             words = sum(not is_missing(cell) and not is_number(cell) for cell in row)
-            return len(wanted.intersection(map(fold, row))), any(map(is_value, below)), min(words, width)
+            # A title can be cut into more words than there are columns.
+            return named, any(map(is_value, below)), min(words, width), extent(row) <= max(widths)
 
         (number, header), _ = max(pairwise([*rows, (0, [])]), key=lambda pair: likeness(pair[0][1], pair[1][1]))
+        for earlier, row in rows:
+            if earlier < number and any(map(is_date, row)) and any(map(is_number, row)):
+                raise ValueError(f"Row {earlier} looks like data, but the header is row {number}. Keep to one table.")
         return cls(header[: extent(header)], number, [row for later, row in rows if later > number])
 
     def date_headers(self) -> list[int]:
         """The columns headed by a date, if the dates run across the file. A mistyped one is included."""
         dated = [position for position, title in enumerate(self.header) if is_date(title)]
+        if not dated and not any(map(self._holds_dates, range(len(self.header)))):
+            dated = [position for position, title in enumerate(self.header) if is_serial(title)]
         if not dated or any(self._holds_dates(position) and not self.holds_numbers(position) for position in dated):
             return []
         later = range(dated[-1] + 1, len(self.header))
@@ -59,10 +67,10 @@ class Layout:
         if date is None:
             columns = self._detect_date_columns()
         else:
-            names = date if isinstance(date, list | tuple) else [date]
+            names = alternatives(date)
             if not 1 <= len(names) <= 3:
                 raise ValueError(f"date={date!r} must name one column, or year and week, or year, month and day.")
-            columns = [find_column(self.header, name, "date") for name in names]  # pyright: ignore[reportArgumentType]
+            columns = [find_column(self.header, name, "date") for name in names]
         if is_date(self.header[columns[0]]):
             raise ValueError(f"Row {self.header_row} is data, and no header was found above it. Add column names.")
         return columns

@@ -10,10 +10,13 @@ def fold(name: str) -> str:
     return " ".join(name.replace("_", " ").casefold().split())
 
 
+def abridged(items: Iterable[str], most: int = 8) -> str:
+    items = list(items)
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
 def listed(names: Iterable[str], most: int = 8) -> str:
-    names = list(names)
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(quoted, names[:most])) + rest
+    return abridged(map(quoted, names), most)
 
 
 def quoted(text: str) -> str:
@@ -30,7 +33,7 @@ def suggest(wanted: str, names: Iterable[str]) -> str:
     return f"Choose from {listed(by_fold.values(), most=15)}."
 
 
-def find_column(header: Sequence[str], name: str, argument: str, *, abbreviated: bool = True) -> int:
+def find_column(header: Sequence[str], name: object, argument: str, *, abbreviated: bool = True) -> int:
     """The position of the one column called `name`: exactly, or in another case, or by its first whole words."""
     if not isinstance(name, str):
         raise ValueError(f"{argument} has {name!r} for a column. Give one column's name, as a string.")

@@ -1,11 +1,13 @@
 """Numbers with either decimal mark and any usual thousands separator."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 
-MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", ".", "..", "...", "-", "--", "–", "—"})
+_MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", ".", "..", "...", "-", "--", "–", "—"})
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -19,27 +21,32 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _TO_PYTHON = {".": str.maketrans("−", "-", ", '’"), ",": str.maketrans("−,", "-.", ". '’")}
 _TWO_WAYS = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
 _VOTES_NEEDED = 1000
+_BLOCK = 1000
 
 
 def is_number(text: str) -> bool:
     return any(pattern.fullmatch(text) for pattern in _PATTERNS.values())
 
 
-def is_missing(text: str, markers: Collection[str] = ()) -> bool:
-    return text.casefold() in MISSING or text in markers
+def is_missing(text: str) -> bool:
+    return text.casefold() in _MISSING
 
 
 def parse_numbers(texts: Sequence[str], decimal: str) -> np.ndarray:
     """The value of each text, or NaN where it is not a finite number."""
-    matches, table = _PATTERNS[decimal].fullmatch, _TO_PYTHON[decimal]
-
-    def parse(text: str) -> float:
-        if text.replace(decimal, "", 1).isdecimal():  # most are, and this is several times faster
-            return float(text.replace(",", "."))
-        return float(text.translate(table)) if matches(text) else np.nan
-
-    values = np.fromiter(map(parse, texts), float, len(texts))
+    blocks = (_parse_block(texts[start : start + _BLOCK], decimal) for start in range(0, len(texts), _BLOCK))
+    values = np.fromiter(chain.from_iterable(blocks), float, len(texts))
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def _parse_block(texts: Sequence[str], decimal: str) -> list[float]:
+    # Most blocks hold only digits and the mark, and converting them whole is several times faster.
+    joined = "\n".join(texts)
+    if re.fullmatch(rf"[-0-9\n{decimal}]*", joined):
+        with suppress(ValueError):
+            return list(map(float, joined.replace(",", ".").split("\n")))
+    matches, table = _PATTERNS[decimal].fullmatch, _TO_PYTHON[decimal]
+    return [float(text.translate(table)) if matches(text) else np.nan for text in texts]
 
 
 def decimal_mark(texts: Sequence[str], decimal: str | None, elsewhere: Iterable[str] = ()) -> str:

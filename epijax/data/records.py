@@ -1,6 +1,5 @@
 """From the rows below a header to records of date, count and group, whichever way the dates run."""
 
-import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,16 +7,14 @@ import numpy as np
 import pandas as pd
 
 from .cells import Column
-from .dates import WEEK_DATE, is_date, parse_dates
+from .dates import WEEK_DATE, parse_dates
 from .files import Grid
 from .layout import WEEK_TITLE, Layout
-from .names import fold, quoted
-from .numbers import decimal_mark, is_missing, is_number, parse_numbers
+from .names import abridged, fold, quoted
+from .notes import misdated_rows, wide_data_rows
+from .numbers import decimal_mark, is_missing, parse_numbers
 from .selection import select
 from .weeks import is_week, parse_weeks
-
-_NOTE = re.compile(r"[#*†]|[^\W\d][^:]{0,30}:")  # "* provisional", "Source: ..."
-_TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|insgesamt):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -38,6 +35,7 @@ class Body:
     ) -> None:
         self._layout, self._given = layout, given
         self._cells = grid.read({0, *columns, *where}).iloc[layout.header_row :]
+        self._columns: dict[int, Column] = {}
         self.detected = dict(grid.detected)
         selected = np.ones(len(self._cells), dtype=bool)
         for position, wanted in where.items():
@@ -61,19 +59,7 @@ class Body:
         title = ", ".join(header[position] for position in date_columns)
         dates = self._dates(written, title, weekly=len(date_columns) == 2)
         is_data = ~np.isnat(dates)
-        undated = np.flatnonzero(~is_data)
-        # An undated row is a note unless it has a count or the shape of a date.
-        last_dated = np.flatnonzero(is_data).max(initial=-1)
-        count = counts.take(undated)
-        counted = count.test(is_number) | (
-            count.test(lambda text: text != header[count_column]) & count.test(bool) & (undated < last_dated)
-        )
-        suspect = counted | written.take(undated).test(lambda text: is_date(text) or is_week(text))
-        if np.any(suspect):
-            for column in (self.column(0), written):
-                suspect &= ~column.take(undated).test(lambda text: _NOTE.match(text) or _TOTAL.fullmatch(text))
-        if np.any(suspect):
-            bad = undated[suspect][0]
+        for bad in misdated_rows(is_data, self.column(0), written, counts, header[count_column]):
             raise ValueError(
                 f"Row {self.row_numbers[bad]} has {quoted(written[bad])} in {title!r}, which is not a date"
                 f"{self._order_hint()}. Correct it, or name another column with date=."
@@ -93,24 +79,23 @@ class Body:
                 f"{self._order_hint()}. Correct it, or remove that column."
             )
         counts = Column.of(self._cells.iloc[:, date_headers].to_numpy().ravel())
-        cells = np.arange(len(counts.codes)).reshape(-1, len(dates))[self._kept]
-        counted = counts.take(cells.ravel()).test(lambda text: re.search(r"\d", text)).reshape(cells.shape).any(axis=1)
-        # A named row without counts is a group if data follows it, and a footnote otherwise.
-        first = self.column(0)
-        above_data = np.arange(len(cells)) < np.flatnonzero(counted).max(initial=-1)
-        filled = counts.take(cells.ravel()).test(is_number).reshape(cells.shape).mean(axis=1) > 0.5
-        is_data = (counted | (above_data & first.test(bool))) & (filled | ~first.test(_NOTE.match))
-        self._keep(is_data)
-        values = self._numbers(counts.take(cells[is_data].ravel()), date_headers)
-        self.detected |= {"layout": "wide"}
+        labelled = np.any(self._cells.iloc[:, : date_headers[0]].to_numpy().astype(bool), axis=1)
+        self._keep(wide_data_rows(labelled, self._whole_column(0), counts, len(dates))[self._kept])
+        cells = self._kept[:, None] * len(dates) + np.arange(len(dates))
+        values = self._numbers(counts.take(cells.ravel()), date_headers)
+        self.detected |= {"layout": "wide", "date_column": "the header"}
         rows = self.row_numbers
         return pd.DataFrame({"row": rows.repeat(len(dates)), "date": np.tile(dates, len(rows)), "count": values})
 
     def _whole_column(self, position: int) -> Column:
-        return Column.of(self._cells[position].to_numpy())
+        if position not in self._columns:
+            self._columns[position] = Column.of(self._cells[position].to_numpy())
+        return self._columns[position]
 
     def _keep(self, is_data: np.ndarray) -> None:
         """Drop the notes, and check that the remaining rows are no wider than the header."""
+        if len(notes := self.row_numbers[~is_data][self.column(0).take(~is_data).test(bool)]):
+            self.detected["skipped_rows"] = abridged(map(str, notes))
         self._kept = self._kept[is_data]
         if not len(self._kept):
             raise ValueError("No rows of data are left. Check the file, and any filters in where=.")
@@ -142,10 +127,10 @@ class Body:
         elsewhere = (cell for row in self._layout.sample for cell in row)
         mark = self.detected["decimal"] = decimal_mark(counts.texts, self._given.decimal, elsewhere)
         values = parse_numbers(counts.texts, mark)[counts.codes]
-        if self._given.missing:
+        if self._given.missing:  # a marker can be a number, such as -99
             values[counts.test(self._given.missing.__contains__)] = np.nan
         blank = np.flatnonzero(np.isnan(values))
-        for bad in blank[~counts.take(blank).test(lambda text: is_missing(text, self._given.missing))]:
+        for bad in blank[~counts.take(blank).test(lambda text: is_missing(text) or text in self._given.missing)]:
             row, column = divmod(bad, len(columns))
             raise ValueError(
                 f"Row {self.row_numbers[row]} has {quoted(counts[bad])} in {self._layout.header[columns[column]]!r}, "

@@ -7,6 +7,8 @@ from typing import TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from .names import abridged
+
 Counts = TypeVar("Counts", pd.Series, pd.DataFrame)
 
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -68,7 +70,8 @@ def centred_mean(counts: Counts, window: int = 7) -> Counts:
     if not isinstance(window, Integral) or window < 1 or window % 2 == 0:
         raise ValueError(f"window={window!r} has no middle day. Give a positive odd number of days, such as 7.")
     reports = _by_date(counts, "counts")
-    return cast(Counts, reports.asfreq("D").rolling(int(window), center=True).mean().reindex(reports.index))
+    means = cast(Counts, reports.asfreq("D").rolling(int(window), center=True).mean())
+    return means.reindex(reports.index)
 
 
 def _by_date(counts: Counts, argument: str) -> Counts:
@@ -111,7 +114,9 @@ def _warn_of_corrections(cumulative: pd.Series | pd.DataFrame) -> None:
         changes = column.dropna().diff()  # a fall across a blank is a correction too
         falls += [f"{change:.12g} on {day:%Y-%m-%d}{place}" for day, change in changes.items() if change < 0]
     if falls:
-        warnings.warn(f"The cumulative count falls, and the corrections are kept: {_some(falls)}.", stacklevel=3)
+        warnings.warn(
+            f"The cumulative count falls, and the corrections are kept: {abridged(falls, _MOST_LISTED)}.", stacklevel=3
+        )
 
 
 def _warn_of_gaps(reports: pd.Series | pd.DataFrame, consequence: str) -> None:
@@ -119,9 +124,4 @@ def _warn_of_gaps(reports: pd.Series | pd.DataFrame, consequence: str) -> None:
     days = _dates(reports).to_series().diff().dt.days
     gaps = [f"{length:.0f} days to {day:%Y-%m-%d}" for day, length in days.items() if length > 1]
     if days.nunique() > 1:
-        warnings.warn(f"Reports are unevenly spaced ({_some(gaps)}): {consequence}.", stacklevel=3)
-
-
-def _some(items: list[str]) -> str:
-    rest = len(items) - _MOST_LISTED
-    return ", ".join(items[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
+        warnings.warn(f"Reports are unevenly spaced ({abridged(gaps, _MOST_LISTED)}): {consequence}.", stacklevel=3)
