@@ -1,0 +1,13 @@
+"""Differentiable epidemic models in JAX."""
+
+import os
+
+import jax
+
+# A population of 47 million does not fit float32.
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+from .errors import SolveError
+from .models import SEIR, SEIRA, SEIRD, SIR, SIRD, Flow, Infection, Model, Rate, Smooth, Step, random_walk
+from .simulation import Status, Trajectory, simulate

@@ -1,0 +1,62 @@
+"""Turning what users type into arrays, and checking those arrays whether or not their values can be seen."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..tracing.jaxprs import is_traced
+
+
+def as_array(name: str, value: Any) -> Array:
+    """A float array. It stays concrete even under `jit`, unless it holds traced values, so that it can be checked."""
+    try:
+        if value is None or isinstance(value, str):
+            raise TypeError
+        if is_traced(value):
+            return jnp.asarray(value, dtype=float)
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(np.asarray(value, dtype=jnp.result_type(float)))
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number or a rectangular array of numbers, not {value!r}.") from None
+
+
+class Condition(NamedTuple):
+    """Something that must be true of a model's numbers. `measure` and `holds` take NumPy and JAX arrays alike."""
+
+    demand: str
+    arrays: tuple[Any, ...]
+    holds: Callable[[Any], Any]
+    measure: Callable[..., Any] = lambda array: array
+
+
+def non_negative(name: str, values: Array) -> Condition:
+    return Condition(f"{name} must be finite and not negative", (values,), lambda x: (x >= 0) & (x < np.inf))
+
+
+def enforce(conditions: Iterable[Condition]) -> None:
+    """Raise for the first condition that can be seen to fail."""
+    for condition in conditions:
+        if is_traced(condition.arrays):
+            continue
+        measured = np.asarray(condition.measure(*map(np.asarray, condition.arrays)))
+        failures = np.argwhere(~condition.holds(measured))
+        if len(failures):
+            where = f" at index {failures[0].tolist()}" if measured.ndim else ""
+            raise ValueError(f"{condition.demand}, but is {measured[tuple(failures[0])]:.10g}{where}.")
+
+
+def all_hold(conditions: Iterable[Condition]) -> Array:
+    """Whether every condition holds, as a traced flag."""
+    valid = jnp.array(True)
+    for condition in conditions:
+        valid &= jnp.all(condition.holds(condition.measure(*condition.arrays)))
+    return valid
+
+
+def reciprocal(x: Array) -> Array:
+    """1 / x, but 0 for an empty group, with finite derivatives."""
+    return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)

@@ -1,0 +1,103 @@
+"""The built-in models. `Model` documents the arguments that they share."""
+
+from dataclasses import KW_ONLY
+from typing import Any, final
+
+from jax import Array
+
+from .flows import Flow, Infection
+from .model import Model, State
+from .schedules import Rate
+
+
+@final
+class SIR(Model):
+    """Susceptible, infectious, recovered. The infectious recover at the rate `gamma`.
+
+    Example:
+        `ej.SIR(population=763, beta=1.7, gamma=0.5, initial={"I": 1})`
+    """
+
+    compartments = ("S", "I", "R")
+
+    _: KW_ONLY
+    gamma: Rate
+
+    def flows(self, state: State) -> list[Flow | Infection]:
+        return [Infection("S", "I"), Flow("I", "R", self.gamma, name="recoveries")]
+
+
+@final
+class SEIR(Model):
+    """`SIR` with a latent stage: the exposed become infectious at the rate `sigma`."""
+
+    compartments = ("S", "E", "I", "R")
+
+    _: KW_ONLY
+    sigma: Rate
+    gamma: Rate
+
+    def flows(self, state: State) -> list[Flow | Infection]:
+        return [Infection("S", "E"), Flow("E", "I", self.sigma), Flow("I", "R", self.gamma, name="recoveries")]
+
+
+@final
+class SIRD(Model):
+    """`SIR` in which the infectious also die, at the rate `mu`."""
+
+    compartments = ("S", "I", "R", "D")
+
+    _: KW_ONLY
+    gamma: Rate
+    mu: Rate
+
+    def flows(self, state: State) -> list[Flow | Infection]:
+        return [Infection("S", "I"), *_recovery_or_death(self.gamma, self.mu)]
+
+
+@final
+class SEIRD(Model):
+    """`SEIR` in which the infectious also die, at the rate `mu`."""
+
+    compartments = ("S", "E", "I", "R", "D")
+
+    _: KW_ONLY
+    sigma: Rate
+    gamma: Rate
+    mu: Rate
+
+    def flows(self, state: State) -> list[Flow | Infection]:
+        return [Infection("S", "E"), Flow("E", "I", self.sigma), *_recovery_or_death(self.gamma, self.mu)]
+
+
+@final
+class SEIRA(Model):
+    """`SEIRD` in which a fixed fraction of the infectious show no symptoms (Contreras et al.).
+
+    Those infect `asymptomatic_infectiousness` times as strongly. "I" holds both kinds; results also have the series
+    "symptomatic" and "asymptomatic".
+    """
+
+    compartments = ("S", "E", "I", "R", "D")
+    fractions = ("asymptomatic_fraction",)
+
+    _: KW_ONLY
+    sigma: Rate
+    gamma: Rate
+    mu: Rate = 0.0
+    asymptomatic_fraction: Rate
+    asymptomatic_infectiousness: Rate = 1.0
+
+    def flows(self, state: State) -> list[Flow | Infection]:
+        return [Infection("S", "E"), Flow("E", "I", self.sigma), *_recovery_or_death(self.gamma, self.mu)]
+
+    def infectiousness(self) -> dict[str, Any]:
+        return {"I": 1 + (self.asymptomatic_infectiousness - 1) * self.asymptomatic_fraction}
+
+    def derived(self, state: State) -> dict[str, Array]:
+        share = self.asymptomatic_fraction
+        return {"symptomatic": (1 - share) * state["I"], "asymptomatic": share * state["I"]}
+
+
+def _recovery_or_death(gamma: Rate, mu: Rate) -> list[Flow]:
+    return [Flow("I", "R", gamma, name="recoveries"), Flow("I", "D", mu, name="deaths")]

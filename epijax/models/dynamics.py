@@ -1,0 +1,95 @@
+"""The differential equations that follow from a model's flows.
+
+The solvers' state holds the compartments and, beside them, the running totals: "infections", "cases" and each named
+flow. Functions that take `now` want a model whose schedules are evaluated, `model.at(t)`.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..errors import unknown_name
+from .flows import Diagram, Flow, Infection
+from .model import Model, State
+
+_TOTALS = ("infections", "cases")
+
+
+def all_flows(now: Model, state: State) -> list[Flow | Infection]:
+    """The declared flows, checked, with births and background deaths."""
+    flows = list(now.flows({name: state[name] for name in now.compartments}))
+    if now.births is not None:
+        immune = 0.0 if now.immune_newborns is None else now.immune_newborns
+        flows.append(Flow(None, now.compartments[0], (1 - immune) * now.births, name="births"))
+        if now.immune_newborns is not None:
+            flows.append(Flow(None, "R", immune * now.births, name="births"))
+    if now.background_mortality is not None:
+        living = [name for name in now.compartments if name not in now.dead]
+        flows += [Flow(name, None, now.background_mortality, name="background_deaths") for name in living]
+    _check(now, flows)
+    return flows
+
+
+def diagram_of(model: Model) -> Diagram:
+    now = model.at(0.0)
+    return Diagram(now.compartments, all_flows(now, now.initial_state()), now.infectiousness())
+
+
+def rated_flows(now: Model, state: State) -> list[tuple[Flow | Infection, Array]]:
+    """Each flow with its rate for one person in its source."""
+    flows = all_flows(now, state)
+    force = now.force_of_infection(state)
+    return [(flow, flow.susceptibility * force if isinstance(flow, Infection) else flow.rate) for flow in flows]
+
+
+def start_state(model: Model) -> dict[str, Array]:
+    """The solvers' state at t = 0."""
+    state = model.initial_state()
+    zero = jnp.zeros(model.population.shape)
+    cases = sum((state[name] for name in diagram_of(model).past_onset), zero)
+    named = {flow.name: zero for flow in all_flows(model.at(0.0), state) if flow.name}
+    return state | {"infections": zero, "cases": cases} | named
+
+
+def vector_field(now: Model, state: State) -> dict[str, Array]:
+    """The rate of change of the solvers' state."""
+    flows = rated_flows(now, state)
+    infectious = now.infectiousness()
+    past_onset = Diagram(now.compartments, [flow for flow, _ in flows], infectious).past_onset
+    change = {name: jnp.zeros_like(count) for name, count in state.items()}
+    for flow, rate in flows:
+        people = rate if flow.source is None else rate * state[flow.source]
+        if flow.source:
+            change[flow.source] -= people
+        is_onset = flow.target in infectious and flow.source not in past_onset
+        for name in (flow.target, flow.name, isinstance(flow, Infection) and "infections", is_onset and "cases"):
+            if name:
+                change[name] += people
+    return change
+
+
+def exit_rates(now: Model, state: State) -> list[Array]:
+    """For each compartment that people leave, the total rate at which they do."""
+    totals: dict[str, Array] = {}
+    for flow, rate in rated_flows(now, state):
+        if flow.source:
+            totals[flow.source] = totals[flow.source] + rate if flow.source in totals else rate
+    return list(totals.values())
+
+
+def _check(now: Model, flows: list[Flow | Infection]) -> None:
+    owner = type(now).__name__
+    for name in now.infectiousness().keys() - set(now.compartments):
+        raise unknown_name(f"compartment in {owner}.infectiousness(), which names the infectious:", name, now.compartments)
+    for flow in flows:
+        if not isinstance(flow, Flow | Infection):
+            raise ValueError(f"{owner}.flows must return a list of ej.Flow and ej.Infection, but it holds {flow!r}.")
+        for name in {flow.source, flow.target} - {None, *now.compartments}:
+            raise unknown_name(f"compartment in {owner}.flows", name, now.compartments)
+        if flow.name in (*now.compartments, *_TOTALS):
+            raise ValueError(f"{owner} names a flow {flow.name!r}, which is a series already. Choose another name.")
+        shape = jnp.shape(flow.susceptibility if isinstance(flow, Infection) else flow.rate)
+        if shape not in ((), now.population.shape):
+            raise ValueError(
+                f"The flow from {flow.source} to {flow.target} has a rate of shape {shape}, "
+                f"but needs one number or the shape of population, {now.population.shape}."
+            )

@@ -1,0 +1,175 @@
+"""Rates that change in time."""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..tracing.capture import Captured, capture
+from .arrays import Condition, as_array, enforce
+
+Rate: TypeAlias = Any
+"""A number, an array with a value for each group, a schedule, or a function of time. It is an array inside `flows`."""
+
+_FEW_PIECES = 4
+
+
+class Schedule(eqx.Module):
+    """A value that depends on time. Multiplying it by a number or an array scales it at all times."""
+
+    __array_ufunc__ = None  # Makes `array * schedule` come here.
+
+    @abc.abstractmethod
+    def __call__(self, t: Any) -> Array: ...
+
+    @abc.abstractmethod
+    def __mul__(self, factor: Any) -> Self: ...
+
+    def __rmul__(self, factor: Any) -> Self:
+        return self * factor
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of its value at one time."""
+
+
+class Piecewise(Schedule):
+    """A schedule that goes through `values`, changing at `times`."""
+
+    times: Array
+    values: Array
+
+    def __post_init__(self) -> None:
+        kind = type(self).__name__
+        self.times = as_array(f"{kind} times", [self.times] if _is_scalar(self.times) else self.times)
+        self.values = as_array(f"{kind} values", self.values)
+        if self.times.ndim != 1 or self.values.shape[:1] != (self.times.size + 1,):
+            raise ValueError(
+                f"{kind} needs a list of times and one more value than times (the first holds until the first time), "
+                f"but times has shape {self.times.shape} and values has shape {self.values.shape}."
+            )
+        enforce(self.conditions())
+
+    def conditions(self) -> Iterator[Condition]:
+        kind = type(self).__name__
+        yield Condition(f"Each of a {kind}'s times must be finite", (self.times,), lambda t: abs(t) < np.inf)
+        demand = f"{kind} times must be sorted: the gap from each to the next must not be negative"
+        yield Condition(demand, (self.times,), lambda gap: gap >= 0, lambda t: t[1:] - t[:-1])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[1:]
+
+    def __mul__(self, factor: Any) -> Self:
+        factor = as_array("A schedule's factor", factor)
+        values = jax.vmap(lambda value: value * factor)(self.values)
+        return eqx.tree_at(lambda schedule: schedule.values, self, values)
+
+
+class Step(Piecewise):
+    """Takes its next value at each time.
+
+    The times are declared to the solver, so they cost no accuracy and can be differentiated.
+
+    Example:
+        `Step([30, 60], [0.4, 0.1, 0.3])` is 0.4 before day 30, 0.1 from day 30, and 0.3 from day 60.
+    """
+
+    def __call__(self, t: Any) -> Array:
+        if len(self.values) > _FEW_PIECES:
+            return jax.lax.dynamic_index_in_dim(self.values, jnp.sum(t >= self.times), keepdims=False)
+        value = self.values[0]
+        for piece in range(1, len(self.values)):
+            value = jnp.where(t >= self.times[piece - 1], self.values[piece], value)
+        return value
+
+
+class Smooth(Piecewise):
+    """Like `Step`, but each change takes `width` days, centred on its time, and has two continuous derivatives.
+
+    Example:
+        `Smooth([30], [0.4, 0.1], width=10)` is 0.4 until day 25 and 0.1 from day 35.
+    """
+
+    width: Any = eqx.field(default=7.0, converter=lambda width: as_array("Smooth width", width))
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from super().conditions()
+        if self.width.ndim:
+            raise ValueError(f"Smooth width must be one number, but has shape {self.width.shape}.")
+        yield Condition("Smooth width must be positive (use Step for a jump)", (self.width,), lambda width: width > 0)
+
+    def __call__(self, t: Any) -> Array:
+        x = jnp.clip((t - self.times) / self.width + 0.5, 0, 1)
+        done = jnp.concatenate([jnp.ones(1), x**3 * (10 + x * (6 * x - 15)), jnp.zeros(1)])
+        # Weights, not summed differences: these cannot round a zero rate to a negative one.
+        weights = jnp.abs(done[:-1] - done[1:])
+        return jnp.sum(weights.reshape(-1, *[1] * len(self.shape)) * self.values, axis=0)
+
+
+class Function(Schedule):
+    """A function of time, traced once so that the numbers it captures become leaves of the model."""
+
+    captured: Captured
+    factor: Any = 1.0
+
+    def __call__(self, t: Any) -> Array:
+        return self.factor * self.captured(jnp.asarray(t, dtype=float))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.captured.program.outputs.shape, np.shape(self.factor))
+
+    def __mul__(self, factor: Any) -> Self:
+        return type(self)(self.captured, self.factor * as_array("A schedule's factor", factor))
+
+
+def random_walk(start: Any, steps: Any, *, every: float = 7.0) -> Smooth:
+    """A smooth schedule whose logarithm starts at `log(start)` and moves by one of `steps` every `every` days.
+
+    It keeps its last value afterwards. Give `steps` a normal prior to let transmission drift in a fit.
+
+    Example:
+        `random_walk(beta, 0.2 * z)`, with the parameter `"z": dist.Normal(0, 1).expand([10])`.
+    """
+    start, steps = as_array("start", start), as_array("steps", steps)
+    if steps.ndim != 1:
+        raise ValueError(f"steps must be a list with one number for each change, but has shape {steps.shape}.")
+    factors = jnp.exp(jnp.cumsum(steps, axis=0))
+    values = jnp.concatenate([start[None], jax.vmap(lambda factor: factor * start)(factors)])
+    return Smooth(every * np.arange(1, steps.size + 1), values, width=2 * every)  # pyright: ignore[reportArgumentType]
+
+
+def as_rate(name: str, value: Any) -> Array | Schedule:
+    """What a model stores for one of its rates."""
+    if isinstance(value, Schedule):
+        return value
+    return Function(_capture_schedule(name, value)) if callable(value) else as_array(name, value)
+
+
+def is_schedule(node: Any) -> bool:
+    return isinstance(node, Schedule)
+
+
+def schedules_in(tree: Any) -> list[Schedule]:
+    return list(filter(is_schedule, jax.tree.leaves(tree, is_leaf=is_schedule)))
+
+
+def _capture_schedule(name: str, fn: Callable[[Any], Any]) -> Captured:
+    try:
+        return capture(lambda t: as_array(f"{name}(t)", fn(t)), jax.ShapeDtypeStruct((), jnp.result_type(float)))
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise ValueError(
+            f"{name} is a function that JAX cannot trace. Use jax.numpy in place of numpy or math, "
+            "and ej.Step in place of `if t < ...`."
+        ) from error
+
+
+def _is_scalar(value: Any) -> bool:
+    return not isinstance(value, list | tuple) and np.ndim(value) == 0

@@ -1,0 +1,99 @@
+"""Integration in fixed steps: a scan over a diffrax solver's `step`."""
+
+import functools
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..models import Model
+from ..models.dynamics import exit_rates, start_state, vector_field
+from ..tracing.jaxprs import is_traced
+from .jumps import during, jump_times, merge_jumps, steps_in
+from .status import Status, first_failure
+
+_MOST_STEPS = 10_000_000
+
+
+class FixedStep(eqx.Module):
+    """A plan of steps: time is cut at `knots`, and each interval takes `substeps` equal steps.
+
+    Every output time is a knot. Jumps that are not known to lie on one are cut in as the plan is run.
+    """
+
+    solver: diffrax.AbstractSolver
+    knots: np.ndarray
+    saved: tuple[int, ...] = eqx.field(static=True)
+    substeps: int = eqx.field(static=True)
+    jumps_on_knots: bool = eqx.field(static=True)
+
+    @classmethod
+    def plan(cls, model: Model, times: np.ndarray, dt: float, solver: diffrax.AbstractSolver) -> "FixedStep":
+        ends = np.unique(np.append(times, 0.0))
+        steps = np.ceil(np.diff(ends) / dt * (1 - 1e-9))
+        if steps.sum() > _MOST_STEPS:
+            raise ValueError(f"dt={dt} takes {steps.sum():.3g} steps to reach day {ends[-1]:g}. Use a larger dt.")
+        substeps = max(1, int(np.gcd.reduce(steps.astype(int))))
+        # Few intervals of many steps: only the intervals' ends are stored.
+        end_knots = np.append(0, np.cumsum(steps.astype(int) // substeps))
+        knots = np.interp(np.arange(end_knots[-1] + 1), end_knots, ends)
+        jumps = [step.times for step in steps_in(model)]
+        on_knots = not is_traced(jumps) and all(np.isin(np.clip(np.asarray(t), 0, ends[-1]), knots).all() for t in jumps)
+        saved = tuple(end_knots[np.searchsorted(ends, times)].tolist())
+        return cls(solver, knots.astype(jnp.result_type(float)), saved, substeps, on_knots)
+
+    def __call__(self, model: Model, times: Array) -> tuple[dict[str, Array], Array]:
+        knots, saved, first_intervals = self._cut_at_jumps(model)
+        start = start_state(model)
+
+        def interval(carry: Any, bounds: Any) -> Any:
+            number, t0, t1 = bounds
+            held, h = during(model, number, first_intervals), (t1 - t0) / self.substeps
+            if self.substeps == 1:
+                carry = self._step(held, t0, t1, *carry)
+            else:
+                step = lambda k, carry: self._step(held, t0 + k * h, t0 + (k + 1) * h, *carry)  # noqa: E731
+                carry = lax.fori_loop(0, self.substeps, step, carry)
+            return carry, carry[0]
+
+        bounds = (jnp.arange(knots.size - 1), knots[:-1], knots[1:])
+        (final, load), states = lax.scan(interval, (start, jnp.zeros(model.population.shape)), bounds)
+        states = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest])[saved], start, states)
+
+        rounding = float(np.finfo(load.dtype).eps) ** 0.5
+        counts = [final[name] for name in model.compartments]
+        return states, first_failure(
+            (~jnp.any(load > self._stable_load() * (1 + rounding)), Status.STEP_TOO_LARGE),
+            (jnp.all(jnp.isfinite(sum(counts))), Status.NOT_FINITE),
+            (jnp.all(functools.reduce(jnp.minimum, counts) >= -rounding * model.population), Status.STEP_TOO_LARGE),
+        )
+
+    def _step(self, model: Model, t0: Array, t1: Array, state: Any, load: Array) -> tuple[Any, Array]:
+        """One step, and the largest share of a compartment that any step so far has set out to move."""
+        term = diffrax.ODETerm(lambda t, state, _: vector_field(model.at(t), state))
+        fastest = functools.reduce(jnp.maximum, exit_rates(model.at(t0), state), 0.0)
+        memory = self.solver.init(term, t0, t1, state, None)
+        state, _, _, _, result = self.solver.step(term, t0, t1, state, None, memory, True)
+        load = jnp.maximum(load, lax.stop_gradient(fastest * (t1 - t0)))
+        if isinstance(self.solver, diffrax.AbstractImplicitSolver):
+            load = jnp.where(result == diffrax.RESULTS.successful, 0.0, jnp.full_like(load, jnp.inf))
+        return state, load
+
+    def _stable_load(self) -> float:
+        """Past 1, Euler's method turns a compartment negative. Past 2, higher orders are at or near instability."""
+        return 1.0 if isinstance(self.solver, diffrax.Euler) else 2.0
+
+    def _cut_at_jumps(self, model: Model) -> tuple[Array, Any, Array]:
+        """The knots with the jumps among them, the outputs' places in those, and the first interval after each jump."""
+        knots, saved = jnp.asarray(self.knots), np.array(self.saved)
+        jumps = jump_times(model)
+        if self.jumps_on_knots:
+            whole = np.array_equal(saved, np.arange(saved[0], saved[0] + saved.size))
+            rows = slice(saved[0], saved[-1] + 1) if whole else saved
+            return knots, rows, jnp.sum(knots[None, :] < jumps[:, None], axis=1)
+        merged, places = merge_jumps(knots, jumps)
+        return merged, places[saved], places[knots.size :]

@@ -1,0 +1,131 @@
+"""`simulate`: choosing an integrator, and turning its output into a labelled result."""
+
+import numbers
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..errors import require_count
+from ..models import Model
+from ..models.arrays import Condition, all_hold, as_array, enforce, non_negative
+from ..models.dynamics import all_flows, start_state
+from ..models.flows import Infection
+from ..models.model import conditions_of, group_labels
+from ..tracing.jaxprs import is_traced
+from .adaptive import Adaptive
+from .fixed_step import FixedStep
+from .rk4 import RK4
+from .status import Status, first_failure, poison, report
+from .trajectory import Trajectory
+
+
+def simulate(
+    model: Model,
+    times: Any,
+    *,
+    dt: float | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int = 4096,
+    throw: bool = True,
+) -> Trajectory:
+    """Integrate a model from t = 0.
+
+    It works under `jit`, `vmap` and derivatives of any order, in every rate, the initial state and a `Step`'s times.
+    A jump inside a function of time is invisible to the solver, and the derivative in its time is zero: use `Step`.
+
+    Example:
+        `ej.simulate(model, 200)["I"]`
+
+    Args:
+        model: the model.
+        times: a last day, for days 0, 1, ... up to it, or a sorted array of times.
+        dt: the longest step, for fixed steps. They are many times faster in sweeps and gradients, but their error is
+            not controlled. They also end on each output time and each jump. Without `dt` the steps are adaptive.
+        solver: a diffrax solver. The default is Tsit5, or with `dt` the classical Runge-Kutta method.
+        rtol: the relative tolerance of adaptive steps: 1e-8, or 1e-5 in float32.
+        atol: their absolute tolerance, in people: 1e-10, or 1e-6 in float32.
+        max_steps: the most adaptive steps between two jumps.
+        throw: whether to raise `SolveError` if the solve fails. Under `jit` and `vmap` nothing can be raised. There,
+            and with `throw=False`, the result's `status` says why and its values are NaN.
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be an epijax model, such as ej.SIR(...), not {model!r}.")
+    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
+        raise ValueError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {solver!r}.")
+    times = _as_times(times)
+    if dt is None:
+        method = _adaptive(solver or diffrax.Tsit5(), rtol, atol, max_steps)
+    elif rtol is not None or atol is not None:
+        raise ValueError(f"rtol and atol control adaptive steps, and dt={dt} fixes the steps. Give one or the other.")
+    elif is_traced((times, dt)):
+        raise ValueError(
+            "With dt, the number of steps must be known when tracing, but times or dt is traced. "
+            "Pass plain numbers or a NumPy array (np.arange, not jnp.arange), or leave dt out."
+        )
+    else:
+        method = FixedStep.plan(model, np.asarray(times, dtype=float), _positive("dt", dt), solver or RK4())
+    run = _run(method, model, times)
+    report(run, throw)
+    return run
+
+
+@eqx.filter_jit
+def _run(method: Adaptive | FixedStep, model: Model, times: Array) -> Trajectory:
+    valid = all_hold([*conditions_of(model, times), *_time_conditions(times), *_flow_conditions(model)])
+    # diffeqsolve would raise from compiled code on unsorted or NaN times.
+    states, status = method(model, jnp.where(valid, times, 0) if isinstance(method, Adaptive) else times)
+    status = first_failure((valid, Status.INVALID_INPUT), (False, status))
+    derived = jax.vmap(lambda t, state: dict(model.at(t).derived(state)))(times, states)
+    names = (*start_state(model), *derived)
+    if len(set(names)) < len(names):
+        raise ValueError(f"{type(model).__name__}.derived reuses the name of a series: {', '.join(names)}.")
+    series = poison(states | derived, status)
+    return Trajectory(status, times, series, names, model.compartments, group_labels(model))
+
+
+def _adaptive(solver: diffrax.AbstractSolver, rtol: float | None, atol: float | None, max_steps: int) -> Adaptive:
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ValueError(f"{type(solver).__name__} has no error estimate, so it needs a fixed step: pass dt=.")
+    default_rtol, default_atol = (1e-8, 1e-10) if jnp.result_type(float) == jnp.float64 else (1e-5, 1e-6)
+    rtol = default_rtol if rtol is None else _positive("rtol", rtol)
+    atol = default_atol if atol is None else _positive("atol", atol)
+    return Adaptive(solver, rtol, atol, require_count("max_steps", max_steps))
+
+
+def _positive(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real | Array | np.ndarray) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def _as_times(times: Any) -> Array:
+    times = as_array("times", times)
+    if times.ndim == 0 and is_traced(times):
+        raise ValueError("times is a traced last day, which would make the result's length unknown. Pass [times].")
+    if times.ndim == 0:
+        enforce([non_negative("times", times)])
+        last = float(np.asarray(times))
+        times = as_array("times", np.append(np.arange(last), last))
+    if times.ndim != 1 or times.size == 0:
+        raise ValueError(f"times must be a last day or a list of at least one time, but has shape {times.shape}.")
+    enforce(_time_conditions(times))
+    return times
+
+
+def _time_conditions(times: Array) -> list[Condition]:
+    demand = "times must be sorted: the gap from each to the next must not be negative"
+    return [non_negative("times", times), Condition(demand, (times,), lambda gap: gap >= 0, lambda t: t[1:] - t[:-1])]
+
+
+def _flow_conditions(model: Model) -> list[Condition]:
+    """Valid fields can still make a negative rate in a user's flows, as in `1 - efficacy`."""
+    flows = all_flows(model.at(0.0), model.initial_state())
+    rates = [flow.susceptibility if isinstance(flow, Infection) else flow.rate for flow in flows]
+    return [non_negative("A flow's rate", jnp.asarray(rate)) for rate in rates]

@@ -1,0 +1,1 @@
+"""What makes plain JAX functions fast and safe to cache. It knows nothing of epidemics."""

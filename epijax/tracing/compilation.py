@@ -1,0 +1,76 @@
+"""Compiling for the CPU so that a small loop runs as one kernel.
+
+XLA's CPU runtime dispatches each operation of a loop body on its own, which costs far more than the arithmetic of
+a small ODE. It does compile the very smallest loops whole. Marking a call as it marks those extends that to ours.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from .jaxprs import LOOPS, Equation, array_sizes, bind, callee, evaluate, pruned, trace, walk
+from .primitives import ELEMENTWISE, REDUCTIONS
+
+# What the whole-loop emitter is known to handle. It has no scatter, sort or custom call.
+_FUSABLE = (
+    ELEMENTWISE
+    | LOOPS
+    | set(REDUCTIONS)
+    | {"broadcast_in_dim", "concatenate", "iota", "pad", "reshape", "rev", "split", "squeeze", "transpose"}
+    | {"dynamic_slice", "dynamic_update_slice", "gather", "slice", "stack", "unstack"}
+)
+_LARGEST_FUSED_DOT = 1024  # Larger products go to a library, which a fused loop cannot call.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def compile_tuned(fn: Callable[..., Any], *args: Any, device: Any = None) -> Callable[..., Any]:
+    """Compile `fn` for arguments like `args`. The result can be called, but not differentiated or batched."""
+    device = device or jax.local_devices()[0]
+    with jax.default_device(device):
+        if device.platform == "cpu":
+            try:
+                return jax.jit(_with_fused_loops(fn), compiler_options=_CPU_OPTIONS).lower(*args).compile()
+            except jax.errors.JaxRuntimeError as error:
+                warnings.warn(f"XLA refused the CPU tuning, so this runs more slowly: {error}", stacklevel=2)
+        return jax.jit(lambda *args: fn(*args)).lower(*args).compile()
+
+
+def _with_fused_loops(fn: Callable[..., Any]) -> Callable[..., Any]:
+    def fused(*args: Any) -> Any:
+        jaxpr, outputs = trace(fn, *args)
+        return jax.tree.structure(outputs).unflatten(evaluate(pruned(jaxpr), jax.tree.leaves(args), _fuse))
+
+    return fused
+
+
+def _fuse(equation: Equation, operands: list[Any]) -> Sequence[Any]:
+    if not any(inner.primitive.name in LOOPS and _is_fusable(inner) for inner in walk(equation)):
+        return bind(equation, operands)
+    if equation.primitive.name in LOOPS and _is_fusable(equation):
+        results = jax.jit(lambda *operands: bind(equation, operands))(*operands)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    if (jaxpr := callee(equation)) is not None:
+        return evaluate(jaxpr, operands, _fuse)
+    params = {key: _fuse_within(value) for key, value in equation.params.items()}
+    return bind(equation.replace(params=params), operands)
+
+
+def _fuse_within(param: Any) -> Any:
+    """The body of a loop or branch that cannot be fused itself, with the loops inside it fused."""
+    if type(param) is tuple:
+        return tuple(map(_fuse_within, param))
+    if not hasattr(param, "in_avals"):
+        return param
+    return trace(lambda *args: evaluate(param, args, _fuse), *param.in_avals)[0]
+
+
+def _is_fusable(loop: Equation) -> bool:
+    return all(
+        inner.primitive.name in _FUSABLE
+        or callee(inner) is not None
+        or (inner.primitive.name == "dot_general" and max(array_sizes(inner)) <= _LARGEST_FUSED_DOT)
+        for inner in walk(loop)
+    )
