@@ -13,6 +13,7 @@ from .numbers import is_number
 
 # The layout of a file is judged from this many rows.
 HEAD_ROWS = 200
+_SAMPLE_CELLS = 50_000
 _NEVER_UNTIDY = re.compile(r"[!-~]*")
 
 
@@ -36,7 +37,9 @@ class Column:
 
     @classmethod
     def of(cls, cells: np.ndarray) -> "Column":
-        codes, texts = pd.factorize(cells)
+        sample = cells[:_SAMPLE_CELLS]
+        seldom_repeats = len(set(sample)) > 0.99 * _SAMPLE_CELLS  # true of rates, where hashing gains nothing
+        codes, texts = (np.arange(len(cells)), cells) if seldom_repeats else pd.factorize(cells)
         texts = texts.tolist()
         # A million distinct numbers are worth one look to see that they need no tidying.
         return cls(texts if _NEVER_UNTIDY.fullmatch("".join(texts)) else list(map(tidy, texts)), codes)

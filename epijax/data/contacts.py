@@ -96,9 +96,11 @@ def _split_labels(rows: _Rows) -> tuple[list[str] | None, _Rows]:
 
 def _is_header(top: list[str], first_column: list[str], width: int) -> bool:
     numbers = [cell for cell in top[1:] if is_number(cell)]
-    if not numbers or (not top[0] and all(map(str.isdecimal, numbers))):
+    if not all(map(str.isdecimal, numbers)):
+        return False
+    if not numbers or not top[0]:
         return True
-    # The labels may be numbers, such as ages. They then recur down the side, or make one ascending row too many.
+    # The labels may be whole numbers, such as ages. They then recur down the side, or make one rising row too many.
     if top[-len(first_column) :] == first_column and (not is_number(top[0]) or len(top) < width):
         return True
     ages = [int(cell) for cell in top if cell.isdecimal()]

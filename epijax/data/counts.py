@@ -15,6 +15,9 @@ from .records import Body, Conventions
 from .selection import alternatives
 from .weeks import WEEK_SYSTEMS
 
+# The default differs between versions of pandas. Following it lets results compare equal to users' own indexes.
+_DATE_UNIT = pd.DatetimeIndex(["2020-01-01"]).unit
+
 
 @overload
 def read_counts(path: FilePath, value: str | None = None, *, by: None = None, **options: Any) -> pd.Series: ...
@@ -94,7 +97,7 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
             refuse_repeats(records, grid, layout, used)
 
     table = (sum_records(records) if aggregate else records.set_index(["date", "group"])["count"]).unstack("group")
-    table.index = pd.DatetimeIndex(table.index, name="date").as_unit("us")
+    table.index = pd.DatetimeIndex(table.index, name="date").as_unit(_DATE_UNIT)
     table.columns = pd.Index(labels, name=layout.header[grouping[0]] if grouping else None)
     result = table if grouping else table.iloc[:, 0].rename(name)
     result.attrs = {**body.detected, "value_column": name}

@@ -101,7 +101,7 @@ class Body:
             raise ValueError("No rows of data are left. Check the file, and any filters in where=.")
         for position in range(len(self._layout.header), self._cells.shape[1]):
             cells = self._cells[position].to_numpy()[self._kept]
-            for bad in np.flatnonzero(cells.astype(bool)):
+            for bad in np.flatnonzero(cells):
                 if cells[bad].strip():
                     raise ValueError(
                         f"Row {self.row_numbers[bad]} has more cells than the header. "

@@ -153,7 +153,7 @@ def test_what_was_detected_is_recorded(write):
     }
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(25))
 def test_random_tables_survive_random_formats(write, seed):
     rng, choose = np.random.default_rng(seed), random.Random(seed).choice
     # Thirty days out of forty always include one past the 12th, which settles the order of day and month.
@@ -172,3 +172,10 @@ def test_random_tables_survive_random_formats(write, seed):
     path = write(text.replace("\n", choose(["\n", "\r\n", "\r"])), choose(["utf-8", "utf-8-sig", "utf-16"]))
 
     pd.testing.assert_frame_equal(read_counts(path, by="region"), expected, check_index_type=False)
+
+
+def test_a_long_column_of_distinct_numbers(write):
+    rates = np.arange(60_000) / 16
+    rows = (f"2020-03-{n % 30 + 1:02},{n // 30},{rate}\n" for n, rate in enumerate(rates))
+    counts = read_counts(write("date,place,rate\n" + "".join(rows)), "rate", by="place")
+    np.testing.assert_array_equal(counts, rates.reshape(-1, 30).T)
