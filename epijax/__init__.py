@@ -11,3 +11,4 @@ if "JAX_ENABLE_X64" not in os.environ:
 from .errors import SolveError
 from .models import SEIR, SEIRA, SEIRD, SIR, SIRD, Flow, Infection, Model, Rate, Smooth, Step, random_walk
 from .simulation import Status, Trajectory, simulate
+from .sweeping import Best, Histogram, Profile, Summary, sobol_indices, sweep

@@ -1,8 +1,11 @@
 """How bad input and failed solves are reported."""
 
 import difflib
+import importlib
+import inspect
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
+from typing import Any
 
 
 class SolveError(ValueError):
@@ -23,3 +26,38 @@ def require_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def require_level(level: float) -> tuple[float, float]:
+    """The two tail probabilities that bound a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def require_extra(package: str, needed_by: str) -> Any:
+    """An optional dependency, imported."""
+    try:
+        return importlib.import_module(package)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(f"{needed_by} needs {package}. Install it with: pip install {package}") from error
+
+
+def keywords_of(fn: Callable[..., Any]) -> tuple[list[str] | None, list[str]]:
+    """The keywords that `fn` takes, or None if it takes any, and those of them that it needs."""
+    if not callable(fn):
+        raise ValueError(f"Expected a function of named parameters, not {fn!r}.")
+    parameters = inspect.signature(fn).parameters.values()
+    named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    return None if takes_any else [p.name for p in named], [p.name for p in named if p.default is p.empty]
+
+
+def check_keywords(fn: Callable[..., Any], names: Collection[str], kind: str) -> None:
+    """Refuse a name that `fn` does not take, and an argument that no name supplies."""
+    taken, needed = keywords_of(fn)
+    for name in names:
+        if taken is not None and name not in taken:
+            raise unknown_name(f"{kind}: the function takes no argument", name, taken)
+    if missing := [name for name in needed if name not in names]:
+        raise ValueError(f"The function needs {', '.join(map(repr, missing))}, which no {kind} supplies.")

@@ -4,11 +4,15 @@ XLA's CPU runtime dispatches each operation of a loop body on its own, which cos
 a small ODE. It does compile the very smallest loops whole. Marking a call as it marks those extends that to ours.
 """
 
+import functools
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from .jaxprs import LOOPS, Equation, array_sizes, bind, callee, evaluate, pruned, trace, walk
@@ -20,22 +24,47 @@ _FUSABLE = (
     | LOOPS
     | set(REDUCTIONS)
     | {"broadcast_in_dim", "concatenate", "iota", "pad", "reshape", "rev", "split", "squeeze", "transpose"}
-    | {"dynamic_slice", "dynamic_update_slice", "gather", "slice", "stack", "unstack"}
+    | {"dynamic_slice", "dynamic_update_slice", "gather", "slice", "stack", "unstack", "xla_metadata_value"}
 )
 _LARGEST_FUSED_DOT = 1024  # Larger products go to a library, which a fused loop cannot call.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+_compiling = threading.Lock()  # Threads that want the same program wait for the first to compile it.
 
 
-def compile_tuned(fn: Callable[..., Any], *args: Any, device: Any = None) -> Callable[..., Any]:
-    """Compile `fn` for arguments like `args`. The result can be called, but not differentiated or batched."""
+def compiled(fn: Callable[..., Any], *args: Any, device: Any = None) -> Callable[..., Any]:
+    """`fn` compiled for arguments like `args`, from a cache. It can be called, but not differentiated or batched.
+
+    As with `jax.jit`, `fn` must get all that may change through its arguments.
+    """
+    leaves, structure = jax.tree.flatten(args)
     device = device or jax.local_devices()[0]
+    placement = jax.sharding.SingleDeviceSharding(device)
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=placement) for leaf in leaves)
+    with _compiling:
+        return _compile(fn, structure, shapes, device, jnp.result_type(float))
+
+
+@functools.lru_cache(maxsize=64)
+def _compile(fn: Callable[..., Any], structure: Any, shapes: Any, device: Any, precision: Any) -> Callable[..., Any]:
+    args = structure.unflatten(shapes)
     with jax.default_device(device):
         if device.platform == "cpu":
             try:
                 return jax.jit(_with_fused_loops(fn), compiler_options=_CPU_OPTIONS).lower(*args).compile()
             except jax.errors.JaxRuntimeError as error:
                 warnings.warn(f"XLA refused the CPU tuning, so this runs more slowly: {error}", stacklevel=2)
-        return jax.jit(lambda *args: fn(*args)).lower(*args).compile()
+        return jax.jit(fn).lower(*args).compile()
+
+
+def stored(tree: Any) -> Any:
+    """The same arrays, written to memory once.
+
+    XLA otherwise repeats cheap arithmetic in each reader, and for each element of a broadcast. On the CPU it drops
+    `lax.optimization_barrier` too early to stop that.
+    """
+    if jax.default_backend() != "cpu":
+        return lax.optimization_barrier(tree)
+    return set_xla_metadata(jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))(tree), inlineable="false")
 
 
 def _with_fused_loops(fn: Callable[..., Any]) -> Callable[..., Any]:

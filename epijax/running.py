@@ -1,0 +1,52 @@
+"""What long computations share: threads on every core, and a progress bar."""
+
+import collections
+import os
+import sys
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from tqdm import tqdm
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def core_count() -> int:
+    """The cores that this process may use, which under a job scheduler are not all the machine's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_order(submit: Callable[[Item], Any], items: Iterable[Item], ahead: int) -> Generator[Any]:
+    """The result of each item's future, in order, with at most `ahead` pending. Closing it cancels those."""
+    pending: collections.deque[Any] = collections.deque()
+    try:
+        for item in items:
+            pending.append(submit(item))
+            if len(pending) >= ahead:
+                yield pending[0].result()
+                pending.popleft()
+        while pending:
+            yield pending[0].result()
+            pending.popleft()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def on_threads(fn: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None) -> Generator[Result]:
+    """`map` on every core. Compiled JAX code releases the interpreter lock, so threads are enough."""
+    threads = threads or core_count()
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="epijax")
+    try:
+        yield from in_order(lambda item: pool.submit(fn, item), items, ahead=4 * threads)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> tqdm:
+    """A bar that appears only after two seconds, and updates seldom when it writes to a log."""
+    interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
+    options = {"delay": 2, "mininterval": 0.2 if interactive else 10, "leave": False, "unit_scale": True}
+    return tqdm(total=total, initial=done, unit=f" {unit}", disable=not shown, **options)

@@ -1,0 +1,7 @@
+"""Evaluating a function on very many points."""
+
+from .reducers import Best, Histogram, Profile, Summary
+from .sensitivity import sobol_indices
+from .sweep import sweep
+
+__all__ = ["Best", "Histogram", "Profile", "Summary", "sobol_indices", "sweep"]

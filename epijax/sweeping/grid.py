@@ -1,0 +1,144 @@
+"""The points of a sweep, and how they are cut into blocks."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+_LONGEST_AXIS = 2**31 - 1
+
+
+class Grid(eqx.Module):
+    """Named values along dimensions. A grid has one name for each dimension; a table has one dimension for all.
+
+    A point's index counts through the dimensions in order, the last fastest.
+    """
+
+    values: dict[str, Any]
+    names: tuple[str, ...] = eqx.field(static=True)
+    dimensions: tuple[str, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    is_table: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, points: Any, dtype: np.dtype) -> "Grid":
+        is_table = isinstance(points, pd.DataFrame)
+        if not (is_table or isinstance(points, Mapping)) or not len(points.keys()):
+            raise ValueError(f"grid must map names to values, or be a DataFrame of points, not {points!r}.")
+        if is_table and not points.columns.is_unique:
+            raise ValueError(f"The table of points repeats a column: {list(points.columns)}.")
+        values = {name: _axis(name, points[name], dtype) for name in points}
+        if is_table:
+            return cls(values, tuple(values), ("point",), (len(points),), True)
+        shape = tuple(map(len, values.values()))
+        if math.prod(shape) >= 2**62:
+            raise ValueError(f"The grid has {math.prod(shape):.3g} points, too many to count. Use fewer values.")
+        return cls(values, tuple(values), tuple(values), shape, False)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def dimension_of(self, name: str) -> int:
+        return 0 if self.is_table else self.names.index(name)
+
+    def point_shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
+        return {name: jax.ShapeDtypeStruct(values.shape[1:], values.dtype) for name, values in self.values.items()}
+
+    def labels(self, name: str) -> np.ndarray:
+        """An axis's values, or their positions if each is an array."""
+        values = np.asarray(self.values[name])
+        return values if values.ndim == 1 else np.arange(len(values))
+
+    def at(self, index: Any) -> dict[str, Any]:
+        """The values at a point's index, or at an array of them."""
+        place = np.unravel_index(index, self.shape)
+        return {name: np.asarray(self.values[name])[place[self.dimension_of(name)]] for name in self.names}
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    """A block is `lanes` consecutive points of the unshared dimensions, each with every point of the `shared` ones.
+
+    The shared dimensions feed no loop, so their points share one integration. A chunk is `blocks_per_chunk` blocks:
+    the unit that is handed out, merged and checkpointed. It does not depend on who runs it, so neither do results.
+    """
+
+    shape: tuple[int, ...]
+    shared: tuple[int, ...]
+    lanes: int
+    blocks_per_chunk: int
+
+    @property
+    def unshared(self) -> tuple[int, ...]:
+        return tuple(dimension for dimension in range(len(self.shape)) if dimension not in self.shared)
+
+    @property
+    def width(self) -> int:
+        """How many points share each integration."""
+        return math.prod(self.shape[dimension] for dimension in self.shared)
+
+    @property
+    def rows(self) -> int:
+        """How many integrations there are."""
+        return math.prod(self.shape) // self.width
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.rows // self.lanes)
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.blocks // self.blocks_per_chunk)
+
+    def points_in(self, chunks: int) -> int:
+        """How many points the first `chunks` chunks hold."""
+        return min(self.rows, chunks * self.blocks_per_chunk * self.lanes) * self.width
+
+    def places(self, block: Array) -> list[Array]:
+        """For each dimension, the place along it of a block's points: (width,) if shared, else (lanes,).
+
+        Lanes past the grid's end wrap round to its start.
+        """
+        places: dict[int, Array] = {}
+        # Long addition of the lane to the block's first row keeps the vectors in 32 bits, where division is quick.
+        first, carry = block * self.lanes, jnp.arange(self.lanes, dtype=jnp.uint32)
+        for dimension in reversed(self.unshared):
+            first, digit = jnp.divmod(first, self.shape[dimension])
+            carry, places[dimension] = jnp.divmod(carry + digit.astype(jnp.uint32), np.uint32(self.shape[dimension]))
+        if self.shared:
+            shared = np.unravel_index(np.arange(self.width), [self.shape[dimension] for dimension in self.shared])
+            places.update(zip(self.shared, map(jnp.uint32, shared), strict=True))
+        return [places[dimension] for dimension in range(len(self.shape))]
+
+
+def _axis(name: Any, values: Any, dtype: np.dtype) -> np.ndarray:
+    if not isinstance(name, str):
+        raise ValueError(f"Axis names must be text, as they are passed as keywords, but one is {name!r}.")
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O":  # A table's column of arrays.
+            array = np.array(list(values), dtype=float)
+    except (TypeError, ValueError):
+        array = np.asarray("")
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"Axis {name!r} must hold numbers, or arrays of one shape, but holds {values!r}.")
+    if array.ndim == 0:
+        raise ValueError(f"Axis {name!r} is the single number {values!r}. Write [{values!r}] to hold it fixed.")
+    if not 0 < len(array) <= _LONGEST_AXIS or array.size == 0:
+        raise ValueError(f"Axis {name!r} is empty or too long: it needs 1 to {_LONGEST_AXIS:,} values, not {len(array):,}.")
+    if np.isnan(array).any():
+        raise ValueError(f"Axis {name!r} holds NaN at place {np.argwhere(np.isnan(array))[0, 0]}. Remove it.")
+    if array.dtype.kind == "b":
+        return array
+    # Whole numbers stay whole, so that they can index, wherever they fit.
+    whole = np.dtype(np.int64 if dtype == np.float64 else np.int32)
+    fits = array.dtype.kind != "f" and np.iinfo(whole).min <= array.min() and array.max() <= np.iinfo(whole).max
+    return array.astype(whole if fits else dtype, copy=False)

@@ -1,0 +1,89 @@
+"""Global sensitivity: Sobol indices from a sweep over Saltelli's design."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import SolveError, require_count, require_level
+from .sweep import sweep
+
+_RESAMPLES = 500
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class SobolIndices:
+    """Shares of each output's variance: "first" is due to a parameter alone, "total" to it and its interactions."""
+
+    _table: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each (output, parameter), with "first", "total" and their "_lower" and "_upper" limits."""
+        return self._table.copy()
+
+    def __repr__(self) -> str:
+        return self._table.to_string(float_format="{:.3f}".format)
+
+
+def sobol_indices(
+    fn: Callable[..., Any],
+    bounds: Mapping[str, tuple[float, float]],
+    *,
+    samples: int = 4096,
+    level: float = 0.95,
+    seed: int = 0,
+    **options: Any,
+) -> SobolIndices:
+    """First-order and total Sobol indices, for parameters that are independent and uniform within `bounds`.
+
+    The intervals are bootstrap percentiles. They treat the quasi-random design as random, so they err on the wide side.
+
+    Args:
+        fn: a function as `sweep` takes it. Each element of an array output gets its own indices.
+        bounds: (lower, upper) by name.
+        samples: the base sample, rounded up to a power of two. `fn` is evaluated `samples * (len(bounds) + 2)` times.
+        level: the intervals' confidence.
+        seed: for the design and the bootstrap.
+        options: passed to `sweep`, such as `client=` or `checkpoint=`.
+    """
+    from scipy.stats import qmc
+
+    names, (lower, upper) = list(bounds), _limits(bounds)
+    tails = require_level(level)
+    rng = np.random.default_rng(seed)
+    unit = qmc.Sobol(2 * len(names), rng=rng).random_base2((require_count("samples", samples, 2) - 1).bit_length())
+    a, b = np.split(unit, 2, axis=1)
+    design = np.concatenate([a, b, *(np.where(swapped, b, a) for swapped in np.eye(len(names), dtype=bool))])
+    swept = sweep(fn, pd.DataFrame(lower + (upper - lower) * design, columns=names), **options)
+    if swept.attrs["failed"]:
+        raise SolveError(f"{swept.attrs['failed']:,} points failed, which would bias the indices. Narrow the bounds.")
+
+    tables = {}
+    for name, output in swept.data_vars.items():
+        for element in np.ndindex(output.shape[1:]):
+            values = output.to_numpy()[(slice(None), *element)].astype(float).reshape(len(names) + 2, -1)
+            resampled = [_indices(values[:, rng.integers(len(a), size=len(a))]) for _ in range(_RESAMPLES)]
+            (first, total), (low, high) = _indices(values), np.quantile(resampled, tails, axis=0)
+            columns = {"first": first, "first_lower": low[0], "first_upper": high[0]}
+            columns |= {"total": total, "total_lower": low[1], "total_upper": high[1]}
+            tables[f"{name}{list(element) or ''}"] = pd.DataFrame(columns, index=names)
+    return SobolIndices(pd.concat(tables, names=["output", "parameter"]))
+
+
+def _indices(values: np.ndarray) -> np.ndarray:
+    """Saltelli's first-order and Jansen's total estimators. An output that never varies has no indices: NaN."""
+    values = values - values[:2].mean()
+    a, b, swapped, variance = values[0], values[1], values[2:], values[:2].var()
+    shares = np.array([np.mean(b * (swapped - a), axis=1), np.mean((swapped - a) ** 2, axis=1) / 2])
+    return shares / (variance if np.ptp(values[:2]) else np.nan)
+
+
+def _limits(bounds: Mapping[str, tuple[float, float]]) -> np.ndarray:
+    if not bounds:
+        raise ValueError("bounds is empty. Give (lower, upper) for each parameter.")
+    for name, pair in bounds.items():
+        if np.shape(pair) != (2,) or not -np.inf < pair[0] < pair[1] < np.inf:
+            raise ValueError(f"bounds[{name!r}] must be two finite numbers, the lower first, not {pair!r}.")
+    return np.array(list(bounds.values()), dtype=float).T

@@ -1,0 +1,143 @@
+"""`sweep`: from a function and a grid to a result."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Generator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ..errors import require_count
+from ..files import PathLike
+from ..running import progress_bar
+from .checkpoint import Checkpoint, Progress
+from .cluster import cluster_chunks, cluster_platform
+from .devices import LocalRunner
+from .grid import Grid
+from .job import Job, Request
+from .reducers import Reducer
+from .sinks import MemorySink, ReducedSink, Sink
+from .store import ZarrSink
+
+_PROBED_BLOCKS = 8
+
+
+def sweep(
+    fn: Callable[..., Any],
+    grid: Mapping[str, Any] | pd.DataFrame,
+    *,
+    reduce: Mapping[str, Reducer] | None = None,
+    store: PathLike | None = None,
+    checkpoint: PathLike | None = None,
+    client: Any = None,
+    dtype: Any = None,
+    block_size: int | None = None,
+    progress: bool = True,
+) -> Any:
+    """Evaluate a JAX function at every point of a grid, on all cores and devices.
+
+    Axes that no integration depends on share one integration. `fn` is traced at each call, so edits to the data that
+    it captures are seen, and data or axes of the same shape reuse the compiled code.
+
+    A point fails if a solve in it fails or an output is not finite. Failures are counted, reported in a warning and
+    left out of every reducer.
+
+    Example:
+        ```python
+        def peak(beta, gamma):
+            model = ej.SIR(population=1e6, beta=beta, gamma=gamma, initial={"I": 10})
+            return {"peak": ej.simulate(model, 200, dt=0.5)["I"].max()}
+
+        ej.sweep(peak, {"beta": np.linspace(0.1, 1, 100), "gamma": [0.1, 0.2]})["peak"]
+        ```
+
+    Args:
+        fn: takes one point by keyword and returns a dict of numbers or arrays. A bare one is named "value".
+        grid: each axis's values by name, or a DataFrame with a row for each point.
+        reduce: reducers by name. They are streamed, so memory does not grow with the grid.
+        store: a path to write the full outputs to, as Zarr, in place of holding them in memory.
+        checkpoint: a file that records progress. The same call again resumes from it.
+        client: a `dask.distributed.Client` to run on.
+        dtype: "float32" runs `fn` in single precision, for GPUs. Counts, sums and indices stay 64-bit.
+        block_size: the points evaluated together. The default suits the device.
+        progress: whether to show a bar on long runs.
+
+    Returns:
+        An `xarray.Dataset` with a dimension for each axis and `attrs["failed"]`. With `reduce`, a dict of the reducers'
+        results, which also has `.points` and `.failed`.
+    """
+    precision = _precision(dtype)
+    request = Request(fn, Grid.of(grid, precision), _checked(reduce, store), precision)
+    saved = None if checkpoint is None else Checkpoint(checkpoint)
+    job = request.job(
+        block_size=None if block_size is None else require_count("block_size", block_size),
+        platform=jax.default_backend() if client is None else cluster_platform(client),
+        tiling=saved.tiling if saved else None,
+    )
+    table_index = grid.index if isinstance(grid, pd.DataFrame) else None
+    if reduce is not None:
+        sink = ReducedSink(job, list(reduce))
+    else:
+        sink = MemorySink(job, table_index) if store is None else ZarrSink(job, table_index, store, saved is not None)
+
+    done = saved.resume(job, type(sink).__name__, lambda: _probe(job)) if saved else Progress()
+    sink.resume(done.state)
+    remaining = range(done.chunks, job.tiling.chunks)
+    if remaining:
+        chunks = LocalRunner(job).chunks(remaining) if client is None else cluster_chunks(client, request, job, remaining)
+        done = _drain(chunks, done, sink, saved, progress)
+    if done.failed:
+        first = ", ".join(f"{name}={value}" for name, value in job.grid.at(done.first_failed).items())
+        warnings.warn(
+            f"{done.failed:,} of {job.grid.size:,} points failed: a solve did, or an output is not finite. "
+            f"The first is {first}. Call fn there to see why.",
+            stacklevel=2,
+        )
+    return sink.result(done.state or {}, done.failed)
+
+
+def _drain(chunks: Generator[Any], done: Progress, sink: Sink, saved: Checkpoint | None, shown: bool) -> Progress:
+    tiling = sink.job.tiling
+    bar = progress_bar(sink.job.grid.size, "points", shown, done=tiling.points_in(done.chunks))
+    try:
+        with bar, contextlib.closing(chunks):
+            for chunk in chunks:
+                rows = slice(tiling.points_in(done.chunks), tiling.points_in(done.chunks + 1))
+                failed, first_failed = done.failed + int(chunk["failed"]), min(done.first_failed, int(chunk["first_failed"]))
+                done = Progress(done.chunks + 1, failed, first_failed, sink.add(done.state, chunk, rows))
+                bar.update(rows.stop - rows.start)
+                if saved:
+                    saved.save(done)
+    finally:
+        if saved:
+            saved.save(done, now=True)
+    return done
+
+
+def _probe(job: Job) -> np.ndarray:
+    """A sample of the results of a few blocks, spread over the grid."""
+    runner = LocalRunner(job)
+    blocks = np.unique(np.linspace(0, job.tiling.blocks - 1, _PROBED_BLOCKS).astype(int))
+    leaves = jax.tree.leaves([runner.blocks(int(block), 1) for block in blocks])
+    return np.concatenate([leaf.ravel()[:256].astype(float) for leaf in leaves])
+
+
+def _precision(dtype: Any) -> np.dtype:
+    if dtype is None:
+        return np.dtype(jnp.result_type(float))
+    if dtype not in ("float32", "float64", np.float32, np.float64, jnp.float32, jnp.float64):
+        raise ValueError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
+    return np.dtype(dtype)
+
+
+def _checked(reduce: Any, store: PathLike | None) -> Mapping[str, Reducer] | None:
+    if reduce is None:
+        return None
+    if not (isinstance(reduce, Mapping) and reduce and all(isinstance(r, Reducer) for r in reduce.values())):
+        raise ValueError(f"reduce must map names to reducers, such as {{'best': ej.Best('error')}}, not {reduce!r}.")
+    if store is not None:
+        raise ValueError("store= keeps every output and reduce= keeps none. Give one or the other.")
+    return reduce

@@ -1,0 +1,68 @@
+"""Choosing how to tile a grid, from what the function computes and where it runs."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+
+from ..tracing.capture import Captured
+from ..tracing.dependence import operation_count, reaches_loop
+from ..tracing.jaxprs import LOOPS, array_sizes, pruned, trace, walk
+from .grid import Grid, Tiling
+from .success import with_success
+
+# Points in a block. On a CPU its loop should stay in the first-level cache; an accelerator needs filling.
+_CPU_LANES, _CPU_POINTS, _ACCELERATOR_POINTS = 128, 2048, 2**17
+_MOST_SHARED = 2**14
+_MOST_BLOCK_VALUES = {"cpu": 2**22, "accelerator": 2**27}
+_OPERATIONS_PER_CHUNK = {"cpu": 2**28, "accelerator": 2**35}
+_OPERATIONS_PER_POINT = 50  # Building it and reducing its outputs.
+_FEWEST_CHUNKS = 32
+_MOST_UNREDUCED_VALUES = 2**19
+
+
+def choose_tiling(fn: Captured, grid: Grid, block_size: int | None, platform: str, is_reduced: bool) -> Tiling:
+    leaves, structure = jax.tree.flatten((fn, grid))
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    return _choose_tiling(structure, shapes, block_size, "cpu" if platform == "cpu" else "accelerator", is_reduced)
+
+
+@functools.lru_cache(maxsize=64)
+def _choose_tiling(structure: Any, shapes: Any, block_size: int | None, kind: str, is_reduced: bool) -> Tiling:
+    fn, grid = structure.unflatten(shapes)
+    point = grid.point_shapes()
+    jaxpr = pruned(trace(with_success, fn, point)[0])
+    equations = [inner for equation in jaxpr.jaxpr.eqns for inner in walk(equation)]
+
+    def feeds_loop(dimension: int) -> bool:
+        marked = {name: grid.dimension_of(name) == dimension for name in point}
+        return reaches_loop(jaxpr, [False] * len(fn.numbers) + jax.tree.leaves(marked))
+
+    free = [dimension for dimension in range(len(grid.shape)) if not feeds_loop(dimension)]
+    shared: list[int] = []
+    for dimension in sorted(free if len(free) < len(grid.shape) else [], key=lambda d: -grid.shape[d]):
+        if math.prod(grid.shape[d] for d in (*shared, dimension)) <= _MOST_SHARED:
+            shared.append(dimension)
+    tiling = Tiling(grid.shape, tuple(sorted(shared)), lanes=1, blocks_per_chunk=1)
+
+    if block_size is not None:
+        lanes = block_size // tiling.width
+    else:
+        if kind != "cpu":
+            lanes = _ACCELERATOR_POINTS // tiling.width
+        elif any(equation.primitive.name in LOOPS for equation in equations):
+            lanes = min(_CPU_LANES, max(16, _MOST_SHARED // tiling.width))
+        else:
+            lanes = _CPU_POINTS
+        largest = max((max(array_sizes(equation), default=1) for equation in equations), default=1)
+        lanes = min(lanes, _MOST_BLOCK_VALUES[kind] // max(1, largest))
+    tiling = dataclasses.replace(tiling, lanes=max(1, min(lanes, tiling.rows)))
+
+    operations = tiling.lanes * (operation_count(jaxpr.jaxpr.eqns) + _OPERATIONS_PER_POINT * tiling.width)
+    blocks = min(_OPERATIONS_PER_CHUNK[kind] // operations, -(-tiling.blocks // _FEWEST_CHUNKS))
+    if not is_reduced:
+        values = tiling.lanes * tiling.width * sum(output.size for output in fn.program.outputs.values())
+        blocks = min(blocks, _MOST_UNREDUCED_VALUES // max(1, values))
+    return dataclasses.replace(tiling, blocks_per_chunk=max(1, blocks))
