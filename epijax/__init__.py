@@ -12,3 +12,5 @@ from .errors import SolveError
 from .models import SEIR, SEIRA, SEIRD, SIR, SIRD, Flow, Infection, Model, Rate, Smooth, Step, random_walk
 from .simulation import Status, Trajectory, simulate
 from .sweeping import Best, Histogram, Profile, Summary, sobol_indices, sweep
+from .analysis import FinalSize, final_size, growth_rate, next_generation_matrix, r0, rt, scale_to_r0
+from . import theory

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import unknown_name
-from .flows import Diagram, Flow, Infection
-from .model import Model, State
+from .arrays import all_hold, non_negative
+from .flows import Diagram, Flow, Infection, own_rate
+from .model import Model, State, conditions_of
 
 _TOTALS = ("infections", "cases")
 
@@ -27,6 +28,14 @@ def all_flows(now: Model, state: State) -> list[Flow | Infection]:
         flows += [Flow(name, None, now.background_mortality, name="background_deaths") for name in living]
     _check(now, flows)
     return flows
+
+
+def is_valid(model: Model, times: Array) -> Array:
+    """Whether a model's numbers are valid, for when they are traced and its constructor could not tell."""
+    # Valid fields can still make a negative rate in a user's flows, as in `1 - efficacy`.
+    flows = all_flows(model.at(0.0), model.initial_state())
+    rates = [jnp.asarray(own_rate(flow)) for flow in flows]
+    return all_hold([*conditions_of(model, times), *(non_negative("A flow's rate", rate) for rate in rates)])
 
 
 def diagram_of(model: Model) -> Diagram:
@@ -53,16 +62,14 @@ def start_state(model: Model) -> dict[str, Array]:
 def vector_field(now: Model, state: State) -> dict[str, Array]:
     """The rate of change of the solvers' state."""
     flows = rated_flows(now, state)
-    infectious = now.infectiousness()
-    past_onset = Diagram(now.compartments, [flow for flow, _ in flows], infectious).past_onset
+    diagram = Diagram(now.compartments, [flow for flow, _ in flows], now.infectiousness())
     change = {name: jnp.zeros_like(count) for name, count in state.items()}
     for flow, rate in flows:
         people = rate if flow.source is None else rate * state[flow.source]
         if flow.source:
             change[flow.source] -= people
-        is_onset = flow.target in infectious and flow.source not in past_onset
-        for name in (flow.target, flow.name, isinstance(flow, Infection) and "infections", is_onset and "cases"):
-            if name:
+        for name in diagram.credited(flow):
+            if name in change:
                 change[name] += people
     return change
 
@@ -87,7 +94,7 @@ def _check(now: Model, flows: list[Flow | Infection]) -> None:
             raise unknown_name(f"compartment in {owner}.flows", name, now.compartments)
         if flow.name in (*now.compartments, *_TOTALS):
             raise ValueError(f"{owner} names a flow {flow.name!r}, which is a series already. Choose another name.")
-        shape = jnp.shape(flow.susceptibility if isinstance(flow, Infection) else flow.rate)
+        shape = jnp.shape(own_rate(flow))
         if shape not in ((), now.population.shape):
             raise ValueError(
                 f"The flow from {flow.source} to {flow.target} has a rate of shape {shape}, "

@@ -29,6 +29,11 @@ class Infection:
     name: str | None = None
 
 
+def own_rate(flow: Flow | Infection) -> Any:
+    """The number that a flow was declared with."""
+    return flow.susceptibility if isinstance(flow, Infection) else flow.rate
+
+
 class Diagram:
     """The roles of a model's compartments, read from its flows.
 
@@ -50,9 +55,16 @@ class Diagram:
         infectious = set(infectious)
         after_infection = _reached({flow.target for flow in infections} | infectious, arrows)
         before_infectious = _reached(infectious, {(target, source) for source, target in arrows})
+        self.infectious = infectious
         self.susceptible = tuple(name for name in compartments if name in susceptible)
         self.infected = tuple(name for name in compartments if name in after_infection & before_infectious)
         self.past_onset = tuple(name for name in compartments if name in _reached(infectious, arrows))
+
+    def credited(self, flow: Flow | Infection) -> list[str]:
+        """The series that a flow adds to: its target, its own total, and "infections" and "cases" where it counts."""
+        is_onset = flow.target in self.infectious and flow.source not in self.past_onset
+        names = (flow.target, flow.name, isinstance(flow, Infection) and "infections", is_onset and "cases")
+        return [name for name in names if name]
 
 
 def _reached(start: set[str], arrows: set[tuple[str, str]]) -> set[str]:

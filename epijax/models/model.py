@@ -102,10 +102,8 @@ class Model(eqx.Module):
     def force_of_infection(self, state: State) -> Array:
         """The rate at which each group's susceptible are infected. Call it on `model.at(t)` if there are schedules."""
         infectious = sum(weight * state[name] for name, weight in self.infectiousness().items())
-        living = sum(state[name] for name in self.compartments if name not in self.dead)
-        sizes: Any = {"frequency": self.population, "alive": living, "density": None}[self.mixing]
         return transmission.force_of_infection(
-            self.beta, jnp.asarray(infectious), sizes, self.mobility, self.infectious_mobility
+            self.beta, jnp.asarray(infectious), denominator(self, state), self.mobility, self.infectious_mobility
         )
 
     def present(self, counts: Any) -> Array:
@@ -139,6 +137,17 @@ class Model(eqx.Module):
         if self.groups is not None and not (len(set(self.groups)),) == (len(self.groups),) == self.population.shape:
             raise ValueError(f"groups {self.groups} must name each entry of population {self.population.shape} once.")
         enforce(conditions_of(self))
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be an epijax model, such as ej.SIR(...), not {model!r}.")
+
+
+def denominator(model: Model, state: State) -> Any:
+    """What each group's infectious are divided by, or None if by nothing."""
+    living = sum(state[name] for name in model.compartments if name not in model.dead)
+    return {"frequency": model.population, "alive": living, "density": None}[model.mixing]
 
 
 def rates_of(model: Model) -> dict[str, Any]:

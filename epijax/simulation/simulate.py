@@ -13,9 +13,8 @@ from jax import Array
 from ..errors import require_count
 from ..models import Model
 from ..models.arrays import Condition, all_hold, as_array, enforce, non_negative
-from ..models.dynamics import all_flows, start_state
-from ..models.flows import Infection
-from ..models.model import conditions_of, group_labels
+from ..models.dynamics import is_valid, start_state
+from ..models.model import group_labels, require_model
 from ..tracing.jaxprs import is_traced
 from .adaptive import Adaptive
 from .fixed_step import FixedStep
@@ -55,8 +54,7 @@ def simulate(
         throw: whether to raise `SolveError` if the solve fails. Under `jit` and `vmap` nothing can be raised. There,
             and with `throw=False`, the result's `status` says why and its values are NaN.
     """
-    if not isinstance(model, Model):
-        raise ValueError(f"model must be an epijax model, such as ej.SIR(...), not {model!r}.")
+    require_model(model)
     if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
         raise ValueError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {solver!r}.")
     times = _as_times(times)
@@ -78,7 +76,7 @@ def simulate(
 
 @eqx.filter_jit
 def _run(method: Adaptive | FixedStep, model: Model, times: Array) -> Trajectory:
-    valid = all_hold([*conditions_of(model, times), *_time_conditions(times), *_flow_conditions(model)])
+    valid = is_valid(model, times) & all_hold(_time_conditions(times))
     # diffeqsolve would raise from compiled code on unsorted or NaN times.
     states, status = method(model, jnp.where(valid, times, 0) if isinstance(method, Adaptive) else times)
     status = first_failure((valid, Status.INVALID_INPUT), (False, status))
@@ -87,7 +85,7 @@ def _run(method: Adaptive | FixedStep, model: Model, times: Array) -> Trajectory
     if len(set(names)) < len(names):
         raise ValueError(f"{type(model).__name__}.derived reuses the name of a series: {', '.join(names)}.")
     series = poison(states | derived, status)
-    return Trajectory(status, times, series, names, model.compartments, group_labels(model))
+    return Trajectory(status, series, names, model.compartments, group_labels(model), times)
 
 
 def _adaptive(solver: diffrax.AbstractSolver, rtol: float | None, atol: float | None, max_steps: int) -> Adaptive:
@@ -122,10 +120,3 @@ def _as_times(times: Any) -> Array:
 def _time_conditions(times: Array) -> list[Condition]:
     demand = "times must be sorted: the gap from each to the next must not be negative"
     return [non_negative("times", times), Condition(demand, (times,), lambda gap: gap >= 0, lambda t: t[1:] - t[:-1])]
-
-
-def _flow_conditions(model: Model) -> list[Condition]:
-    """Valid fields can still make a negative rate in a user's flows, as in `1 - efficacy`."""
-    flows = all_flows(model.at(0.0), model.initial_state())
-    rates = [flow.susceptibility if isinstance(flow, Infection) else flow.rate for flow in flows]
-    return [non_negative("A flow's rate", jnp.asarray(rate)) for rate in rates]

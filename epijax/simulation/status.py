@@ -40,7 +40,7 @@ _MESSAGES = {
         "The solver ran out of steps. Check for a rate that is far too large (density mixing wants beta per person). "
         "If the model is stiff, pass solver=diffrax.Kvaerno5(); if the run is very long, raise max_steps."
     ),
-    Status.NOT_FINITE: "The solution is not finite. Check the rates and the functions that they call.",
+    Status.NOT_FINITE: "The solution is not finite. Check the rates, and for a final size that every infection ends.",
     Status.NOT_CONVERGED: "The iteration did not converge.",
 }
 

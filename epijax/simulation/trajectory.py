@@ -1,5 +1,6 @@
 """The result of a simulation."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -15,14 +16,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-class Trajectory(Solved):
-    """A model's series in time. `run["I"]` is an array (time, group), or (time,) if there are no groups.
+class SeriesByName(Solved):
+    """A solve's series, looked up as `result["I"]`."""
 
-    The series are the compartments; "infections", new since t = 0; "cases", all who have become infectious, those who
-    already had at t = 0 included; and the running total of each named flow. `vmap` adds its axes in front.
-    """
-
-    times: Array
     _series: dict[str, Array]
     names: tuple[str, ...] = eqx.field(static=True)
     compartments: tuple[str, ...] = eqx.field(static=True)
@@ -36,20 +32,37 @@ class Trajectory(Solved):
     def __contains__(self, name: object) -> bool:
         return name in self.names
 
-    def to_xarray(self, start: Any = None) -> "xr.Dataset":
-        """A Dataset over "time" and "group". With `start`, the date of t = 0, times are dates."""
-        import pandas as pd
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def _dataset(self, coords: dict[str, Any]) -> "xr.Dataset":
         import xarray as xr
 
         batch = ["batch" if self.status.ndim == 1 else f"batch_{axis}" for axis in range(self.status.ndim)]
+        coords = coords | ({"group": list(self.groups)} if self.groups else {})
+        variables = {name: ([*batch, *coords], np.asarray(self[name])) for name in self.names}
+        status = {"status": (batch, np.asarray(self.status))} if batch else {}
+        return xr.Dataset(variables, coords | status, attrs={"message": self.message})
+
+
+class Trajectory(SeriesByName):
+    """A model's series in time. `run["I"]` is an array (time, group), or (time,) if there are no groups.
+
+    The series are the compartments; "infections", new since t = 0; "cases", all who have become infectious, those who
+    already had at t = 0 included; and the running total of each named flow. `vmap` adds its axes in front.
+    """
+
+    times: Array
+
+    def to_xarray(self, start: Any = None) -> "xr.Dataset":
+        """A Dataset over "time" and "group". With `start`, the date of t = 0, times are dates."""
+        import pandas as pd
+
         rows = np.asarray(self.times).reshape(-1, self.times.shape[-1])
         if (rows != rows[0]).any():
             raise ValueError("The runs of this batch have different times, so they share no axis. Use run.times.")
         time = rows[0] if start is None else pd.Timestamp(start) + pd.to_timedelta(rows[0], unit="D")
-        coords = {"time": time} | ({"group": list(self.groups)} if self.groups else {})
-        variables = {name: ([*batch, *coords], np.asarray(self[name])) for name in self.names}
-        status = {"status": (batch, np.asarray(self.status))} if batch else {}
-        return xr.Dataset(variables, coords | status, attrs={"message": self.message})
+        return self._dataset({"time": time})
 
     def to_pandas(self, start: Any = None) -> "pd.DataFrame":
         """A DataFrame with a column for each series, indexed by time and, if there are groups, by group."""

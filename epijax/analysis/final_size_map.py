@@ -1,0 +1,132 @@
+"""The final-size theory of Melo and Santos, in their coordinates: the susceptibles that remain."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..errors import require_count
+from ..models import Model
+from ..models.arrays import as_array, reciprocal
+from ..models.model import require_model
+from ..models.schedules import schedules_in
+from ..simulation import Trajectory
+from .course import Course
+from .equation import equation_of
+from .final_size import final_size
+from .linear import perron_projector, spectral_radius
+
+
+class FinalSizeMap:
+    """The map T whose fixed point is S(∞), for any model with constant rates and one kind of infection.
+
+    Call it on a value for each group. To get S(∞) itself, `final_size` is quicker and more accurate.
+    Iterates are arrays (iteration, group) that begin with the start.
+
+    Example:
+        `lower, upper = ej.theory.FinalSizeMap(model).bracket(50)`
+    """
+
+    def __init__(self, model: Model) -> None:
+        require_model(model)
+        if schedules_in(model):
+            raise ValueError("The map T needs constant rates, but the model has a schedule. Use model.at(t).")
+        self._model, state = model, model.initial_state()
+        self._course = Course(model, state)
+        self._equation = equation_of(self._course, state)
+        if len(self._course.infections) > 1 or self._course.infections[0].susceptibility != 1:
+            raise ValueError("The map T needs one kind of infection, of susceptibility 1. Use ej.final_size.")
+        (self._start,), (self._days_each,) = self._equation.susceptible, self._equation.days_each
+
+    def __call__(self, susceptible: Any) -> Array:
+        infections = self._start - self._course.by_group(as_array("susceptible", susceptible))
+        return self._start * jnp.exp(-self._equation.spread(self._equation.pressure([infections])))
+
+    def bracket(self, iterations: int) -> tuple[Array, Array]:
+        """T's iterates from 0, which rise, and from S(0), which fall. S(∞) lies between them and is the upper limit.
+
+        The two limits differ only in groups that the infection never reaches.
+        """
+        return _iterate(self, 0 * self._start, iterations), _iterate(self, self._start, iterations)
+
+    def newton(self, iterations: int) -> Array:
+        """The iterates of Newton's method for T(X) = X, from 0."""
+
+        def step(x: Array) -> Array:
+            return x - jnp.linalg.solve(jax.jacfwd(self)(x) - jnp.eye(x.size), self(x) - x)
+
+        return _iterate(step, 0 * self._start, iterations)
+
+    def conserved(self, run: Trajectory) -> Array:
+        """The first integral along a run, (time, group), scaled to equal ln S(0).
+
+        Up to a constant it is ln F of Theorem 3.2 for mixing="alive", and -F of the SEIRD paper's (7) otherwise.
+        """
+        infection, equation = self._course.infections[0], self._equation
+
+        def at(state: dict[str, Array]) -> Array:
+            spent = equation.seeded_days - self._course.infectious_days(state)
+            spent += self._days_each * (self._start - state[infection.source])
+            return jnp.log(state[infection.source]) + equation.spread(equation.weighted(spent))
+
+        return jax.vmap(at)({name: run[name] for name in run.compartments})
+
+    def hypotheses(self) -> dict[str, Array]:
+        """Which of H2a to H2d hold. Each was shown to make the fixed point unique; none is needed for it."""
+        matrix, attrition = self._equation.matrix, self._equation.attrition
+        if attrition is None:
+            raise ValueError(f"H2a to H2d are about mixing='alive', but the model has {self._model.mixing!r}.")
+        exponents = jnp.where(matrix > 0, matrix / attrition[None, :], 0)  # beta / mu.
+        return {
+            "H2a": jnp.all(exponents >= 1),
+            "H2b": jnp.all(exponents.sum(axis=1) < 1),
+            "H2c": jnp.all(self._start * self._steepest().sum(axis=1) < 1),
+            "H2d": self.contraction() < 1,
+        }
+
+    def contraction(self) -> Array:
+        """Λ of Proposition 3.2: a Lipschitz constant of T in logarithmic coordinates. H2d says that it is below 1."""
+        return jnp.max(self._steepest() @ self._start)
+
+    def error_bounds(self, iterations: int) -> tuple[Array, Array]:
+        """Bounds on |Tⁿ(0) - S(∞)| by Proposition 3.2: (i), which uses S(∞), and (ii), which does not.
+
+        They are infinite where the proposition is silent: before n = 1 and n = 2, and throughout unless H2d holds.
+        """
+        rate, iterates = self.contraction(), self.bracket(iterations)[0]
+        n = jnp.arange(iterations + 1)
+
+        def log_distance(a: Array, b: Array) -> Array:
+            return jnp.abs(jnp.log(jnp.where(self._start > 0, a * reciprocal(b), 1))).max()
+
+        def bound(distance: Array, first: int) -> Array:
+            return jnp.where(((n >= first) & (rate < 1))[:, None], jnp.expm1(distance)[:, None] * iterates, jnp.inf)
+
+        before = rate ** (n - 1.0) * log_distance(iterates[1], self._limit())
+        after = rate / (1 - rate) * jax.vmap(log_distance)(iterates, jnp.roll(iterates, 1, axis=0))
+        return bound(before, 1), bound(after, 2)
+
+    def r0_identity(self) -> tuple[Array, Array]:
+        """The two sides of Theorem 4.1, which ties R0 to S(∞). The left eigenvector is scaled to sum to 1."""
+        equation, limit = self._equation, self._limit()
+        state = self._model.initial_state()
+        living = self._course.by_group(sum(state[name] for name in state if name not in self._model.dead))
+        scale = self._days_each * (living if self._model.mixing == "alive" else self._model.population)
+        generations = equation.matrix * scale[None, :]
+        weights = perron_projector(generations).sum(axis=0)
+        weights /= weights.sum()
+        right = spectral_radius(generations) * weights @ (equation.pressure([self._start - limit]) * reciprocal(scale))
+        return weights @ jnp.log(jnp.where(self._start > 0, self._start / limit, 1)), right
+
+    def _limit(self) -> Array:
+        return self._course.by_group(final_size(self._model)[self._course.infections[0].source])
+
+    def _steepest(self) -> Array:
+        """∂ ln T_i / ∂x_j at 0, where it is largest: beta_ij / ((gamma_j + mu_j) Z_j)."""
+        return jax.jacfwd(lambda x: -self._equation.spread(self._equation.pressure([self._start - x])))(0 * self._start)
+
+
+def _iterate(step: Callable[[Array], Array], start: Array, iterations: int) -> Array:
+    return lax.scan(lambda x, _: (step(x), x), start, length=require_count("iterations", iterations) + 1)[1]

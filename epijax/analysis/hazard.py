@@ -1,0 +1,123 @@
+"""The final-size equation x = G(x) for the cumulative hazard x = ln(S(0) / S(∞)), and its solver.
+
+G is increasing and concave, so Newton's method from above descends to the one root that the epidemic reaches.
+docs/theory.md gives the argument.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..models.arrays import reciprocal
+from .linear import eliminate, solve_m_matrix
+
+_MOST_ITERATIONS = 200
+_FEW_GROUPS = 4
+
+
+class HazardEquation(eqx.Module):
+    """G(x) = matrix @ h(u(x)), with u the person-days of infectiousness.
+
+    Attributes:
+        matrix: the hazard on group i from one of those days in group j.
+        seeded_days: the days to come from those already infected.
+        susceptible: for each kind of infection, the people open to it.
+        susceptibility: how strongly they are.
+        days_each: the days that each such infection brings.
+        attrition: the share of a group's living that each day removes from its denominator, if that shrinks.
+    """
+
+    matrix: Array
+    seeded_days: Array
+    susceptible: list[Array]
+    susceptibility: list[Array]
+    days_each: list[Array]
+    attrition: Array | None
+
+    def infections(self, hazard: Array) -> list[Array]:
+        return [-people * jnp.expm1(-s * hazard) for people, s in zip(self.susceptible, self.susceptibility, strict=True)]
+
+    def pressure(self, infections: list[Array]) -> Array:
+        """h: the days of infectiousness, each counted for more as the living dwindle."""
+        days = self.seeded_days + sum(n * each for n, each in zip(infections, self.days_each, strict=True))
+        return self.weighted(days)
+
+    def weighted(self, days: Array) -> Array:
+        return days if self.attrition is None else days * _log_ratio(self.attrition * days)
+
+    def __call__(self, hazard: Array) -> Array:
+        return self.spread(self.pressure(self.infections(hazard)))
+
+    def spread(self, pressure: Array) -> Array:
+        return jnp.sum(self.matrix * pressure[None, :], axis=1)
+
+    def linearised(self, hazard: Array, free: Array) -> tuple[Array, Array]:
+        """G(x), and I - G'(x) with the groups that are not `free` held still."""
+        pressure, slope = jax.jvp(lambda x: self.pressure(self.infections(x)), (hazard,), (jnp.ones_like(hazard),))
+        jacobian = jnp.where(free[:, None], self.matrix, 0) * jnp.where(free, slope, 0)[None, :]
+        return self.spread(pressure), jnp.eye(hazard.size) - jacobian
+
+    def reached(self) -> Array:
+        """The groups that the infection can get to."""
+        passes_on = sum(n * s * d for n, s, d in zip(self.susceptible, self.susceptibility, self.days_each, strict=True)) > 0
+
+        def widen(reached: Array) -> Array:
+            return jnp.any((self.matrix > 0) & ((self.seeded_days > 0) | (reached & passes_on))[None, :], axis=1)
+
+        reached = jnp.zeros(len(self.matrix), bool)
+        if reached.size <= _FEW_GROUPS:
+            for _ in range(reached.size):
+                reached = widen(reached)
+            return reached
+        return lax.while_loop(lambda r: jnp.any(r[0] != r[1]), lambda r: (r[1], widen(r[1])), (reached, widen(reached)))[1]
+
+
+def solve(equation: HazardEquation) -> tuple[Array, Array]:
+    """The cumulative hazard, and whether the iteration converged."""
+    hazard, converged = _newton(equation)
+    return hazard, converged > 0
+
+
+@jax.custom_jvp
+def _newton(equation: HazardEquation) -> tuple[Array, Array]:
+    reached, eps = equation.reached(), float(jnp.finfo(equation.matrix.dtype).eps)
+    lowest = equation.spread(equation.weighted(equation.seeded_days))
+    highest = jnp.where(reached, equation.spread(equation.pressure(equation.susceptible)), 0)
+
+    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        hazard, _, count = carry
+        image, matrix = equation.linearised(hazard, reached)
+        residual = jnp.where(reached, hazard - image, 0)
+        step = eliminate(matrix, residual)
+        # Near R0 = 1 the steps never get small, but the residual reaches rounding level.
+        settled = (jnp.abs(step) <= eps**0.7 * hazard) | (jnp.abs(residual) <= 4 * eps * hazard)
+        return jnp.maximum(hazard - step, lowest), jnp.any(~settled & ~jnp.isnan(step)), count + 1
+
+    start = (highest, jnp.array(True), jnp.int32(0))
+    hazard, moving, _ = lax.while_loop(lambda carry: carry[1] & (carry[2] < _MOST_ITERATIONS), iterate, start)
+    return hazard, (~moving).astype(hazard.dtype)
+
+
+@_newton.defjvp
+def _newton_jvp(primals: tuple[HazardEquation], tangents: Any) -> Any:
+    (equation,) = primals
+    hazard, converged = _newton(equation)
+    # A seed in an unreached group has a derivative only if it would die out there, which makes I - G' an M-matrix.
+    everywhere = jnp.ones(hazard.size, bool)
+    response = eliminate(lax.stop_gradient(equation.linearised(hazard, everywhere)[1]), jnp.ones_like(hazard))
+    free = equation.reached() | jnp.all((response > 0) & (response < jnp.inf))
+    _, push = jax.jvp(lambda equation: equation(hazard), primals, tangents)
+    change = solve_m_matrix(equation.linearised(hazard, free)[1], jnp.where(free, push, 0))
+    return (hazard, converged), (change, jnp.zeros_like(converged))
+
+
+def _log_ratio(share: Array) -> Array:
+    """-ln(1 - share) / share, smooth through 0. It stays finite if a whole group dies."""
+    eps = float(jnp.finfo(share.dtype).eps)
+    small = share < eps**0.2
+    large = jnp.where(small, 0.5, jnp.minimum(share, 1 - eps))
+    series = sum(share**power / (power + 1) for power in range(7))
+    return jnp.where(small, series, -jnp.log1p(-large) * reciprocal(large))

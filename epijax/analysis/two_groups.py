@@ -1,0 +1,121 @@
+"""What one observed group of a SEIRD model says of a second, unobserved one (Melo and Santos, Theorem 3.4).
+
+The bounds are sound forms of the printed ones. docs/theory.md derives them.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..errors import unknown_name
+from ..models import SEIRD, Model
+from ..models.arrays import Condition, as_array, enforce
+from ..models.model import denominator
+from ..models.schedules import schedules_in
+from ..simulation import Trajectory, simulate
+from .course import Course
+
+
+def coupling(model: Model) -> Array:
+    """V_j = (beta_2j - beta_1j) / mu_j, with beta per person. By Lemma 3.1, S1 / S2 grows as exp(V · new deaths)."""
+    if not isinstance(model, SEIRD) or model.population.shape != (2,):
+        raise ValueError(f"The theorem is about SEIRD with two groups, not {type(model).__name__} with {model.population.size}.")
+    if model.mixing == "alive" or schedules_in(model) or model.births is not None or model.background_mortality is not None:
+        raise ValueError("The theorem needs constant rates, no births or background deaths, and a mixing other than 'alive'.")
+    enforce([Condition("For deaths to trace infections, mu must be positive", (model.mu,), lambda mu: mu > 0)])
+    state = model.initial_state()
+    beta = Course(model, state).hazard_matrix(denominator(model, state))
+    return (beta[1] - beta[0]) / model.mu
+
+
+def comparable(model: SEIRD, other: SEIRD, *, times: Any = None, epsilon: float | None = None) -> dict[str, bool]:
+    """Which hypotheses of Theorem 3.4 two models satisfy, to 1e-6 relative.
+
+    "start" is their common initial state, and "i" to "iv" are about their rates. With `times` and `epsilon`, "v" says
+    whether their second groups' deaths stay within `epsilon` of each other.
+    """
+
+    def agree(a: Any, b: Any, scale: Any = 0.0) -> bool:
+        return bool(np.allclose(a, b, rtol=1e-6, atol=1e-12 * np.max(scale)))
+
+    def gap(rate: Array) -> Any:
+        return np.diff(np.broadcast_to(rate, 2))
+
+    per_person = np.max(model.beta / (1 if model.mixing == "density" else model.population.min()))
+    verdicts = {"i": agree(coupling(model), coupling(other), per_person / model.mu)}
+    verdicts["ii"] = agree(gap(jnp.log(model.sigma)), gap(jnp.log(other.sigma)), 1.0)
+    verdicts["iii"] = agree(gap(model.gamma), gap(other.gamma), model.gamma)
+    verdicts["iv"] = agree(gap(model.mu), gap(other.mu), model.mu)
+    if (times is None) != (epsilon is None):
+        raise ValueError("Hypothesis (v) needs both times= and epsilon=.")
+    if epsilon is not None:
+        verdicts["v"] = bool(jnp.abs(simulate(model, times)["D"] - simulate(other, times)["D"])[:, 1].max() < epsilon)
+    return {"start": agree(*(list(each.initial_state().values()) for each in (model, other))), **verdicts}
+
+
+def unobserved_bounds(
+    model: SEIRD, run: Trajectory, *, S1: Any, D1: Any, D2: Any, true_rates: Mapping[str, Any] | None = None
+) -> dict[str, Array]:
+    """How far the second group's true "S", "E", "I", "R" and "cases" can be from a run's, up to each of its times.
+
+    The truth is any SEIRD solution with the model's initial state and `coupling`. Distances are measured at the run's
+    times only, so those should be close together. "printed" is the paper's K_C, which is not always a bound.
+
+    Args:
+        model: the approximation.
+        run: its simulation.
+        S1: the first group's true susceptibles at the run's times.
+        D1: its true deaths.
+        D2: the second group's true deaths.
+        true_rates: the second group's true "sigma", "gamma" and "mu", where they are not the model's.
+    """
+    v = jnp.abs(coupling(model))
+    own = {name: jnp.broadcast_to(getattr(model, name), 2)[1] for name in ("sigma", "gamma", "mu")}
+    for name in (true_rates or {}).keys() - own.keys():
+        raise unknown_name("rate in true_rates", name, own)
+    true = own | dict(true_rates or {})
+
+    def distance(name: str, given: Any, modelled: Array) -> Array:
+        if (given := as_array(name, given)).shape != run.times.shape:
+            raise ValueError(f"{name} has shape {given.shape}, but needs a value for each of {run.times.size} times.")
+        return lax.cummax(jnp.abs(given - modelled))
+
+    (s1, s2), (d1, d2), start = run["S"].T, run["D"].T, {name: x[1] for name, x in model.initial_state().items()}
+    relative, deaths = distance("S1", S1, s1) / s1, distance("D2", D2, d2)
+    drift = v[0] * distance("D1", D1, d1) + v[1] * deaths
+    susceptible = lax.cummax(s2 * jnp.expm1(jnp.log1p(relative) + drift))
+
+    exposed_ever, speed = start["E"] + run["infections"][:, 1], true["sigma"] / own["sigma"]
+    cases = susceptible + exposed_ever * jnp.abs(jnp.log(speed)) / jnp.e
+    exposed = cases + susceptible
+    exit_own, exit_true = own["gamma"] + own["mu"], true["gamma"] + true["mu"]
+    infectious = (
+        jnp.abs(exit_own - exit_true) / (jnp.minimum(exit_own, exit_true) * jnp.e) * (start["I"] + speed * exposed_ever)
+        + jnp.abs(1 - speed) * exposed_ever
+        + true["sigma"] / exit_true * exposed
+    )
+    survivors_own, survivors_true = own["gamma"] / own["mu"], true["gamma"] / true["mu"]
+    recovered = jnp.abs(survivors_own - survivors_true) * (d2 - start["D"]) + survivors_true * deaths
+    printed = lax.cummax(s2 * (1 - (1 - relative) * jnp.exp(-drift)))
+    return {"S": susceptible, "E": exposed, "I": infectious, "R": recovered, "cases": cases, "printed": printed}
+
+
+def estimate_coupling(S1: Any, D1: Any, D2: Any) -> np.ndarray:
+    """V as the paper estimates it from daily series: (41) and (42), averaged in size over all pairs of days.
+
+    The signs are set to (-, +), as there. The estimator drops the second group's susceptibles from Lemma 3.1, so on
+    exact data it finds the size of beta_1j / mu_j, not of V_j. Prefer a known V, or fit all four beta.
+    """
+    s1, d1, d2 = (np.asarray(series, dtype=float) for series in (S1, D1, D2))
+    log_share, d1, d2 = np.log(s1 / s1[0]), d1 - d1[0], d2 - d2[0]
+    early, late = np.triu_indices(s1.size, k=1)
+    determinant = d1[early] * d2[late] - d1[late] * d2[early]
+    solvable = np.abs(determinant) > 1e-12 * np.abs(d1[late] * d2[late])
+    if not solvable.any():
+        raise ValueError("V cannot be estimated: the two groups' deaths are in the same proportion on all days.")
+    first = d2[late] * log_share[early] - d2[early] * log_share[late]
+    second = d1[early] * log_share[late] - d1[late] * log_share[early]
+    return np.abs(np.array([first, second])[:, solvable] / determinant[solvable]).mean(axis=1) * [-1, 1]
