@@ -14,3 +14,5 @@ from .simulation import Status, Trajectory, simulate
 from .sweeping import Best, Histogram, Profile, Summary, sobol_indices, sweep
 from .analysis import FinalSize, final_size, growth_rate, next_generation_matrix, r0, rt, scale_to_r0
 from . import theory
+from .data import *
+__version__="0.1.0"

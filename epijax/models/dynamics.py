@@ -4,6 +4,9 @@ The solvers' state holds the compartments and, beside them, the running totals: 
 flow. Functions that take `now` want a model whose schedules are evaluated, `model.at(t)`.
 """
 
+import collections
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -63,15 +66,15 @@ def vector_field(now: Model, state: State) -> dict[str, Array]:
     """The rate of change of the solvers' state."""
     flows = rated_flows(now, state)
     diagram = Diagram(now.compartments, [flow for flow, _ in flows], now.infectiousness())
-    change = {name: jnp.zeros_like(count) for name, count in state.items()}
+    terms: dict[str, list[Array]] = collections.defaultdict(list)
     for flow, rate in flows:
-        people = rate if flow.source is None else rate * state[flow.source]
+        people = jnp.broadcast_to(rate, now.population.shape) if flow.source is None else rate * state[flow.source]
         if flow.source:
-            change[flow.source] -= people
+            terms[flow.source].append(-people)
         for name in diagram.credited(flow):
-            if name in change:
-                change[name] += people
-    return change
+            terms[name].append(people)
+    # No sum starts from zero: XLA may not drop that addition from the innermost loop.
+    return {name: functools.reduce(jnp.add, terms[name] or [jnp.zeros_like(state[name])]) for name in state}
 
 
 def exit_rates(now: Model, state: State) -> list[Array]:

@@ -75,10 +75,10 @@ class FixedStep(eqx.Module):
     def _step(self, model: Model, t0: Array, t1: Array, state: Any, load: Array) -> tuple[Any, Array]:
         """One step, and the largest share of a compartment that any step so far has set out to move."""
         term = diffrax.ODETerm(lambda t, state, _: vector_field(model.at(t), state))
-        fastest = functools.reduce(jnp.maximum, exit_rates(model.at(t0), state), 0.0)
+        fastest = functools.reduce(_larger, exit_rates(model.at(t0), state) or [0.0])
         memory = self.solver.init(term, t0, t1, state, None)
         state, _, _, _, result = self.solver.step(term, t0, t1, state, None, memory, True)
-        load = jnp.maximum(load, lax.stop_gradient(fastest * (t1 - t0)))
+        load = _larger(load, lax.stop_gradient(fastest * (t1 - t0)))
         if isinstance(self.solver, diffrax.AbstractImplicitSolver):
             load = jnp.where(result == diffrax.RESULTS.successful, 0.0, jnp.full_like(load, jnp.inf))
         return state, load
@@ -97,3 +97,8 @@ class FixedStep(eqx.Module):
             return knots, rows, jnp.sum(knots[None, :] < jumps[:, None], axis=1)
         merged, places = merge_jumps(knots, jumps)
         return merged, places[saved], places[knots.size :]
+
+
+def _larger(a: Any, b: Any) -> Array:
+    """One instruction, where `jnp.maximum` takes several to pass NaN on. NaN is caught in the state."""
+    return jnp.where(b > a, b, a)

@@ -9,12 +9,13 @@ import jax
 
 from ..tracing.capture import Captured
 from ..tracing.dependence import operation_count, reaches_loop
-from ..tracing.jaxprs import LOOPS, array_sizes, pruned, trace, walk
+from ..tracing.jaxprs import LOOPS, Equation, array_sizes, inner_equations, pruned, trace, walk
+from ..tracing.lanes import can_look_inside
 from .grid import Grid, Tiling
 from .success import with_success
 
 # Points in a block. On a CPU its loop should stay in the first-level cache; an accelerator needs filling.
-_CPU_LANES, _CPU_POINTS, _ACCELERATOR_POINTS = 128, 2048, 2**17
+_CPU_LANES, _CPU_LOOP_VALUES, _CPU_POINTS, _ACCELERATOR_POINTS = (32, 256), 2**13, 2048, 2**17
 _MOST_SHARED = 2**14
 _MOST_BLOCK_VALUES = {"cpu": 2**22, "accelerator": 2**27}
 _OPERATIONS_PER_CHUNK = {"cpu": 2**28, "accelerator": 2**35}
@@ -47,17 +48,7 @@ def _choose_tiling(structure: Any, shapes: Any, block_size: int | None, kind: st
             shared.append(dimension)
     tiling = Tiling(grid.shape, tuple(sorted(shared)), lanes=1, blocks_per_chunk=1)
 
-    if block_size is not None:
-        lanes = block_size // tiling.width
-    else:
-        if kind != "cpu":
-            lanes = _ACCELERATOR_POINTS // tiling.width
-        elif any(equation.primitive.name in LOOPS for equation in equations):
-            lanes = min(_CPU_LANES, max(16, _MOST_SHARED // tiling.width))
-        else:
-            lanes = _CPU_POINTS
-        largest = max((max(array_sizes(equation), default=1) for equation in equations), default=1)
-        lanes = min(lanes, _MOST_BLOCK_VALUES[kind] // max(1, largest))
+    lanes = _default_lanes(equations, tiling.width, kind) if block_size is None else block_size // tiling.width
     tiling = dataclasses.replace(tiling, lanes=max(1, min(lanes, tiling.rows)))
 
     operations = tiling.lanes * (operation_count(jaxpr.jaxpr.eqns) + _OPERATIONS_PER_POINT * tiling.width)
@@ -66,3 +57,21 @@ def _choose_tiling(structure: Any, shapes: Any, block_size: int | None, kind: st
         values = tiling.lanes * tiling.width * sum(output.size for output in fn.program.outputs.values())
         blocks = min(blocks, _MOST_UNREDUCED_VALUES // max(1, values))
     return dataclasses.replace(tiling, blocks_per_chunk=max(1, blocks))
+
+
+def _default_lanes(equations: list[Equation], width: int, kind: str) -> int:
+    in_loops = [inner for loop in equations if loop.primitive.name in LOOPS for inner in inner_equations(loop)]
+    if kind != "cpu":
+        lanes = _ACCELERATOR_POINTS // width
+    elif not in_loops:
+        lanes = _CPU_POINTS
+    else:
+        fewest, most = _CPU_LANES
+        lanes = max(fewest, min(most, _CPU_LOOP_VALUES // _largest_array(in_loops), _MOST_SHARED // width))
+        # diffeqsolve's loop is not compiled whole, so its cost per operation needs spreading over many points.
+        lanes = lanes // fewest * fewest if all(map(can_look_inside, in_loops)) else most
+    return min(lanes, _MOST_BLOCK_VALUES[kind] // _largest_array(equations))
+
+
+def _largest_array(equations: list[Equation]) -> int:
+    return max([1, *(size for equation in equations for size in array_sizes(equation))])

@@ -24,7 +24,8 @@ _FUSABLE = (
     | LOOPS
     | set(REDUCTIONS)
     | {"broadcast_in_dim", "concatenate", "iota", "pad", "reshape", "rev", "split", "squeeze", "transpose"}
-    | {"dynamic_slice", "dynamic_update_slice", "gather", "slice", "stack", "unstack", "xla_metadata_value"}
+    | {"dynamic_slice", "dynamic_update_slice", "gather", "slice", "stack", "unstack"}
+    | {"argmax", "argmin", "cond", "xla_metadata_value"}
 )
 _LARGEST_FUSED_DOT = 1024  # Larger products go to a library, which a fused loop cannot call.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}

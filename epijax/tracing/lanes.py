@@ -6,28 +6,32 @@ written out so that they fuse with their neighbours. Operations with no rule of 
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .compilation import stored
 from .dependence import dependent_carry, dependent_outputs
-from .jaxprs import Equation, Jaxpr, array_sizes, bind, callee, evaluate, pruned, split_scan, split_while, trace, walk
-from .primitives import ELEMENTWISE, REDUCTIONS
+from .jaxprs import (
+    LOOPS,
+    Equation,
+    Jaxpr,
+    array_sizes,
+    bind,
+    callee,
+    evaluate,
+    pruned,
+    split_scan,
+    split_while,
+    trace,
+    walk,
+)
+from .lane_rules import Value, apply
 
-_LONGEST_UNROLLED_SUM = 32
-_CHEAP = 1
-_FREE = ("broadcast_in_dim", "reshape", "dynamic_slice")
-
-
-class Value(NamedTuple):
-    array: Any
-    batched: bool
-    work: int = 0  # The operations that a reader would repeat, if XLA fused this value into it.
+_MOST_REPEATED_WORK = 24
 
 
 def map_lanes(fn: Callable[..., Any], *batches: tuple[Any, int]) -> Callable[..., Any]:
@@ -51,79 +55,32 @@ class _Batch:
 
     def call(self, fn: Callable[..., Any], batched: Any, *args: Any) -> Any:
         values = list(map(Value, jax.tree.leaves(args), jax.tree.leaves(batched)))
-        shapes = [jax.ShapeDtypeStruct(x.shape[: x.ndim - has_lanes], x.dtype) for x, has_lanes, _ in values]
+        shapes = [jax.ShapeDtypeStruct(x.shape[: x.ndim - has_lanes], x.dtype) for x, has_lanes, *_ in values]
         jaxpr, outputs = trace(fn, *jax.tree.structure(args).unflatten(shapes))
-        return jax.tree.structure(outputs).unflatten(map(self.spread, self.run(pruned(jaxpr), values)))
+        return jax.tree.structure(outputs).unflatten(value.spread(self.lanes) for value in self.run(pruned(jaxpr), values))
 
     def run(self, jaxpr: Jaxpr, args: Sequence[Value]) -> list[Value]:
         return evaluate(jaxpr, args, self._apply, constant=lambda array: Value(array, False))
 
-    def spread(self, value: Value) -> Array:
-        shape = jnp.shape(value.array)
-        return value.array if value.batched else lax.broadcast_in_dim(value.array, (*shape, self.lanes), range(len(shape)))
-
     def _apply(self, equation: Equation, operands: list[Value]) -> Sequence[Value]:
-        name, arrays = equation.primitive.name, [operand.array for operand in operands]
-        if not any(operand.batched for operand in operands):
-            return [Value(array, False) for array in bind(equation, arrays)]
+        if not any(_flags(operands)):
+            return [Value(array, False) for array in bind(equation, [operand.array for operand in operands])]
         if can_look_inside(equation):
             if (called := callee(equation)) is not None:
                 return self.run(called, operands)
-            if name in ("scan", "while"):
-                return (self._scan if name == "scan" else self._while)(equation, operands)
-        size = array_sizes(equation)[-1]
-        operands = [self._ready(operand, size) for operand in operands]
-        arrays, work = [operand.array for operand in operands], sum(operand.work for operand in operands)
-        if (result := self._direct(equation, operands)) is not None:
-            return [Value(result, True, work + (name not in _FREE))]
-        axes = [-1 if operand.batched else None for operand in operands]
-        return [Value(array, True, work) for array in jax.vmap(lambda *xs: bind(equation, xs), axes, -1)(*arrays)]
-
-    def _ready(self, operand: Value, size: int) -> Value:
-        """An operand for a result of `size` elements a lane. It is stored if a broadcast would repeat its work."""
-        if self.is_last and operand.work > _CHEAP and 2 * operand.array.size < size * self.lanes:
-            return Value(stored(operand.array), True)
-        return operand
-
-    def _direct(self, equation: Equation, operands: list[Value]) -> Array | None:
-        """The result of an operation that has a rule of its own."""
-        name, params, x = equation.primitive.name, equation.params, operands[0].array
-        shape = (*getattr(equation.outvars[0].aval, "shape", ()), self.lanes)
-        if name in ELEMENTWISE:
-            return bind(equation, [jnp.broadcast_to(self.spread(operand), shape) for operand in operands])[0]
-        if name == "broadcast_in_dim":
-            return lax.broadcast_in_dim(x, shape, (*params["broadcast_dimensions"], len(shape) - 1))
-        if name == "reshape" and params["dimensions"] is None:
-            return x.reshape(shape)
-        if name in ("concatenate", "stack"):
-            join, axis = (jnp.stack, params["axis"]) if name == "stack" else (jnp.concatenate, params["dimension"])
-            return join([self.spread(operand) for operand in operands], axis)
-        if name == "dynamic_slice" and not any(_flags(operands[1:])):
-            starts = [operand.array for operand in operands[1:]]
-            return lax.dynamic_slice(x, [*starts, jnp.zeros_like(starts[0])], shape, allow_negative_indices=False)
-        if name in REDUCTIONS and x.size:
-            rows = jnp.moveaxis(x, params["axes"], range(len(params["axes"])))
-            return _fold(REDUCTIONS[name], rows.reshape(math.prod(rows.shape[: len(params["axes"])]), *shape))
-        if name == "dot_general":
-            return self._dot(equation, operands)
-        return None
-
-    def _dot(self, equation: Equation, operands: list[Value]) -> Array | None:
-        (left_axes, right_axes), (batch_axes, _) = equation.params["dimension_numbers"]
-        if len(left_axes) != 1 or batch_axes or not 0 < jnp.shape(operands[0].array)[left_axes[0]] <= _LONGEST_UNROLLED_SUM:
-            return None
-        dtype = getattr(equation.outvars[0].aval, "dtype", None)
-        left, right = (
-            jnp.moveaxis(self.spread(operand).astype(dtype), axis, 0)
-            for operand, axis in zip(operands, (*left_axes, *right_axes), strict=True)
-        )
-        left_free, right_free = left.ndim - 2, right.ndim - 2
-        left = jnp.expand_dims(left, range(1 + left_free, 1 + left_free + right_free))
-        return _fold(lax.add, left * jnp.expand_dims(right, range(1, 1 + left_free))) if dtype != bool else None
+            if equation.primitive.name in LOOPS:
+                return (self._scan if equation.primitive.name == "scan" else self._while)(equation, operands)
+        if not self.is_last:
+            return apply(equation, operands, self.lanes)
+        is_product = equation.primitive.name == "dot_general"
+        size = (max(array_sizes(equation)) if is_product else array_sizes(equation)[-1]) * self.lanes
+        ready = [_stored_if_repeated(x, size / x.array.size - 1) if x.work and x.array.size else x for x in operands]
+        # A product has several readers in an ODE, and XLA would compute it for each.
+        return [_stored_if_repeated(x, is_product) for x in apply(equation, ready, self.lanes)]
 
     def _settle(self, values: Sequence[Value], batched: Sequence[bool]) -> list[Any]:
         """Plain arrays, with lanes exactly where `batched` says."""
-        return [self.spread(value) if flag else value.array for value, flag in zip(values, batched, strict=True)]
+        return [value.spread(self.lanes) if flag else value.array for value, flag in zip(values, batched, strict=True)]
 
     def _scan(self, equation: Equation, operands: list[Value]) -> list[Value]:
         constants, start, scanned = split_scan(equation, operands)
@@ -147,7 +104,7 @@ class _Batch:
 
         def step(carry: list[Any]) -> list[Any]:
             results = self.run(equation.params["body_jaxpr"], [*constants, *map(Value, carry, carried)])
-            results, (active, stop_apart, _) = self._settle(results, carried), running(carry)
+            results, (active, stop_apart, *_) = self._settle(results, carried), running(carry)
             if not stop_apart:
                 return results
             return [lax.select(jnp.broadcast_to(active, new.shape), new, old) for new, old in zip(results, carry, strict=True)]
@@ -160,8 +117,5 @@ def _flags(values: Sequence[Value]) -> list[bool]:
     return [value.batched for value in values]
 
 
-def _fold(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
-    """Reduce the first axis by elementwise operations, which XLA vectorises, unlike its reductions."""
-    if len(rows) <= _LONGEST_UNROLLED_SUM:
-        return functools.reduce(combine, (lax.index_in_dim(rows, k, keepdims=False) for k in range(len(rows))))
-    return lax.scan(lambda total, row: (combine(total, row), None), rows[0], rows[1:])[0]
+def _stored_if_repeated(value: Value, repeats: float) -> Value:
+    return Value(stored(value.array), True) if value.work * repeats > _MOST_REPEATED_WORK else value

@@ -1,0 +1,127 @@
+"""Single operations on arrays whose last axis is a batch of lanes."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .jaxprs import Equation, array_sizes, bind
+from .primitives import ELEMENTWISE, REDUCTIONS
+
+_LONGEST_WRITTEN_SUM = 32
+_MOST_WORK_BY_ROW = 16
+
+
+class Value(NamedTuple):
+    """An array in a batched computation.
+
+    Attributes:
+        array: its value, with the lanes last if it is `batched`.
+        work: the operations that a reader would repeat if XLA fused this value into it.
+        by_row: for a vector, a way to compute one element without the others.
+    """
+
+    array: Any
+    batched: bool
+    work: int = 0
+    by_row: Callable[[Any], "Value"] | None = None
+
+    def spread(self, lanes: int) -> Array:
+        """The array with lanes, whether or not it differs between them."""
+        shape = jnp.shape(self.array)
+        return self.array if self.batched else lax.broadcast_in_dim(self.array, (*shape, lanes), range(len(shape)))
+
+    def row(self, k: Any) -> "Value":
+        """One element of a vector. A scalar, or a vector of one, stands for any."""
+        if self.by_row is not None:
+            return self.by_row(k)
+        if jnp.ndim(self.array) == self.batched:
+            return self
+        if isinstance(k, int):
+            return Value(lax.index_in_dim(self.array, min(k, len(self.array) - 1), keepdims=False), self.batched)
+        return Value(lax.dynamic_index_in_dim(self.array, k, keepdims=False, allow_negative_indices=False), self.batched)
+
+
+def apply(equation: Equation, operands: Sequence[Value], lanes: int) -> list[Value]:
+    """Run an equation of which some operands are batched."""
+    name, params, first = equation.primitive.name, equation.params, operands[0]
+    shape = (*getattr(equation.outvars[0].aval, "shape", ()), lanes)
+    work = sum(operand.work for operand in operands)
+    keeps_rows = len(shape) == 2 and work < _MOST_WORK_BY_ROW
+
+    if name in ELEMENTWISE:
+
+        def elementwise(operands: Sequence[Value], shape: tuple[int, ...]) -> Array:
+            return bind(equation, [jnp.broadcast_to(operand.spread(lanes), shape) for operand in operands])[0]
+
+        def by_row(k: Any) -> Value:
+            return Value(elementwise([each.row(k) for each in operands], (lanes,)), True)
+
+        return [Value(elementwise(operands, shape), True, work + 1, by_row if keeps_rows else None)]
+    is_slice = name == "slice" or (name == "dynamic_slice" and not any(start.batched for start in operands[1:]))
+    if is_slice and first.by_row and shape == (1, lanes):
+        k = params["start_indices"][0] if name == "slice" else jnp.clip(operands[1].array, 0, len(first.array) - 1)
+        return [Value(first.by_row(k).array[None], True, work)]
+    if name == "slice":
+        starts, strides = params["start_indices"], params["strides"] or (1,) * (len(shape) - 1)
+        array = lax.slice(first.array, (*starts, 0), (*params["limit_indices"], lanes), (*strides, 1))
+        return [Value(array, True, work, (lambda k: first.row(starts[0] + k * strides[0])) if keeps_rows else None)]
+    if is_slice:
+        starts = [operand.array for operand in operands[1:]]
+        array = lax.dynamic_slice(first.array, [*starts, jnp.zeros_like(starts[0])], shape, allow_negative_indices=False)
+        return [Value(array, True, work)]
+    if (array := _rearranged(equation, operands, shape)) is not None:
+        return [Value(array, True, work)]
+    if (array := _reduced(equation, operands, shape)) is not None:
+        sizes = array_sizes(equation)
+        return [Value(array, True, (work + 2) * max(sizes) // max(1, sizes[-1]))]
+    axes = [-1 if operand.batched else None for operand in operands]
+    arrays = jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)(*(operand.array for operand in operands))
+    return [Value(array, True, work) for array in arrays]
+
+
+def _rearranged(equation: Equation, operands: Sequence[Value], shape: tuple[int, ...]) -> Array | None:
+    name, params, x = equation.primitive.name, equation.params, operands[0].array
+    if name == "broadcast_in_dim":
+        return lax.broadcast_in_dim(x, shape, (*params["broadcast_dimensions"], len(shape) - 1))
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return x.reshape(shape)
+    if name in ("concatenate", "stack"):
+        join, axis = (jnp.stack, params["axis"]) if name == "stack" else (jnp.concatenate, params["dimension"])
+        return join([operand.spread(shape[-1]) for operand in operands], axis)
+    return None
+
+
+def _reduced(equation: Equation, operands: Sequence[Value], shape: tuple[int, ...]) -> Array | None:
+    """Reductions and short products as elementwise operations, which XLA vectorises, unlike its reductions."""
+    name, params, lanes = equation.primitive.name, equation.params, shape[-1]
+    if name in REDUCTIONS and operands[0].array.size:
+        x, axes = operands[0], params["axes"]
+        if x.array.ndim != 2 or not axes:
+            rows = jnp.moveaxis(x.array, axes, range(len(axes)))
+            x = Value(rows.reshape(math.prod(rows.shape[: len(axes)]), *shape), True)
+        if len(x.array) > _LONGEST_WRITTEN_SUM:
+            return lax.scan(lambda total, row: (REDUCTIONS[name](total, row), None), x.array[0], x.array[1:])[0]
+        return functools.reduce(REDUCTIONS[name], (x.row(k).array for k in range(len(x.array))))
+    if name != "dot_general":
+        return None
+    (axes, right_axes), (batch_axes, _) = params["dimension_numbers"]
+    dtype = getattr(equation.outvars[0].aval, "dtype", bool)
+    length = jnp.shape(operands[0].array)[axes[0]] if len(axes) == 1 else 0
+    if batch_axes or dtype == bool or not 0 < length <= _LONGEST_WRITTEN_SUM:
+        return None
+
+    def factor(operand: Value, axis: int, k: int) -> Array:
+        if len(shape) == 1:
+            return operand.row(k).spread(lanes).astype(dtype)
+        return lax.index_in_dim(operand.spread(lanes), k, axis, keepdims=False).astype(dtype)
+
+    def term(k: int) -> Array:
+        left, right = factor(operands[0], axes[0], k), factor(operands[1], right_axes[0], k)
+        return jnp.expand_dims(left, range(left.ndim - 1, len(shape) - 1)) * jnp.expand_dims(right, range(left.ndim - 1))
+
+    return functools.reduce(lax.add, map(term, range(length)))
