@@ -16,3 +16,4 @@ from .analysis import FinalSize, final_size, growth_rate, next_generation_matrix
 from . import theory
 from .data import *
 __version__="0.1.0"
+from .calibration import *

@@ -3,6 +3,7 @@
 import difflib
 import importlib
 import inspect
+import math
 import numbers
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
@@ -26,6 +27,14 @@ def require_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def require_positive(name: str, value: Any) -> float:
+    """`value` as a float, if it is one positive, finite number."""
+    is_number = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+    if not is_number or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
 
 
 def require_level(level: float) -> tuple[float, float]:

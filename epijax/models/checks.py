@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .arrays import Condition, non_negative
-from .schedules import Function, Piecewise
+from .schedules import Piecewise, is_schedule, schedules_in
 
 _MOBILITIES = ("mobility", "infectious_mobility")
 
@@ -48,14 +48,16 @@ def _check_transmission_shapes(groups: tuple[int, ...], rates: Mapping[str, Any]
 
 
 def rate_conditions(name: str, rate: Any, is_fraction: bool, times: Array | None) -> Iterator[Condition]:
-    """A function of time can only be sampled, so it is checked at `times`, and not at all without them."""
-    if isinstance(rate, Function):
+    """Functions of time and products can only be sampled, so they are checked at `times`, and not at all without them."""
+    for schedule in schedules_in(rate):
+        if isinstance(schedule, Piecewise):
+            yield from schedule.conditions()
+    if isinstance(rate, Piecewise):
+        rate = rate.values
+    elif is_schedule(rate):
         if times is None:
             return
         rate = jax.vmap(rate)(times)
-    elif isinstance(rate, Piecewise):
-        yield from rate.conditions()
-        rate = rate.values
     yield non_negative(name, rate)
     if is_fraction:
         yield Condition(f"{name} is a fraction and must be at most 1", (rate,), lambda x: x <= 1)

@@ -62,6 +62,15 @@ def start_state(model: Model) -> dict[str, Array]:
     return state | {"infections": zero, "cases": cases} | named
 
 
+def series_names(model: Model) -> tuple[str, ...]:
+    """The series of a model's results, in order."""
+    state = start_state(model)
+    names = (*state, *model.at(0.0).derived(state))
+    if len(set(names)) < len(names):
+        raise ValueError(f"{type(model).__name__}.derived reuses the name of a series: {', '.join(names)}.")
+    return names
+
+
 def vector_field(now: Model, state: State) -> dict[str, Array]:
     """The rate of change of the solvers' state."""
     flows = rated_flows(now, state)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -20,18 +20,17 @@ _FEW_PIECES = 4
 
 
 class Schedule(eqx.Module):
-    """A value that depends on time. Multiplying it by a number or an array scales it at all times."""
+    """A value that depends on time. It can be multiplied by a number, an array or another schedule."""
 
     __array_ufunc__ = None  # Makes `array * schedule` come here.
 
     @abc.abstractmethod
     def __call__(self, t: Any) -> Array: ...
 
-    @abc.abstractmethod
-    def __mul__(self, factor: Any) -> Self: ...
+    def __mul__(self, factor: Any) -> "Schedule":
+        return Product((self, as_rate("A schedule's factor", factor)))
 
-    def __rmul__(self, factor: Any) -> Self:
-        return self * factor
+    __rmul__ = __mul__
 
     @property
     @abc.abstractmethod
@@ -65,11 +64,6 @@ class Piecewise(Schedule):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.values.shape[1:]
-
-    def __mul__(self, factor: Any) -> Self:
-        factor = as_array("A schedule's factor", factor)
-        values = jax.vmap(lambda value: value * factor)(self.values)
-        return eqx.tree_at(lambda schedule: schedule.values, self, values)
 
 
 class Step(Piecewise):
@@ -117,17 +111,27 @@ class Function(Schedule):
     """A function of time, traced once so that the numbers it captures become leaves of the model."""
 
     captured: Captured
-    factor: Any = 1.0
 
     def __call__(self, t: Any) -> Array:
-        return self.factor * self.captured(jnp.asarray(t, dtype=float))
+        return self.captured(jnp.asarray(t, dtype=float))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(self.captured.program.outputs.shape, np.shape(self.factor))
+        return self.captured.program.outputs.shape
 
-    def __mul__(self, factor: Any) -> Self:
-        return type(self)(self.captured, self.factor * as_array("A schedule's factor", factor))
+
+class Product(Schedule):
+    """Two factors, each an array or a schedule. The jumps of either stay declared."""
+
+    factors: tuple[Any, Any]
+
+    def __call__(self, t: Any) -> Array:
+        left, right = jnp.broadcast_arrays(*(f(t) if is_schedule(f) else f for f in self.factors))
+        return left * right
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(factor.shape for factor in self.factors))
 
 
 def random_walk(start: Any, steps: Any, *, every: float = 7.0) -> Smooth:
@@ -158,7 +162,8 @@ def is_schedule(node: Any) -> bool:
 
 
 def schedules_in(tree: Any) -> list[Schedule]:
-    return list(filter(is_schedule, jax.tree.leaves(tree, is_leaf=is_schedule)))
+    """The schedules in a model, with products taken apart."""
+    return list(filter(is_schedule, jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Piecewise | Function))))
 
 
 def _capture_schedule(name: str, fn: Callable[[Any], Any]) -> Captured:

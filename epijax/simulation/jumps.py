@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..models import Model, Step
-from ..models.schedules import is_schedule, schedules_in
+from ..models.schedules import schedules_in
 
 
 def steps_in(model: Model) -> list[Step]:
@@ -55,4 +55,4 @@ def during(model: Model, interval: Any, first_intervals: Array) -> Model:
         taken += node.times.size
         return eqx.tree_at(lambda step: step.times, node, starts)(interval)
 
-    return jax.tree.map(hold, model, is_leaf=is_schedule)
+    return jax.tree.map(hold, model, is_leaf=lambda node: isinstance(node, Step))

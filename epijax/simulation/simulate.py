@@ -1,6 +1,5 @@
 """`simulate`: choosing an integrator, and turning its output into a labelled result."""
 
-import numbers
 from typing import Any
 
 import diffrax
@@ -10,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..errors import require_count
+from ..errors import require_count, require_positive
 from ..models import Model
 from ..models.arrays import Condition, all_hold, as_array, enforce, non_negative
-from ..models.dynamics import is_valid, start_state
+from ..models.dynamics import is_valid, series_names
 from ..models.model import group_labels, require_model
 from ..tracing.jaxprs import is_traced
 from .adaptive import Adaptive
@@ -68,7 +67,7 @@ def simulate(
             "Pass plain numbers or a NumPy array (np.arange, not jnp.arange), or leave dt out."
         )
     else:
-        method = FixedStep.plan(model, np.asarray(times, dtype=float), _positive("dt", dt), solver or RK4())
+        method = FixedStep.plan(model, np.asarray(times, dtype=float), require_positive("dt", dt), solver or RK4())
     run = _run(method, model, times)
     report(run, throw)
     return run
@@ -81,26 +80,17 @@ def _run(method: Adaptive | FixedStep, model: Model, times: Array) -> Trajectory
     states, status = method(model, jnp.where(valid, times, 0) if isinstance(method, Adaptive) else times)
     status = first_failure((valid, Status.INVALID_INPUT), (False, status))
     derived = jax.vmap(lambda t, state: dict(model.at(t).derived(state)))(times, states)
-    names = (*start_state(model), *derived)
-    if len(set(names)) < len(names):
-        raise ValueError(f"{type(model).__name__}.derived reuses the name of a series: {', '.join(names)}.")
     series = poison(states | derived, status)
-    return Trajectory(status, series, names, model.compartments, group_labels(model), times)
+    return Trajectory(status, series, series_names(model), model.compartments, group_labels(model), times)
 
 
 def _adaptive(solver: diffrax.AbstractSolver, rtol: float | None, atol: float | None, max_steps: int) -> Adaptive:
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise ValueError(f"{type(solver).__name__} has no error estimate, so it needs a fixed step: pass dt=.")
     default_rtol, default_atol = (1e-8, 1e-10) if jnp.result_type(float) == jnp.float64 else (1e-5, 1e-6)
-    rtol = default_rtol if rtol is None else _positive("rtol", rtol)
-    atol = default_atol if atol is None else _positive("atol", atol)
+    rtol = default_rtol if rtol is None else require_positive("rtol", rtol)
+    atol = default_atol if atol is None else require_positive("atol", atol)
     return Adaptive(solver, rtol, atol, require_count("max_steps", max_steps))
-
-
-def _positive(name: str, value: Any) -> float:
-    if not isinstance(value, numbers.Real | Array | np.ndarray) or not 0 < float(value) < np.inf:
-        raise ValueError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
 
 
 def _as_times(times: Any) -> Array:

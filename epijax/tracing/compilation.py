@@ -5,13 +5,13 @@ a small ODE. It does compile the very smallest loops whole. Marking a call as it
 """
 
 import functools
-import threading
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -29,7 +29,6 @@ _FUSABLE = (
 )
 _LARGEST_FUSED_DOT = 1024  # Larger products go to a library, which a fused loop cannot call.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
-_compiling = threading.Lock()  # Threads that want the same program wait for the first to compile it.
 
 
 def compiled(fn: Callable[..., Any], *args: Any, device: Any = None) -> Callable[..., Any]:
@@ -41,8 +40,7 @@ def compiled(fn: Callable[..., Any], *args: Any, device: Any = None) -> Callable
     device = device or jax.local_devices()[0]
     placement = jax.sharding.SingleDeviceSharding(device)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=placement) for leaf in leaves)
-    with _compiling:
-        return _compile(fn, structure, shapes, device, jnp.result_type(float))
+    return _compile(fn, structure, shapes, device, jnp.result_type(float))
 
 
 @functools.lru_cache(maxsize=64)
@@ -55,6 +53,11 @@ def _compile(fn: Callable[..., Any], structure: Any, shapes: Any, device: Any, p
             except jax.errors.JaxRuntimeError as error:
                 warnings.warn(f"XLA refused the CPU tuning, so this runs more slowly: {error}", stacklevel=2)
         return jax.jit(fn).lower(*args).compile()
+
+
+def run_compiled(fn: Callable[..., Any], *args: Any) -> Any:
+    """Call `fn` through `compiled`, and fetch its results as NumPy arrays."""
+    return jax.tree.map(np.asarray, compiled(fn, *args)(*args))
 
 
 def stored(tree: Any) -> Any:

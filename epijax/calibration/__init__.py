@@ -1,0 +1,30 @@
+"""From data to parameters: problems, fits, posteriors and forecasts. numpyro is imported only where it is used."""
+
+from .fitting import Fit, fit
+from .forecasting import Forecast, forecast, predictive
+from .inference import Posterior, infer
+from .loading import load
+from .optimisation import Minimum, minimize
+from .problems import Delay, Gaussian, NegativeBinomial, Observation, Poisson, Problem
+from .unobserved import UnobservedGroup, estimate_unobserved
+
+__all__ = [
+    "Delay",
+    "Fit",
+    "Forecast",
+    "Gaussian",
+    "Minimum",
+    "NegativeBinomial",
+    "Observation",
+    "Poisson",
+    "Posterior",
+    "Problem",
+    "UnobservedGroup",
+    "estimate_unobserved",
+    "fit",
+    "forecast",
+    "infer",
+    "load",
+    "minimize",
+    "predictive",
+]

@@ -1,0 +1,94 @@
+"""Standard errors from the curvature of the loss, and which parameters the data leave open."""
+
+import dataclasses
+
+import numpy as np
+
+from ..optimisation.descent import Landscape
+from ..problems import Problem
+from ..space import Space, draw_from, is_prior
+
+ON_BOUND, NOT_IDENTIFIED = "on a bound", "not identified"
+_DIFFERENCE = 1e-5
+_FLAT = 1e-7  # An eigenvalue of the unit-diagonal Hessian that differencing cannot tell from zero.
+
+
+@dataclasses.dataclass(frozen=True)
+class Curvature:
+    """The covariance, which is NaN for parameters on a bound and infinite along flat directions, and a note on each."""
+
+    covariance: np.ndarray
+    notes: list[str]
+
+
+def log_likelihood_drop(problem: Problem, value: np.ndarray | float, lowest: float) -> np.ndarray:
+    """How much less likely a loss is than the lowest.
+
+    The papers' losses are read as independent normal or Laplace errors of unknown size.
+    """
+    if problem._loss == "likelihood":
+        return np.asarray(value - lowest)
+    count = sum(np.count_nonzero(reports.present * reports.weights) for reports in problem._reports)
+    return count * np.log(value / max(lowest, np.finfo(float).tiny))
+
+
+def curvature_at(problem: Problem, landscape: Landscape, u: np.ndarray, value: float) -> Curvature:
+    space, nudges = landscape.space, _DIFFERENCE * np.eye(u.size)
+    x, on_bound = space.values(u), _on_bound(landscape, u, value)
+    covariance = np.full((u.size, u.size), np.nan)
+    vague = np.zeros(u.size, bool)
+    # The relative error has kinks, so its curvature says nothing.
+    if problem._loss != "relative" and not on_bound.all():
+        # Differences of exact gradients reuse the search's compiled code. A Hessian would take longer to compile than that.
+        ahead, behind = np.split(landscape.evaluate(np.concatenate([u + nudges, u - nudges])).gradient, 2)
+        unit = 1e-6 * max(abs(value), 1e-100)
+        hessian = (ahead - behind) / (2 * _DIFFERENCE) * log_likelihood_drop(problem, value + unit, value) / unit
+        slopes = (space.values(u + _DIFFERENCE) - space.values(u - _DIFFERENCE)) / (2 * _DIFFERENCE)
+        inside = np.ix_(~on_bound, ~on_bound)
+        covariance[inside] = _inverse((hessian + hessian.T)[inside] / 2) * np.outer(slopes, slopes)[inside]
+        vague = np.sqrt(np.diag(covariance)) > _vague_above(problem, space, x)
+    return Curvature(covariance, np.where(on_bound, ON_BOUND, np.where(vague, NOT_IDENTIFIED, "")).tolist())
+
+
+def complaint(labels: list[str], notes: list[str]) -> str | None:
+    """What to tell the user about the notes, if anything."""
+    vague, bound = (", ".join(n for n, note in zip(labels, notes, strict=True) if note == kind) for kind in (NOT_IDENTIFIED, ON_BOUND))
+    sentences = [
+        vague and f"Not identified by the data: {vague}. Fix some parameters, tie them, or add priors or data.",
+        bound and f"On a bound, and so not identified within it: {bound}. Other errors are given with these held fixed.",
+    ]
+    return " ".join(filter(None, sentences)) or None
+
+
+def _on_bound(landscape: Landscape, u: np.ndarray, value: float) -> np.ndarray:
+    """Parameters next to a bound that lose nothing by moving onto it."""
+    space = landscape.space
+    x = space.values(u)
+    nearest = np.where(x - space.lower < space.upper - x, space.lower, space.upper)
+    is_near = np.abs(x - nearest) < 1e-4 * np.abs(space.scale)
+    # Not quite onto it, where a model may be invalid.
+    closer = np.where(is_near, np.where(is_near, nearest, 0) * (1 - 1e-3) + x * 1e-3, x)
+    moved = landscape.evaluate(np.where(np.eye(u.size, dtype=bool), space.coordinates(closer), u)).value
+    return is_near & ((moved <= value + 1e-8 * abs(value)) | (np.abs(x - nearest) < 1e-12 * np.abs(space.scale)))
+
+
+def _inverse(hessian: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-100))
+    eigenvalues, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
+    is_flat = eigenvalues < _FLAT
+    inverse = (vectors[:, ~is_flat] / eigenvalues[~is_flat]) @ vectors[:, ~is_flat].T / np.outer(scale, scale)
+    involved = np.flatnonzero(np.linalg.norm(vectors[:, is_flat], axis=1) > 0.01)
+    inverse[involved, involved] = np.inf
+    return inverse
+
+
+def _vague_above(problem: Problem, space: Space, x: np.ndarray) -> np.ndarray:
+    """The standard error beyond which the data have said little.
+
+    That is nearly the prior's own spread, or within bounds an eighth of the range or all of a positive estimate.
+    """
+    limits = space.names.unpack(np.fmin((space.upper - space.lower) / 8, np.where(space.lower >= 0, x, np.inf)))
+    priors = {name: spec for name, spec in problem.parameters.items() if is_prior(spec)}
+    for name, draws in draw_from(priors, 2048, seed=0).items():
+        limits[name] = 0.9 * np.ptp(np.quantile(draws, [0.16, 0.84], axis=0), axis=0) / 2
+    return space.names.pack(limits)

@@ -1,0 +1,75 @@
+"""`fit`: a problem's best parameters, at a step that is fine enough."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import SolveError
+from ..optimisation.minimize import described, landscape_of
+from ..optimisation.search import NoFiniteStart, Search
+from ..problems import Problem
+from .curvature import complaint, curvature_at, log_likelihood_drop
+from .result import Fit
+from .step import StepCheck, first_step, refined
+
+_REFINEMENTS = 4
+_RIVAL_DROP = 7.0  # A mode a thousand times less likely than the best cannot matter to a posterior.
+
+
+def fit(
+    problem: Problem,
+    *,
+    seed: int = 0,
+    samples: int = Search.samples,
+    starts: int = Search.starts,
+    max_steps: int = Search.max_steps,
+    optimizer: Any = None,
+) -> Fit:
+    """Minimise a problem's loss: the maximum likelihood, or with priors the posterior's mode.
+
+    The search and its options are `minimize`'s. It uses a fixed step, which is compared with the adaptive solver at the
+    answer and refined if need be. A warning names the parameters that sit on a bound or are not identified.
+
+    Example:
+        `ej.fit(problem).summary()`
+    """
+    result = search_problem(problem, Search(seed, samples, starts, max_steps, optimizer))
+    if message := complaint(list(result.covariance.index), result._notes):
+        warnings.warn(message, stacklevel=2)
+    return result
+
+
+def search_problem(problem: Problem, search: Search) -> Fit:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be an ej.Problem, not {problem!r}. To minimise a function, use ej.minimize.")
+    space, dt = problem._space, first_step(problem)
+    for attempt in range(_REFINEMENTS + 1):
+        problem = problem._with_step(dt)
+        landscape, check = landscape_of(lambda params, at=problem: at.loss(**params), space), StepCheck(problem)
+        try:
+            outcome = search(landscape, problem.parameters)
+        except NoFiniteStart:
+            if attempt:  # So a coarse step was not the cause.
+                raise
+            dt = refined(dt, np.inf)
+            continue
+        if (excess := check.excess(space.values(outcome.u))) > 1:
+            dt = refined(dt, excess)
+            continue
+        curvature, labels = curvature_at(problem, landscape, outcome.u, outcome.value), space.names.labels
+        is_rival = log_likelihood_drop(problem, outcome.end_values, outcome.value) < _RIVAL_DROP
+        return Fit(
+            *described(outcome, space),
+            covariance=pd.DataFrame(curvature.covariance, index=labels, columns=labels),
+            dt=dt,
+            problem=problem,
+            _notes=curvature.notes,
+            _bounds=np.array([space.lower, space.upper]),
+            _rivals=space.values(np.vstack([outcome.u, outcome.ends[is_rival]])),
+        )
+    raise SolveError(
+        f"Even dt={problem.dt:g} does not agree with the adaptive solver at the best fit. Bound the fastest rates more "
+        "tightly, and declare any jump in time with ej.Step."
+    )

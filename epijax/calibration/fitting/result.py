@@ -1,0 +1,103 @@
+"""The result of a fit, and its JSON form."""
+
+import dataclasses
+import json
+import statistics
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import require_level
+from ...files import PathLike, atomic_path
+from ...models import Model
+from ..optimisation import Minimum
+from ..problems import Problem
+from ..space import Names
+from ..stored import attached, check_format, required
+from .profile import profile_intervals
+
+FORMAT, FORMAT_VERSION = "epijax fit", 1
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Minimum):
+    """The best parameters of a `Problem`. Beside a `Minimum`'s fields it has:
+
+    Attributes:
+        covariance: of the estimates, from the curvature of the loss.
+        dt: the fixed step, which agreed with the adaptive solver at the answer.
+        problem: the problem, with that step. It is None if the fit was loaded without one.
+    """
+
+    covariance: pd.DataFrame
+    dt: float
+    problem: Problem | None
+    _notes: list[str]
+    _bounds: np.ndarray
+    _rivals: np.ndarray  # Where the starts ended that came nearly as low, best first.
+
+    @property
+    def model(self) -> Model:
+        """The fitted model."""
+        return required(self.problem).model(**self.params)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each estimate with its standard error, its normal interval cut at the bounds, and a note if it is in doubt."""
+        estimate, error = self._flat, np.sqrt(np.diag(self.covariance))
+        margin = statistics.NormalDist().inv_cdf(require_level(level)[1]) * error
+        lower, upper = np.clip([estimate - margin, estimate + margin], *self._bounds)
+        columns = {"estimate": estimate, "sd": error, "lower": lower, "upper": upper, "note": self._notes}
+        return pd.DataFrame(columns, index=self.covariance.index)
+
+    def profile(self, level: float = 0.95) -> pd.DataFrame:
+        """Profile-likelihood intervals, which hold near bounds and in curved valleys, where those of `summary` do not."""
+        return profile_intervals(required(self.problem), self._flat, self.value, np.sqrt(np.diag(self.covariance)), level)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Each report beside its "expected" value and its "residual", in standard deviations of the noise if any."""
+        problem, tables = required(self.problem), {}
+        for reports, mean in zip(problem._reports, map(np.asarray, problem._expected(self.params)), strict=True):
+            variance = reports.source.noise.variance(mean, reports.own(self.params)) if problem._loss == "likelihood" else 1
+            columns = {"observed": reports.values, "expected": mean, "residual": (reports.values - mean) / np.sqrt(variance)}
+            tables[reports.target, reports.group] = pd.DataFrame(columns, index=reports.index)
+        return pd.concat(tables, names=["target", "group"])
+
+    def save(self, path: PathLike) -> None:
+        """Write the estimates as JSON, for `ej.load`. The problem is code, and is not stored."""
+        record = {"format": FORMAT, "version": FORMAT_VERSION}
+        record["params"] = {name: _to_json(value) for name, value in self.params.items()}
+        record |= {name: getattr(self, name) for name in ("value", "converged", "agreed", "starts", "dt")}
+        arrays = {"covariance": self.covariance, "bounds": self._bounds, "rivals": self._rivals}
+        record |= {"notes": self._notes} | {name: _to_json(array) for name, array in arrays.items()}
+        with atomic_path(path) as scratch:
+            scratch.write_text(json.dumps(record, indent=1, allow_nan=False), encoding="utf-8")
+
+    @property
+    def _flat(self) -> np.ndarray:
+        return Names.of(self.params).pack(self.params)
+
+    def __repr__(self) -> str:
+        return f"{self._headline()}\n{self.summary().to_string(float_format='{:.5g}'.format)}"
+
+
+def fit_from_json(record: dict[str, Any], problem: Problem | None) -> Fit:
+    check_format(record.get("format"), record.get("version"), FORMAT, FORMAT_VERSION)
+    names = Names.of(record["params"])
+    covariance, bounds, rivals = (np.array(record[name], dtype=float) for name in ("covariance", "bounds", "rivals"))
+    return Fit(
+        names.plain(names.pack(record["params"])),
+        *(record[name] for name in ("value", "converged", "agreed", "starts")),
+        covariance=pd.DataFrame(covariance, index=names.labels, columns=names.labels),
+        dt=record["dt"],
+        problem=attached(problem, names, record["dt"]),
+        _notes=record["notes"],
+        _bounds=bounds,
+        _rivals=rivals,
+    )
+
+
+def _to_json(values: Any) -> Any:
+    """Nested lists, with "nan" and "inf" as text, since JSON has no such numbers."""
+    values = np.asarray(values, dtype=float)
+    return np.where(np.isfinite(values), values.astype(object), values.astype(str)).tolist()

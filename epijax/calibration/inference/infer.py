@@ -1,0 +1,93 @@
+"""`infer`: a problem's posterior."""
+
+import warnings
+
+import numpy as np
+
+from ...errors import SolveError, require_count, unknown_name
+from ..fitting import Fit
+from ..fitting.fit import search_problem
+from ..fitting.step import StepCheck, refined
+from ..optimisation.search import Search
+from ..problems import Problem
+from ..stored import required
+from .diagnostics import complaint
+from .nuts import Sampler, run_nuts
+from .posterior import Posterior
+from .svi import run_svi
+from .target import Target
+
+_METHODS = ("nuts", "svi")
+_CHECKED_DRAWS, _REFINEMENTS = 32, 2
+_STEP_SLACK = 4  # Draws lie further out than the mode, and their errors average away.
+_LEAST_SVI_EFFICIENCY = 0.05
+
+
+def infer(
+    problem: Problem | Fit,
+    *,
+    seed: int = 0,
+    method: str = "nuts",
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 1000,
+    target_accept: float = 0.85,
+    progress: bool = True,
+) -> Posterior:
+    """Sample a problem's posterior. Bounds count as uniform priors.
+
+    The problem is fitted first. The fit's curvature preconditions the sampler, and the chains start scattered over
+    every good mode that it found. A failed solve rejects the proposal. Bad diagnostics give a warning.
+
+    Example:
+        `ej.infer(problem).summary()`
+
+    Args:
+        problem: a problem, or a fit of one to start from.
+        seed: the same seed gives the same draws.
+        method: "nuts", or "svi" for a quick approximation, which is normal on the logit or log scale.
+        chains: how many. They run on all cores.
+        draws: how many each chain keeps.
+        warmup: how many each discards while NUTS adapts.
+        target_accept: raise it towards 1 if there are divergences.
+        progress: whether to show a bar on long runs.
+    """
+    if method not in _METHODS:
+        raise unknown_name("method", method, _METHODS)
+    if not 0 < target_accept < 1:
+        raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    shape, warmup = (require_count("chains", chains), require_count("draws", draws, 8)), require_count("warmup", warmup, 10)
+    search = Search(seed)
+    if isinstance(known := required(problem.problem) if isinstance(problem, Fit) else problem, Problem):
+        known._require_likelihood()
+    fit = problem if isinstance(problem, Fit) else search_problem(problem, search)
+
+    for _ in range(_REFINEMENTS + 1):
+        problem, target, rng = required(fit.problem), Target.around(fit), np.random.default_rng(seed)
+        check, efficiency = StepCheck(problem), 1.0
+        if method == "nuts":
+            stats = run_nuts(Sampler(target, warmup, target_accept), target.starts(fit, chains, rng), draws, rng, progress)
+            flat = target.values(stats.pop("w"))
+        else:
+            stats, (w, efficiency) = {}, run_svi(target, chains * draws, rng)
+            flat = target.values(w).reshape(*shape, -1)
+        excesses = [check.excess(x) for x in rng.choice(flat.reshape(chains * draws, -1), _CHECKED_DRAWS)]
+        if (excess := float(np.quantile(excesses, 0.9, method="lower")) / _STEP_SLACK) <= 1:
+            posterior = Posterior(problem._space.names.unpack(flat), stats, method, fit.dt, problem)
+            if message := _complaint(posterior, len(target.modes(fit)), efficiency):
+                warnings.warn(message, stacklevel=2)
+            return posterior
+        fit = search_problem(problem._with_step(refined(fit.dt, excess)), search)
+    raise SolveError("No fixed step agreed with the adaptive solver over the posterior. Tighten the fastest rates' priors.")
+
+
+def _complaint(posterior: Posterior, modes: int, efficiency: float) -> str | None:
+    chains = len(posterior._flat)
+    if posterior.method == "nuts":
+        unseen = f"The fit ended in {modes} distinct places, and {chains} chains cannot start in all: use more chains."
+        return complaint(posterior.summary(), chains) or (unseen if modes > chains else None)
+    if modes > 1:
+        return f"The fit ended in {modes} distinct places, and SVI describes only the best. Use method='nuts'."
+    if efficiency < _LEAST_SVI_EFFICIENCY:
+        return f"SVI approximates this posterior poorly (importance efficiency {efficiency:.1%}). Use method='nuts'."
+    return None

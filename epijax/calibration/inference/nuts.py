@@ -1,0 +1,68 @@
+"""numpyro's NUTS, compiled once and run on a thread for each chain."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...errors import SolveError
+from ...running import on_threads, progress_bar
+from ...tracing.compilation import compiled
+from .target import Target
+
+_STRETCH = 100  # Iterations between looks at the progress bar and at Ctrl-C.
+_UNKNOWN_ENERGY = 1e30
+
+
+class Sampler(eqx.Module):
+    target: Target
+    warmup: int = eqx.field(static=True)
+    target_accept: float = eqx.field(static=True)
+
+    def kernels(self, start: Array, seed: Array) -> tuple[Any, Any]:
+        """The first state of a chain, and the function that moves it on."""
+        from numpyro.infer.hmc import hmc
+        from numpyro.infer.util import ParamInfo
+
+        initialise, move = hmc(self.target.potential, algo="NUTS")
+        # Any first move beats this energy. That spares compiling the model a second time, just for the start.
+        unknown = ParamInfo(start, jnp.array(_UNKNOWN_ENERGY, start.dtype), jnp.zeros_like(start))
+        options = {"step_size": 0.3, "dense_mass": True, "adapt_mass_matrix": True, "target_accept_prob": self.target_accept}
+        return initialise(unknown, self.warmup, rng_key=jax.random.PRNGKey(seed), **options), move
+
+
+def advance(sampler: Sampler, start: Array, seed: Array, state: Any) -> tuple[Any, dict[str, Array]]:
+    """A stretch of a chain. A state of zeros begins it."""
+    first, move = sampler.kernels(start, seed)
+
+    def iterate(state: Any, _: None) -> Any:
+        state = move(state)
+        return state, {"w": state.z, "diverging": state.diverging, "energy": state.energy, "n_steps": state.num_steps}
+
+    state = jax.tree.map(lambda new, old: jnp.where(state.i == 0, new, old), first, state)
+    return lax.scan(iterate, state, length=_STRETCH)
+
+
+def run_nuts(sampler: Sampler, starts: np.ndarray, draws: int, rng: np.random.Generator, progress: bool) -> dict[str, np.ndarray]:
+    """The draws "w" after warm-up, and the sampler's statistics, as arrays (chain, draw, ...)."""
+    starts, seeds = starts.astype(jnp.result_type(float)), rng.integers(2**31, size=len(starts), dtype=np.int32)
+    sampler = jax.device_put(sampler)
+    shapes = jax.eval_shape(lambda *args: args[0].kernels(*args[1:])[0], sampler, starts[0], seeds[0])
+    states = [jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)] * len(starts)
+    kernel = compiled(advance, sampler, starts[0], seeds[0], states[0])
+
+    def run(chain: int) -> dict[str, np.ndarray]:
+        states[chain], stretch = kernel(sampler, starts[chain], seeds[chain], states[chain])
+        return jax.tree.map(np.asarray, stretch)
+
+    rounds, history = -(-(sampler.warmup + draws) // _STRETCH), []
+    with progress_bar(rounds * _STRETCH * len(starts), "draws", progress) as bar:
+        for _ in range(rounds):
+            history.append(jax.tree.map(lambda *chains: np.stack(chains), *on_threads(run, range(len(starts)))))
+            bar.update(_STRETCH * len(starts))
+    if any(state.potential_energy >= _UNKNOWN_ENERGY for state in states):
+        raise SolveError("A chain never moved: every solve near its start failed. Narrow the priors.")
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, sampler.warmup :][:, :draws], *history)

@@ -1,0 +1,98 @@
+"""The result of `infer`, and its NetCDF form."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import require_level
+from ...files import PathLike, atomic_path
+from ...models import Model
+from ..draws import over_draws
+from ..problems import Problem
+from ..space import Names
+from ..stored import attached, check_format, required
+from .diagnostics import convergence
+from .export import parameter_dataset, to_arviz
+
+FORMAT, FORMAT_VERSION = "epijax posterior", 1
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Posterior:
+    """Draws from a problem's posterior.
+
+    Attributes:
+        samples: for each parameter, an array (chain, draw, ...).
+        stats: NUTS's "diverging", "energy" and "n_steps" at each draw. SVI has none.
+        method: "nuts" or "svi".
+        dt: the fixed step, which agreed with the adaptive solver on a sample of the draws.
+        problem: the problem, with that step. It is None if the posterior was loaded without one.
+    """
+
+    samples: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]
+    method: str
+    dt: float
+    problem: Problem | None
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each parameter's mean, sd and central interval. After NUTS also its "ess" and "r_hat", and the divergences."""
+        draws = self._flat
+        lower, upper = np.quantile(draws, require_level(level), axis=(0, 1))
+        columns = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1), ddof=1), "lower": lower, "upper": upper}
+        if self.method == "nuts":
+            columns |= convergence(draws) | {"divergences": int(self.stats["diverging"].sum())}
+        return pd.DataFrame(columns, index=self._names.labels)
+
+    def map(self, fn: Callable[[Model], Any]) -> Any:
+        """A function of the model at every draw, as one batch: an array (chain, draw, ...), or a dict of them.
+
+        Example:
+            `posterior.map(ej.r0)`, or `posterior.map(lambda model: ej.final_size(model)["D"])`
+        """
+        problem = required(self.problem)
+        return over_draws(lambda params: fn(problem.model(**params)), self._names, self._flat)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each (chain, draw) and a column for each parameter's element, which `sweep` takes as points."""
+        index = pd.MultiIndex.from_product(map(range, self._flat.shape[:2]), names=["chain", "draw"])
+        return pd.DataFrame(self._flat.reshape(len(index), -1), index=index, columns=self._names.labels)
+
+    def to_arviz(self, seed: int = 0) -> Any:
+        """For ArviZ: the draws, the sampler's statistics, the data, their pointwise log-likelihood and predictive draws."""
+        return to_arviz(required(self.problem), self._flat, self.stats, seed)
+
+    def save(self, path: PathLike) -> None:
+        """Write the draws as NetCDF, for `ej.load`. The problem is code, and is not stored."""
+        dataset = parameter_dataset(self.samples, None if self.problem is None else self.problem._groups)
+        dataset = dataset.assign({f"stat:{name}": (("chain", "draw"), values) for name, values in self.stats.items()})
+        dataset.attrs = {"format": FORMAT, "version": FORMAT_VERSION, "method": self.method, "dt": self.dt}
+        with atomic_path(path) as scratch:
+            dataset.assign_attrs(parameters=" ".join(self.samples)).to_netcdf(scratch, engine="h5netcdf")
+
+    @property
+    def _names(self) -> Names:
+        return Names.of({name: draws[0, 0] for name, draws in self.samples.items()})
+
+    @property
+    def _flat(self) -> np.ndarray:
+        return self._names.pack(self.samples, next(iter(self.samples.values())).shape[:2])
+
+    def __repr__(self) -> str:
+        chains, draws, _ = self._flat.shape
+        table = self.summary().to_string(float_format="{:.4g}".format)
+        return f"Posterior by {self.method.upper()}: {chains} chains of {draws} draws\n{table}"
+
+
+def posterior_from_netcdf(path: PathLike, problem: Problem | None) -> Posterior:
+    import xarray as xr
+
+    dataset = xr.load_dataset(path, engine="h5netcdf")
+    check_format(dataset.attrs.get("format"), dataset.attrs.get("version"), FORMAT, FORMAT_VERSION)
+    samples = {name: dataset[name].to_numpy() for name in dataset.attrs["parameters"].split(" ")}
+    stats = {str(name).removeprefix("stat:"): values.to_numpy() for name, values in dataset.items() if name not in samples}
+    bare = Posterior(samples, stats, dataset.attrs["method"], float(dataset.attrs["dt"]), None)
+    return dataclasses.replace(bare, problem=attached(problem, bare._names, bare.dt))

@@ -1,0 +1,86 @@
+"""The posterior in coordinates where it is roughly a standard normal, and where to start chains on it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...tracing.capture import Captured
+from ..fitting import Fit
+from ..optimisation.descent import Landscape
+from ..optimisation.minimize import landscape_of
+from ..space import Space
+from ..stored import required
+
+_WIDEST = 1.5  # The spread given to what the fit could not measure, on the logit or log scale.
+_APART = 5.0  # Modes this many standard deviations apart count as different.
+
+
+class Target(eqx.Module):
+    """The negative log-density of w, where `centre + factor @ w` is the logit or log of each bounded parameter."""
+
+    loss: Captured
+    space: Space
+    centre: Any
+    factor: Any
+
+    @classmethod
+    def around(cls, fit: Fit) -> "Target":
+        problem = required(fit.problem)
+        space = problem._space
+        centre = _unbounded(space, fit._flat)
+        slopes = np.exp(_bounded(space, centre, np)[1])
+        covariance = fit.covariance.to_numpy() / np.outer(slopes, slopes) * np.outer(*[_orientation(space)] * 2)
+        known = np.isfinite(np.diag(covariance))
+        covariance = np.where(np.outer(known, known), covariance, np.diag(np.full(centre.size, _WIDEST**2)))
+        variances, axes = np.linalg.eigh(covariance)
+        factor = axes * np.sqrt(np.clip(variances, 1e-20, _WIDEST**2))
+        return cls(landscape_of(lambda params: problem.loss(**params), space).loss, space, centre, factor)
+
+    def values(self, w: Any) -> Any:
+        return _bounded(self.space, self.centre + w @ self.factor.T, np)[0]
+
+    def potential(self, w: Array) -> Array:
+        x, log_slopes = _bounded(self.space, self.centre + self.factor @ w, jnp)
+        energy = self.loss(x) - log_slopes.sum()
+        return jnp.where(jnp.isnan(energy), jnp.inf, energy)  # A failed solve rejects the proposal.
+
+    def modes(self, fit: Fit) -> np.ndarray:
+        """The distinct places where the fit's good starts ended, best first."""
+        modes: list[np.ndarray] = []
+        for w in np.linalg.solve(self.factor, (_unbounded(self.space, fit._rivals) - self.centre).T).T:
+            if all(np.linalg.norm(w - mode) > _APART for mode in modes):
+                modes.append(w)
+        return np.array(modes)
+
+    def starts(self, fit: Fit, chains: int, rng: np.random.Generator) -> np.ndarray:
+        """Scattered starts, dealt out over the modes so that R-hat shows whether those disagree."""
+        modes = self.modes(fit)
+        centres, scatter = modes[np.arange(chains) % len(modes)], rng.normal(size=(chains, self.centre.size))
+        for _ in range(10):
+            values = Landscape(self.loss, self.space).evaluate(self.space.coordinates(self.values(centres + scatter))).value
+            scatter[~(values < fit.value + 20 + 5 * self.centre.size)] /= 2
+        return centres + scatter
+
+
+def _orientation(space: Space) -> np.ndarray:
+    return np.where(np.isinf(space.lower) & np.isfinite(space.upper), -1, 1)
+
+
+def _bounded(space: Space, z: Any, xp: Any) -> tuple[Any, Any]:
+    """Parameters from their unbounded form, and the log of each one's slope."""
+    boxed, free, _ = space.kinds(xp)
+    log_share = xp.where(boxed, -xp.logaddexp(0, -z), z)
+    span = xp.where(boxed, space.upper - space.lower, space.scale)
+    x = space.origin + span * xp.where(free, z, xp.exp(xp.where(free, 0, log_share)))
+    return x, xp.log(xp.abs(span)) + xp.where(free, 0, xp.where(boxed, 2 * log_share - z, z))
+
+
+def _unbounded(space: Space, x: np.ndarray) -> np.ndarray:
+    """The inverse of `_bounded`, with values on a bound moved just inside it."""
+    boxed, free, _ = space.kinds(np)
+    ratio = (x - space.origin) / np.where(boxed, space.upper - space.lower, space.scale)
+    share = np.where(ratio < 1e-9, 1e-4, np.where(boxed & (ratio > 1 - 1e-9), 1 - 1e-4, ratio))
+    return np.where(free, ratio, np.log(share) - np.log1p(-np.where(boxed, share, 0)))

@@ -1,0 +1,93 @@
+"""The global search: screen a design, descend from its best points, and polish the winner."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...errors import SolveError, require_count
+from ..space import Space, draw_from, is_prior
+from .descent import Landscape
+
+_POLISH_SPREADS = np.array([0.0, 1e-1, 1e-2, 1e-4])
+_POLISH_ROUNDS = 8
+_AGREEMENT, _SETTLED = 1e-5, 1e-9
+
+
+class NoFiniteStart(SolveError):
+    """Nothing that was screened could be evaluated."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """The best coordinates found, and where each start ended, best first."""
+
+    u: np.ndarray
+    value: float
+    converged: bool
+    agreed: int
+    ends: np.ndarray
+    end_values: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    seed: int
+    samples: int = 1024
+    starts: int = 16
+    max_steps: int = 2000
+    optimizer: Any = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("seed", 0), ("samples", 1), ("starts", 1), ("max_steps", 1)):
+            require_count(name, getattr(self, name), least)
+        if self.optimizer is not None and not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise ValueError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {self.optimizer!r}.")
+
+    def __call__(self, landscape: Landscape, parameters: Mapping[str, Any]) -> Outcome:
+        design = self._design(landscape.space, parameters)
+        values = landscape.evaluate(design).value
+        ranked = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
+        if not ranked.size:
+            example = landscape.space.names.plain(landscape.space.values(design[0]))
+            raise NoFiniteStart(
+                f"No start has a finite loss and gradient, of {len(design)} tried. Call your function at one, such as "
+                f"{example}, to see why, and check the bounds."
+            )
+        # The very best tend to share a basin, so half of the starts come from further down the ranking.
+        leaders = (self.starts + 1) // 2
+        others = np.linspace(leaders, max(self.starts - 1, ranked.size // 4), self.starts - leaders).astype(int)
+        chosen = ranked[np.unique(np.minimum([*range(leaders), *others], ranked.size - 1))]
+        ends, _ = landscape.descend(design[chosen], self.max_steps, optimizer=self.optimizer)
+        order = np.argsort(ends.value, kind="stable")
+
+        # Where the least loss is zero, differences are judged against how far the search has come down.
+        floor = 1e-9 * (values[ranked[0]] - ends.value.min())
+        u, value, converged = self._polish(landscape, ends.u[order[0]], ends.value[order[0]], floor)
+        agreed = int(np.sum(ends.value - value <= _AGREEMENT * abs(value) + floor))
+        return Outcome(u, float(value), converged, agreed, ends.u[order], ends.value[order])
+
+    def _polish(self, landscape: Landscape, u: np.ndarray, value: float, floor: float) -> tuple[np.ndarray, float, bool]:
+        """Restart near the best point until that stops helping. It gets past kinks, walls of NaN and stale memory."""
+        rng = np.random.default_rng(self.seed)
+        for _ in range(_POLISH_ROUNDS):
+            starts = u + _POLISH_SPREADS[:, None] * rng.normal(size=(_POLISH_SPREADS.size, u.size))
+            ends, stopped = landscape.descend(starts, self.max_steps)
+            best = np.argmin(ends.value)
+            gain, u, value = value - ends.value[best], ends.u[best], ends.value[best]
+            if gain <= _SETTLED * abs(value) + floor and (stopped[0] or stopped[best]):
+                return u, value, True
+        return u, value, False
+
+    def _design(self, space: Space, parameters: Mapping[str, Any]) -> np.ndarray:
+        """Sobol points: half even in the values, half even in the coordinates, which favours small values and bounds."""
+        from scipy.stats import qmc
+
+        unit = qmc.Sobol(space.lower.size, rng=self.seed).random_base2((self.samples - 1).bit_length())
+        with np.errstate(invalid="ignore"):  # Infinite bounds belong to priors, whose draws replace these.
+            design = space.coordinates(space.lower + unit * (space.upper - space.lower))
+        design[1::2] = unit[1::2] * np.pi / 2
+        has_prior = space.names.pack({name: np.full(shape, is_prior(parameters[name])) for name, shape in space.names.shapes})
+        draws = space.names.pack(draw_from(parameters, len(unit), self.seed), (len(unit),))
+        return np.where(has_prior, space.coordinates(draws), design)

@@ -1,0 +1,146 @@
+"""Named parameters as one vector, and coordinates in which an optimiser meets no bounds or bad scaling."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+_PRIOR_SAMPLE = 2048
+
+
+class Names(eqx.Module):
+    """How named arrays lie in a flat vector."""
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, params: Mapping[str, Any]) -> "Names":
+        return cls(tuple((name, np.shape(value)) for name, value in params.items()))
+
+    def unpack(self, flat: Any) -> dict[str, Any]:
+        """The parameters in the last axis of `flat`. Its other axes stay in front."""
+        params, start = {}, 0
+        for name, shape in self.shapes:
+            params[name] = flat[..., start : start + math.prod(shape)].reshape((*flat.shape[:-1], *shape))
+            start += math.prod(shape)
+        return params
+
+    def pack(self, params: Mapping[str, Any], batch: tuple[int, ...] = ()) -> np.ndarray:
+        return np.concatenate([np.reshape(params[name], (*batch, -1)) for name, _ in self.shapes], axis=-1, dtype=float)
+
+    def plain(self, flat: np.ndarray) -> dict[str, Any]:
+        """One point, with Python floats for the scalars."""
+        return {name: value if value.ndim else float(value) for name, value in self.unpack(np.array(flat)).items()}
+
+    @property
+    def labels(self) -> list[str]:
+        """A label for each element, such as "beta[0, 1]"."""
+        return [f"{name}{list(index) or ''}" for name, shape in self.shapes for index in np.ndindex(shape)]
+
+
+class Space(eqx.Module):
+    """Parameters' ranges, and a map onto them from unbounded coordinates u.
+
+    A value is `origin + scale * sinh(w)²`, with w = u, or a sine of u if there are two bounds. The map is quadratic at
+    a bound, which makes an optimum there an ordinary smooth minimum, and logarithmic beyond `scale`. With no bound, a
+    value is `origin + scale * sinh(u)`.
+    """
+
+    names: Names
+    lower: Any
+    upper: Any
+    origin: Any
+    scale: Any
+
+    @classmethod
+    def of(cls, parameters: Any, argument: str) -> "Space":
+        if not isinstance(parameters, Mapping) or not parameters:
+            raise ValueError(f"{argument} must map names to ranges, such as {{'beta': (0, 5)}}, not {parameters!r}.")
+        ranges = {name: (_prior_range if is_prior(spec) else _box)(f"{argument}[{name!r}]", spec) for name, spec in parameters.items()}
+        names = Names.of({name: lower for name, (lower, *_) in ranges.items()})
+        return cls(names, *(names.pack({name: parts[k] for name, parts in ranges.items()}) for k in range(4)))
+
+    def values(self, u: Any) -> Any:
+        xp = u.__array_namespace__()
+        boxed, free, reach = self.kinds(xp)
+        grown = xp.sinh(xp.where(boxed, reach * xp.sin(u), u))
+        x = self.origin + self.scale * xp.where(free, grown, grown**2)
+        return xp.where(x > self.upper, self.upper, x)  # Only rounding can overshoot.
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        boxed, free, reach = self.kinds(np)
+        ratio = (x - self.origin) / self.scale
+        w = np.arcsinh(np.where(free, ratio, np.sqrt(np.abs(ratio))))
+        return np.where(boxed, np.arcsin(np.clip(w / reach, 0, 1)), w)
+
+    def kinds(self, xp: Any) -> tuple[Any, Any, Any]:
+        """Which parameters have two bounds, which have none, and the range of w for the former."""
+        boxed = xp.isfinite(self.lower) & xp.isfinite(self.upper)
+        reach = xp.arcsinh(xp.sqrt(xp.where(boxed, (self.upper - self.lower) / self.scale, 1)))
+        return boxed, xp.isinf(self.lower) & xp.isinf(self.upper), reach
+
+
+def is_prior(spec: Any) -> bool:
+    return hasattr(spec, "log_prob")
+
+
+def draw_from(parameters: Mapping[str, Any], count: int, seed: int) -> dict[str, np.ndarray]:
+    """Draws from the priors. Bounds are uniform ones."""
+    rng, draws = np.random.default_rng(seed), {}
+    for name, spec in parameters.items():
+        if is_prior(spec):
+            draws[name] = _draw_prior(spec, count, rng)
+        else:
+            draws[name] = rng.uniform(*spec, size=(count, *np.broadcast(*spec).shape))
+    return draws
+
+
+def _draw_prior(prior: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+    # Compiling JAX's generator takes longer than many a fit, so a quantile function is used where there is one.
+    try:
+        return np.asarray(_quantiles(prior, rng.uniform(1e-9, 1 - 1e-9, (count, *prior.shape()))))
+    except (NotImplementedError, ImportError):
+        return np.asarray(_samples(prior, rng.integers(2**31), count))
+
+
+@jax.jit
+def _quantiles(prior: Any, q: Any) -> Any:
+    while type(prior).__name__ in ("ExpandedDistribution", "Independent"):
+        prior = prior.base_dist
+    return jax.vmap(prior.icdf)(q)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _samples(prior: Any, seed: Any, count: int) -> Any:
+    return prior.sample(jax.random.key(seed), (count,))
+
+
+def _box(label: str, bounds: Any) -> list[np.ndarray]:
+    try:
+        lower, upper = np.broadcast_arrays(*(np.asarray(bound, dtype=float) for bound in bounds))
+    except (TypeError, ValueError):
+        raise ValueError(f"{label} must be (lower, upper), as numbers or arrays of one shape, not {bounds!r}.") from None
+    if not (np.isfinite(lower).all() and np.isfinite(upper).all() and lower.size):
+        raise ValueError(f"{label} is {bounds!r}, but a global search needs finite bounds.")
+    if (lower >= upper).any():
+        raise ValueError(f"{label} is {bounds!r}: the bounds are reversed or equal. Put the lower first, or fix the value in your function.")
+    return [lower, upper, lower, np.where(lower > 0, np.minimum(lower, upper - lower), (upper - lower) / 4)]
+
+
+def _prior_range(label: str, prior: Any) -> list[np.ndarray]:
+    from numpyro.distributions import constraints
+
+    support = prior.support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    if support.is_discrete or not (support is constraints.real or {"lower_bound", "upper_bound"} & set(dir(support))):
+        raise ValueError(f"{label} has support {support}, but priors must be continuous on an interval. Transform one in build.")
+    bounds = (getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf))
+    lower, upper = (np.broadcast_to(np.asarray(bound, dtype=float), prior.shape()) for bound in bounds)
+    low, middle, high = np.quantile(draw_from({"x": prior}, _PRIOR_SAMPLE, 0)["x"], [0.16, 0.5, 0.84], axis=0)
+    origin = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, middle))
+    return [lower, upper, origin, np.where(np.isinf(lower) & np.isinf(upper), high - low, middle - origin)]

@@ -1,0 +1,26 @@
+"""What stored fits and posteriors share: a format with a version, and a problem that is not stored with them."""
+
+from typing import Any
+
+from .problems import Problem
+from .space import Names
+
+
+def check_format(name: Any, version: Any, expected: str, newest: int) -> None:
+    if name != expected:
+        raise ValueError(f"it is not an {expected}")
+    if not 1 <= version <= newest:
+        raise ValueError(f"its format has version {version}, and this epijax reads up to {newest}; upgrade epijax")
+
+
+def attached(problem: Problem | None, names: Names, dt: float) -> Problem | None:
+    """The user's problem at the stored step, if it has the stored parameters."""
+    if problem is not None and problem._space.names.shapes != names.shapes:
+        raise ValueError(f"it holds {names.labels}, but the problem's parameters are {problem._space.names.labels}")
+    return None if problem is None else problem._with_step(dt)
+
+
+def required(problem: Problem | None) -> Problem:
+    if problem is None:
+        raise ValueError("This needs the problem, which is not stored in a file. Pass it: ej.load(path, problem).")
+    return problem

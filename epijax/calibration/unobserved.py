@@ -1,0 +1,177 @@
+"""Melo and Santos's estimate of one group's cases from its deaths and from a well-reported neighbour."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ..analysis import two_groups
+from ..data import centred_mean
+from ..errors import require_positive, unknown_name
+from ..models import SEIRD
+from ..simulation import simulate
+from .fitting import Fit, fit
+from .problems import Observation, Problem
+
+_ACTIVE_DAYS = 7  # By default, cases reported this recently are taken to be infectious at the start.
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class UnobservedGroup:
+    """The second group's estimated cumulative cases.
+
+    Attributes:
+        table: by date, the "estimate", its band from "lower" to "upper", the smoothed "reported" cases and whether they
+            are "inside". "printed" is the half-width by the paper's formula, which is not always a bound.
+        model: the model behind the estimate.
+        fit: its fit, or None if the model was given.
+        smoothed: the centred means that were used, under "cases" and "deaths".
+    """
+
+    table: pd.DataFrame
+    model: SEIRD
+    fit: Fit | None
+    smoothed: pd.DataFrame
+
+    @property
+    def under_reported(self) -> bool | None:
+        """Whether the latest reported cases lie below the band. None if the group reported none."""
+        reported = self.table.dropna(subset="reported")
+        return None if reported.empty else bool(reported["reported"].iloc[-1] < reported["lower"].iloc[-1])
+
+    def __repr__(self) -> str:
+        last, reports = self.table.iloc[-1], self.table["reported"].count()
+        text = f"Cases by {last.name:%Y-%m-%d}: {last['estimate']:,.0f}, in a band from {last['lower']:,.0f} to {last['upper']:,.0f}."
+        if not reports:
+            return text
+        verdict = "They look under-reported." if self.under_reported else "There is no sign of under-reporting at the end."
+        return f"{text} The band holds {self.table['inside'].sum()} of {reports} reported values. {verdict}"
+
+
+def estimate_unobserved(
+    cases: pd.DataFrame | pd.Series,
+    deaths: pd.DataFrame,
+    population: Sequence[float],
+    *,
+    start: Any = None,
+    end: Any = None,
+    sigma: float = 0.3,
+    coupling: Any = "fit",
+    weights: Sequence[float] = (1, 40, 240),
+    initial: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    model: SEIRD | None = None,
+    seed: int = 0,
+) -> UnobservedGroup:
+    """Estimate the second group's cases, with a band, by section 4 of Melo and Santos's SEIRD paper.
+
+    A two-group SEIRD model is fitted to 7-day centred means of the first group's cases and both groups' deaths. The
+    band is a bound, not a confidence interval. It holds if the truth is a SEIRD solution with the fitted initial state,
+    `sigma` and V.
+
+    Args:
+        cases: daily cumulative cases, under the names of `deaths`' columns. The second group's are optional: they set
+            its initial state and are compared with the band, but are not fitted.
+        deaths: daily cumulative deaths, with the well-reported group's column first.
+        population: the two groups' sizes.
+        start: the date of t = 0. The default is the first with a centred mean.
+        end: the last date fitted. The default is the last that has a centred mean on the next day too.
+        sigma: the rate of becoming infectious.
+        coupling: V, which ties beta_2j = beta_1j + mu_j V_j. "fit" frees all four beta; "estimate" uses the paper's
+            estimator, which is biased (see `theory.estimate_coupling`).
+        weights: of the first group's cases, its deaths and the second group's deaths, in the RMSE.
+        initial: "I", "R" and "D" at the start. By default the cases of the week before are infectious.
+        bounds: overrides for "beta" (times the total population), "gamma", "mu" and "exposed".
+        model: a model to draw the band around, in place of a fit.
+        seed: for the fit.
+    """
+    everything = _smoothed(cases, deaths, population)
+    known = everything.iloc[:, [0, 2, 3]].notna().all(axis=1) & everything.iloc[:, 0].shift(-1).notna()
+    if not known.any():
+        raise ValueError("The 7-day centred mean needs at least 8 consecutive days of cases and deaths.")
+    days = pd.date_range(known.idxmax() if start is None else start, known[::-1].idxmax() if end is None else end, name="date")
+    if len(days) < 2 or not (usable := known.reindex(days, fill_value=False)).all():
+        gap = "" if len(days) < 2 else f" It is missing on {usable.idxmin():%Y-%m-%d}."
+        raise ValueError(f"From start to end there must be a 7-day centred mean on each day and the next.{gap}")
+    smoothed, sigma = everything.loc[days], require_positive("sigma", sigma) if model is None else np.ravel(model.sigma)[0]
+    c1, c2, d1, d2 = smoothed.to_numpy().T
+    s1 = population[0] - (everything.iloc[:, 0].shift(-1)[days].to_numpy() - c1) / sigma - c1  # The paper's (39).
+
+    fitted = None
+    if model is None:
+        if isinstance(coupling, str) and coupling not in ("fit", "estimate"):
+            raise unknown_name("coupling", coupling, ("fit", "estimate"))
+        if isinstance(coupling, str):
+            coupling = None if coupling == "fit" else two_groups.estimate_coupling(s1, d1, d2)
+        state = _initial_state(everything, days[0], population) if initial is None else initial
+        most_exposed = max(1000, 10 * (population[0] - s1[0] - c1[0]))
+        fitted = fit(_problem(smoothed, population, sigma, coupling, weights, state, most_exposed, bounds or {}), seed=seed)
+    chosen: Any = model if fitted is None else fitted.model
+
+    run = simulate(chosen, len(days) - 1)
+    band = two_groups.unobserved_bounds(chosen, run, S1=s1, D1=d1, D2=d2)
+    estimate, width = np.asarray(run["cases"][:, 1]), np.asarray(band["cases"])
+    limits = {"lower": np.maximum(estimate - width, 0), "upper": np.minimum(estimate + width, population[1])}
+    columns = {"estimate": estimate, **limits, "reported": c2, "inside": np.abs(c2 - estimate) <= width}
+    return UnobservedGroup(pd.DataFrame(columns | {"printed": np.asarray(band["printed"])}, days), chosen, fitted, smoothed)
+
+
+def _smoothed(cases: pd.DataFrame | pd.Series, deaths: pd.DataFrame, population: Sequence[float]) -> pd.DataFrame:
+    if not isinstance(deaths, pd.DataFrame) or deaths.shape[1] != 2 or np.shape(population) != (2,):
+        raise ValueError("deaths must be a DataFrame with a column for each of two groups, and population their two sizes.")
+    cases = cases.to_frame(deaths.columns[0]) if isinstance(cases, pd.Series) else cases
+    if not isinstance(cases, pd.DataFrame) or deaths.columns[0] not in cases or not set(cases) <= set(deaths):
+        raise ValueError(f"cases must have the column {deaths.columns[0]!r}, and may have {deaths.columns[1]!r}, as deaths does.")
+    both = pd.concat({"cases": cases.reindex(columns=deaths.columns), "deaths": deaths}, axis=1, sort=True)
+    if (both.diff() < 0).to_numpy().mean() > 0.1:
+        raise ValueError("cases and deaths must be cumulative, but they often fall. See ej.to_cumulative.")
+    return pd.DataFrame(centred_mean(both.asfreq("D")))
+
+
+def _initial_state(smoothed: pd.DataFrame, day: pd.Timestamp, population: Sequence[float]) -> dict[str, np.ndarray]:
+    history = smoothed[:day].dropna(subset=[smoothed.columns[0]])
+    cases, dead = np.split(history.iloc[-1].to_numpy(), 2)
+    # With less than a week behind it, the next day's rise stands for each missing day.
+    earlier = history.iloc[-_ACTIVE_DAYS - 1 :].iloc[0].to_numpy()[:2]
+    rise = smoothed.diff().shift(-1).loc[history.index[0]].to_numpy()[:2]
+    active = cases - earlier + max(0, _ACTIVE_DAYS + 1 - len(history)) * rise
+    shares = np.divide(population, population[0])
+    cases, active = (np.where(np.isnan(counts), counts[0] * shares, counts) for counts in (cases, active))
+    infectious = np.clip(active, 0, np.maximum(cases - dead, 0))
+    return {"I": infectious, "R": np.maximum(cases - dead - infectious, 0), "D": dead}
+
+
+def _problem(
+    smoothed: pd.DataFrame,
+    population: Sequence[float],
+    sigma: float,
+    coupling: Any,
+    weights: Sequence[float],
+    state: Mapping[str, Any],
+    most_exposed: float,
+    bounds: Mapping[str, tuple[Any, Any]],
+) -> Problem:
+    if (coupling is not None and np.shape(coupling) != (2,)) or len(weights) != 3:
+        raise ValueError(f"coupling needs two numbers and weights three, not {coupling!r} and {weights!r}.")
+    groups = list(smoothed["deaths"].columns)
+
+    def build(beta: Any, gamma: Any, mu: Any, exposed: Any) -> SEIRD:
+        beta = beta / np.sum(population)
+        beta = beta if coupling is None else jnp.stack([beta, beta + mu * np.asarray(coupling)])
+        rates = {"beta": beta, "sigma": sigma, "gamma": gamma, "mu": mu}
+        return SEIRD(population=population, groups=groups, mixing="density", initial={**state, "E": exposed}, **rates)
+
+    shapes = {"beta": (2, 2) if coupling is None else 2, "gamma": (), "mu": 2, "exposed": 2}
+    ranges = {"beta": (0, 10), "gamma": (1 / 14, 1 / 4), "mu": (0, 0.1), "exposed": (0, most_exposed)}
+    for name in bounds.keys() - ranges.keys():
+        raise unknown_name("parameter in bounds", name, ranges)
+    parameters = {name: [np.broadcast_to(end, shapes[name]) for end in ends] for name, ends in (ranges | dict(bounds)).items()}
+    series = [("cases", "cases", groups[0]), ("D", "deaths", groups[0]), ("D", "deaths", groups[1])]
+    observations = [
+        Observation(name, smoothed[column][group], group=group, weight=weight, name=column)
+        for (name, column, group), weight in zip(series, weights, strict=True)
+    ]
+    return Problem(build, parameters, observations, start=smoothed.index[0], loss="rmse")
