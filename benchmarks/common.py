@@ -41,7 +41,9 @@ def race(contenders, rounds=5):
     """
     first = {name: timed(fn) for name, fn in contenders.items()}
     warm = [{name: timed(fn)[0] for name, fn in contenders.items()} for _ in range(rounds)]
-    return {name: (cold, statistics.median(row[name] for row in warm), result) for name, (cold, result) in first.items()}
+    return {
+        name: (cold, statistics.median(row[name] for row in warm), result) for name, (cold, result) in first.items()
+    }
 
 
 def table(header, rows):

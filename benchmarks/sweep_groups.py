@@ -25,7 +25,9 @@ sample = np.random.default_rng(0).choice(len(points), CHUNK, replace=False)
 
 def with_epijax(dt):
     def outcome(q, sigma, gamma):
-        model = ej.SEIRD(population=population, beta=q * contacts, sigma=sigma, gamma=gamma, mu=mu, initial={"I": seeds})
+        model = ej.SEIRD(
+            population=population, beta=q * contacts, sigma=sigma, gamma=gamma, mu=mu, initial={"I": seeds}
+        )
         run = ej.simulate(model, DAYS, dt=dt)
         return {"deaths": run["D"][-1].sum(), "peak": run["I"].sum(axis=1).max()}
 
@@ -89,7 +91,9 @@ def main():
         f"vmap(diffeqsolve), rtol={diffrax_rtol:g}": with_diffeqsolve(diffrax_rtol),
         f"SciPy DOP853, rtol={scipy_rtol:g}": with_scipy(scipy_rtol),
     }
-    results = {name: (warm * len(points) / len(result), result) for name, (_, warm, result) in race(contenders, 3).items()}
+    results = {
+        name: (warm * len(points) / len(result), result) for name, (_, warm, result) in race(contenders, 3).items()
+    }
     ours = next(iter(results.values()))[0]
     rows = [(name, warm, warm / ours, error(result)) for name, (warm, result) in results.items()]
     table(["method", "warm s", "warm / ours", "largest error"], rows)

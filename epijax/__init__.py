@@ -1,19 +1,96 @@
-"""Differentiable epidemic models in JAX."""
+"""Differentiable epidemic models in JAX: simulate, sweep, fit and forecast."""
 
-import os
+import importlib.metadata as _metadata
 
-import jax
-
-# A population of 47 million does not fit float32.
-if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
-
+from . import (
+    _precision,  # noqa: F401 (it must come first)
+    theory,
+)
+from .analysis import FinalSize, final_size, growth_rate, next_generation_matrix, r0, rt, scale_to_r0
+from .calibration import (
+    Delay,
+    Fit,
+    Forecast,
+    Gaussian,
+    Minimum,
+    NegativeBinomial,
+    Observation,
+    Poisson,
+    Posterior,
+    Problem,
+    UnobservedGroup,
+    estimate_unobserved,
+    fit,
+    forecast,
+    infer,
+    load,
+    minimize,
+    predictive,
+)
+from .data import centred_mean, new_york_counts, read_contacts, read_counts, to_cumulative, to_increments, to_weekly
 from .errors import SolveError
 from .models import SEIR, SEIRA, SEIRD, SIR, SIRD, Flow, Infection, Model, Rate, Smooth, Step, random_walk
+from .plotting import plot
 from .simulation import Status, Trajectory, simulate
 from .sweeping import Best, Histogram, Profile, Summary, sobol_indices, sweep
-from .analysis import FinalSize, final_size, growth_rate, next_generation_matrix, r0, rt, scale_to_r0
-from . import theory
-from .data import *
-__version__="0.1.0"
-from .calibration import *
+
+__version__ = _metadata.version("epijax")
+
+__all__ = [
+    "SEIR",
+    "SEIRA",
+    "SEIRD",
+    "SIR",
+    "SIRD",
+    "Best",
+    "Delay",
+    "FinalSize",
+    "Fit",
+    "Flow",
+    "Forecast",
+    "Gaussian",
+    "Histogram",
+    "Infection",
+    "Minimum",
+    "Model",
+    "NegativeBinomial",
+    "Observation",
+    "Poisson",
+    "Posterior",
+    "Problem",
+    "Profile",
+    "Rate",
+    "Smooth",
+    "SolveError",
+    "Status",
+    "Step",
+    "Summary",
+    "Trajectory",
+    "UnobservedGroup",
+    "centred_mean",
+    "estimate_unobserved",
+    "final_size",
+    "fit",
+    "forecast",
+    "growth_rate",
+    "infer",
+    "load",
+    "minimize",
+    "new_york_counts",
+    "next_generation_matrix",
+    "plot",
+    "predictive",
+    "r0",
+    "random_walk",
+    "read_contacts",
+    "read_counts",
+    "rt",
+    "scale_to_r0",
+    "simulate",
+    "sobol_indices",
+    "sweep",
+    "theory",
+    "to_cumulative",
+    "to_increments",
+    "to_weekly",
+]

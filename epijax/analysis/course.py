@@ -56,6 +56,8 @@ class Course:
 
         def force(infectious: Array) -> Array:
             infectious = infectious.reshape(now.population.shape)
-            return transmission.force_of_infection(now.beta, infectious, sizes, now.mobility, now.infectious_mobility).ravel()
+            return transmission.force_of_infection(
+                now.beta, infectious, sizes, now.mobility, now.infectious_mobility
+            ).ravel()
 
         return jax.vmap(force, out_axes=1)(jnp.eye(now.population.size))

@@ -62,7 +62,9 @@ def _require_equation(course: Course, state: State) -> None:
             raise no_equation(f"{name} changes the susceptibles, so the epidemic need not end")
     for flow in course.transitions:
         if flow.source is None or flow.target in course.diagram.susceptible:
-            raise no_equation(f"the flow from {flow.source} to {flow.target} brings in new people, as waning or births do")
+            raise no_equation(
+                f"the flow from {flow.source} to {flow.target} brings in new people, as waning or births do"
+            )
         if flow.source in course.diagram.susceptible:
             raise no_equation(f"the flow from {flow.source} to {flow.target} removes susceptibles without infection")
 
@@ -74,4 +76,6 @@ def _require_equation(course: Course, state: State) -> None:
 
 
 def no_equation(reason: str) -> ValueError:
-    return ValueError(f"This model has no final-size equation: {reason}. Simulate it instead: ej.simulate(model, 1000).")
+    return ValueError(
+        f"This model has no final-size equation: {reason}. Simulate it instead: ej.simulate(model, 1000)."
+    )

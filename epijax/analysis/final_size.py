@@ -92,7 +92,9 @@ def _from_state(now: Model, state: State, status: Array) -> FinalSize:
     final = {name: values.reshape(now.population.shape) for name, values in final.items()}
     final |= now.derived(final)
     finite = jnp.all(jnp.isfinite(hazard + sum(days.values())))
-    status = first_failure((status == Status.OK.value, status), (finite, Status.NOT_FINITE), (converged, Status.NOT_CONVERGED))
+    status = first_failure(
+        (status == Status.OK.value, status), (finite, Status.NOT_FINITE), (converged, Status.NOT_CONVERGED)
+    )
     return FinalSize(status, poison(final, status), tuple(final), now.compartments, group_labels(now))
 
 

@@ -38,7 +38,9 @@ class HazardEquation(eqx.Module):
     attrition: Array | None
 
     def infections(self, hazard: Array) -> list[Array]:
-        return [-people * jnp.expm1(-s * hazard) for people, s in zip(self.susceptible, self.susceptibility, strict=True)]
+        return [
+            -people * jnp.expm1(-s * hazard) for people, s in zip(self.susceptible, self.susceptibility, strict=True)
+        ]
 
     def pressure(self, infections: list[Array]) -> Array:
         """h: the days of infectiousness, each counted for more as the living dwindle."""
@@ -62,7 +64,9 @@ class HazardEquation(eqx.Module):
 
     def reached(self) -> Array:
         """The groups that the infection can get to."""
-        passes_on = sum(n * s * d for n, s, d in zip(self.susceptible, self.susceptibility, self.days_each, strict=True)) > 0
+        passes_on = (
+            sum(n * s * d for n, s, d in zip(self.susceptible, self.susceptibility, self.days_each, strict=True)) > 0
+        )
 
         def widen(reached: Array) -> Array:
             return jnp.any((self.matrix > 0) & ((self.seeded_days > 0) | (reached & passes_on))[None, :], axis=1)
@@ -72,7 +76,9 @@ class HazardEquation(eqx.Module):
             for _ in range(reached.size):
                 reached = widen(reached)
             return reached
-        return lax.while_loop(lambda r: jnp.any(r[0] != r[1]), lambda r: (r[1], widen(r[1])), (reached, widen(reached)))[1]
+        return lax.while_loop(
+            lambda r: jnp.any(r[0] != r[1]), lambda r: (r[1], widen(r[1])), (reached, widen(reached))
+        )[1]
 
 
 def solve(equation: HazardEquation) -> tuple[Array, Array]:

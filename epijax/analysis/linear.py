@@ -28,7 +28,10 @@ def eliminate(matrix: Array, right: Array) -> Array:
         rows = [[*(matrix[i, j] for j in range(size)), right[i]] for i in range(size)]
         for k in range(size):
             pivot = [entry / rows[k][k] for entry in rows[k]]
-            rows = [pivot if i == k else [a - row[k] * b for a, b in zip(row, pivot, strict=True)] for i, row in enumerate(rows)]
+            rows = [
+                pivot if i == k else [a - row[k] * b for a, b in zip(row, pivot, strict=True)]
+                for i, row in enumerate(rows)
+            ]
         return jnp.stack([row[-1] for row in rows])
 
     def clear_column(k: Any, system: Array) -> Array:

@@ -58,7 +58,9 @@ def scale_to_r0(model: AnyModel, value: Any) -> AnyModel:
     value, current = as_array("R0", value), r0(model)
     if value.ndim:
         raise ValueError(f"R0 must be one number, but has shape {value.shape}. Use jax.vmap or ej.sweep for many.")
-    scalable = Condition("To be scaled, a model's R0 must be positive and finite", (current,), lambda r: (r > 0) & (r < jnp.inf))
+    scalable = Condition(
+        "To be scaled, a model's R0 must be positive and finite", (current,), lambda r: (r > 0) & (r < jnp.inf)
+    )
     enforce([non_negative("R0", value), scalable])
     return model.replace(beta=model.beta * (value / current))
 
@@ -99,12 +101,16 @@ def _next_generation(now: Model, state: State) -> Array:
     days = [course.infectious_days({flow.target: 1.0}) for flow in course.infections]
     # Several kinds of infection count in their proportions, which leaves the spectrum as it is.
     exposure = jnp.asarray(sum(exposures))
-    mean_days = days[0] + sum(e * (d - days[0]) for e, d in zip(exposures[1:], days[1:], strict=True)) * reciprocal(exposure)
+    mean_days = days[0] + sum(e * (d - days[0]) for e, d in zip(exposures[1:], days[1:], strict=True)) * reciprocal(
+        exposure
+    )
     return exposure[:, None] * course.hazard_matrix(denominator(now, state)) * mean_days[None, :]
 
 
 def _all_susceptible(model: Model) -> dict[str, Array]:
-    return dict.fromkeys(model.compartments, jnp.zeros_like(model.population)) | {model.compartments[0]: model.population}
+    return dict.fromkeys(model.compartments, jnp.zeros_like(model.population)) | {
+        model.compartments[0]: model.population
+    }
 
 
 def _nan_if_invalid(model: Model, t: Array) -> Array:

@@ -6,6 +6,7 @@ The bounds are sound forms of the printed ones. docs/theory.md derives them.
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,14 +19,12 @@ from ..models.schedules import schedules_in
 from ..simulation import Trajectory, simulate
 from .course import Course
 
+_RATES = ("sigma", "gamma", "mu")
 
-def coupling(model: Model) -> Array:
+
+def coupling(model: SEIRD) -> Array:
     """V_j = (beta_2j - beta_1j) / mu_j, with beta per person. By Lemma 3.1, S1 / S2 grows as exp(V · new deaths)."""
-    if not isinstance(model, SEIRD) or model.population.shape != (2,):
-        raise ValueError(f"The theorem is about SEIRD with two groups, not {type(model).__name__} with {model.population.size}.")
-    if model.mixing == "alive" or schedules_in(model) or model.births is not None or model.background_mortality is not None:
-        raise ValueError("The theorem needs constant rates, no births or background deaths, and a mixing other than 'alive'.")
-    enforce([Condition("For deaths to trace infections, mu must be positive", (model.mu,), lambda mu: mu > 0)])
+    _require_theorem(model)
     state = model.initial_state()
     beta = Course(model, state).hazard_matrix(denominator(model, state))
     return (beta[1] - beta[0]) / model.mu
@@ -72,20 +71,27 @@ def unobserved_bounds(
         D2: the second group's true deaths.
         true_rates: the second group's true "sigma", "gamma" and "mu", where they are not the model's.
     """
-    v = jnp.abs(coupling(model))
-    own = {name: jnp.broadcast_to(getattr(model, name), 2)[1] for name in ("sigma", "gamma", "mu")}
-    for name in (true_rates or {}).keys() - own.keys():
-        raise unknown_name("rate in true_rates", name, own)
-    true = own | dict(true_rates or {})
+    _require_theorem(model)
+    known = {name: as_array(name, series) for name, series in {"S1": S1, "D1": D1, "D2": D2}.items()}
+    for name, series in known.items():
+        if series.shape != run.times.shape:
+            raise ValueError(f"{name} has shape {series.shape}, but needs a value for each of {run.times.size} times.")
+    for name in (true_rates or {}).keys() - set(_RATES):
+        raise unknown_name("rate in true_rates", name, _RATES)
+    return _bounds(model, run, known, dict(true_rates or {}))
 
-    def distance(name: str, given: Any, modelled: Array) -> Array:
-        if (given := as_array(name, given)).shape != run.times.shape:
-            raise ValueError(f"{name} has shape {given.shape}, but needs a value for each of {run.times.size} times.")
-        return lax.cummax(jnp.abs(given - modelled))
+
+@jax.jit
+def _bounds(model: SEIRD, run: Trajectory, known: dict[str, Array], true_rates: dict[str, Array]) -> dict[str, Array]:
+    v, own = jnp.abs(coupling(model)), {name: jnp.broadcast_to(getattr(model, name), 2)[1] for name in _RATES}
+    true = own | true_rates
+
+    def distance(name: str, modelled: Array) -> Array:
+        return lax.cummax(jnp.abs(known[name] - modelled))
 
     (s1, s2), (d1, d2), start = run["S"].T, run["D"].T, {name: x[1] for name, x in model.initial_state().items()}
-    relative, deaths = distance("S1", S1, s1) / s1, distance("D2", D2, d2)
-    drift = v[0] * distance("D1", D1, d1) + v[1] * deaths
+    relative, deaths = distance("S1", s1) / s1, distance("D2", d2)
+    drift = v[0] * distance("D1", d1) + v[1] * deaths
     susceptible = lax.cummax(s2 * jnp.expm1(jnp.log1p(relative) + drift))
 
     exposed_ever, speed = start["E"] + run["infections"][:, 1], true["sigma"] / own["sigma"]
@@ -119,3 +125,20 @@ def estimate_coupling(S1: Any, D1: Any, D2: Any) -> np.ndarray:
     first = d2[late] * log_share[early] - d2[early] * log_share[late]
     second = d1[early] * log_share[late] - d1[late] * log_share[early]
     return np.abs(np.array([first, second])[:, solvable] / determinant[solvable]).mean(axis=1) * [-1, 1]
+
+
+def _require_theorem(model: Model) -> None:
+    if not isinstance(model, SEIRD) or model.population.shape != (2,):
+        raise ValueError(
+            f"The theorem is about SEIRD with two groups, not {type(model).__name__} with {model.population.size}."
+        )
+    if (
+        model.mixing == "alive"
+        or schedules_in(model)
+        or model.births is not None
+        or model.background_mortality is not None
+    ):
+        raise ValueError(
+            "The theorem needs constant rates, no births or background deaths, and a mixing other than 'alive'."
+        )
+    enforce([Condition("For deaths to trace infections, mu must be positive", (model.mu,), lambda mu: mu > 0)])

@@ -60,7 +60,10 @@ class Space(eqx.Module):
     def of(cls, parameters: Any, argument: str) -> "Space":
         if not isinstance(parameters, Mapping) or not parameters:
             raise ValueError(f"{argument} must map names to ranges, such as {{'beta': (0, 5)}}, not {parameters!r}.")
-        ranges = {name: (_prior_range if is_prior(spec) else _box)(f"{argument}[{name!r}]", spec) for name, spec in parameters.items()}
+        ranges = {
+            name: (_prior_range if is_prior(spec) else _box)(f"{argument}[{name!r}]", spec)
+            for name, spec in parameters.items()
+        }
         names = Names.of({name: lower for name, (lower, *_) in ranges.items()})
         return cls(names, *(names.pack({name: parts[k] for name, parts in ranges.items()}) for k in range(4)))
 
@@ -123,11 +126,15 @@ def _box(label: str, bounds: Any) -> list[np.ndarray]:
     try:
         lower, upper = np.broadcast_arrays(*(np.asarray(bound, dtype=float) for bound in bounds))
     except (TypeError, ValueError):
-        raise ValueError(f"{label} must be (lower, upper), as numbers or arrays of one shape, not {bounds!r}.") from None
+        raise ValueError(
+            f"{label} must be (lower, upper), as numbers or arrays of one shape, not {bounds!r}."
+        ) from None
     if not (np.isfinite(lower).all() and np.isfinite(upper).all() and lower.size):
         raise ValueError(f"{label} is {bounds!r}, but a global search needs finite bounds.")
     if (lower >= upper).any():
-        raise ValueError(f"{label} is {bounds!r}: the bounds are reversed or equal. Put the lower first, or fix the value in your function.")
+        raise ValueError(
+            f"{label} is {bounds!r}: the bounds are reversed or equal. Put the lower first, or fix the value in your function."
+        )
     return [lower, upper, lower, np.where(lower > 0, np.minimum(lower, upper - lower), (upper - lower) / 4)]
 
 
@@ -138,7 +145,9 @@ def _prior_range(label: str, prior: Any) -> list[np.ndarray]:
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     if support.is_discrete or not (support is constraints.real or {"lower_bound", "upper_bound"} & set(dir(support))):
-        raise ValueError(f"{label} has support {support}, but priors must be continuous on an interval. Transform one in build.")
+        raise ValueError(
+            f"{label} has support {support}, but priors must be continuous on an interval. Transform one in build."
+        )
     bounds = (getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf))
     lower, upper = (np.broadcast_to(np.asarray(bound, dtype=float), prior.shape()) for bound in bounds)
     low, middle, high = np.quantile(draw_from({"x": prior}, _PRIOR_SAMPLE, 0)["x"], [0.16, 0.5, 0.84], axis=0)

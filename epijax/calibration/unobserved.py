@@ -47,7 +47,9 @@ class UnobservedGroup:
         text = f"Cases by {last.name:%Y-%m-%d}: {last['estimate']:,.0f}, in a band from {last['lower']:,.0f} to {last['upper']:,.0f}."
         if not reports:
             return text
-        verdict = "They look under-reported." if self.under_reported else "There is no sign of under-reporting at the end."
+        verdict = (
+            "They look under-reported." if self.under_reported else "There is no sign of under-reporting at the end."
+        )
         return f"{text} The band holds {self.table['inside'].sum()} of {reports} reported values. {verdict}"
 
 
@@ -92,11 +94,16 @@ def estimate_unobserved(
     known = everything.iloc[:, [0, 2, 3]].notna().all(axis=1) & everything.iloc[:, 0].shift(-1).notna()
     if not known.any():
         raise ValueError("The 7-day centred mean needs at least 8 consecutive days of cases and deaths.")
-    days = pd.date_range(known.idxmax() if start is None else start, known[::-1].idxmax() if end is None else end, name="date")
+    days = pd.date_range(
+        known.idxmax() if start is None else start, known[::-1].idxmax() if end is None else end, name="date"
+    )
     if len(days) < 2 or not (usable := known.reindex(days, fill_value=False)).all():
         gap = "" if len(days) < 2 else f" It is missing on {usable.idxmin():%Y-%m-%d}."
         raise ValueError(f"From start to end there must be a 7-day centred mean on each day and the next.{gap}")
-    smoothed, sigma = everything.loc[days], require_positive("sigma", sigma) if model is None else np.ravel(model.sigma)[0]
+    smoothed, sigma = (
+        everything.loc[days],
+        require_positive("sigma", sigma) if model is None else np.ravel(model.sigma)[0],
+    )
     c1, c2, d1, d2 = smoothed.to_numpy().T
     s1 = population[0] - (everything.iloc[:, 0].shift(-1)[days].to_numpy() - c1) / sigma - c1  # The paper's (39).
 
@@ -108,23 +115,31 @@ def estimate_unobserved(
             coupling = None if coupling == "fit" else two_groups.estimate_coupling(s1, d1, d2)
         state = _initial_state(everything, days[0], population) if initial is None else initial
         most_exposed = max(1000, 10 * (population[0] - s1[0] - c1[0]))
-        fitted = fit(_problem(smoothed, population, sigma, coupling, weights, state, most_exposed, bounds or {}), seed=seed)
+        fitted = fit(
+            _problem(smoothed, population, sigma, coupling, weights, state, most_exposed, bounds or {}), seed=seed
+        )
     chosen: Any = model if fitted is None else fitted.model
 
-    run = simulate(chosen, len(days) - 1)
+    run = simulate(chosen, len(days) - 1, dt=None if fitted is None else fitted.dt)
     band = two_groups.unobserved_bounds(chosen, run, S1=s1, D1=d1, D2=d2)
     estimate, width = np.asarray(run["cases"][:, 1]), np.asarray(band["cases"])
     limits = {"lower": np.maximum(estimate - width, 0), "upper": np.minimum(estimate + width, population[1])}
     columns = {"estimate": estimate, **limits, "reported": c2, "inside": np.abs(c2 - estimate) <= width}
-    return UnobservedGroup(pd.DataFrame(columns | {"printed": np.asarray(band["printed"])}, days), chosen, fitted, smoothed)
+    return UnobservedGroup(
+        pd.DataFrame(columns | {"printed": np.asarray(band["printed"])}, days), chosen, fitted, smoothed
+    )
 
 
 def _smoothed(cases: pd.DataFrame | pd.Series, deaths: pd.DataFrame, population: Sequence[float]) -> pd.DataFrame:
     if not isinstance(deaths, pd.DataFrame) or deaths.shape[1] != 2 or np.shape(population) != (2,):
-        raise ValueError("deaths must be a DataFrame with a column for each of two groups, and population their two sizes.")
+        raise ValueError(
+            "deaths must be a DataFrame with a column for each of two groups, and population their two sizes."
+        )
     cases = cases.to_frame(deaths.columns[0]) if isinstance(cases, pd.Series) else cases
     if not isinstance(cases, pd.DataFrame) or deaths.columns[0] not in cases or not set(cases) <= set(deaths):
-        raise ValueError(f"cases must have the column {deaths.columns[0]!r}, and may have {deaths.columns[1]!r}, as deaths does.")
+        raise ValueError(
+            f"cases must have the column {deaths.columns[0]!r}, and may have {deaths.columns[1]!r}, as deaths does."
+        )
     both = pd.concat({"cases": cases.reindex(columns=deaths.columns), "deaths": deaths}, axis=1, sort=True)
     if (both.diff() < 0).to_numpy().mean() > 0.1:
         raise ValueError("cases and deaths must be cumulative, but they often fall. See ej.to_cumulative.")
@@ -168,7 +183,9 @@ def _problem(
     ranges = {"beta": (0, 10), "gamma": (1 / 14, 1 / 4), "mu": (0, 0.1), "exposed": (0, most_exposed)}
     for name in bounds.keys() - ranges.keys():
         raise unknown_name("parameter in bounds", name, ranges)
-    parameters = {name: [np.broadcast_to(end, shapes[name]) for end in ends] for name, ends in (ranges | dict(bounds)).items()}
+    parameters = {
+        name: [np.broadcast_to(end, shapes[name]) for end in ends] for name, ends in (ranges | dict(bounds)).items()
+    }
     series = [("cases", "cases", groups[0]), ("D", "deaths", groups[0]), ("D", "deaths", groups[1])]
     observations = [
         Observation(name, smoothed[column][group], group=group, weight=weight, name=column)

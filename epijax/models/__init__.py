@@ -5,4 +5,17 @@ from .flows import Flow, Infection
 from .model import Model
 from .schedules import Rate, Smooth, Step, random_walk
 
-__all__ = ["SEIR", "SEIRA", "SEIRD", "SIR", "SIRD", "Flow", "Infection", "Model", "Rate", "Smooth", "Step", "random_walk"]
+__all__ = [
+    "SEIR",
+    "SEIRA",
+    "SEIRD",
+    "SIR",
+    "SIRD",
+    "Flow",
+    "Infection",
+    "Model",
+    "Rate",
+    "Smooth",
+    "Step",
+    "random_walk",
+]

@@ -22,7 +22,9 @@ def check_shapes(population: Array, rates: Mapping[str, Any], initial: Mapping[s
     by_group = {name: rate for name, rate in rates.items() if name not in ("beta", *_MOBILITIES)}
     for name, value in (by_group | {f"initial[{name!r}]": count for name, count in initial.items()}).items():
         if value.shape not in ((), groups):
-            wanted = f"one number or one for each of the {groups[0]} groups" if groups else "one number, as population is"
+            wanted = (
+                f"one number or one for each of the {groups[0]} groups" if groups else "one number, as population is"
+            )
             raise ValueError(f"{name} has shape {value.shape}, but must be {wanted}.")
 
 
@@ -35,7 +37,9 @@ def _check_transmission_shapes(groups: tuple[int, ...], rates: Mapping[str, Any]
         if (other := rates.get("infectious_mobility", rates["mobility"]).shape) != mobility:
             raise ValueError(f"infectious_mobility has shape {other}, but must match mobility, {mobility}.")
         if beta not in ((), mobility[1:]):
-            raise ValueError(f"beta has shape {beta}, but with mobility it has one value for each of {mobility[1]} places.")
+            raise ValueError(
+                f"beta has shape {beta}, but with mobility it has one value for each of {mobility[1]} places."
+            )
     elif "infectious_mobility" in rates:
         raise ValueError("infectious_mobility needs mobility too, which then describes everyone else.")
     elif not groups and beta:
@@ -78,7 +82,9 @@ def initial_conditions(population: Array, initial: Mapping[str, Array], rest: st
 
     arrays = (population, *initial.values())
     if rest in initial:
-        demand = f"initial lists {rest!r}, so its total less the population must be 0 (leave {rest!r} out to get the rest)"
+        demand = (
+            f"initial lists {rest!r}, so its total less the population must be 0 (leave {rest!r} out to get the rest)"
+        )
         yield Condition(demand, arrays, lambda surplus: surplus == 0, excess)
     else:
         demand = "initial holds more people than population: its total less the population must be at most 0"

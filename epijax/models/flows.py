@@ -43,7 +43,9 @@ class Diagram:
         past_onset: the infectious and all that they lead to. Whoever starts there counts as a case.
     """
 
-    def __init__(self, compartments: Sequence[str], flows: Sequence[Flow | Infection], infectious: Iterable[str]) -> None:
+    def __init__(
+        self, compartments: Sequence[str], flows: Sequence[Flow | Infection], infectious: Iterable[str]
+    ) -> None:
         infections = [flow for flow in flows if isinstance(flow, Infection)]
         susceptible = {flow.source for flow in infections}
         # Waning leads back to the susceptible, where one infection's story ends.

@@ -97,7 +97,10 @@ class Model(eqx.Module):
         rest = self.population - sum(self.initial.values())
         rest = jnp.where(rest < 0, 0.0, rest)  # Only rounding gets here: a real excess is refused.
         counts = {self.compartments[0]: rest, **self.initial}
-        return {name: jnp.broadcast_to(counts.get(name, 0.0), self.population.shape).astype(float) for name in self.compartments}
+        return {
+            name: jnp.broadcast_to(counts.get(name, 0.0), self.population.shape).astype(float)
+            for name in self.compartments
+        }
 
     def force_of_infection(self, state: State) -> Array:
         """The rate at which each group's susceptible are infected. Call it on `model.at(t)` if there are schedules."""

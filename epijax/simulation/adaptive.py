@@ -89,4 +89,6 @@ def _integrate(problem: tuple[Model, Array], method: Adaptive) -> tuple[dict[str
 def _integrate_jvp(primals: Any, tangents: Any) -> Any:
     # Only DirectAdjoint allows forward and reverse mode to any order. It is slow to compile, so plain calls avoid it.
     problem, method = primals
-    return eqx.filter_jvp(lambda problem: method.through_jumps(*problem, diffrax.DirectAdjoint()), (problem,), tangents[:1])
+    return eqx.filter_jvp(
+        lambda problem: method.through_jumps(*problem, diffrax.DirectAdjoint()), (problem,), tangents[:1]
+    )

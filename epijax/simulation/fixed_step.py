@@ -42,7 +42,9 @@ class FixedStep(eqx.Module):
         end_knots = np.append(0, np.cumsum(steps.astype(int) // substeps))
         knots = np.interp(np.arange(end_knots[-1] + 1), end_knots, ends)
         jumps = [step.times for step in steps_in(model)]
-        on_knots = not is_traced(jumps) and all(np.isin(np.clip(np.asarray(t), 0, ends[-1]), knots).all() for t in jumps)
+        on_knots = not is_traced(jumps) and all(
+            np.isin(np.clip(np.asarray(t), 0, ends[-1]), knots).all() for t in jumps
+        )
         saved = tuple(end_knots[np.searchsorted(ends, times)].tolist())
         return cls(solver, knots.astype(jnp.result_type(float)), saved, substeps, on_knots)
 

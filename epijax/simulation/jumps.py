@@ -29,7 +29,9 @@ def merge_jumps(knots: Array, jumps: Array) -> tuple[Array, Array]:
     jumps = jnp.where(jumps < knots[0], knots[0], jnp.where(jumps > knots[-1], knots[-1], jumps))
     # Ranks by counting. Unlike a sort, that batches well and differentiates without a scatter.
     order = jnp.arange(jumps.size)
-    earlier = jnp.where(order[None, :] < order[:, None], jumps[None, :] <= jumps[:, None], jumps[None, :] < jumps[:, None])
+    earlier = jnp.where(
+        order[None, :] < order[:, None], jumps[None, :] <= jumps[:, None], jumps[None, :] < jumps[:, None]
+    )
     passed = jumps[None, :] < knots[:, None]
     knot_places = jnp.arange(knots.size) + passed.sum(axis=1)
     jump_places = (~passed).sum(axis=0) + earlier.sum(axis=1)

@@ -133,7 +133,9 @@ def _axis(name: Any, values: Any, dtype: np.dtype) -> np.ndarray:
     if array.ndim == 0:
         raise ValueError(f"Axis {name!r} is the single number {values!r}. Write [{values!r}] to hold it fixed.")
     if not 0 < len(array) <= _LONGEST_AXIS or array.size == 0:
-        raise ValueError(f"Axis {name!r} is empty or too long: it needs 1 to {_LONGEST_AXIS:,} values, not {len(array):,}.")
+        raise ValueError(
+            f"Axis {name!r} is empty or too long: it needs 1 to {_LONGEST_AXIS:,} values, not {len(array):,}."
+        )
     if np.isnan(array).any():
         raise ValueError(f"Axis {name!r} holds NaN at place {np.argwhere(np.isnan(array))[0, 0]}. Remove it.")
     if array.dtype.kind == "b":

@@ -74,4 +74,6 @@ def _named(outputs: Any) -> dict[str, Array]:
             raise TypeError
         return {name: jnp.asarray(value, dtype=float) for name, value in named.items()}
     except (TypeError, ValueError):
-        raise ValueError(f"fn must return a real number or array, or a dict of them by name, not {outputs!r}.") from None
+        raise ValueError(
+            f"fn must return a real number or array, or a dict of them by name, not {outputs!r}."
+        ) from None

@@ -60,7 +60,9 @@ class ReducedSink(Sink):
         return {name: reducer.merge(state[name], chunk["reduced"][name]) for name, reducer in self.reducers.items()}
 
     def result(self, state: State, failed: int) -> Reductions:
-        results = Reductions({name: reducer.result(state[name], self.job.grid) for name, reducer in self.reducers.items()})
+        results = Reductions(
+            {name: reducer.result(state[name], self.job.grid) for name, reducer in self.reducers.items()}
+        )
         results.points, results.failed = self.job.grid.size, failed
         return results
 

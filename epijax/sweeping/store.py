@@ -31,13 +31,16 @@ class ZarrSink(LabelledSink):
         self.identity = {part: job.fingerprints()[part] for part in ("grid", "function", "data")}
         room = max(1, _VALUES_PER_SLAB // max(max(1, output.size) for output in job.outputs.values()))
         self.slab = tuple(
-            max(1, min(size, room // math.prod(self.tiled_shape[axis + 1 :]))) for axis, size in enumerate(self.tiled_shape)
+            max(1, min(size, room // math.prod(self.tiled_shape[axis + 1 :])))
+            for axis, size in enumerate(self.tiled_shape)
         )
 
     def resume(self, state: State | None) -> State | None:
         held = self._held_identity()
         if state is not None and (held is None or held["grid"] != self.identity["grid"]):
-            raise ValueError(f"The checkpoint goes on from a store, but {self.path} is not it. Delete it to start again.")
+            raise ValueError(
+                f"The checkpoint goes on from a store, but {self.path} is not it. Delete it to start again."
+            )
         if state is None:
             if self.path.exists() and not (self.resumable and held == self.identity) and any(self.path.iterdir()):
                 raise ValueError(f"store {self.path} exists already. Delete it, or choose another path.")
@@ -52,7 +55,9 @@ class ZarrSink(LabelledSink):
         written = rows.stop - len(next(iter(pending.values())))
         while written < rows.stop:
             corner = np.unravel_index(written, self.tiled_shape)
-            box = [min(side, size - start) for side, size, start in zip(self.slab, self.tiled_shape, corner, strict=True)]
+            box = [
+                min(side, size - start) for side, size, start in zip(self.slab, self.tiled_shape, corner, strict=True)
+            ]
             if written + (count := math.prod(box)) > rows.stop:
                 break
             region = self._by_dimension([slice(start, start + side) for start, side in zip(corner, box, strict=True)])

@@ -87,7 +87,9 @@ def sweep(
     sink.resume(done.state)
     remaining = range(done.chunks, job.tiling.chunks)
     if remaining:
-        chunks = LocalRunner(job).chunks(remaining) if client is None else cluster_chunks(client, request, job, remaining)
+        chunks = (
+            LocalRunner(job).chunks(remaining) if client is None else cluster_chunks(client, request, job, remaining)
+        )
         done = _drain(chunks, done, sink, saved, progress)
     if done.failed:
         first = ", ".join(f"{name}={value}" for name, value in job.grid.at(done.first_failed).items())
@@ -106,7 +108,10 @@ def _drain(chunks: Generator[Any], done: Progress, sink: Sink, saved: Checkpoint
         with bar, contextlib.closing(chunks):
             for chunk in chunks:
                 rows = slice(tiling.points_in(done.chunks), tiling.points_in(done.chunks + 1))
-                failed, first_failed = done.failed + int(chunk["failed"]), min(done.first_failed, int(chunk["first_failed"]))
+                failed, first_failed = (
+                    done.failed + int(chunk["failed"]),
+                    min(done.first_failed, int(chunk["first_failed"])),
+                )
                 done = Progress(done.chunks + 1, failed, first_failed, sink.add(done.state, chunk, rows))
                 bar.update(rows.stop - rows.start)
                 if saved:

@@ -28,7 +28,9 @@ _FUSABLE = (
     | {"argmax", "argmin", "cond", "xla_metadata_value"}
 )
 _LARGEST_FUSED_DOT = 1024  # Larger products go to a library, which a fused loop cannot call.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+if jax.__version_info__ < (0, 11):
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # The older emitters compile a third faster.
 
 
 def compiled(fn: Callable[..., Any], *args: Any, device: Any = None) -> Callable[..., Any]:

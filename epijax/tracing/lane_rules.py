@@ -43,7 +43,9 @@ class Value(NamedTuple):
             return self
         if isinstance(k, int):
             return Value(lax.index_in_dim(self.array, min(k, len(self.array) - 1), keepdims=False), self.batched)
-        return Value(lax.dynamic_index_in_dim(self.array, k, keepdims=False, allow_negative_indices=False), self.batched)
+        return Value(
+            lax.dynamic_index_in_dim(self.array, k, keepdims=False, allow_negative_indices=False), self.batched
+        )
 
 
 def apply(equation: Equation, operands: Sequence[Value], lanes: int) -> list[Value]:
@@ -72,7 +74,9 @@ def apply(equation: Equation, operands: Sequence[Value], lanes: int) -> list[Val
         return [Value(array, True, work, (lambda k: first.row(starts[0] + k * strides[0])) if keeps_rows else None)]
     if is_slice:
         starts = [operand.array for operand in operands[1:]]
-        array = lax.dynamic_slice(first.array, [*starts, jnp.zeros_like(starts[0])], shape, allow_negative_indices=False)
+        array = lax.dynamic_slice(
+            first.array, [*starts, jnp.zeros_like(starts[0])], shape, allow_negative_indices=False
+        )
         return [Value(array, True, work)]
     if (array := _rearranged(equation, operands, shape)) is not None:
         return [Value(array, True, work)]
@@ -122,6 +126,8 @@ def _reduced(equation: Equation, operands: Sequence[Value], shape: tuple[int, ..
 
     def term(k: int) -> Array:
         left, right = factor(operands[0], axes[0], k), factor(operands[1], right_axes[0], k)
-        return jnp.expand_dims(left, range(left.ndim - 1, len(shape) - 1)) * jnp.expand_dims(right, range(left.ndim - 1))
+        return jnp.expand_dims(left, range(left.ndim - 1, len(shape) - 1)) * jnp.expand_dims(
+            right, range(left.ndim - 1)
+        )
 
     return functools.reduce(lax.add, map(term, range(length)))

@@ -57,7 +57,9 @@ class _Batch:
         values = list(map(Value, jax.tree.leaves(args), jax.tree.leaves(batched)))
         shapes = [jax.ShapeDtypeStruct(x.shape[: x.ndim - has_lanes], x.dtype) for x, has_lanes, *_ in values]
         jaxpr, outputs = trace(fn, *jax.tree.structure(args).unflatten(shapes))
-        return jax.tree.structure(outputs).unflatten(value.spread(self.lanes) for value in self.run(pruned(jaxpr), values))
+        return jax.tree.structure(outputs).unflatten(
+            value.spread(self.lanes) for value in self.run(pruned(jaxpr), values)
+        )
 
     def run(self, jaxpr: Jaxpr, args: Sequence[Value]) -> list[Value]:
         return evaluate(jaxpr, args, self._apply, constant=lambda array: Value(array, False))
@@ -107,7 +109,10 @@ class _Batch:
             results, (active, stop_apart, *_) = self._settle(results, carried), running(carry)
             if not stop_apart:
                 return results
-            return [lax.select(jnp.broadcast_to(active, new.shape), new, old) for new, old in zip(results, carry, strict=True)]
+            return [
+                lax.select(jnp.broadcast_to(active, new.shape), new, old)
+                for new, old in zip(results, carry, strict=True)
+            ]
 
         carry = lax.while_loop(lambda carry: jnp.any(running(carry).array), step, self._settle(start, carried))
         return list(map(Value, carry, carried))

@@ -52,10 +52,14 @@ def curvature_at(problem: Problem, landscape: Landscape, u: np.ndarray, value: f
 
 def complaint(labels: list[str], notes: list[str]) -> str | None:
     """What to tell the user about the notes, if anything."""
-    vague, bound = (", ".join(n for n, note in zip(labels, notes, strict=True) if note == kind) for kind in (NOT_IDENTIFIED, ON_BOUND))
+    vague, bound = (
+        ", ".join(n for n, note in zip(labels, notes, strict=True) if note == kind)
+        for kind in (NOT_IDENTIFIED, ON_BOUND)
+    )
     sentences = [
         vague and f"Not identified by the data: {vague}. Fix some parameters, tie them, or add priors or data.",
-        bound and f"On a bound, and so not identified within it: {bound}. Other errors are given with these held fixed.",
+        bound
+        and f"On a bound, and so not identified within it: {bound}. Other errors are given with these held fixed.",
     ]
     return " ".join(filter(None, sentences)) or None
 

@@ -14,9 +14,14 @@ from .curvature import log_likelihood_drop
 _ROUNDS, _EVALUATIONS, _TOLERANCE = 40, 1000, 1e-3
 
 
-def profile_intervals(problem: Problem, best: np.ndarray, lowest: float, errors: np.ndarray, level: float) -> pd.DataFrame:
+def profile_intervals(
+    problem: Problem, best: np.ndarray, lowest: float, errors: np.ndarray, level: float
+) -> pd.DataFrame:
     space = problem._space
-    landscape, wanted = landscape_of(lambda params: problem.loss(**params), space), statistics.NormalDist().inv_cdf(require_level(level)[1])
+    landscape, wanted = (
+        landscape_of(lambda params: problem.loss(**params), space),
+        statistics.NormalDist().inv_cdf(require_level(level)[1]),
+    )
     # A row for each end: the lower ones, then the upper ones.
     held = np.tile(np.eye(best.size, dtype=bool), (2, 1))
     sign, room = np.repeat([-1, 1], best.size), np.append(best - space.lower, space.upper - best)
@@ -43,7 +48,9 @@ def profile_intervals(problem: Problem, best: np.ndarray, lowest: float, errors:
         is_open[rows] = within & (distance[rows] >= room[rows])
         is_tight = outer[0, rows] - inner[0, rows] < 1e-4 * inner[0, rows]
         active[rows] = ~(is_open[rows] | is_tight | (np.abs(root - wanted) < _TOLERANCE))
-        distance = np.where(active, np.minimum(room, _next_distance(inner, outer, wanted, bisect=turn % 3 == 2)), distance)
+        distance = np.where(
+            active, np.minimum(room, _next_distance(inner, outer, wanted, bisect=turn % 3 == 2)), distance
+        )
 
     if deepest < -0.01:
         warnings.warn("Profiling found a better fit than the estimate. Fit again with more starts.", stacklevel=3)

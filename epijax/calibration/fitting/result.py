@@ -52,14 +52,22 @@ class Fit(Minimum):
 
     def profile(self, level: float = 0.95) -> pd.DataFrame:
         """Profile-likelihood intervals, which hold near bounds and in curved valleys, where those of `summary` do not."""
-        return profile_intervals(required(self.problem), self._flat, self.value, np.sqrt(np.diag(self.covariance)), level)
+        return profile_intervals(
+            required(self.problem), self._flat, self.value, np.sqrt(np.diag(self.covariance)), level
+        )
 
     def to_pandas(self) -> pd.DataFrame:
         """Each report beside its "expected" value and its "residual", in standard deviations of the noise if any."""
         problem, tables = required(self.problem), {}
         for reports, mean in zip(problem._reports, map(np.asarray, problem._expected(self.params)), strict=True):
-            variance = reports.source.noise.variance(mean, reports.own(self.params)) if problem._loss == "likelihood" else 1
-            columns = {"observed": reports.values, "expected": mean, "residual": (reports.values - mean) / np.sqrt(variance)}
+            variance = (
+                reports.source.noise.variance(mean, reports.own(self.params)) if problem._loss == "likelihood" else 1
+            )
+            columns = {
+                "observed": reports.values,
+                "expected": mean,
+                "residual": (reports.values - mean) / np.sqrt(variance),
+            }
             tables[reports.target, reports.group] = pd.DataFrame(columns, index=reports.index)
         return pd.concat(tables, names=["target", "group"])
 

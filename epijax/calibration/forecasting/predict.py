@@ -81,9 +81,13 @@ def _predict(
         return problem._expected(params, wanted, model)
 
     drawn = {
-        (reports.target, reports.group): pd.DataFrame((noisy(reports, means, names, flat, rng) if noise else means).T, reports.index)
+        (reports.target, reports.group): pd.DataFrame(
+            (noisy(reports, means, names, flat, rng) if noise else means).T, reports.index
+        )
         for reports, means in zip(wanted, over_reports(expected, names, flat), strict=True)
     }
-    observed = {(reports.target, reports.group): pd.Series(reports.values, reports.index) for reports in problem._reports}
+    observed = {
+        (reports.target, reports.group): pd.Series(reports.values, reports.index) for reports in problem._reports
+    }
     levels = ["target", "group"]
     return Forecast(pd.concat(drawn, names=levels).rename_axis(columns="draw"), pd.concat(observed, names=levels))

@@ -31,18 +31,27 @@ class Forecast:
             raise ValueError(f"q must hold quantiles between 0 and 1, not {q!r}.")
         return self.draws.quantile(list(np.atleast_1d(q)), axis=1).T.rename_axis(columns="quantile")
 
-    def to_hubverse(self, *, location: str = ALL_GROUPS, q: Sequence[float] = HUB_QUANTILES, horizon_days: int = 1) -> pd.DataFrame:
+    def to_hubverse(
+        self, *, location: str = ALL_GROUPS, q: Sequence[float] = HUB_QUANTILES, horizon_days: int = 1
+    ) -> pd.DataFrame:
         """The quantiles as a hubverse model-output table. The reference date is the data's last.
 
         Groups become locations, and `location` names the whole. Horizons count units of `horizon_days`: 7 for weeks.
         """
         if self.draws.index.names[-1] != "date":
             raise ValueError("A hubverse table needs dates. Give the problem start=, the date of t = 0.")
-        table = self.quantiles(q).melt(ignore_index=False).reset_index().sort_values(["target", "group", "date", "quantile"])
+        table = (
+            self.quantiles(q)
+            .melt(ignore_index=False)
+            .reset_index()
+            .sort_values(["target", "group", "date", "quantile"])
+        )
         reference = self.observed.index.get_level_values("date").max()
         horizon = (table["date"] - reference) / pd.Timedelta(days=horizon_days)
         if (horizon % 1 != 0).any():
-            raise ValueError(f"The forecast's dates are not whole multiples of horizon_days={horizon_days} after the data.")
+            raise ValueError(
+                f"The forecast's dates are not whole multiples of horizon_days={horizon_days} after the data."
+            )
         columns = {
             "reference_date": f"{reference:%Y-%m-%d}",
             "target": table["target"],
@@ -70,7 +79,9 @@ class Forecast:
                 raise unknown_name("target", target, targets)
             groups = list(self.draws.xs(target).index.unique("group"))
             if isinstance(data, pd.Series) and len(groups) > 1:
-                raise ValueError(f"{target!r} has several groups, so its truth must be a DataFrame with columns {groups}.")
+                raise ValueError(
+                    f"{target!r} has several groups, so its truth must be a DataFrame with columns {groups}."
+                )
             columns = data.items() if isinstance(data, pd.DataFrame) else [(groups[0], data)]
             parts |= {(target, str(group)): values for group, values in columns}
         actual = pd.concat(parts).reindex(self.draws.index).dropna()
@@ -78,7 +89,10 @@ class Forecast:
             raise ValueError("truth has no value for any of the forecast's groups and dates.")
         table = self.quantiles(HUB_QUANTILES).loc[actual.index]
         scores = {"observed": actual, "median": table[0.5], "wis": interval_score(actual.to_numpy(), table.to_numpy())}
-        scores["covered_50"], scores["covered_95"] = actual.between(table[0.25], table[0.75]), actual.between(table[0.025], table[0.975])
+        scores["covered_50"], scores["covered_95"] = (
+            actual.between(table[0.25], table[0.75]),
+            actual.between(table[0.025], table[0.975]),
+        )
         return pd.DataFrame(scores)
 
     def __repr__(self) -> str:

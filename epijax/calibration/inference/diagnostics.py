@@ -23,16 +23,17 @@ def complaint(summary: pd.DataFrame, chains: int) -> str | None:
     few = ", ".join(summary.index[~(summary["ess"] >= _FEWEST_EFFECTIVE_PER_CHAIN * chains)])
     divergences = summary["divergences"].iloc[0]
     sentences = [
-        unmixed and f"The chains disagree (R-hat above {_HIGHEST_R_HAT}) on {unmixed}: draw more, or look for several modes.",
+        unmixed
+        and f"The chains disagree (R-hat above {_HIGHEST_R_HAT}) on {unmixed}: draw more, or look for several modes.",
         few and f"The effective sample size is under {_FEWEST_EFFECTIVE_PER_CHAIN} a chain for {few}: draw more.",
-        divergences and f"{divergences} draws were divergences or met a failed solve: raise target_accept, or tighten the priors.",
+        divergences
+        and f"{divergences} draws were divergences or met a failed solve: raise target_accept, or tighten the priors.",
     ]
     return " ".join(filter(None, sentences)) or None
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     from scipy.special import ndtri
-    from scipy.stats import rankdata
 
     pooled = draws.reshape(-1, draws.shape[-1])
-    return ndtri((rankdata(pooled, axis=0) - 3 / 8) / (len(pooled) + 1 / 4)).reshape(draws.shape)
+    return ndtri((pd.DataFrame(pooled).rank().to_numpy() - 3 / 8) / (len(pooled) + 1 / 4)).reshape(draws.shape)

@@ -42,11 +42,15 @@ def to_arviz(problem: Problem, draws: np.ndarray, stats: Mapping[str, np.ndarray
     if stats:
         groups["sample_stats"] = parameter_dataset(stats, None)
     by_draw = {name: groups["posterior"][name] for name in ("chain", "draw")}
-    groups |= {"observed_data": xr.Dataset()} | {name: xr.Dataset(coords=by_draw) for name in ("log_likelihood", "posterior_predictive")}
+    groups |= {"observed_data": xr.Dataset()} | {
+        name: xr.Dataset(coords=by_draw) for name in ("log_likelihood", "posterior_predictive")
+    }
     for reports, means, terms in zip(problem._reports, results[:count], results[count:], strict=True):
         # Missing reports are left out, or cross-validation would count them. So each series has its own time axis.
         label, kept = reports.label, reports.present
-        axis = {str(reports.index.name) if count == 1 else f"{label}_{reports.index.name}": reports.index[kept].to_numpy()}
+        axis = {
+            str(reports.index.name) if count == 1 else f"{label}_{reports.index.name}": reports.index[kept].to_numpy()
+        }
         predicted = noisy(reports, means.reshape(-1, kept.size), names, draws.reshape(-1, draws.shape[-1]), rng)
         groups["observed_data"][label] = xr.DataArray(reports.values[kept], axis, list(axis))
         for group, values in (("log_likelihood", terms), ("posterior_predictive", predicted.reshape(means.shape))):

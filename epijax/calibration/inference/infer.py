@@ -56,7 +56,10 @@ def infer(
         raise unknown_name("method", method, _METHODS)
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-    shape, warmup = (require_count("chains", chains), require_count("draws", draws, 8)), require_count("warmup", warmup, 10)
+    shape, warmup = (
+        (require_count("chains", chains), require_count("draws", draws, 8)),
+        require_count("warmup", warmup, 10),
+    )
     search = Search(seed)
     if isinstance(known := required(problem.problem) if isinstance(problem, Fit) else problem, Problem):
         known._require_likelihood()
@@ -66,7 +69,9 @@ def infer(
         problem, target, rng = required(fit.problem), Target.around(fit), np.random.default_rng(seed)
         check, efficiency = StepCheck(problem), 1.0
         if method == "nuts":
-            stats = run_nuts(Sampler(target, warmup, target_accept), target.starts(fit, chains, rng), draws, rng, progress)
+            stats = run_nuts(
+                Sampler(target, warmup, target_accept), target.starts(fit, chains, rng), draws, rng, progress
+            )
             flat = target.values(stats.pop("w"))
         else:
             stats, (w, efficiency) = {}, run_svi(target, chains * draws, rng)
@@ -78,7 +83,9 @@ def infer(
                 warnings.warn(message, stacklevel=2)
             return posterior
         fit = search_problem(problem._with_step(refined(fit.dt, excess)), search)
-    raise SolveError("No fixed step agreed with the adaptive solver over the posterior. Tighten the fastest rates' priors.")
+    raise SolveError(
+        "No fixed step agreed with the adaptive solver over the posterior. Tighten the fastest rates' priors."
+    )
 
 
 def _complaint(posterior: Posterior, modes: int, efficiency: float) -> str | None:

@@ -30,7 +30,12 @@ class Sampler(eqx.Module):
         initialise, move = hmc(self.target.potential, algo="NUTS")
         # Any first move beats this energy. That spares compiling the model a second time, just for the start.
         unknown = ParamInfo(start, jnp.array(_UNKNOWN_ENERGY, start.dtype), jnp.zeros_like(start))
-        options = {"step_size": 0.3, "dense_mass": True, "adapt_mass_matrix": True, "target_accept_prob": self.target_accept}
+        options = {
+            "step_size": 0.3,
+            "dense_mass": True,
+            "adapt_mass_matrix": True,
+            "target_accept_prob": self.target_accept,
+        }
         return initialise(unknown, self.warmup, rng_key=jax.random.PRNGKey(seed), **options), move
 
 
@@ -46,7 +51,9 @@ def advance(sampler: Sampler, start: Array, seed: Array, state: Any) -> tuple[An
     return lax.scan(iterate, state, length=_STRETCH)
 
 
-def run_nuts(sampler: Sampler, starts: np.ndarray, draws: int, rng: np.random.Generator, progress: bool) -> dict[str, np.ndarray]:
+def run_nuts(
+    sampler: Sampler, starts: np.ndarray, draws: int, rng: np.random.Generator, progress: bool
+) -> dict[str, np.ndarray]:
     """The draws "w" after warm-up, and the sampler's statistics, as arrays (chain, draw, ...)."""
     starts, seeds = starts.astype(jnp.result_type(float)), rng.integers(2**31, size=len(starts), dtype=np.int32)
     sampler = jax.device_put(sampler)

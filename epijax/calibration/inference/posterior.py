@@ -42,7 +42,12 @@ class Posterior:
         """Each parameter's mean, sd and central interval. After NUTS also its "ess" and "r_hat", and the divergences."""
         draws = self._flat
         lower, upper = np.quantile(draws, require_level(level), axis=(0, 1))
-        columns = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1), ddof=1), "lower": lower, "upper": upper}
+        columns = {
+            "mean": draws.mean(axis=(0, 1)),
+            "sd": draws.std(axis=(0, 1), ddof=1),
+            "lower": lower,
+            "upper": upper,
+        }
         if self.method == "nuts":
             columns |= convergence(draws) | {"divergences": int(self.stats["diverging"].sum())}
         return pd.DataFrame(columns, index=self._names.labels)
@@ -93,6 +98,8 @@ def posterior_from_netcdf(path: PathLike, problem: Problem | None) -> Posterior:
     dataset = xr.load_dataset(path, engine="h5netcdf")
     check_format(dataset.attrs.get("format"), dataset.attrs.get("version"), FORMAT, FORMAT_VERSION)
     samples = {name: dataset[name].to_numpy() for name in dataset.attrs["parameters"].split(" ")}
-    stats = {str(name).removeprefix("stat:"): values.to_numpy() for name, values in dataset.items() if name not in samples}
+    stats = {
+        str(name).removeprefix("stat:"): values.to_numpy() for name, values in dataset.items() if name not in samples
+    }
     bare = Posterior(samples, stats, dataset.attrs["method"], float(dataset.attrs["dt"]), None)
     return dataclasses.replace(bare, problem=attached(problem, bare._names, bare.dt))

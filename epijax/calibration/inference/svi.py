@@ -39,7 +39,9 @@ def _approximate(target: Target, noise: Array, seed: Array) -> tuple[Array, Arra
 
     def guide() -> None:
         mean: Any = numpyro.param("mean", jnp.zeros(size))
-        factor: Any = numpyro.param("factor", 0.5 * jnp.eye(size), constraint=dist.constraints.scaled_unit_lower_cholesky)
+        factor: Any = numpyro.param(
+            "factor", 0.5 * jnp.eye(size), constraint=dist.constraints.scaled_unit_lower_cholesky
+        )
         numpyro.sample("w", dist.MultivariateNormal(mean, scale_tril=factor, validate_args=False))
 
     optimiser = optax.chain(optax.clip(10.0), optax.adam(optax.cosine_decay_schedule(0.01, _STEPS)))

@@ -60,7 +60,9 @@ class Target(eqx.Module):
         modes = self.modes(fit)
         centres, scatter = modes[np.arange(chains) % len(modes)], rng.normal(size=(chains, self.centre.size))
         for _ in range(10):
-            values = Landscape(self.loss, self.space).evaluate(self.space.coordinates(self.values(centres + scatter))).value
+            values = (
+                Landscape(self.loss, self.space).evaluate(self.space.coordinates(self.values(centres + scatter))).value
+            )
             scatter[~(values < fit.value + 20 + 5 * self.centre.size)] /= 2
         return centres + scatter
 

@@ -70,7 +70,9 @@ class _Method(eqx.Module):
     optimizer: Any = eqx.field(static=True)
 
 
-def descend_batch(landscape: Landscape, method: _Method, starts: Array, free: Array, budgets: Array) -> tuple[Point, Array]:
+def descend_batch(
+    landscape: Landscape, method: _Method, starts: Array, free: Array, budgets: Array
+) -> tuple[Point, Array]:
     def descend(row: tuple[Array, Array, Array]) -> tuple[Point, Array]:
         start, free, budget = row
         if method.optimizer is None:
@@ -92,7 +94,9 @@ def _lbfgs(at: Callable[[Array], Point], start: Array, budget: Array) -> tuple[P
         here, direction, memory, spent, idle = carry
         there, trials = _line_search(at, here, direction)
         has_moved = there.value < here.value
-        idle = jnp.where(has_moved, jnp.where(here.value - there.value > 100 * eps * abs(there.value), 0, idle + 1), _PATIENCE)
+        idle = jnp.where(
+            has_moved, jnp.where(here.value - there.value > 100 * eps * abs(there.value), 0, idle + 1), _PATIENCE
+        )
         ascent, memory = directions.update(there.gradient, memory, there.u)
         ascent = jnp.asarray(ascent)
         length = jnp.linalg.norm(ascent)
@@ -101,7 +105,13 @@ def _lbfgs(at: Callable[[Array], Point], start: Array, budget: Array) -> tuple[P
         return there, direction, memory, spent + trials, jnp.where(length > 0, idle, _PATIENCE)
 
     zero = jnp.zeros_like(start)
-    carry = (Point(start, jnp.array(jnp.inf, start.dtype), zero), zero, directions.init(start), jnp.int32(0), jnp.int32(0))
+    carry = (
+        Point(start, jnp.array(jnp.inf, start.dtype), zero),
+        zero,
+        directions.init(start),
+        jnp.int32(0),
+        jnp.int32(0),
+    )
     end, *_, idle = lax.while_loop(lambda carry: (carry[3] < budget) & (carry[4] < _PATIENCE), iterate, carry)
     return end, (idle >= _PATIENCE) & jnp.isfinite(end.value)
 
@@ -134,7 +144,11 @@ def _follow(optimizer: Any, landscape: Landscape, start: Array, free: Array, bud
     def step(_: Any, carry: Any) -> Any:
         u, state, best = carry
         here = landscape.at(u, free)
-        extras = {"value": here.value, "grad": here.gradient, "value_fn": lambda u: landscape.loss(landscape.space.values(u))}
+        extras = {
+            "value": here.value,
+            "grad": here.gradient,
+            "value_fn": lambda u: landscape.loss(landscape.space.values(u)),
+        }
         update, state = optimizer.update(here.gradient, state, u, **extras)
         best = jax.tree.map(lambda new, old: jnp.where(here.value < best.value, new, old), here, best)
         return jnp.where(jnp.isfinite(here.value), u + update, (u + best.u) / 2), state, best

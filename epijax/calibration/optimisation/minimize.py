@@ -55,7 +55,7 @@ def minimize(
 ) -> Minimum:
     """Minimise a differentiable JAX function within bounds, with no initial guess, learning rate or scaling.
 
-    It screens a Sobol design, runs L-BFGS from the best points and polishes the winner. The loss may have kinks and
+    It screens a quasi-random design, runs L-BFGS from the best points and polishes the winner. The loss may have kinks and
     regions of NaN, and its minimum may lie on a bound. `fn` is traced at each call, so edits to the data that it
     captures are seen, and data of the same shape reuse the compiled code. It warns if it does not converge.
 
@@ -66,14 +66,16 @@ def minimize(
         fn: takes the parameters by keyword and returns one number.
         bounds: (lower, upper) by name. Array bounds make an array parameter.
         seed: the same seed gives the same answer.
-        samples: the points screened, rounded up to a power of two.
+        samples: the points screened.
         starts: the descents.
         max_steps: the most gradients for each descent.
         optimizer: an optax optimiser for the descents, in place of L-BFGS. It works in coordinates of order 1.
     """
     space = Space.of(bounds, "bounds")
     if priors := [name for name, spec in bounds.items() if is_prior(spec)]:
-        raise ValueError(f"bounds[{priors[0]!r}] is a distribution. minimize takes (lower, upper); ej.fit takes priors.")
+        raise ValueError(
+            f"bounds[{priors[0]!r}] is a distribution. minimize takes (lower, upper); ej.fit takes priors."
+        )
     check_keywords(fn, list(bounds), "bound")
     landscape = landscape_of(lambda params: fn(**params), space)
     outcome = Search(seed, samples, starts, max_steps, optimizer)(landscape, bounds)
@@ -93,5 +95,14 @@ def landscape_of(loss: Callable[[dict[str, Any]], Any], space: Space) -> Landsca
 def described(outcome: Outcome, space: Space) -> tuple[dict[str, Any], float, bool, int, int]:
     """The fields of a `Minimum`, with a warning if the search did not converge."""
     if not outcome.converged:
-        warnings.warn("The search did not converge: the loss was still falling. Raise max_steps, or narrow the bounds.", stacklevel=3)
-    return space.names.plain(space.values(outcome.u)), outcome.value, outcome.converged, outcome.agreed, len(outcome.ends)
+        warnings.warn(
+            "The search did not converge: the loss was still falling. Raise max_steps, or narrow the bounds.",
+            stacklevel=3,
+        )
+    return (
+        space.names.plain(space.values(outcome.u)),
+        outcome.value,
+        outcome.converged,
+        outcome.agreed,
+        len(outcome.ends),
+    )

@@ -1,6 +1,8 @@
 """The global search: screen a design, descend from its best points, and polish the winner."""
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -68,7 +70,9 @@ class Search:
         agreed = int(np.sum(ends.value - value <= _AGREEMENT * abs(value) + floor))
         return Outcome(u, float(value), converged, agreed, ends.u[order], ends.value[order])
 
-    def _polish(self, landscape: Landscape, u: np.ndarray, value: float, floor: float) -> tuple[np.ndarray, float, bool]:
+    def _polish(
+        self, landscape: Landscape, u: np.ndarray, value: float, floor: float
+    ) -> tuple[np.ndarray, float, bool]:
         """Restart near the best point until that stops helping. It gets past kinks, walls of NaN and stale memory."""
         rng = np.random.default_rng(self.seed)
         for _ in range(_POLISH_ROUNDS):
@@ -81,13 +85,20 @@ class Search:
         return u, value, False
 
     def _design(self, space: Space, parameters: Mapping[str, Any]) -> np.ndarray:
-        """Sobol points: half even in the values, half even in the coordinates, which favours small values and bounds."""
-        from scipy.stats import qmc
-
-        unit = qmc.Sobol(space.lower.size, rng=self.seed).random_base2((self.samples - 1).bit_length())
+        """Quasi-random points: half even in the values, half even in the coordinates, which favours small values."""
+        unit = _richtmyer(self.samples, space.lower.size, self.seed)
         with np.errstate(invalid="ignore"):  # Infinite bounds belong to priors, whose draws replace these.
             design = space.coordinates(space.lower + unit * (space.upper - space.lower))
-        design[1::2] = unit[1::2] * np.pi / 2
-        has_prior = space.names.pack({name: np.full(shape, is_prior(parameters[name])) for name, shape in space.names.shapes})
+        design[self.samples // 2 :] = unit[self.samples // 2 :] * np.pi / 2
+        has_prior = space.names.pack(
+            {name: np.full(shape, is_prior(parameters[name])) for name, shape in space.names.shapes}
+        )
         draws = space.names.pack(draw_from(parameters, len(unit), self.seed), (len(unit),))
         return np.where(has_prior, space.coordinates(draws), design)
+
+
+def _richtmyer(count: int, dimensions: int, seed: int) -> np.ndarray:
+    """Multiples of the roots of primes, modulo 1. Importing SciPy's Sobol points takes longer than many a search."""
+    primes = (n for n in itertools.count(2) if all(n % factor for factor in range(2, math.isqrt(n) + 1)))
+    steps = np.sqrt(list(itertools.islice(primes, dimensions)))
+    return (np.random.default_rng(seed).random(dimensions) + np.outer(np.arange(count), steps)) % 1

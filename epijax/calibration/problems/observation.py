@@ -55,14 +55,20 @@ class Observation:
         if self.data.empty:
             raise ValueError(f"There is no data for {self.series!r}: it is empty.")
         if isinstance(self.data, pd.DataFrame) and self.group is not None:
-            raise ValueError(f"data for {self.series!r} has a column for each group, so leave out group={self.group!r}.")
+            raise ValueError(
+                f"data for {self.series!r} has a column for each group, so leave out group={self.group!r}."
+            )
         if not isinstance(self.noise, Noise):
-            raise ValueError(f"noise must be ej.Gaussian(sd), ej.Poisson() or ej.NegativeBinomial(k), not {self.noise!r}.")
+            raise ValueError(
+                f"noise must be ej.Gaussian(sd), ej.Poisson() or ej.NegativeBinomial(k), not {self.noise!r}."
+            )
         check_setting("fraction", self.fraction)
         check_setting("weekday", 1.0 if self.weekday is None else self.weekday, zero_allowed=True)
         check_delay(self.delay)
         if isinstance(self.weight, str) or np.shape(self.weight) not in ((), (len(self.data),)):
-            raise ValueError(f"weight must be one number or one for each of the {len(self.data)} rows, not {self.weight!r}.")
+            raise ValueError(
+                f"weight must be one number or one for each of the {len(self.data)} rows, not {self.weight!r}."
+            )
         check_setting("weight", self.weight, zero_allowed=True)
 
     def __repr__(self) -> str:

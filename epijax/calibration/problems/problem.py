@@ -70,14 +70,18 @@ class Problem:
         if loss != "likelihood" and any(map(is_prior, parameters.values())):
             raise ValueError(f"loss={loss!r} is not a likelihood, so it cannot be combined with priors. Give bounds.")
         if not self.observations or not all(isinstance(each, Observation) for each in self.observations):
-            raise ValueError(f"There is no data to fit: observations must list ej.Observation, but is {observations!r}.")
+            raise ValueError(
+                f"There is no data to fit: observations must list ej.Observation, but is {observations!r}."
+            )
 
         self._groups, names = self._check_build()
         for observation in self.observations:
             if observation.series not in names:
                 raise unknown_name("series", observation.series, names)
         self._reports = [
-            reports for each in self.observations for reports in reports_of(each, self._groups, self.start, loss == "likelihood")
+            reports
+            for each in self.observations
+            for reports in reports_of(each, self._groups, self.start, loss == "likelihood")
         ]
         labels = [reports.label for reports in self._reports]
         if repeated := {label for label in labels if labels.count(label) > 1}:
@@ -120,12 +124,17 @@ class Problem:
         numpyro.factor("solved", jnp.where(solved, 0.0, -jnp.inf))
         for reports, mean in zip(self._reports, means, strict=True):
             mean = jnp.where(solved, mean, 1.0) if observed else mean
-            noise = reports.source.noise.distribution(mean, reports.own(params)).mask(reports.present & (reports.weights > 0))
+            noise = reports.source.noise.distribution(mean, reports.own(params)).mask(
+                reports.present & (reports.weights > 0)
+            )
             with numpyro.handlers.scale(scale=np.where(reports.weights > 0, reports.weights, 1.0)):
                 numpyro.sample(reports.label, noise, obs=np.nan_to_num(reports.values) if observed else None)
 
     def __repr__(self) -> str:
-        parts = [f"Problem of {self._space.lower.size} parameters: {', '.join(self.parameters)}", *map(repr, self.observations)]
+        parts = [
+            f"Problem of {self._space.lower.size} parameters: {', '.join(self.parameters)}",
+            *map(repr, self.observations),
+        ]
         return "\n  ".join(parts)
 
     def _with_step(self, dt: float | None) -> Self:
@@ -133,7 +142,9 @@ class Problem:
         problem.dt = dt
         return problem
 
-    def _expected(self, params: Params, reports: Sequence[Reports] | None = None, model: Model | None = None) -> list[Array]:
+    def _expected(
+        self, params: Params, reports: Sequence[Reports] | None = None, model: Model | None = None
+    ) -> list[Array]:
         """The mean of each of the problem's reports, or of others."""
         reports = self._reports if reports is None else reports
         times = np.unique(np.concatenate([each.needed_times() for each in reports]))
@@ -143,26 +154,35 @@ class Problem:
     def _log_likelihoods(self, means: Sequence[Array], params: Params) -> list[Array]:
         """The weighted term of each report, zero where it is missing."""
         return [
-            each.weights * each.present * each.source.noise.log_likelihood(np.nan_to_num(each.values), mean, each.own(params))
+            each.weights
+            * each.present
+            * each.source.noise.log_likelihood(np.nan_to_num(each.values), mean, each.own(params))
             for each, mean in zip(self._reports, means, strict=True)
         ]
 
     def _require_likelihood(self) -> None:
         if self._loss != "likelihood":
-            raise ValueError(f"loss={self._loss!r} is not a likelihood. Leave it out, and give the observations noise=.")
+            raise ValueError(
+                f"loss={self._loss!r} is not a likelihood. Leave it out, and give the observations noise=."
+            )
 
     def _priors(self) -> dict[str, Any]:
         import numpyro.distributions as dist
 
         self._require_likelihood()
         lower, upper = (self._space.names.unpack(bound) for bound in (self._space.lower, self._space.upper))
-        return {name: spec if is_prior(spec) else dist.Uniform(lower[name], upper[name]) for name, spec in self.parameters.items()}
+        return {
+            name: spec if is_prior(spec) else dist.Uniform(lower[name], upper[name])
+            for name, spec in self.parameters.items()
+        }
 
     def _check_build(self) -> tuple[tuple[str | int, ...] | None, tuple[str, ...]]:
         """Refuse parameters that are missing or idle. Returns the model's groups and series."""
         named = [name for observation in self.observations for name in parameters_named_by(observation)]
         if missing := [name for name in (*keywords_of(self.build)[1], *named) if name not in self.parameters]:
-            raise ValueError(f"Nothing supplies the parameter {missing[0]!r}. Add it to parameters: {', '.join(self.parameters)}.")
+            raise ValueError(
+                f"Nothing supplies the parameter {missing[0]!r}. Add it to parameters: {', '.join(self.parameters)}."
+            )
         found = []
 
         def leaves(params: Params) -> list[Any]:
@@ -175,7 +195,9 @@ class Problem:
         jaxpr, _ = trace(leaves, shapes)
         for name in self.parameters:
             if name not in named and not any(dependent_outputs(jaxpr, [other == name for other in sorted(shapes)])):
-                raise ValueError(f"Nothing uses the parameter {name!r}. Use it in build, name it in an observation, or remove it.")
+                raise ValueError(
+                    f"Nothing uses the parameter {name!r}. Use it in build, name it in an observation, or remove it."
+                )
         return found[0], found[1]
 
 

@@ -74,7 +74,9 @@ class Reports:
         settings = {s for s in (self.source.fraction, *vars(self.source.noise).values()) if isinstance(s, str)}
         if self.column is None:
             return params
-        return {name: value[self.column] if name in settings and np.ndim(value) else value for name, value in params.items()}
+        return {
+            name: value[self.column] if name in settings and np.ndim(value) else value for name, value in params.items()
+        }
 
     def continued(self, until: float) -> "Reports":
         """The reports still to come, at the usual spacing."""
@@ -97,7 +99,9 @@ def reports_of(
     order = np.argsort(days, kind="stable")
     times, dates = days[order], source.data.index[order]
     if (repeated := np.diff(times) == 0).any():
-        raise ValueError(f"data for {source.series!r} has several rows for {_listed(dates[1:][repeated])}. Sum or drop them.")
+        raise ValueError(
+            f"data for {source.series!r} has several rows for {_listed(dates[1:][repeated])}. Sum or drop them."
+        )
     since = _interval_starts(times) if source.increments else None
     if source.weekday is not None and (since is None or np.any(np.diff(times) != 1)):
         raise ValueError("weekday needs increments=True and a row for every day. Fill the gaps with data.asfreq('D').")
@@ -118,7 +122,9 @@ def _days(source: Observation, start: pd.Timestamp | None) -> np.ndarray:
             raise ValueError(f"data for {name!r} is indexed by dates, so the problem needs start=, the date of t = 0.")
         index = (pd.DatetimeIndex(index).tz_localize(None) - start) / pd.Timedelta(days=1)
     if not pd.api.types.is_numeric_dtype(index) or not np.isfinite(index.to_numpy(dtype=float)).all():
-        raise ValueError(f"data for {name!r} must be indexed by days or dates, none missing, not {list(index[:3])}. See pd.to_datetime.")
+        raise ValueError(
+            f"data for {name!r} must be indexed by days or dates, none missing, not {list(index[:3])}. See pd.to_datetime."
+        )
     days = index.to_numpy(dtype=float)
     if (days < 0).any():
         raise ValueError(
@@ -141,7 +147,9 @@ def _values(source: Observation, data: pd.Series, times: np.ndarray, are_counts:
     except (TypeError, ValueError) as error:
         raise ValueError(f"data for {name!r} must be numbers: {error}.") from None
     if np.isinf(values).any():
-        raise ValueError(f"data for {name!r} is infinite on {_listed(data.index[np.isinf(values)])}. Use NaN for missing.")
+        raise ValueError(
+            f"data for {name!r} is infinite on {_listed(data.index[np.isinf(values)])}. Use NaN for missing."
+        )
     if source.increments and times[0] == 0:
         if abs(values[0]) > 0:
             raise ValueError(

@@ -71,14 +71,20 @@ class Reducer(eqx.Module):
         if self.output not in outputs:
             raise unknown_name(f"output for {kind}", self.output, outputs)
         if self.needs_scalar and outputs[self.output].shape:
-            raise ValueError(f"{kind} needs one number a point, but {self.output!r} has shape {outputs[self.output].shape}.")
+            raise ValueError(
+                f"{kind} needs one number a point, but {self.output!r} has shape {outputs[self.output].shape}."
+            )
         if where is None:
             return self
         if not callable(where):
-            raise ValueError(f"where must be a function, such as lambda outputs: outputs['error'] < 0.3, not {where!r}.")
+            raise ValueError(
+                f"where must be a function, such as lambda outputs: outputs['error'] < 0.3, not {where!r}."
+            )
         traced = capture(lambda values: jnp.asarray(where(_ByName(values))), point | outputs)
         if (verdict := traced.program.outputs).shape or verdict.dtype != bool:
-            raise ValueError(f"where must give one True or False a point, not {verdict.dtype} of shape {verdict.shape}.")
+            raise ValueError(
+                f"where must give one True or False a point, not {verdict.dtype} of shape {verdict.shape}."
+            )
         return eqx.tree_at(lambda reducer: reducer.where, self, traced)
 
     def signature(self) -> str:

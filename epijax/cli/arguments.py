@@ -1,0 +1,151 @@
+"""The commands and their options."""
+
+import argparse
+import datetime
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from .. import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}. See {self.prog} --help.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="epijax", description="Differentiable epidemic models in JAX.")
+    top.add_argument("--version", action="version", version=f"epijax {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    _command(commands, "demo", "sweep 7 million models and fit one, with no file")
+
+    papers = commands.add_parser("reproduce", help="reproduce a paper").add_subparsers(dest="name", required=True)
+    spain = _command(papers, "spain", "Aleja et al.: the SEIR grid search")
+    spain.add_argument("--data", type=Path, metavar="FILE", help="ISCIII's serie_historica_acumulados.csv")
+    _command(papers, "active-population", "Melo and Santos: SIRD with the living as denominator")
+    _command(papers, "new-york", "Melo and Santos: an unobserved group in New York")
+    petrolina = _command(papers, "petrolina", "Melo and Santos: under-reporting in Juazeiro")
+    petrolina.add_argument(
+        "--data", type=Path, metavar="FILE", help="cumulative figures, with columns date, city, cases, deaths"
+    )
+    santiago = _command(papers, "santiago", "Contreras et al.: SEIRA with mobility").add_argument
+    santiago("--commuting", type=float, default=0.1, help="the share e that works in another zone (%(default)s)")
+    santiago("--latency", type=_positive, default=5.2, metavar="DAYS", help="the latent period (%(default)s)")
+    santiago("--quarantine-day", type=float, default=60, metavar="DAY", help="when quarantine begins (%(default)s)")
+    santiago("--zone-c", choices=["prose", "formula"], default="prose", help="which of the paper's rates (%(default)s)")
+
+    _fit_options(_command(commands, "fit", "fit a model to a file of cases or deaths"))
+    return top
+
+
+def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+    command.add_argument("--out", type=Path, metavar="DIR", help=f"where to write (epijax-results/{name})")
+    return command
+
+
+def _fit_options(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument("file", type=Path, metavar="FILE", help="CSV, TSV or xlsx")
+    fit.add_argument(
+        "--population", type=_positive, required=True, metavar="N", help="how many people the counts come from"
+    )
+
+    data = fit.add_argument_group("which counts")
+    for kind in ("cases", "deaths"):
+        data.add_argument(
+            f"--{kind}",
+            nargs="?",
+            const="",
+            metavar="COLUMN",
+            help=f"the column of {kind}; no name if there is only one",
+        )
+    data.add_argument(
+        "--where", type=_filter, action="append", default=[], metavar="COLUMN=VALUE", help="keep these rows; repeatable"
+    )
+    data.add_argument("--aggregate", choices=["sum"], help="add up the rows of each date")
+    data.add_argument("--start", type=_date, metavar="DATE", help="the first date to fit, as 2020-03-01")
+    data.add_argument("--end", type=_date, metavar="DATE", help="the last date to fit")
+    shape = data.add_mutually_exclusive_group().add_argument
+    shape("--cumulative", action="store_true", default=None, help="the counts are running totals")
+    shape("--daily", dest="cumulative", action="store_false", help="the counts are new events, by day or by week")
+
+    reading = fit.add_argument_group("where the file is ambiguous").add_argument
+    reading("--date", action="append", metavar="COLUMN", help="the date column; repeat it for year and week")
+    reading("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2020 is 1 February")
+    reading("--weeks", choices=["mmwr", "iso"], help="how weeks are numbered")
+    reading("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+    reading("--missing", action="append", default=[], metavar="TEXT", help="another way of writing a blank")
+    reading("--encoding", help="the text encoding")
+    reading("--sheet", help="the workbook's sheet")
+
+    model = fit.add_argument_group("the model").add_argument
+    model("--model", type=str.lower, choices=["sir", "seir", "sird", "seird"], default="seird", help="(%(default)s)")
+    model(
+        "--intervention",
+        type=_date,
+        action="append",
+        default=[],
+        metavar="DATE",
+        help="transmission changes here; repeatable. Without any it drifts",
+    )
+    model("--latency", type=_positive, default=4.0, metavar="DAYS", help="the mean latent period (%(default)s)")
+    model(
+        "--infectious-days",
+        type=_positive,
+        default=4.0,
+        metavar="DAYS",
+        help="the mean infectious period (%(default)s)",
+    )
+    model(
+        "--death-delay",
+        type=_within(0, 50),
+        default=7.0,
+        metavar="DAYS",
+        help="from its end to a death's report (%(default)s)",
+    )
+    model(
+        "--fatality",
+        type=_within(1e-6, 0.85),
+        default=0.01,
+        metavar="SHARE",
+        help="the prior mean of deaths per infection (%(default)s)",
+    )
+    model("--weekdays", action="store_true", help="estimate day-of-week effects")
+
+    output = fit.add_argument_group("beyond the best fit").add_argument
+    output("--posterior", action="store_true", help="sample the posterior")
+    output("--forecast", type=_within(1, 3650, int), metavar="DAYS", help="forecast this far, from the posterior")
+    output("--seed", type=_within(0, 2**31 - 1, int), default=0)
+
+
+def _within(least: float, most: float, kind: type = float, wanted: str | None = None) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        try:
+            if least <= (value := kind(text)) <= most:
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted or f'a number from {least} to {most}'}")
+
+    return number
+
+
+_positive = _within(math.ulp(0), 1e300, wanted="a positive number, such as 5 or 6.7e6")
+
+
+def _date(text: str) -> pd.Timestamp:
+    try:
+        return pd.Timestamp(datetime.date.fromisoformat(text))  # pyright: ignore[reportReturnType]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a date like 2020-03-01") from None
+
+
+def _filter(text: str) -> tuple[str, str]:
+    column, sign, value = text.partition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(f"{text!r} is not COLUMN=VALUE")
+    return column, value

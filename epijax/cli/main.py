@@ -1,0 +1,63 @@
+"""Running a command."""
+
+import argparse
+import contextlib
+import importlib
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from ..studies.report import Report
+from . import output
+from .arguments import parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A file's labels need not fit the terminal's encoding.
+    args = parser().parse_args(argv)
+    folder = args.out or Path("epijax-results", getattr(args, "name", args.command))
+    _keep_compilations()
+    try:
+        output.check_writable(folder)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            report = _report(args)
+        warned = list(dict.fromkeys(str(warning.message) for warning in caught if warning.category is UserWarning))
+        written = output.write(report, folder, warned)
+    except (ValueError, OSError) as error:
+        print(f"epijax: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("epijax: interrupted. Nothing was written.", file=sys.stderr)
+        return 130
+    with contextlib.suppress(BrokenPipeError):
+        output.show(report, *(f"Warning: {message}" for message in warned), f"Wrote {', '.join(written)} to {folder}")
+    return 0
+
+
+def _report(args: argparse.Namespace) -> Report:
+    # Imported on demand, so that no command waits for another's libraries.
+    if args.command == "fit":
+        from .fit import fit_file
+
+        return fit_file(args)
+    study = importlib.import_module(f"epijax.studies.{getattr(args, 'name', args.command).replace('-', '_')}")
+    return study.run(**{name: value for name, value in vars(args).items() if name not in ("command", "name", "out")})
+
+
+def _keep_compilations() -> None:
+    """Cache compiled programs on disk, unless the user has set JAX's cache up or the folder cannot be made."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "epijax")
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -1,0 +1,90 @@
+"""Printing a report, and writing its files whole or not at all."""
+
+import json
+import math
+import os
+import shutil
+import tempfile
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..plotting import plot
+from ..studies.report import Report
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def show(report: Report, *closing: str) -> None:
+    for part in (*report.text, *closing):
+        if isinstance(part, pd.DataFrame):
+            print(part.map(_short).to_string(), end="\n\n")
+        else:
+            print("\n".join(textwrap.fill(line, 110, break_on_hyphens=False) for line in part.splitlines()))
+
+
+def check_writable(folder: Path) -> None:
+    """Fail before the work, not after it."""
+    existing = _nearest_existing(folder)
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise ValueError(f"Cannot write to --out {folder}: {existing} is not a folder that you may write in.")
+
+
+def write(report: Report, folder: Path, warned: list[str]) -> list[str]:
+    """Make every file in a scratch folder, and only then move them in. Returns their names."""
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    scratch = Path(tempfile.mkdtemp(prefix=".epijax-", dir=_nearest_existing(folder)))
+    try:
+        for name, figure in report.figures.items():
+            plot(figure).savefig(scratch / f"{name}.png", dpi=110)
+            plt.close()
+        for name, table in report.tables.items():
+            table.reset_index().map(_inert).rename(columns=_inert).to_csv(scratch / f"{name}.csv", index=False)
+        record = _plain(report.result | ({"warnings": warned} if warned else {}))
+        (scratch / "result.json").write_text(json.dumps(record, indent=1, allow_nan=False), encoding="utf-8")
+        names = sorted(os.listdir(scratch), key=lambda name: (name == "result.json", name))
+        if blocked := [name for name in names if (folder / name).is_dir()]:
+            raise ValueError(f"Cannot write {folder / blocked[0]}: it is a folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in names:
+            os.replace(scratch / name, folder / name)
+        return names
+    finally:
+        shutil.rmtree(scratch)
+
+
+def _nearest_existing(folder: Path) -> Path:
+    return next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+
+
+def _short(cell: Any) -> str:
+    if not isinstance(cell, float | int) or isinstance(cell, bool):
+        return str(cell)
+    return (
+        "" if math.isnan(cell) else f"{cell:,.0f}" if abs(cell) >= 1e5 else f"{cell:,.{4 if abs(cell) < 100 else 6}g}"
+    )
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet will not run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+
+
+def _plain(value: Any) -> Any:
+    """What JSON can hold. Numbers that are not finite become null."""
+    if isinstance(value, pd.DataFrame):
+        return _plain(value.to_dict("index"))
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, pd.Timestamp):
+        return f"{value:%Y-%m-%d}"
+    if hasattr(value, "shape"):
+        return _plain(np.asarray(value).tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value

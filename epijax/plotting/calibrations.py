@@ -1,0 +1,86 @@
+"""Charts of fits, posteriors and forecasts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..calibration import Fit, Forecast, Minimum, Posterior, UnobservedGroup
+from ..calibration.problems.reports import ALL_GROUPS
+from ..calibration.space import Names
+from ..errors import unknown_name
+from .charts import Band, Chart, Curve, Sheet, Steps
+from .sweeps import named_values
+
+_MOST_PARAMETERS = 12
+
+
+def minimum(result: Minimum) -> Sheet:
+    names = Names.of(result.params)
+    return named_values(f"Minimum: {result.value:.6g}", dict(zip(names.labels, names.pack(result.params), strict=True)))
+
+
+def fit(result: Fit) -> Sheet:
+    """For each observation, the data and the fitted curve, and beside them the residuals."""
+    charts = []
+    for key, table in result.to_pandas().groupby(["target", "group"], sort=False):
+        when = table.index.get_level_values(-1)
+        curves = [Curve(when, table["observed"], "data", "black", "o"), Curve(when, table["expected"], "fit")]
+        residuals = [Curve(when, np.zeros(len(when)), colour="grey"), Curve(when, table["residual"], style="o")]
+        charts += [Chart(_title(key), curves, _time_label(when)), Chart("residuals", residuals, _time_label(when))]
+    return Sheet(charts, columns=2)
+
+
+def posterior(result: Posterior, series: Sequence[str] | None) -> Sheet:
+    """Each parameter's histogram, with an outline for each chain so that disagreement shows."""
+    for name in set(series or ()) - set(result.samples):
+        raise unknown_name("parameter", name, result.samples)
+    table = result.to_pandas()
+    labels = [label for label in table if label.split("[")[0] in series] if series else list(table)[:_MOST_PARAMETERS]
+    charts = []
+    for label in labels:
+        heights, edges = np.histogram(table[label], bins=30, density=True)
+        centres = (edges[1:] + edges[:-1]) / 2
+        chains = [
+            Curve(centres, np.histogram(draws, edges, density=True)[0], colour=k, style=":")
+            for k, (_, draws) in enumerate(table[label].groupby("chain"))
+        ]
+        charts.append(Chart(label, [Steps(edges, heights, "lightgrey"), *chains], y_label="density"))
+    is_cut = not series and table.shape[1] > _MOST_PARAMETERS
+    return Sheet(
+        charts, f"The first {_MOST_PARAMETERS} of {table.shape[1]} parameters; choose others by name" if is_cut else ""
+    )
+
+
+def forecast(result: Forecast) -> Sheet:
+    """A fan chart for each observation."""
+    charts = []
+    for key, table in result.quantiles().groupby(["target", "group"], sort=False):
+        when, past = table.index.get_level_values(-1), result.observed.xs(key)
+        marks = [
+            Band(when, table[0.025], table[0.975], "95% and 50%"),
+            Band(when, table[0.25], table[0.75]),
+            Curve(when, table[0.5], "median"),
+            Curve(past.index, past, "data", "black", "o"),
+        ]
+        charts.append(Chart(_title(key), marks, _time_label(when)))
+    return Sheet(charts)
+
+
+def unobserved(result: UnobservedGroup) -> Sheet:
+    table = result.table
+    marks = [
+        Band(table.index, table["lower"], table["upper"], "bound"),
+        Curve(table.index, table["estimate"], "estimate"),
+        Curve(table.index, table["reported"], "reported, not fitted", "black", "s"),
+    ]
+    return Sheet([Chart(f"Cumulative cases in {result.smoothed['deaths'].columns[1]}", marks)])
+
+
+def _title(key: Any) -> str:
+    target, group = key
+    return target if group == ALL_GROUPS else f"{target}, {group}"
+
+
+def _time_label(index: Any) -> str:
+    return "day" if index.name == "time" else ""

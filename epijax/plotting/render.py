@@ -1,0 +1,65 @@
+"""Drawing a sheet with matplotlib."""
+
+import math
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.figure import Figure
+
+from .charts import Band, Bars, Chart, Colour, Curve, Heat, Sheet, Steps
+
+_MOST_LEGEND_ENTRIES = 10
+
+
+def render(sheet: Sheet) -> Figure:
+    count = len(sheet.charts)
+    columns = min(count, sheet.columns or (count if count <= 3 else math.ceil(math.sqrt(count))))
+    rows = math.ceil(count / columns)
+    width, height = (7.5, 4.5) if count == 1 else (5.5, 3.6) if columns <= 2 else (4.2, 3.1)
+    # Users' labels may hold dollar signs, which are not TeX.
+    with plt.rc_context({"text.parse_math": False}):
+        figure = plt.figure(figsize=(width * columns, height * rows), layout="constrained")
+        for place, chart in enumerate(sheet.charts, start=1):
+            _draw(figure.add_subplot(rows, columns, place), chart)
+        if sheet.title:
+            figure.suptitle(sheet.title)
+    return figure
+
+
+def _draw(axes: Any, chart: Chart) -> None:
+    bars = [mark for mark in chart.marks if isinstance(mark, Bars)]
+    for mark in chart.marks:
+        match mark:
+            case Curve():
+                axes.plot(mark.x, mark.y, mark.style, color=_colour(mark.colour), label=mark.label, markersize=3.5)
+            case Band():
+                axes.fill_between(
+                    mark.x, mark.lower, mark.upper, color=_colour(mark.colour), alpha=0.2, lw=0, label=mark.label
+                )
+            case Steps():
+                axes.stairs(mark.heights, mark.edges, fill=True, color=_colour(mark.colour), alpha=0.7)
+            case Heat():
+                axes.figure.colorbar(axes.pcolormesh(mark.x, mark.y, mark.values, shading="nearest"), ax=axes)
+    for number, mark in enumerate(bars):
+        places, width = np.arange(len(mark.names)), 0.8 / len(bars)
+        errors = None if mark.limits is None else np.abs(np.asarray(mark.limits) - np.asarray(mark.heights))
+        axes.bar(places + width * (number + 0.5) - 0.4, mark.heights, width, yerr=errors, label=mark.label, capsize=3)
+        axes.set_xticks(places, mark.names, rotation=60 if len(places) > 6 else 0)
+
+    axes.set(title=chart.title, xlabel=chart.x_label, ylabel=chart.y_label, yscale=chart.y_scale)
+    axes.spines[["top", "right"]].set_visible(False)
+    if chart.y_scale == "log" or np.abs(axes.get_ylim()).max() >= 1e4:
+        axes.yaxis.set_major_formatter(ticker.EngFormatter(sep="") if axes.get_ylim()[1] >= 1e4 else "{x:g}")
+    if chart.y_scale == "log":
+        axes.yaxis.set_minor_formatter(ticker.NullFormatter())
+    if isinstance(axes.xaxis.get_major_locator(), dates.DateLocator):
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    if 0 < len(axes.get_legend_handles_labels()[1]) <= _MOST_LEGEND_ENTRIES:
+        axes.legend(frameon=False, fontsize="small")
+
+
+def _colour(colour: Colour) -> str:
+    return f"C{colour}" if isinstance(colour, int) else colour

@@ -1,0 +1,101 @@
+"""Charts of sweeps and of their reducers' results."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import unknown_name
+from ..sweeping.reducers.best import BestPoints
+from ..sweeping.reducers.statistics import Counts, Statistics
+from ..sweeping.sensitivity import SobolIndices
+from .charts import Bars, Chart, Curve, Heat, Sheet, Steps
+
+_MOST_LINES = 8
+
+
+def dataset(swept: Any, series: Sequence[str] | None) -> Sheet:
+    """Lines for one axis or a short second one, a map for two, and for more the spread along each."""
+    names = series or ([swept.attrs["profile_of"]] if "profile_of" in swept.attrs else list(swept))
+    for name in set(names) - set(swept):
+        raise unknown_name("output", name, swept)
+    return Sheet([chart for name in names for chart in _output(swept[name].squeeze())])
+
+
+def _output(values: Any) -> list[Chart]:
+    name, dimensions = str(values.name), list(values.dims)
+    if not dimensions:
+        return [Chart(name, [Bars([name], [float(values)])])]
+    if "point" in dimensions:
+        rows = values.transpose("point", ...).to_numpy().reshape(values.sizes["point"], -1)
+        axes = [axis for axis in values.coords if axis != "point" and values[axis].ndim]
+        return [
+            Chart(name, [Curve(values[axis], column, None, k, ".") for k, column in enumerate(rows.T)], axis)
+            for axis in axes
+        ]
+    values = values.sortby([axis for axis in dimensions if axis in values.coords])
+    if len(dimensions) == 1:
+        return [Chart(name, [Curve(values[dimensions[0]], values)], dimensions[0])]
+    if len(dimensions) > 2:
+        return [_spread(values, axis) for axis in dimensions]
+    short, long = sorted(dimensions, key=values.sizes.get)
+    if values.sizes[short] > _MOST_LINES:
+        return [Chart(name, [Heat(values[dimensions[0]], values[dimensions[1]], values.T)], *dimensions)]
+    labels = [
+        f"{short} = {label:.4g}" if isinstance(label, float) else f"{short} = {label}" for label in values[short].values
+    ]
+    return [
+        Chart(name, [Curve(values[long], values.isel({short: k}), label, k) for k, label in enumerate(labels)], long)
+    ]
+
+
+def _spread(values: Any, axis: str) -> Chart:
+    others = [other for other in values.dims if other != axis]
+    styles = {"max": ":", "mean": "-", "min": "--"}
+    curves = [Curve(values[axis], getattr(values, name)(others), name, style=style) for name, style in styles.items()]
+    return Chart(f"{values.name}, over the other axes", curves, axis)
+
+
+def best_points(best: BestPoints) -> Sheet:
+    table = best.to_pandas().select_dtypes("number")
+    if len(table) == 1:
+        return named_values("The best point", table.iloc[0].to_dict())
+    return Sheet(
+        [
+            Chart(str(name), [Curve(np.arange(len(table)) + 1, column, style="o")], "rank")
+            for name, column in table.items()
+        ]
+    )
+
+
+def named_values(title: str, values: dict[Any, float]) -> Sheet:
+    """Numbers of any sizes, side by side."""
+    bars = Bars([f"{name}\n{value:.4g}" for name, value in values.items()], list(values.values()))
+    return Sheet([Chart(title, [bars], y_scale="log" if all(value > 0 for value in values.values()) else "linear")])
+
+
+def statistics(summary: Statistics) -> Sheet:
+    title, figures = f"Over {summary.count:,} points", {name: getattr(summary, name) for name in ("min", "mean", "max")}
+    if not np.ndim(summary.mean):
+        return named_values(title, figures)
+    curves = [
+        Curve(np.arange(values.size), values.ravel(), name, k) for k, (name, values) in enumerate(figures.items())
+    ]
+    return Sheet([Chart(title, curves, "element")])
+
+
+def histogram(counts: Counts) -> Sheet:
+    title = f"{counts.below:,} points below the bins, {counts.above:,} above"
+    return Sheet([Chart(title, [Steps(counts.edges, counts.counts)], counts.output, "points")])
+
+
+def sobol(indices: SobolIndices) -> Sheet:
+    charts = []
+    for output, table in indices.summary().groupby("output", sort=False):
+        names = list(table.index.get_level_values("parameter"))
+        bars = [
+            Bars(names, table[kind], kind, [table[f"{kind}_lower"], table[f"{kind}_upper"]])
+            for kind in ("first", "total")
+        ]
+        charts.append(Chart(f"Sobol indices of {output}", bars, y_label="share of variance"))
+    return Sheet(charts)

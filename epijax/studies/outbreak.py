@@ -1,0 +1,164 @@
+"""A ready-made fit of one population's cases and deaths, with weak priors."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+import epijax as ej
+
+from .report import Report
+from .surveillance import Counts
+
+MODELS = {"sir": ej.SIR, "seir": ej.SEIR, "sird": ej.SIRD, "seird": ej.SEIRD}
+_LEAD_DAYS = 7  # The model starts this long before the data, beyond any delay, so that its compartments can settle.
+_MOST_KNOTS, _WEEKLY_DRIFT = 16, 0.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Assumptions:
+    population: float
+    model: str
+    latency: float
+    infectious_days: float
+    death_delay: float
+    fatality: float
+    interventions: Sequence[pd.Timestamp]
+    weekdays: bool
+
+
+def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[ej.Problem, dict[str, str]]:
+    """The problem, and its priors in words."""
+    first, last = (pick(each.increments.index[end] for each in counts.values()) for pick, end in ((min, 0), (max, -1)))
+    start = first - pd.Timedelta(days=_LEAD_DAYS + math.ceil(assumed.death_delay) * ("deaths" in counts))
+    days, changes = (last - start).days, sorted((date - start).days for date in assumed.interventions)
+    if changes and not 0 < changes[0] <= changes[-1] < days:
+        raise ValueError(
+            f"--intervention must lie between {start:%Y-%m-%d} and {last:%Y-%m-%d}, where the data can show it."
+        )
+    for kind, each in counts.items():
+        if each.increments.sum() > assumed.population:
+            raise ValueError(
+                f"There are more {kind} ({each.increments.sum():,.0f}) than --population {assumed.population:,.0f}."
+            )
+    every, kind = max(7, math.ceil(days / _MOST_KNOTS)), MODELS[assumed.model]
+
+    priors = {
+        "R0": (dist.LogNormal(np.log(2.5), 0.5), "log-normal, median 2.5, log-sd 0.5"),
+        "seeds": (dist.LogNormal(np.log(30), 2.5), "log-normal, median 30, log-sd 2.5 (the infected at the start)"),
+    }
+    if changes:
+        priors["effect"] = (
+            dist.LogNormal(0, 1).expand([len(changes)]),
+            "log-normal, median 1, log-sd 1 (factors on transmission)",
+        )
+    else:
+        drift = _WEEKLY_DRIFT * np.sqrt(every / 7)
+        steps = dist.Normal(0, drift).expand([max(1, days // every - 1)])
+        priors["drift"] = (steps, f"normal, sd {drift:.2f} (changes in log transmission, every {every} days)")
+    if "cases" in counts:
+        priors["reported"] = (dist.Beta(2, 2), "Beta(2, 2) (the share of cases that are reported)")
+    if "deaths" in counts:
+        priors["fatality"] = (
+            dist.Beta(8, 8 / assumed.fatality - 8),
+            f"beta, mean {assumed.fatality:g} (deaths per infection)",
+        )
+
+    def build(R0: Any, seeds: Any, effect: Any = None, drift: Any = None, fatality: Any = assumed.fatality) -> ej.Model:
+        leaving, beta = 1 / assumed.infectious_days, R0 / assumed.infectious_days
+        rates: dict[str, Any] = {"gamma": leaving, "initial": {"I": seeds}}
+        if "D" in kind.compartments:
+            rates |= {"gamma": (1 - fatality) * leaving, "mu": fatality * leaving}
+        if "E" in kind.compartments:
+            rates |= {"sigma": 1 / assumed.latency, "initial": {"E": seeds / 2, "I": seeds / 2}}
+        if changes:
+            return kind(
+                population=assumed.population, beta=ej.Step(changes, beta * jnp.cumprod(jnp.append(1, effect))), **rates
+            )
+        return kind(population=assumed.population, beta=ej.random_walk(beta, drift, every=every), **rates)
+
+    observations = []
+    for name, each in counts.items():
+        options: dict[str, Any] = {
+            "increments": True,
+            "noise": ej.NegativeBinomial(f"{name}_dispersion"),
+            "name": str(each.increments.name),
+        }
+        priors[f"{name}_dispersion"] = (dist.Exponential(2), "exponential, mean 0.5 (negative binomial)")
+        if assumed.weekdays:
+            options["weekday"] = f"{name}_weekday"
+            priors[f"{name}_weekday"] = (
+                dist.LogNormal(0, 0.5).expand([6]),
+                "log-normal, log-sd 0.5 (Monday to Saturday, against Sunday)",
+            )
+        if name == "cases":
+            observations.append(ej.Observation("cases", each.increments, fraction="reported", **options))
+            continue
+        series, fraction = ("deaths", 1.0) if "D" in kind.compartments else ("recoveries", "fatality")
+        delay = ej.Delay(assumed.death_delay) if assumed.death_delay else None
+        observations.append(ej.Observation(series, each.increments, fraction=fraction, delay=delay, **options))
+    problem = ej.Problem(build, {name: prior for name, (prior, _) in priors.items()}, observations, start=start)
+    return problem, {name: words for name, (_, words) in priors.items()}
+
+
+def run(counts: Mapping[str, Counts], assumed: Assumptions, posterior: bool, horizon: int | None, seed: int) -> Report:
+    problem, priors = build_problem(counts, assumed)
+    fit = ej.fit(problem, seed=seed)
+    last = (max(each.increments.index[-1] for each in counts.values()) - problem.start).days
+
+    def outcomes(model: ej.Model) -> dict[str, Any]:
+        final = ej.final_size(model, dt=fit.dt)
+        latest = ej.rt(model, ej.simulate(model, [last], dt=fit.dt))[0]
+        return {"R0": ej.r0(model), "Rt at the end": latest, "final infections": final["infections"]} | (
+            {"final deaths": final["D"]} if "D" in final and "deaths" in counts else {}
+        )
+
+    estimates, derived = (
+        fit.summary(),
+        pd.DataFrame({"estimate": {name: float(x) for name, x in outcomes(fit.model).items()}}),
+    )
+    figures: dict[str, Any] = {"fit": fit}
+    tables = {"fit": fit.to_pandas()}
+    if posterior or horizon:
+        sampled = ej.infer(fit, seed=seed)
+        estimates, figures["posterior"] = sampled.summary(), ej.predictive(sampled, seed=seed)
+        limits = {name: np.nanquantile(draws, [0.5, 0.025, 0.975]) for name, draws in sampled.map(outcomes).items()}
+        derived = pd.DataFrame(limits, index=["median", "lower", "upper"]).T
+        if horizon:
+            figures["forecast"] = ej.forecast(sampled, horizon, seed=seed)
+            tables["forecast"] = figures["forecast"].to_hubverse().set_index("reference_date")
+
+    timing = [f"{assumed.latency:g} days latent"] * ("e" in assumed.model) + [
+        f"{assumed.infectious_days:g} days infectious"
+    ]
+    timing += [f"deaths reported {assumed.death_delay:g} days after that"] * ("deaths" in counts)
+    return Report(
+        text=[
+            *(each.account for each in counts.values()),
+            f"Assumed: {assumed.model.upper()} in {assumed.population:,.0f} people from {problem.start:%Y-%m-%d}; "
+            f"{', '.join(timing)}. R0 depends strongly on these durations.",
+            "Priors:\n" + "\n".join(f"  {name}: {words}" for name, words in priors.items()),
+            "Estimates, with 95% intervals:",
+            estimates,
+            "R0 and the final size, if transmission stays at its last level:",
+            derived,
+        ],
+        result={
+            "data": {
+                name: {"cumulative": each.is_cumulative, "account": each.account} for name, each in counts.items()
+            },
+            "assumed": dataclasses.asdict(assumed) | {"start": problem.start, "priors": priors},
+            "params": fit.params,
+            "converged": fit.converged,
+            "estimates": estimates,
+            "r0": derived.iloc[0, 0],
+            "derived": derived,
+        },
+        figures=figures,
+        tables=tables,
+    )

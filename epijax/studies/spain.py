@@ -1,0 +1,118 @@
+"""Aleja, Criado and Romance (2020): the grid search for Spain and its 19 regions."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import epijax as ej
+
+from ..plotting.charts import Sheet
+from .aleja import ACCURATE, DAYS, Region
+from .report import Report, side_by_side
+
+WHERE_TO_GET = (
+    "The Spain study needs the Instituto de Salud Carlos III's serie_historica_acumulados.csv of 4 April 2020. Get it "
+    "from https://github.com/rubenfcasal/COVID-19 at commit 084314150d78, and pass --data FILE."
+)
+THRESHOLDS = (0.3, 0.25, 0.2, 0.15, 0.1)
+
+# From the paper: the population, the largest I0, the lowest error and the count of errors under 0.3.
+PRINTED = {
+    "ES": (47_026_208, 10_000, 0.10, 434_293),
+    "AN": (8_414_240, 1000, 0.13, 126_155),
+    "AR": (1_319_291, 1000, 0.14, 53_580),
+    "AS": (1_022_800, 100, 0.22, 127_171),
+    "IB": (1_149_460, 100, 0.18, 91_968),
+    "CN": (2_153_389, 1000, 0.17, 18_756),
+    "CB": (581_078, 1000, 0.28, 582),
+    "CM": (2_032_863, 1000, 0.16, 200_597),
+    "CL": (2_399_548, 1000, 0.17, 109_010),
+    "CT": (7_675_217, 1000, 0.24, 139_598),
+    "CE": (84_777, 100, 0.51, 0),
+    "VC": (5_003_769, 1000, 0.13, 157_938),
+    "EX": (1_067_710, 100, 0.17, 220_026),
+    "GA": (2_699_499, 100, 0.14, 141_089),
+    "MD": (6_663_394, 1000, 0.08, 609_420),
+    "ME": (86_487, 100, 0.50, 0),
+    "MC": (1_493_898, 100, 0.38, 0),
+    "NC": (654_214, 100, 0.24, 108_180),
+    "PV": (2_207_776, 1000, 0.05, 434_421),
+    "RI": (316_798, 1000, 0.14, 80_072),
+}
+PRINTED_SUM_OF_MEANS = {0.3: 1_510_048, 0.25: 1_454_096, 0.2: 1_360_272, 0.15: 1_164_998}
+
+
+def read_regions(data: Path) -> dict[str, Region]:
+    deaths = ej.read_counts(data, "Fallecidos", by="CCAA").rename(columns={"ML": "ME"})  # Melilla's code changed.
+    days, codes = pd.date_range("2020-03-08", periods=DAYS), list(PRINTED)[1:]
+    if missing := [
+        *(code for code in codes if code not in deaths),
+        *days.difference(deaths.index).strftime("%Y-%m-%d"),
+    ]:
+        raise ValueError(f"{data} lacks {', '.join(missing[:5])}. {WHERE_TO_GET}")
+    deaths = deaths.loc[days, codes].fillna(0)  # The file is blank before a region's first death.
+    deaths["ES"] = deaths.sum(axis=1)
+    return {code: Region(size, deaths[code], most, containment=7) for code, (size, most, *_) in PRINTED.items()}
+
+
+def comparison(results: dict[str, Any]) -> pd.DataFrame:
+    """Section 3: deaths by day 100 within each error. A region with no such point gives its best one's."""
+    tables = {}
+    for limit in PRINTED_SUM_OF_MEANS:
+        rows = {
+            code: next((row for row in result["within"] if row["error"] == limit), None)
+            or dict.fromkeys(("min", "max", "mean"), result["best"]["deaths"])
+            for code, result in results.items()
+        }
+        table = tables[limit] = pd.DataFrame(rows).T[["min", "max", "mean"]]
+        table.loc["Communities"] = table.drop("ES").sum()
+    return pd.concat(tables, names=["error", "region"])
+
+
+def run(data: Path | None = None) -> Report:
+    if data is None:
+        raise ValueError(WHERE_TO_GET)
+    regions = read_regions(data)
+    results = {code: region.search(THRESHOLDS) for code, region in regions.items()}
+    accurate = regions["ES"].search(THRESHOLDS[:1], ACCURATE)
+    fits = {code: region.continuous_fit() for code, region in regions.items()}
+
+    best = pd.DataFrame({code: result["best"] for code, result in results.items()}).T.drop(columns="deaths")
+    best["printed"] = [printed[2] for printed in PRINTED.values()]
+    best["under 0.3"] = [result["within"][0]["count"] if result["within"] else 0 for result in results.values()]
+    best["printed count"] = [printed[3] for printed in PRINTED.values()]
+    best["continuous"] = [fit.value for fit in fits.values()]
+    tables = comparison(results)
+    sums = {
+        f"error < {limit}": (total, tables["mean"][limit, "Communities"])
+        for limit, total in PRINTED_SUM_OF_MEANS.items()
+    }
+    solvers = pd.DataFrame(
+        {
+            name: result["best"] | {"under 0.3": sum(row["count"] for row in result["within"][:1])}
+            for name, result in {"Euler, dt 1": results["ES"], "RK4, dt 0.25": accurate}.items()
+        }
+    ).T
+    charts = {code: region.charts(code, results[code]["best"]) for code, region in regions.items()}
+    return Report(
+        text=[
+            "Aleja, Criado and Romance: the best of 7,350,000 points in each region, by Euler steps of a day.",
+            best,
+            "The paper truncates its errors, and misprints CM's I0 of 230 as 203. 'continuous' is the lowest error "
+            "within the same limits, by ej.minimize with an accurate solver.",
+            "Section 3, the regions' summed mean deaths by day 100 (the four tables are in section3.csv):",
+            side_by_side(sums),
+            "Euler's step is part of the result. Spain's grid again, with an accurate solver:",
+            solvers,
+        ],
+        result={"regions": results},
+        figures={"spain": Sheet(charts["ES"]), "regions": Sheet([fit for fit, _ in charts.values()])},
+        tables={
+            "section3": tables,
+            "accurate_grid": solvers.rename_axis("solver"),
+            "continuous": pd.DataFrame(
+                {code: fit.params | {"error": fit.value} for code, fit in fits.items()}
+            ).T.rename_axis("region"),
+        },
+    )

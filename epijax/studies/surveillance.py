@@ -1,0 +1,60 @@
+"""Preparing a surveillance file's counts for a fit, and saying what was assumed."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import epijax as ej
+
+_FEWEST_REPORTS = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class Counts:
+    """New events in each reporting interval, and a sentence on how they were got."""
+
+    increments: pd.Series
+    is_cumulative: bool
+    account: str
+
+
+def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | None, end: pd.Timestamp | None) -> Counts:
+    name, values = str(series.name), series.dropna()
+    is_cumulative = _looks_cumulative(values) if cumulative is None else cumulative
+    if is_cumulative:
+        with warnings.catch_warnings(action="ignore"):  # Corrections are reported below, and uneven gaps are modelled.
+            increments = pd.Series(ej.to_increments(values)) if len(values) else values
+    else:
+        # A date without a row is missing. It must not lengthen the next row's interval.
+        increments = series.asfreq(series.index.to_series().diff().min()) if len(series) > 1 else series
+    increments = increments[start:end]
+    if (corrections := increments[increments < 0]).size:
+        dates = ", ".join(pd.DatetimeIndex(corrections.index).strftime("%Y-%m-%d"))
+        warnings.warn(f"{name} has downward corrections, which are left out of the fit: {dates}.", stacklevel=2)
+        increments = increments.where(increments >= 0)
+    if start is None and increments.sum() > 0:
+        # Stray early reports say little of an epidemic that took off weeks later.
+        first = int(np.argmax(increments.fillna(0).cumsum() >= 0.001 * increments.sum()))
+        increments = increments.iloc[max(0, first - 1) :].copy()
+        increments.iloc[: min(1, first)] = np.nan  # It only marks where the first interval begins.
+    if increments.count() < _FEWEST_REPORTS or not increments.sum():
+        raise ValueError(
+            f"{name} has {increments.count()} usable reports, totalling {increments.sum():g}, but a fit needs "
+            f"{_FEWEST_REPORTS} and some events. Check --start, --end and --where."
+        )
+    how = "cumulative" if is_cumulative else "new events (daily or weekly)"
+    why = (
+        "as told"
+        if cumulative is not None
+        else f"judged from its shape; if not, pass --{'daily' if is_cumulative else 'cumulative'}"
+    )
+    used = increments.dropna().index
+    span = f"{len(used)} reports from {used[0]:%Y-%m-%d} to {used[-1]:%Y-%m-%d}, totalling {increments.sum():,.0f}"
+    return Counts(increments, is_cumulative, f"'{name}' is read as {how}, {why}. Fitting {span}.")
+
+
+def _looks_cumulative(values: pd.Series) -> bool:
+    changes = values.diff().dropna()
+    return bool((changes < 0).mean() < 0.15 and -changes.clip(upper=0).sum() < 0.05 * changes.clip(lower=0).sum())
