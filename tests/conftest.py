@@ -12,3 +12,9 @@ def data_dir():
     if "EPIJAX_DATA" not in os.environ:
         pytest.skip("needs the public data files: set EPIJAX_DATA to their folder (see docs/data.md)")
     return Path(os.environ["EPIJAX_DATA"])
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _private_cache_and_no_display(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ["MPLBACKEND"] = "agg"

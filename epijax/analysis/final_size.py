@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class FinalSize(SeriesByName):
-    """The limit of each series of a `Trajectory`: `result["S"]` has a value for each group. `ok` reports convergence."""
+    """The limit of each series of a run. `result["S"]` has a value for each group, and `ok` reports convergence."""
 
     def to_xarray(self) -> "xr.Dataset":
         """A Dataset over "group"."""

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..errors import require_count
@@ -13,13 +15,15 @@ from ..models.arrays import as_array, reciprocal
 from ..models.model import require_model
 from ..models.schedules import schedules_in
 from ..simulation import Trajectory
+from ..tracing.jaxprs import is_traced
 from .course import Course
 from .equation import equation_of
 from .final_size import final_size
+from .hazard import HazardEquation
 from .linear import perron_projector, spectral_radius
 
 
-class FinalSizeMap:
+class FinalSizeMap(eqx.Module):
     """The map T whose fixed point is S(∞), for any model with constant rates and one kind of infection.
 
     Call it on a value for each group. To get S(∞) itself, `final_size` is quicker and more accurate.
@@ -29,21 +33,23 @@ class FinalSizeMap:
         `lower, upper = ej.theory.FinalSizeMap(model).bracket(50)`
     """
 
+    _model: Model
+    _equation: HazardEquation
+
     def __init__(self, model: Model) -> None:
         require_model(model)
         if schedules_in(model):
             raise ValueError("The map T needs constant rates, but the model has a schedule. Use model.at(t).")
-        self._model, state = model, model.initial_state()
-        self._course = Course(model, state)
-        self._equation = equation_of(self._course, state)
-        if len(self._course.infections) > 1 or self._course.infections[0].susceptibility != 1:
+        self._model, self._equation = model, _equation_at_start(model)
+        susceptibility = self._equation.susceptibility
+        if len(susceptibility) > 1 or (not is_traced(susceptibility) and np.any(np.asarray(susceptibility) != 1)):
             raise ValueError("The map T needs one kind of infection, of susceptibility 1. Use ej.final_size.")
-        (self._start,), (self._days_each,) = self._equation.susceptible, self._equation.days_each
 
     def __call__(self, susceptible: Any) -> Array:
-        infections = self._start - self._course.by_group(as_array("susceptible", susceptible))
+        infections = self._start - as_array("susceptible", susceptible)
         return self._start * jnp.exp(-self._equation.spread(self._equation.pressure([infections])))
 
+    @eqx.filter_jit
     def bracket(self, iterations: int) -> tuple[Array, Array]:
         """T's iterates from 0, which rise, and from S(0), which fall. S(∞) lies between them and is the upper limit.
 
@@ -51,6 +57,7 @@ class FinalSizeMap:
         """
         return _iterate(self, 0 * self._start, iterations), _iterate(self, self._start, iterations)
 
+    @eqx.filter_jit
     def newton(self, iterations: int) -> Array:
         """The iterates of Newton's method for T(X) = X, from 0."""
 
@@ -59,6 +66,7 @@ class FinalSizeMap:
 
         return _iterate(step, 0 * self._start, iterations)
 
+    @eqx.filter_jit
     def conserved(self, run: Trajectory) -> Array:
         """The first integral along a run, (time, group), scaled to equal ln S(0).
 
@@ -68,11 +76,12 @@ class FinalSizeMap:
 
         def at(state: dict[str, Array]) -> Array:
             spent = equation.seeded_days - self._course.infectious_days(state)
-            spent += self._days_each * (self._start - state[infection.source])
+            spent += equation.days_each[0] * (self._start - state[infection.source])
             return jnp.log(state[infection.source]) + equation.spread(equation.weighted(spent))
 
         return jax.vmap(at)({name: run[name] for name in run.compartments})
 
+    @eqx.filter_jit
     def hypotheses(self) -> dict[str, Array]:
         """Which of H2a to H2d hold. Each was shown to make the fixed point unique; none is needed for it."""
         matrix, attrition = self._equation.matrix, self._equation.attrition
@@ -86,10 +95,12 @@ class FinalSizeMap:
             "H2d": self.contraction() < 1,
         }
 
+    @eqx.filter_jit
     def contraction(self) -> Array:
         """Λ of Proposition 3.2: a Lipschitz constant of T in logarithmic coordinates. H2d says that it is below 1."""
         return jnp.max(self._steepest() @ self._start)
 
+    @eqx.filter_jit
     def error_bounds(self, iterations: int) -> tuple[Array, Array]:
         """Bounds on |Tⁿ(0) - S(∞)| by Proposition 3.2: (i), which uses S(∞), and (ii), which does not.
 
@@ -108,17 +119,26 @@ class FinalSizeMap:
         after = rate / (1 - rate) * jax.vmap(log_distance)(iterates, jnp.roll(iterates, 1, axis=0))
         return bound(before, 1), bound(after, 2)
 
+    @eqx.filter_jit
     def r0_identity(self) -> tuple[Array, Array]:
         """The two sides of Theorem 4.1, which ties R0 to S(∞). The left eigenvector is scaled to sum to 1."""
         equation, limit = self._equation, self._limit()
         state = self._model.initial_state()
         living = self._course.by_group(sum(state[name] for name in state if name not in self._model.dead))
-        scale = self._days_each * (living if self._model.mixing == "alive" else self._model.population)
+        scale = equation.days_each[0] * (living if self._model.mixing == "alive" else self._model.population)
         generations = equation.matrix * scale[None, :]
         weights = perron_projector(generations).sum(axis=0)
         weights /= weights.sum()
         right = spectral_radius(generations) * weights @ (equation.pressure([self._start - limit]) * reciprocal(scale))
         return weights @ jnp.log(jnp.where(self._start > 0, self._start / limit, 1)), right
+
+    @property
+    def _course(self) -> Course:
+        return Course(self._model, self._model.initial_state())
+
+    @property
+    def _start(self) -> Array:
+        return self._equation.susceptible[0]
 
     def _limit(self) -> Array:
         return self._course.by_group(final_size(self._model)[self._course.infections[0].source])
@@ -126,6 +146,11 @@ class FinalSizeMap:
     def _steepest(self) -> Array:
         """∂ ln T_i / ∂x_j at 0, where it is largest: beta_ij / ((gamma_j + mu_j) Z_j)."""
         return jax.jacfwd(lambda x: -self._equation.spread(self._equation.pressure([self._start - x])))(0 * self._start)
+
+
+@jax.jit
+def _equation_at_start(model: Model) -> HazardEquation:
+    return equation_of(Course(model, model.initial_state()), model.initial_state())
 
 
 def _iterate(step: Callable[[Array], Array], start: Array, iterations: int) -> Array:

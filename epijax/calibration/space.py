@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-_PRIOR_SAMPLE = 2048
+PRIOR_SAMPLE = 1024
 
 
 class Names(eqx.Module):
@@ -55,6 +55,7 @@ class Space(eqx.Module):
     upper: Any
     origin: Any
     scale: Any
+    has_prior: Any
 
     @classmethod
     def of(cls, parameters: Any, argument: str) -> "Space":
@@ -65,7 +66,9 @@ class Space(eqx.Module):
             for name, spec in parameters.items()
         }
         names = Names.of({name: lower for name, (lower, *_) in ranges.items()})
-        return cls(names, *(names.pack({name: parts[k] for name, parts in ranges.items()}) for k in range(4)))
+        has_prior = names.pack({name: np.full(shape, is_prior(parameters[name])) for name, shape in names.shapes}) > 0
+        lower, upper, origin, scale = (names.pack({n: parts[k] for n, parts in ranges.items()}) for k in range(4))
+        return cls(names, lower, upper, origin, scale, has_prior)
 
     def values(self, u: Any) -> Any:
         xp = u.__array_namespace__()
@@ -133,7 +136,8 @@ def _box(label: str, bounds: Any) -> list[np.ndarray]:
         raise ValueError(f"{label} is {bounds!r}, but a global search needs finite bounds.")
     if (lower >= upper).any():
         raise ValueError(
-            f"{label} is {bounds!r}: the bounds are reversed or equal. Put the lower first, or fix the value in your function."
+            f"{label} is {bounds!r}: the bounds are reversed or equal. Put the lower first, or fix "
+            "the value in your function."
         )
     return [lower, upper, lower, np.where(lower > 0, np.minimum(lower, upper - lower), (upper - lower) / 4)]
 
@@ -150,6 +154,6 @@ def _prior_range(label: str, prior: Any) -> list[np.ndarray]:
         )
     bounds = (getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf))
     lower, upper = (np.broadcast_to(np.asarray(bound, dtype=float), prior.shape()) for bound in bounds)
-    low, middle, high = np.quantile(draw_from({"x": prior}, _PRIOR_SAMPLE, 0)["x"], [0.16, 0.5, 0.84], axis=0)
+    low, middle, high = np.quantile(draw_from({"x": prior}, PRIOR_SAMPLE, 0)["x"], [0.16, 0.5, 0.84], axis=0)
     origin = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, middle))
     return [lower, upper, origin, np.where(np.isinf(lower) & np.isinf(upper), high - low, middle - origin)]

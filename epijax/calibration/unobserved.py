@@ -44,7 +44,8 @@ class UnobservedGroup:
 
     def __repr__(self) -> str:
         last, reports = self.table.iloc[-1], self.table["reported"].count()
-        text = f"Cases by {last.name:%Y-%m-%d}: {last['estimate']:,.0f}, in a band from {last['lower']:,.0f} to {last['upper']:,.0f}."
+        band = f"from {last['lower']:,.0f} to {last['upper']:,.0f}"
+        text = f"Cases by {last.name:%Y-%m-%d}: {last['estimate']:,.0f}, in a band {band}."
         if not reports:
             return text
         verdict = (
@@ -86,7 +87,8 @@ def estimate_unobserved(
             estimator, which is biased (see `theory.estimate_coupling`).
         weights: of the first group's cases, its deaths and the second group's deaths, in the RMSE.
         initial: "I", "R" and "D" at the start. By default the cases of the week before are infectious.
-        bounds: overrides for "beta" (times the total population), "gamma", "mu" and "exposed".
+        bounds: overrides for "beta", "gamma", "mu" and "exposed". "beta" is times the total population, and given V
+            it is the smaller entry of each column.
         model: a model to draw the band around, in place of a fit.
         seed: for the fit.
     """
@@ -97,7 +99,8 @@ def estimate_unobserved(
     days = pd.date_range(
         known.idxmax() if start is None else start, known[::-1].idxmax() if end is None else end, name="date"
     )
-    if len(days) < 2 or not (usable := known.reindex(days, fill_value=False)).all():
+    usable = known.reindex(days, fill_value=False)
+    if len(days) < 2 or not usable.all():
         gap = "" if len(days) < 2 else f" It is missing on {usable.idxmin():%Y-%m-%d}."
         raise ValueError(f"From start to end there must be a 7-day centred mean on each day and the next.{gap}")
     smoothed, sigma = (
@@ -175,7 +178,8 @@ def _problem(
 
     def build(beta: Any, gamma: Any, mu: Any, exposed: Any) -> SEIRD:
         beta = beta / np.sum(population)
-        beta = beta if coupling is None else jnp.stack([beta, beta + mu * np.asarray(coupling)])
+        if coupling is not None:  # Fitting the smaller of each column keeps the other from turning negative.
+            beta = jnp.stack([beta + mu * np.maximum(sign * np.asarray(coupling), 0) for sign in (-1, 1)])
         rates = {"beta": beta, "sigma": sigma, "gamma": gamma, "mu": mu}
         return SEIRD(population=population, groups=groups, mixing="density", initial={**state, "E": exposed}, **rates)
 

@@ -20,10 +20,10 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 def show(report: Report, *closing: str) -> None:
     for part in (*report.text, *closing):
-        if isinstance(part, pd.DataFrame):
-            print(part.map(_short).to_string(), end="\n\n")
-        else:
+        if isinstance(part, str):
             print("\n".join(textwrap.fill(line, 110, break_on_hyphens=False) for line in part.splitlines()))
+        else:
+            print(part.map(_short).to_string(), end="\n\n")
 
 
 def check_writable(folder: Path) -> None:

@@ -1,11 +1,10 @@
 """`read_contacts`: a contact matrix, exactly as its file has it."""
 
 import warnings
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from .cells import tidy
 from .files import FilePath, open_grid
@@ -23,7 +22,7 @@ _Rows = dict[int, list[str]]
 def read_contacts(
     path: FilePath,
     *,
-    population: ArrayLike | pd.Series | None = None,
+    population: Any = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
@@ -138,7 +137,7 @@ def _parse_row(number: int, row: list[str], size: int, decimal: str) -> np.ndarr
     return values
 
 
-def _sizes(population: ArrayLike | pd.Series, labels: list[str] | None, groups: int) -> np.ndarray:
+def _sizes(population: Any | pd.Series, labels: list[str] | None, groups: int) -> np.ndarray:
     if labels and isinstance(population, pd.Series) and not isinstance(population.index, pd.RangeIndex):
         population = population.rename(index=str)
         if sorted(population.index) != sorted(labels):

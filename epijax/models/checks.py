@@ -52,7 +52,7 @@ def _check_transmission_shapes(groups: tuple[int, ...], rates: Mapping[str, Any]
 
 
 def rate_conditions(name: str, rate: Any, is_fraction: bool, times: Array | None) -> Iterator[Condition]:
-    """Functions of time and products can only be sampled, so they are checked at `times`, and not at all without them."""
+    """Functions of time and products can only be sampled, so they are checked at `times`, if those are given."""
     for schedule in schedules_in(rate):
         if isinstance(schedule, Piecewise):
             yield from schedule.conditions()

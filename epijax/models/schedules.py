@@ -41,8 +41,8 @@ class Schedule(eqx.Module):
 class Piecewise(Schedule):
     """A schedule that goes through `values`, changing at `times`."""
 
-    times: Array
-    values: Array
+    times: Any
+    values: Any
 
     def __post_init__(self) -> None:
         kind = type(self).__name__
@@ -53,6 +53,8 @@ class Piecewise(Schedule):
                 f"{kind} needs a list of times and one more value than times (the first holds until the first time), "
                 f"but times has shape {self.times.shape} and values has shape {self.values.shape}."
             )
+
+    def __check_init__(self) -> None:
         enforce(self.conditions())
 
     def conditions(self) -> Iterator[Condition]:
@@ -147,7 +149,7 @@ def random_walk(start: Any, steps: Any, *, every: float = 7.0) -> Smooth:
         raise ValueError(f"steps must be a list with one number for each change, but has shape {steps.shape}.")
     factors = jnp.exp(jnp.cumsum(steps, axis=0))
     values = jnp.concatenate([start[None], jax.vmap(lambda factor: factor * start)(factors)])
-    return Smooth(every * np.arange(1, steps.size + 1), values, width=2 * every)  # pyright: ignore[reportArgumentType]
+    return Smooth(every * np.arange(1, steps.size + 1), values, width=2 * every)
 
 
 def as_rate(name: str, value: Any) -> Array | Schedule:

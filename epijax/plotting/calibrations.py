@@ -8,6 +8,7 @@ import numpy as np
 from ..calibration import Fit, Forecast, Minimum, Posterior, UnobservedGroup
 from ..calibration.problems.reports import ALL_GROUPS
 from ..calibration.space import Names
+from ..calibration.stored import required
 from ..errors import unknown_name
 from .charts import Band, Chart, Curve, Sheet, Steps
 from .sweeps import named_values
@@ -22,12 +23,23 @@ def minimum(result: Minimum) -> Sheet:
 
 def fit(result: Fit) -> Sheet:
     """For each observation, the data and the fitted curve, and beside them the residuals."""
-    charts = []
-    for key, table in result.to_pandas().groupby(["target", "group"], sort=False):
-        when = table.index.get_level_values(-1)
-        curves = [Curve(when, table["observed"], "data", "black", "o"), Curve(when, table["expected"], "fit")]
+    charts, tables = [], result.to_pandas().groupby(["target", "group"], sort=False)
+    for (key, table), reports in zip(tables, required(result.problem)._reports, strict=True):
+        when, days = (
+            table.index.get_level_values(-1),
+            np.ones(1) if reports.since is None else reports.times - reports.since,
+        )
+        # Counts over uneven intervals would draw a saw, so they are shown as rates.
+        unit, per = ("per day", days) if np.ptp(days[days > 0]) > 0 else ("", 1)
+        curves = [
+            Curve(when, table["observed"] / per, "data", "black", "o"),
+            Curve(when, table["expected"] / per, "fit"),
+        ]
         residuals = [Curve(when, np.zeros(len(when)), colour="grey"), Curve(when, table["residual"], style="o")]
-        charts += [Chart(_title(key), curves, _time_label(when)), Chart("residuals", residuals, _time_label(when))]
+        charts += [
+            Chart(_title(key), curves, _time_label(when), unit),
+            Chart("residuals", residuals, _time_label(when)),
+        ]
     return Sheet(charts, columns=2)
 
 

@@ -77,7 +77,7 @@ class FixedStep(eqx.Module):
     def _step(self, model: Model, t0: Array, t1: Array, state: Any, load: Array) -> tuple[Any, Array]:
         """One step, and the largest share of a compartment that any step so far has set out to move."""
         term = diffrax.ODETerm(lambda t, state, _: vector_field(model.at(t), state))
-        fastest = functools.reduce(_larger, exit_rates(model.at(t0), state) or [0.0])
+        fastest = functools.reduce(_larger, map(abs, exit_rates(model.at(t0), state) or [0.0]))
         memory = self.solver.init(term, t0, t1, state, None)
         state, _, _, _, result = self.solver.step(term, t0, t1, state, None, memory, True)
         load = _larger(load, lax.stop_gradient(fastest * (t1 - t0)))

@@ -95,10 +95,12 @@ def run() -> Report:
             "Example 5.1. The paper reports three waves, the highest being the second in the classical model and the "
             f"third with the living. Computed: waves {highest['frequency']} and {highest['alive']}.",
             peaks,
-            "Example 5.2, the susceptibles that remain. The paper prints only curves, and its map is undefined at mu = 0.",
+            "Example 5.2, the susceptibles that remain. The paper prints only curves, and its "
+            "map is undefined at mu = 0.",
             sizes.iloc[::25],
             f"Example 5.3 gives no mu; we take {ASSUMED_MU}. Coming within {TOLERANCE} of the final size takes "
-            f"{third['steps']['days']} days, {third['steps']['T']} iterations of T or {third['steps']['Newton']} of Newton's "
+            f"{third['steps']['days']} days, {third['steps']['T']} iterations of T or "
+            f"{third['steps']['Newton']} of Newton's "
             f"method. R0 is {third['r0']:.4f}. Of H2a to H2d, these hold: {holding}. The two sides of Theorem 4.1 are "
             f"{third['identity'][0]:.10f} and {third['identity'][1]:.10f}.",
         ],

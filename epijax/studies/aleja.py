@@ -77,7 +77,7 @@ class Region:
     def continuous_fit(self) -> ej.Minimum:
         """The lowest error anywhere within the grid's limits, with an accurate solver."""
         bounds = {name: (values[0], values[-1]) for name, values in self.grid().items()}
-        return ej.minimize(lambda **point: self.score(ACCURATE, DAYS, **point)["error"], bounds, samples=512, starts=8)
+        return ej.minimize(lambda **point: self.score(ACCURATE, DAYS, **point)["error"], bounds)
 
     def charts(self, name: str, best: dict[str, float]) -> tuple[Chart, Chart]:
         """The best point against the data, and its projection."""

@@ -64,8 +64,11 @@ def run() -> Report:
             compared,
             "Table 2 belongs to 2 to 31 March, not to the dates in the text. No convention that we found gives the "
             "printed K_C. Nor do (41) and (42) give the printed V: they drop a term of Lemma 3.1, and are biased.",
-            f"Table 2 has a WRMSE of {wrmse:.1f}. Refitting with the same V and bounds reaches {ours.fit.value:.3f}. "
-            "Its 95% profile intervals are wide: the data do not identify the parameters (beta is times 10.5 million).",
+            f"Table 2 has a WRMSE of {wrmse:.1f}. Refitting with the same V and bounds reaches "
+            f"{ours.fit.value:.3f}, with "
+            f"N beta = {(np.asarray(ours.model.beta) * sum(POPULATION)).round(4).tolist()}. The 95% "
+            "profile intervals are wide: the "
+            "data do not identify the parameters (beta[j] is the smaller entry of column j).",
             profile,
             "Manhattan's cases on the last day:",
             pd.DataFrame(summaries).T,

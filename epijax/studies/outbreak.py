@@ -17,7 +17,7 @@ from .surveillance import Counts
 
 MODELS = {"sir": ej.SIR, "seir": ej.SEIR, "sird": ej.SIRD, "seird": ej.SEIRD}
 _LEAD_DAYS = 7  # The model starts this long before the data, beyond any delay, so that its compartments can settle.
-_MOST_KNOTS, _WEEKLY_DRIFT = 16, 0.25
+_MOST_KNOTS, _WEEKLY_DRIFT = 16, 0.4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +97,9 @@ def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[e
                 "log-normal, log-sd 0.5 (Monday to Saturday, against Sunday)",
             )
         if name == "cases":
+            if "deaths" in counts:  # Only against the deaths can the cases' own delay be seen.
+                options["delay"] = ej.Delay("case_delay")
+                priors["case_delay"] = (dist.LogNormal(np.log(6), 0.6), "log-normal, median 6, log-sd 0.6 (days)")
             observations.append(ej.Observation("cases", each.increments, fraction="reported", **options))
             continue
         series, fraction = ("deaths", 1.0) if "D" in kind.compartments else ("recoveries", "fatality")

@@ -41,8 +41,10 @@ def run(data: Path | None = None) -> Report:
     figure_5 = two_cities.band_chart(model, DAYS, [*marks], "Figure 5: Table 3")
     if data is None:
         text.append(
-            f"The paper sets this against {PRINTED_REPORTS:,} reported, with a band of {PRINTED_BAND}. The band needs its "
-            "daily city-hall bulletins, which we could not find. --data FILE refits on other figures (see docs/data.md)."
+            f"The paper sets this against {PRINTED_REPORTS:,} reported, with a band of "
+            f"{PRINTED_BAND}. The band needs its "
+            "daily city-hall bulletins, which we could not find. --data FILE refits on other "
+            "figures (see docs/data.md)."
         )
         figures = {
             "figure4": two_cities.fit_figure(model, DAYS, None, "Figure 4: Table 3"),
@@ -54,7 +56,8 @@ def run(data: Path | None = None) -> Report:
     refit = ej.estimate_unobserved(counts[0], counts[1], POPULATION, start=DAYS[0], end=DAYS[-1], coupling=COUPLING)
     assert refit.fit is not None
     text += [
-        f"The file is not the paper's source: it has {counts[0].loc[DAYS[-1], 'Juazeiro']:,.0f} cases in Juazeiro on 13 May, "
+        f"The file is not the paper's source: it has {counts[0].loc[DAYS[-1], 'Juazeiro']:,.0f} "
+        "cases in Juazeiro on 13 May, "
         f"against {PRINTED_REPORTS:,}. So this refit, with the printed V, is a new result and not a reproduction.",
         refit.fit.summary(),
         repr(refit),

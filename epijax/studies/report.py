@@ -16,6 +16,6 @@ class Report:
     tables: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
 
 
-def side_by_side(rows: dict[str, tuple[float, float]]) -> pd.DataFrame:
+def side_by_side(rows: dict[str, Any]) -> pd.DataFrame:
     """A table from (printed, computed) pairs by name."""
     return pd.DataFrame(rows, index=["printed", "computed"], dtype=float).T

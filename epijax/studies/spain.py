@@ -76,13 +76,12 @@ def run(data: Path | None = None) -> Report:
     regions = read_regions(data)
     results = {code: region.search(THRESHOLDS) for code, region in regions.items()}
     accurate = regions["ES"].search(THRESHOLDS[:1], ACCURATE)
-    fits = {code: region.continuous_fit() for code, region in regions.items()}
+    fit = regions["ES"].continuous_fit()
 
     best = pd.DataFrame({code: result["best"] for code, result in results.items()}).T.drop(columns="deaths")
     best["printed"] = [printed[2] for printed in PRINTED.values()]
     best["under 0.3"] = [result["within"][0]["count"] if result["within"] else 0 for result in results.values()]
     best["printed count"] = [printed[3] for printed in PRINTED.values()]
-    best["continuous"] = [fit.value for fit in fits.values()]
     tables = comparison(results)
     sums = {
         f"error < {limit}": (total, tables["mean"][limit, "Communities"])
@@ -94,25 +93,19 @@ def run(data: Path | None = None) -> Report:
             for name, result in {"Euler, dt 1": results["ES"], "RK4, dt 0.25": accurate}.items()
         }
     ).T
+    solvers.loc["RK4, continuous"] = fit.params | {"tE": fit.params["total"] - fit.params["tI"], "error": fit.value}
     charts = {code: region.charts(code, results[code]["best"]) for code, region in regions.items()}
     return Report(
         text=[
             "Aleja, Criado and Romance: the best of 7,350,000 points in each region, by Euler steps of a day.",
             best,
-            "The paper truncates its errors, and misprints CM's I0 of 230 as 203. 'continuous' is the lowest error "
-            "within the same limits, by ej.minimize with an accurate solver.",
+            "The paper truncates its errors, and misprints CM's I0 of 230 as 203.",
             "Section 3, the regions' summed mean deaths by day 100 (the four tables are in section3.csv):",
             side_by_side(sums),
-            "Euler's step is part of the result. Spain's grid again, with an accurate solver:",
+            "Euler's step is part of the result. Spain again with an accurate solver, on the grid and by ej.minimize:",
             solvers,
         ],
         result={"regions": results},
         figures={"spain": Sheet(charts["ES"]), "regions": Sheet([fit for fit, _ in charts.values()])},
-        tables={
-            "section3": tables,
-            "accurate_grid": solvers.rename_axis("solver"),
-            "continuous": pd.DataFrame(
-                {code: fit.params | {"error": fit.value} for code, fit in fits.items()}
-            ).T.rename_axis("region"),
-        },
+        tables={"section3": tables, "accurate": solvers.rename_axis("solver")},
     )

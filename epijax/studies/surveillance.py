@@ -56,5 +56,5 @@ def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | No
 
 
 def _looks_cumulative(values: pd.Series) -> bool:
-    changes = values.diff().dropna()
-    return bool((changes < 0).mean() < 0.15 and -changes.clip(upper=0).sum() < 0.05 * changes.clip(lower=0).sum())
+    """A running total seldom falls, and never far, even with corrections."""
+    return bool((values.diff() < 0).mean() < 0.15 and (values.cummax() - values).max() < 0.2 * values.max())

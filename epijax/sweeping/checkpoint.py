@@ -77,7 +77,8 @@ class Checkpoint:
                 "Choose another path, or delete it to start again."
             )
         state = jax.tree.map(lambda member: self.arrays[member], self.header["state"])
-        return Progress(*self.header["counts"], state)
+        chunks, failed, first_failed = self.header["counts"]
+        return Progress(chunks, failed, first_failed, state)
 
     def save(self, progress: Progress, now: bool = False) -> None:
         """Write if it is time to. A failed write leaves the last checkpoint as it was, and the sweep goes on."""

@@ -52,7 +52,8 @@ def _pickled(request: Request, job: Job) -> bytes:
             return cloudpickle.dumps((cloudpickle.dumps(request), job.tiling, job.fingerprints()))
         except (TypeError, pickle.PicklingError) as error:
             raise ValueError(
-                f"fn cannot be sent to the workers ({error}). Let it capture only plain data, and build its model inside it."
+                f"fn cannot be sent to the workers ({error}). Let it capture only plain data, and "
+                "build its model inside it."
             ) from error
 
 

@@ -32,8 +32,8 @@ class Grid(eqx.Module):
         is_table = isinstance(points, pd.DataFrame)
         if not (is_table or isinstance(points, Mapping)) or not len(points.keys()):
             raise ValueError(f"grid must map names to values, or be a DataFrame of points, not {points!r}.")
-        if is_table and not points.columns.is_unique:
-            raise ValueError(f"The table of points repeats a column: {list(points.columns)}.")
+        if len(set(points)) < len(points.keys()):
+            raise ValueError(f"The table of points repeats a column: {list(points)}.")
         values = {name: _axis(name, points[name], dtype) for name in points}
         if is_table:
             return cls(values, tuple(values), ("point",), (len(points),), True)

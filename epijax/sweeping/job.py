@@ -1,6 +1,7 @@
 """Turning a user's function, grid and reducers into a job: traced, checked and tiled."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -22,7 +23,7 @@ class Job(eqx.Module):
 
     fn: Captured
     grid: Grid
-    reducers: dict[str, Reducer] | None
+    reducers: Mapping[str, Reducer] | None
     tiling: Tiling = eqx.field(static=True)
 
     @property
@@ -53,7 +54,9 @@ class Request:
     def job(self, block_size: int | None = None, platform: str = "cpu", tiling: Tiling | None = None) -> Job:
         check_keywords(self.fn, self.grid.names, "axis")
         point = self.grid.point_shapes()
-        with jax.enable_x64(self.dtype == np.float64):
+        with jax.enable_x64(self.dtype == np.float64), warnings.catch_warnings():
+            # Narrowing the 64-bit arrays that fn captured is what float32 was asked for.
+            warnings.filterwarnings("ignore", "Explicitly requested dtype")
             fn = capture(lambda point: _named(self.fn(**point)), point)
             outputs = fn.program.outputs
             reducers = self.reduce and {

@@ -77,7 +77,7 @@ def sweep(
         platform=jax.default_backend() if client is None else cluster_platform(client),
         tiling=saved.tiling if saved else None,
     )
-    table_index = grid.index if isinstance(grid, pd.DataFrame) else None
+    table_index = getattr(grid, "index", None)
     if reduce is not None:
         sink = ReducedSink(job, list(reduce))
     else:

@@ -88,14 +88,14 @@ def digest_of_arrays(tree: Any) -> str:
 
 def _is_hoisted(atom: Any) -> bool:
     # Integers stay in the program: they are mostly indices, which XLA should see.
-    return isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+    return isinstance(atom, core.Literal) and jnp.issubdtype(getattr(atom.aval, "dtype", int), jnp.floating)
 
 
 def _sha(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _describe(jaxpr: core.Jaxpr, hoisted: bool) -> Iterator[str]:
+def _describe(jaxpr: Jaxpr, hoisted: bool) -> Iterator[str]:
     """A line for each equation. It is far quicker than printing, since nested jaxprs are described only once."""
     numbering: dict[Any, int] = {}
 

@@ -6,7 +6,7 @@ a small ODE. It does compile the very smallest loops whole. Marking a call as it
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -81,7 +81,7 @@ def _with_fused_loops(fn: Callable[..., Any]) -> Callable[..., Any]:
     return fused
 
 
-def _fuse(equation: Equation, operands: list[Any]) -> Sequence[Any]:
+def _fuse(equation: Equation, operands: list[Any]) -> Any:
     if not any(inner.primitive.name in LOOPS and _is_fusable(inner) for inner in walk(equation)):
         return bind(equation, operands)
     if equation.primitive.name in LOOPS and _is_fusable(equation):

@@ -37,12 +37,13 @@ class Value(NamedTuple):
 
     def row(self, k: Any) -> "Value":
         """One element of a vector. A scalar, or a vector of one, stands for any."""
-        if self.by_row is not None:
-            return self.by_row(k)
         if jnp.ndim(self.array) == self.batched:
             return self
+        k = 0 if len(self.array) == 1 else k
+        if self.by_row is not None:
+            return self.by_row(k)
         if isinstance(k, int):
-            return Value(lax.index_in_dim(self.array, min(k, len(self.array) - 1), keepdims=False), self.batched)
+            return Value(lax.index_in_dim(self.array, k, keepdims=False), self.batched)
         return Value(
             lax.dynamic_index_in_dim(self.array, k, keepdims=False, allow_negative_indices=False), self.batched
         )
@@ -67,7 +68,7 @@ def apply(equation: Equation, operands: Sequence[Value], lanes: int) -> list[Val
     is_slice = name == "slice" or (name == "dynamic_slice" and not any(start.batched for start in operands[1:]))
     if is_slice and first.by_row and shape == (1, lanes):
         k = params["start_indices"][0] if name == "slice" else jnp.clip(operands[1].array, 0, len(first.array) - 1)
-        return [Value(first.by_row(k).array[None], True, work)]
+        return [Value(first.row(k).array[None], True, work)]
     if name == "slice":
         starts, strides = params["start_indices"], params["strides"] or (1,) * (len(shape) - 1)
         array = lax.slice(first.array, (*starts, 0), (*params["limit_indices"], lanes), (*strides, 1))
@@ -116,7 +117,7 @@ def _reduced(equation: Equation, operands: Sequence[Value], shape: tuple[int, ..
     (axes, right_axes), (batch_axes, _) = params["dimension_numbers"]
     dtype = getattr(equation.outvars[0].aval, "dtype", bool)
     length = jnp.shape(operands[0].array)[axes[0]] if len(axes) == 1 else 0
-    if batch_axes or dtype == bool or not 0 < length <= _LONGEST_WRITTEN_SUM:
+    if batch_axes or dtype == jnp.bool_ or not 0 < length <= _LONGEST_WRITTEN_SUM:
         return None
 
     def factor(operand: Value, axis: int, k: int) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..optimisation.descent import Landscape
 from ..problems import Problem
-from ..space import Space, draw_from, is_prior
+from ..space import PRIOR_SAMPLE, draw_from
 
 ON_BOUND, NOT_IDENTIFIED = "on a bound", "not identified"
 _DIFFERENCE = 1e-5
@@ -39,14 +39,16 @@ def curvature_at(problem: Problem, landscape: Landscape, u: np.ndarray, value: f
     vague = np.zeros(u.size, bool)
     # The relative error has kinks, so its curvature says nothing.
     if problem._loss != "relative" and not on_bound.all():
-        # Differences of exact gradients reuse the search's compiled code. A Hessian would take longer to compile than that.
-        ahead, behind = np.split(landscape.evaluate(np.concatenate([u + nudges, u - nudges])).gradient, 2)
+        # Differences of exact gradients reuse the search's compiled code, where a Hessian would need its own.
+        nearby = landscape.evaluate(np.concatenate([u + nudges, u - nudges]))
+        ahead, behind = np.split(nearby.gradient, 2)
+        on_bound |= np.isinf(nearby.value).reshape(2, -1).any(axis=0)  # The edge of what the model allows.
         unit = 1e-6 * max(abs(value), 1e-100)
         hessian = (ahead - behind) / (2 * _DIFFERENCE) * log_likelihood_drop(problem, value + unit, value) / unit
         slopes = (space.values(u + _DIFFERENCE) - space.values(u - _DIFFERENCE)) / (2 * _DIFFERENCE)
         inside = np.ix_(~on_bound, ~on_bound)
         covariance[inside] = _inverse((hessian + hessian.T)[inside] / 2) * np.outer(slopes, slopes)[inside]
-        vague = np.sqrt(np.diag(covariance)) > _vague_above(problem, space, x)
+        vague = np.sqrt(np.diag(covariance)) > _vague_above(problem, x, slopes)
     return Curvature(covariance, np.where(on_bound, ON_BOUND, np.where(vague, NOT_IDENTIFIED, "")).tolist())
 
 
@@ -86,13 +88,13 @@ def _inverse(hessian: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def _vague_above(problem: Problem, space: Space, x: np.ndarray) -> np.ndarray:
+def _vague_above(problem: Problem, x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """The standard error beyond which the data have said little.
 
     That is nearly the prior's own spread, or within bounds an eighth of the range or all of a positive estimate.
     """
-    limits = space.names.unpack(np.fmin((space.upper - space.lower) / 8, np.where(space.lower >= 0, x, np.inf)))
-    priors = {name: spec for name, spec in problem.parameters.items() if is_prior(spec)}
-    for name, draws in draw_from(priors, 2048, seed=0).items():
-        limits[name] = 0.9 * np.ptp(np.quantile(draws, [0.16, 0.84], axis=0), axis=0) / 2
-    return space.names.pack(limits)
+    space = problem._space
+    draws = space.coordinates(space.names.pack(draw_from(problem.parameters, PRIOR_SAMPLE, seed=0), (PRIOR_SAMPLE,)))
+    spread = np.ptp(np.quantile(draws, [0.16, 0.84], axis=0), axis=0) / 2 * np.abs(slopes)
+    within_bounds = np.fmin((space.upper - space.lower) / 8, np.where(space.lower >= 0, x, np.inf))
+    return np.where(space.has_prior, 0.85 * spread, within_bounds)

@@ -43,15 +43,20 @@ class Fit(Minimum):
         return required(self.problem).model(**self.params)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each estimate with its standard error, its normal interval cut at the bounds, and a note if it is in doubt."""
+        """Each estimate with its standard error "sd", an interval, and a note if it is in doubt.
+
+        The interval is normal, on the log scale for a parameter that cannot be negative, and is cut at the bounds.
+        """
         estimate, error = self._flat, np.sqrt(np.diag(self.covariance))
-        margin = statistics.NormalDist().inv_cdf(require_level(level)[1]) * error
-        lower, upper = np.clip([estimate - margin, estimate + margin], *self._bounds)
+        margins = statistics.NormalDist().inv_cdf(require_level(level)[1]) * np.array([-error, error])
+        with np.errstate(all="ignore"):
+            limits = np.where(self._bounds[0] >= 0, estimate * np.exp(margins / estimate), estimate + margins)
+        lower, upper = np.clip(limits, *self._bounds)
         columns = {"estimate": estimate, "sd": error, "lower": lower, "upper": upper, "note": self._notes}
         return pd.DataFrame(columns, index=self.covariance.index)
 
     def profile(self, level: float = 0.95) -> pd.DataFrame:
-        """Profile-likelihood intervals, which hold near bounds and in curved valleys, where those of `summary` do not."""
+        """Profile-likelihood intervals. Unlike those of `summary`, they hold near bounds and in curved valleys."""
         return profile_intervals(
             required(self.problem), self._flat, self.value, np.sqrt(np.diag(self.covariance)), level
         )

@@ -22,7 +22,7 @@ def parameter_dataset(samples: Mapping[str, np.ndarray], groups: Sequence[str | 
         own = [f"{name}_dim_{axis}" for axis in range(draws.ndim - 2)]
         if groups and draws.shape[2:] in ((len(groups),), (len(groups),) * 2):
             own = ["group", "source_group"][: len(own)]
-            coords |= dict.fromkeys(own, list(groups))
+            coords |= {dimension: list(groups) for dimension in own}
         variables[name] = (["chain", "draw", *own], draws)
         coords |= {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
     return xr.Dataset(variables, coords)

@@ -39,7 +39,7 @@ class Posterior:
     problem: Problem | None
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter's mean, sd and central interval. After NUTS also its "ess" and "r_hat", and the divergences."""
+        """Each parameter's mean, sd and central interval. After NUTS also "ess", "r_hat" and "divergences"."""
         draws = self._flat
         lower, upper = np.quantile(draws, require_level(level), axis=(0, 1))
         columns = {
@@ -67,7 +67,7 @@ class Posterior:
         return pd.DataFrame(self._flat.reshape(len(index), -1), index=index, columns=self._names.labels)
 
     def to_arviz(self, seed: int = 0) -> Any:
-        """For ArviZ: the draws, the sampler's statistics, the data, their pointwise log-likelihood and predictive draws."""
+        """For ArviZ: the draws and their statistics, the data, its pointwise log-likelihood and predictive draws."""
         return to_arviz(required(self.problem), self._flat, self.stats, seed)
 
     def save(self, path: PathLike) -> None:

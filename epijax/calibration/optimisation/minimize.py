@@ -55,8 +55,8 @@ def minimize(
 ) -> Minimum:
     """Minimise a differentiable JAX function within bounds, with no initial guess, learning rate or scaling.
 
-    It screens a quasi-random design, runs L-BFGS from the best points and polishes the winner. The loss may have kinks and
-    regions of NaN, and its minimum may lie on a bound. `fn` is traced at each call, so edits to the data that it
+    It screens a quasi-random design, runs L-BFGS from the best points and polishes the winner. The loss may have kinks
+    and regions of NaN, and its minimum may lie on a bound. `fn` is traced at each call, so edits to the data that it
     captures are seen, and data of the same shape reuse the compiled code. It warns if it does not converge.
 
     Example:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import SolveError, require_count
-from ..space import Space, draw_from, is_prior
+from ..space import Space, draw_from
 from .descent import Landscape
 
 _POLISH_SPREADS = np.array([0.0, 1e-1, 1e-2, 1e-4])
@@ -90,11 +90,8 @@ class Search:
         with np.errstate(invalid="ignore"):  # Infinite bounds belong to priors, whose draws replace these.
             design = space.coordinates(space.lower + unit * (space.upper - space.lower))
         design[self.samples // 2 :] = unit[self.samples // 2 :] * np.pi / 2
-        has_prior = space.names.pack(
-            {name: np.full(shape, is_prior(parameters[name])) for name, shape in space.names.shapes}
-        )
         draws = space.names.pack(draw_from(parameters, len(unit), self.seed), (len(unit),))
-        return np.where(has_prior, space.coordinates(draws), design)
+        return np.where(space.has_prior, space.coordinates(draws), design)
 
 
 def _richtmyer(count: int, dimensions: int, seed: int) -> np.ndarray:

@@ -73,7 +73,8 @@ class Observation:
 
     def __repr__(self) -> str:
         group = "" if self.group is None else f", group={self.group!r}"
-        return f"Observation({self.series!r}{group}, {len(self.data)} {'increments' if self.increments else 'levels'}, {self.noise})"
+        kind = "increments" if self.increments else "levels"
+        return f"Observation({self.series!r}{group}, {len(self.data)} {kind}, {self.noise})"
 
 
 def parameters_named_by(observation: Observation) -> list[str]:

@@ -1,6 +1,8 @@
 """`Problem`: what `fit` and `infer` both take."""
 
+import contextlib
 import copy
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -151,7 +153,7 @@ class Problem:
         run = simulate(self.model(**params) if model is None else model, times, dt=self.dt, throw=False)
         return [each.expected(run, times, params) for each in reports]
 
-    def _log_likelihoods(self, means: Sequence[Array], params: Params) -> list[Array]:
+    def _log_likelihoods(self, means: Sequence[Array], params: Params) -> list[Any]:
         """The weighted term of each report, zero where it is missing."""
         return [
             each.weights
@@ -202,10 +204,7 @@ class Problem:
 
 
 def _date(start: Any) -> pd.Timestamp:
-    try:
-        date = None if isinstance(start, int | float) else pd.Timestamp(start)
-    except (TypeError, ValueError):
-        date = None
-    if not isinstance(date, pd.Timestamp):
-        raise ValueError(f"start must be a date, such as '2020-03-01', not {start!r}.")
-    return date.tz_localize(None)
+    with contextlib.suppress(TypeError, ValueError):
+        if not isinstance(start, numbers.Number) and pd.notna(date := pd.Timestamp(start)):
+            return date.tz_localize(None)
+    raise ValueError(f"start must be a date, such as '2020-03-01', not {start!r}.")

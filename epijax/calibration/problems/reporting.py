@@ -37,7 +37,8 @@ def check_delay(delay: Any) -> None:
         return
     if np.ndim(delay) != 1 or not (np.all(np.asarray(delay) >= 0) and abs(np.sum(delay) - 1) < 1e-6):
         raise ValueError(
-            f"delay must be an ej.Delay(mean), or the shares reported 0, 1, 2, ... days late, summing to 1, not {delay!r}."
+            "delay must be an ej.Delay(mean), or the shares reported 0, 1, 2, ... days late, "
+            f"summing to 1, not {delay!r}."
         )
 
 

@@ -123,7 +123,8 @@ def _days(source: Observation, start: pd.Timestamp | None) -> np.ndarray:
         index = (pd.DatetimeIndex(index).tz_localize(None) - start) / pd.Timedelta(days=1)
     if not pd.api.types.is_numeric_dtype(index) or not np.isfinite(index.to_numpy(dtype=float)).all():
         raise ValueError(
-            f"data for {name!r} must be indexed by days or dates, none missing, not {list(index[:3])}. See pd.to_datetime."
+            f"data for {name!r} must be indexed by days or dates, none missing, not "
+            f"{list(index[:3])}. See pd.to_datetime."
         )
     days = index.to_numpy(dtype=float)
     if (days < 0).any():
@@ -161,7 +162,8 @@ def _values(source: Observation, data: pd.Series, times: np.ndarray, are_counts:
         raise ValueError(f"All values of {name!r} are missing.")
     if are_counts and (values < 0).any():
         raise ValueError(
-            f"{name!r} has negative counts on {_listed(data.index[values < 0])}, which {type(source.noise).__name__} noise "
+            f"{name!r} has negative counts on {_listed(data.index[values < 0])}, which "
+            f"{type(source.noise).__name__} noise "
             "cannot give. Mark such corrections missing with data.where(data >= 0), or use ej.Gaussian noise."
         )
     return values
