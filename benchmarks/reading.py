@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from epijax.data import read_counts
+from epijax import read_counts
 
 ROWS = 1_000_000
 REGIONS = 1_000

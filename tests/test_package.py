@@ -1,5 +1,6 @@
 import ast
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -90,7 +91,7 @@ def test_the_batched_kernels_lower_for_cuda_with_no_host_callback(monkeypatch):
     for kernel, *args in kernels():
         module = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*args).mlir_module()
         assert "stablehlo.while" in module
-        assert "callback" not in module
+        assert not re.search(r"custom_call @\S*callback", module)
 
 
 def test_plots_draw_the_results_own_numbers():

@@ -28,7 +28,7 @@ def with_mortality(mu: Any, mixing: str) -> ej.SIRD:
 def example_1() -> tuple[pd.DataFrame, Sheet]:
     times, peaks, marks = np.linspace(0, 120, 2401), {}, []
     for mixing, style in STYLES.items():
-        infectious = np.asarray(ej.simulate(three_waves(mixing), times)["I"])
+        infectious = np.asarray(ej.simulate(three_waves(mixing), times, dt=0.05)["I"])
         total = infectious.sum(axis=1)
         tops = 1 + np.flatnonzero((total[1:-1] > total[:-2]) & (total[1:-1] > total[2:]))
         peaks |= {f"{mixing}, wave {n}": {"day": times[top], "infectious": total[top]} for n, top in enumerate(tops, 1)}
@@ -58,7 +58,7 @@ def example_2() -> tuple[pd.DataFrame, Sheet]:
 def example_3() -> tuple[dict[str, Any], Sheet]:
     model = with_mortality(ASSUMED_MU, "alive")
     limit, theory = np.asarray(ej.final_size(model)["S"]), ej.theory.FinalSizeMap(model)
-    paths = {"days": ej.simulate(model, 1500)["S"], "T": theory.bracket(400)[0], "Newton": theory.newton(30)}
+    paths = {"days": ej.simulate(model, 1500, dt=0.5)["S"], "T": theory.bracket(400)[0], "Newton": theory.newton(30)}
     steps = {
         name: int(np.argmax(np.abs(np.asarray(path) - limit).max(axis=1) < TOLERANCE)) for name, path in paths.items()
     }

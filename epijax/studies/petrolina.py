@@ -31,7 +31,7 @@ def table_3() -> ej.SEIRD:
 
 def run(data: Path | None = None) -> Report:
     model = table_3()
-    cases = float(ej.simulate(model, len(DAYS) - 1)["cases"][-1, 1])
+    cases = float(ej.simulate(model, len(DAYS) - 1, dt=0.25)["cases"][-1, 1])
     compared = side_by_side({"Juazeiro's cases on 13 May": (PRINTED_CASES, cases)})
     text = ["Melo and Santos, Petrolina and Juazeiro: the model of Table 3.", compared]
     marks = [

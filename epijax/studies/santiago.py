@@ -39,7 +39,7 @@ def run(commuting: float = 0.1, latency: float = 5.2, quarantine_day: float = 60
     rows, charts = {}, []
     for number, name in CASES.items():
         model = case(number, commuting, latency, quarantine_day, zone_c)
-        infectious, final = np.asarray(ej.simulate(model, _DAYS)["I"]), ej.final_size(model)
+        infectious, final = np.asarray(ej.simulate(model, _DAYS, dt=0.25)["I"]), ej.final_size(model, dt=0.25)
         for k, zone in enumerate(model.groups):
             rows[f"case {number}, zone {zone}"] = {
                 "R0": float(ej.r0(model)),

@@ -10,7 +10,7 @@ from ..plotting.charts import Band, Chart, Curve, Mark, Sheet
 
 def fit_figure(model: ej.SEIRD, days: pd.DatetimeIndex, data: pd.DataFrame | None, title: str) -> Sheet:
     """Figures 2 and 4: each group's cases and deaths."""
-    run, charts = ej.simulate(model, len(days) - 1), []
+    run, charts = ej.simulate(model, len(days) - 1, dt=0.25), []
     for column, group in enumerate(model.groups):
         for kind, series, colour in (("cases", "cases", 0), ("deaths", "D", 3)):
             marks = [Curve(days, run[series][:, column], "model", colour)]
@@ -21,7 +21,7 @@ def fit_figure(model: ej.SEIRD, days: pd.DatetimeIndex, data: pd.DataFrame | Non
 
 def band_chart(model: ej.SEIRD, days: pd.DatetimeIndex, marks: list[Mark], title: str) -> Chart:
     """Figures 3 and 5: both groups' cases, and `marks` on them."""
-    cases = np.asarray(ej.simulate(model, len(days) - 1)["cases"])
+    cases = np.asarray(ej.simulate(model, len(days) - 1, dt=0.25)["cases"])
     curves = [
         Curve(days, cases[:, k], group, colour)
         for k, (group, colour) in enumerate(zip(model.groups, (9, 0), strict=True))

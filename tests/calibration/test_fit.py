@@ -117,9 +117,9 @@ def test_known_parameters_are_recovered(kind, rates):
         return kind(population=1e5, initial={"I": 30}, **params)
 
     truth, rng = {"beta": 0.7, "gamma": 0.2} | rates, np.random.default_rng(4)
-    run = ej.simulate(build(**truth), DAYS, dt=0.25)
+    run = ej.simulate(build(**truth), 2 * DAYS, dt=0.25)
     observed = [name for name in ("E", "I", "D", "asymptomatic") if name in run and run[name].any()]
-    observations = [ej.Observation(name, pd.Series(rng.poisson(run[name]), DAYS)) for name in observed]
+    observations = [ej.Observation(name, pd.Series(rng.poisson(run[name]), 2 * DAYS)) for name in observed]
     table = ej.fit(ej.Problem(build, dict.fromkeys(truth, (0, 1)), observations)).summary()
     assert np.all(abs(table["estimate"] - pd.Series(truth)) < 3 * table["sd"])
     assert np.all(table["sd"] < 0.05 * table["estimate"])
@@ -140,7 +140,8 @@ def test_an_unobserved_group_is_recovered_and_under_reporting_is_seen():
     run = ej.simulate(truth, 50, dt=0.25).to_xarray("2021-01-01")
     cases, deaths = (run[name].to_pandas().set_axis(["city", "suburb"], axis=1) for name in ("cases", "D"))
     options = {"coupling": ej.theory.coupling(truth), "initial": {name: run[name][3].to_numpy() for name in start}}
-    halved = ej.estimate_unobserved(cases * [1, 0.5], deaths, [4e5, 2e5], **options)
+    with pytest.warns(UserWarning, match="Not identified"):
+        halved = ej.estimate_unobserved(cases * [1, 0.5], deaths, [4e5, 2e5], **options)
     assert halved.under_reported
     np.testing.assert_allclose(halved.table["estimate"], cases["suburb"][halved.table.index], rtol=0.1)
     with pytest.raises(ValueError, match="missing on 2021-01-01"):

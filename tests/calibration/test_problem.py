@@ -36,6 +36,7 @@ def loss_of(observations, parameters=None, at=None, **options):
 def test_noise_against_scipy(noise, log_density):
     y, mean = np.array([0.0, 3, 40, 900]), np.array([0.5, 2, 55, 800])
     np.testing.assert_allclose(noise.log_likelihood(y, mean, {}), log_density(y, mean), rtol=1e-7)
+    np.testing.assert_allclose(noise.distribution(mean, {}).log_prob(y), log_density(y, mean), atol=0.01)
     draws = noise.sample(np.random.default_rng(0), np.tile(mean, (100_000, 1)), {})
     np.testing.assert_allclose(draws.var(axis=0), noise.variance(mean, {}), rtol=0.05)
 
@@ -67,7 +68,7 @@ def test_a_delay_and_weekday_effects(delay):
     data, factors = pd.Series(7.0, pd.date_range("2020-03-05", periods=20)), np.array([2, 1, 1, 1, 1, 0.5, 0.5])
     lognormal = stats.lognorm(np.sqrt(np.log(13 / 9)), scale=9 / np.sqrt(13))  # Mean 3, sd 2.
     shares = np.diff(lognormal.cdf(np.arange(-0.5, 30))) if isinstance(delay, ej.Delay) else delay
-    mean = np.convolve(np.diff(RUN["infections"][:, 0]), shares)[:20] * factors[data.index.dayofweek]
+    mean = np.convolve(np.diff(RUN["infections"][:, 0]), shares)[:20] * factors[data.index.day_of_week]
     observation = ej.Observation("infections", data, group=0, increments=True, delay=delay, weekday=3 * factors)
     assert loss_of([observation], start="2020-03-04") == pytest.approx(-stats.poisson.logpmf(7, mean).sum(), rel=1e-9)
 
@@ -81,7 +82,7 @@ def test_the_papers_losses():
 
 
 def test_the_loss_can_be_swept_and_is_the_numpyro_models_density():
-    observation = ej.Observation("I", DAYS, noise=ej.NegativeBinomial("k"), weight=2)
+    observation = ej.Observation("I", DAYS, noise=ej.Gaussian("k"), weight=2)
     problem = ej.Problem(
         lambda beta: sir(beta=beta), {"beta": (0, 50), "k": dist.Exponential(5)}, [observation], dt=0.25
     )

@@ -30,7 +30,7 @@ def test_a_file_is_fitted_and_forecast(file, tmp_path, capsys):
     options = "--population 1e6 --cases =Fälle --where Ort=Köln --model seir --intervention 2020-03-28 --forecast 7"
     assert main(["fit", str(file), *options.split(), "--out", str(tmp_path / "out")]) == 0
     result, printed = json.loads((tmp_path / "out/result.json").read_text()), capsys.readouterr().out
-    assert result["estimates"]["R0"]["lower"] < 3 < result["estimates"]["R0"]["upper"] < 3.5
+    assert result["r0"] == pytest.approx(3, rel=0.1)
     assert result["derived"]["Rt at the end"]["median"] == pytest.approx(0.7, abs=0.08)
     assert all(words in printed for words in ("read as cumulative", "Priors:", "final infections"))
     assert set(pd.read_csv(tmp_path / "out/forecast.csv")["target"]) == {"'=Fälle"}

@@ -52,7 +52,7 @@ class Landscape(eqx.Module):
         on_cpu = jax.default_backend() == "cpu"
         size = 16 if on_cpu else 256
         # A CPU runs a batch's rows one after another, so long descents go singly, to share the cores out.
-        rows = 1 if on_cpu and evaluations > 1 else size
+        rows = 1 if on_cpu and evaluations > size else size
         dtype, free = jnp.result_type(float), np.broadcast_to(free, starts.shape)
 
         def batch(first: int) -> tuple[Any, ...]:

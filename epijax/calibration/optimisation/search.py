@@ -12,6 +12,7 @@ from ...errors import SolveError, require_count
 from ..space import Space, draw_from
 from .descent import Landscape
 
+_SCOUTS_PER_START, _SCOUTING_STEPS = 4, 12
 _POLISH_SPREADS = np.array([0.0, 1e-1, 1e-2, 1e-4])
 _POLISH_ROUNDS = 8
 _AGREEMENT, _SETTLED = 1e-5, 1e-9
@@ -50,22 +51,20 @@ class Search:
     def __call__(self, landscape: Landscape, parameters: Mapping[str, Any]) -> Outcome:
         design = self._design(landscape.space, parameters)
         values = landscape.evaluate(design).value
-        ranked = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
-        if not ranked.size:
+        if not np.isfinite(values).any():
             example = landscape.space.names.plain(landscape.space.values(design[0]))
             raise NoFiniteStart(
                 f"No start has a finite loss and gradient, of {len(design)} tried. Call your function at one, such as "
                 f"{example}, to see why, and check the bounds."
             )
-        # The very best tend to share a basin, so half of the starts come from further down the ranking.
-        leaders = (self.starts + 1) // 2
-        others = np.linspace(leaders, max(self.starts - 1, ranked.size // 4), self.starts - leaders).astype(int)
-        chosen = ranked[np.unique(np.minimum([*range(leaders), *others], ranked.size - 1))]
-        ends, _ = landscape.descend(design[chosen], self.max_steps, optimizer=self.optimizer)
+        # A short descent tells a basin's depth far better than one value does.
+        scouts, _ = landscape.descend(design[_promising(values, _SCOUTS_PER_START * self.starts)], _SCOUTING_STEPS)
+        chosen = scouts.u[_promising(scouts.value, self.starts)]
+        ends, _ = landscape.descend(chosen, self.max_steps, optimizer=self.optimizer)
         order = np.argsort(ends.value, kind="stable")
 
         # Where the least loss is zero, differences are judged against how far the search has come down.
-        floor = 1e-9 * (values[ranked[0]] - ends.value.min())
+        floor = 1e-9 * (values.min() - ends.value.min())
         u, value, converged = self._polish(landscape, ends.u[order[0]], ends.value[order[0]], floor)
         agreed = int(np.sum(ends.value - value <= _AGREEMENT * abs(value) + floor))
         return Outcome(u, float(value), converged, agreed, ends.u[order], ends.value[order])
@@ -92,6 +91,13 @@ class Search:
         design[self.samples // 2 :] = unit[self.samples // 2 :] * np.pi / 2
         draws = space.names.pack(draw_from(parameters, len(unit), self.seed), (len(unit),))
         return np.where(space.has_prior, space.coordinates(draws), design)
+
+
+def _promising(values: np.ndarray, count: int) -> np.ndarray:
+    """Where the lowest values are. The very best tend to share a basin, so half come from further down the ranking."""
+    ranked, leaders = np.argsort(values, kind="stable")[: np.isfinite(values).sum()], (count + 1) // 2
+    others = np.linspace(leaders, max(count - 1, ranked.size // 2), count - leaders).astype(int)
+    return ranked[np.unique(np.minimum([*range(leaders), *others], ranked.size - 1))]
 
 
 def _richtmyer(count: int, dimensions: int, seed: int) -> np.ndarray:

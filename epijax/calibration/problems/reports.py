@@ -65,7 +65,7 @@ class Reports:
 
         mean = reported(self.times) if self.since is None else reported(self.times) - reported(self.since)
         if source.weekday is not None:
-            days = np.floor(self.times).astype(int) + (0 if self.start is None else self.start.dayofweek)
+            days = np.floor(self.times).astype(int) + (0 if self.start is None else self.start.day_of_week)
             mean *= weekday_factors(source.weekday, params)[days % 7]
         return mean * resolve(source.fraction, self.own(params))
 

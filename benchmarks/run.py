@@ -1,0 +1,22 @@
+"""Run every benchmark, or those named, each in a fresh process so that cold times are cold."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+ALL = [
+    "sweep_spain",
+    "sweep_groups",
+    "final_size",
+    "fitting",
+    "sampling",
+    "scale",
+    "reading",
+    "calibration",
+    "backtest",
+]
+
+if __name__ == "__main__":
+    scripts = [Path(__file__).with_name(f"{name}.py") for name in sys.argv[1:] or ALL]
+    failed = [script.stem for script in scripts if subprocess.run([sys.executable, script], check=False).returncode]
+    sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
