@@ -5,6 +5,7 @@ a small ODE. It does compile the very smallest loops whole. Marking a call as it
 """
 
 import functools
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from .jaxprs import LOOPS, Equation, array_sizes, bind, callee, evaluate, pruned, trace, walk
-from .primitives import ELEMENTWISE, REDUCTIONS
+from .primitives import ELEMENTWISE, LAPACK, REDUCTIONS
 
 # What the whole-loop emitter is known to handle. It has no scatter, sort or custom call.
 _FUSABLE = (
@@ -31,6 +32,7 @@ _LARGEST_FUSED_DOT = 1024  # Larger products go to a library, which a fused loop
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
 if jax.__version_info__ < (0, 11):
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # The older emitters compile a third faster.
+_using_lapack = threading.Lock()
 
 
 def compiled(fn: Callable[..., Any], *args: Any, device: Any = None) -> Callable[..., Any]:
@@ -51,10 +53,24 @@ def _compile(fn: Callable[..., Any], structure: Any, shapes: Any, device: Any, p
     with jax.default_device(device):
         if device.platform == "cpu":
             try:
-                return jax.jit(_with_fused_loops(fn), compiler_options=_CPU_OPTIONS).lower(*args).compile()
+                return _executable(jax.jit(_with_fused_loops(fn), compiler_options=_CPU_OPTIONS).trace(*args), device)
             except jax.errors.JaxRuntimeError as error:
                 warnings.warn(f"XLA refused the CPU tuning, so this runs more slowly: {error}", stacklevel=2)
-        return jax.jit(fn).lower(*args).compile()
+        return _executable(jax.jit(fn).trace(*args), device)
+
+
+def _executable(traced: Any, device: Any) -> Callable[..., Any]:
+    executable = traced.lower().compile()
+    equations: Any = (inner for equation in traced.jaxpr.eqns for inner in walk(equation))
+    if device.platform != "cpu" or not any(e.primitive.name in LAPACK and e.invars[0].aval.ndim > 2 for e in equations):
+        return executable
+
+    # A batched LAPACK call holds a thread of XLA's pool while it waits for others, so several at once can deadlock.
+    def one_at_a_time(*args: Any) -> Any:
+        with _using_lapack:
+            return jax.block_until_ready(executable(*args))
+
+    return one_at_a_time
 
 
 def run_compiled(fn: Callable[..., Any], *args: Any) -> Any:

@@ -18,3 +18,8 @@ REDUCTIONS = {
     "reduce_prod": lax.mul,
     "reduce_sum": lax.add,
 }
+
+LAPACK = frozenset(
+    {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr", "schur"}
+    | {"svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
+)

@@ -188,3 +188,9 @@ def test_sobol_indices_of_the_ishigami_function():
         np.testing.assert_allclose(table[kind], exact, atol=0.005)
         assert np.all((table[f"{kind}_lower"] < exact) & (exact < table[f"{kind}_upper"]))
         assert np.all(table[f"{kind}_upper"] - table[f"{kind}_lower"] < 0.1)
+
+
+def test_batched_linear_algebra_on_every_core_does_not_deadlock():
+    matrix, scales = np.random.default_rng(0).random((100, 100)) + 100 * np.eye(100), np.linspace(1, 2, 2000)
+    swept = ej.sweep(lambda s: jnp.linalg.solve(s * matrix, np.ones(100))[0], {"s": scales})
+    np.testing.assert_allclose(swept["value"], np.linalg.solve(matrix, np.ones(100))[0] / scales)
