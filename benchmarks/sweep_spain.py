@@ -15,7 +15,7 @@ import epijax as ej
 
 AXES = tuple(grid().values())
 SHAPE = tuple(map(len, AXES))
-CHUNK = 2100  # The quickest of the sizes tried, from 350 to 73,500.
+CHUNK = 7350  # The quickest of the sizes tried, from 350 to 73,500.
 
 
 def with_epijax():
