@@ -1,7 +1,7 @@
 """Effective samples per second of ej.infer, beside plain numpyro NUTS over diffeqsolve, with compilation.
 
-Each contender runs in a fresh process: 4 chains of 1,000 warm-up and 1,000 kept draws. The count is the smallest bulk
-effective sample size among the parameters. The baseline solves with Tsit5 at tolerance 1e-6, as Stan does by default.
+Each contender runs in a fresh process, with equal chains and draws. The count is the smallest effective sample size
+among the parameters. The baseline solves with Tsit5 at a tolerance of 1e-6, Stan's default.
 """
 
 import json
@@ -23,6 +23,9 @@ from numpyro.diagnostics import effective_sample_size
 import epijax as ej
 
 N, CONTACTS, MU = np.array([6e5, 4e5]), np.array([[1.0, 0.3], [0.4, 0.7]]), np.array([0.002, 0.02])
+# Chains, and the draws that each discards and then keeps. The baseline is too slow for more on two groups.
+EFFORT = {"school": (4, 1000), "two_groups": (2, 250)}
+LIMIT = 300
 
 
 def solve(field, start, days):
@@ -76,7 +79,7 @@ def two_groups():
 
 def sample(case, method):
     priors, data, build, observed, expected = {"school": school, "two_groups": two_groups}[case]()
-    priors["k"] = dist.Exponential(5)
+    priors["k"], (chains, draws) = dist.Exponential(5), EFFORT[case]
 
     def model():
         params = {name: numpyro.sample(name, prior) for name, prior in priors.items()}
@@ -86,12 +89,13 @@ def sample(case, method):
     started = time.perf_counter()
     if method == "epijax":
         observation = ej.Observation(data=data, noise=ej.NegativeBinomial("k"), **observed)
-        samples = ej.infer(ej.Problem(build, priors, [observation]), progress=False).samples
+        problem = ej.Problem(build, priors, [observation])
+        samples = ej.infer(problem, chains=chains, warmup=draws, draws=draws, progress=False).samples
     else:
         # Started at the priors' medians: numpyro's default start strands chains where the solver crawls.
         kernel = numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_median)
         mcmc = numpyro.infer.MCMC(
-            kernel, num_warmup=1000, num_samples=1000, num_chains=4, chain_method=method, progress_bar=False
+            kernel, num_warmup=draws, num_samples=draws, num_chains=chains, chain_method=method, progress_bar=False
         )
         mcmc.run(jax.random.key(0))
         samples = jax.tree.map(np.asarray, mcmc.get_samples(group_by_chain=True))
@@ -100,24 +104,26 @@ def sample(case, method):
     print(json.dumps([seconds, ess, float(samples["gamma"].mean())]))
 
 
+def in_fresh_process(case, method):
+    devices = {"JAX_NUM_CPU_DEVICES": "4"} if method == "parallel" else {}
+    command, limit = [sys.executable, __file__, case, method], None if method == "sequential" else LIMIT
+    try:
+        return json.loads(subprocess.check_output(command, env=os.environ | devices, timeout=limit))
+    except subprocess.TimeoutExpired:
+        print(f"{method} was stopped after {LIMIT} s.\n")
+    except subprocess.CalledProcessError:
+        print(f"{method} failed with the error above.\n")
+    return None
+
+
 def main():
     data_file("influenza_england_1978_school.csv")
-    for case in ("school", "two_groups"):
+    for case in EFFORT:
         heading(f"NUTS: {case}")
         results = {}
         for method in ("epijax", "sequential", "vectorized", "parallel"):
-            devices = {"JAX_NUM_CPU_DEVICES": "4"} if method == "parallel" else {}
-            run = subprocess.run(
-                [sys.executable, __file__, case, method],
-                env=os.environ | devices,
-                capture_output=True,
-                text=True,
-                check=False,
-            )
-            if run.returncode:
-                print(f"{method} failed: {run.stderr.splitlines()[-1]}\n")
-            else:
-                results[method] = json.loads(run.stdout)
+            if result := in_fresh_process(case, method):
+                results[method] = result
         rates = {method: ess / seconds for method, (seconds, ess, _) in results.items()}
         rows = [(method, *row, rates[method], rates["epijax"] / rates[method]) for method, row in results.items()]
         table(["method", "seconds", "least ESS", "mean gamma", "ESS a second", "ours / this"], rows)

@@ -24,6 +24,20 @@ def as_array(name: str, value: Any) -> Array:
         raise ValueError(f"{name} must be a number or a rectangular array of numbers, not {value!r}.") from None
 
 
+def describe(value: Any) -> str:
+    """A field on one line, with its numbers, where equinox would show only its shape."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name!r}: {describe(item)}" for name, item in value.items()) + "}"
+    if isinstance(value, tuple):
+        return f"({', '.join(map(describe, value))})"
+    if isinstance(value, Array) and not is_traced(value):
+        text = np.array2string(
+            np.asarray(value), separator=", ", threshold=20, formatter={"float_kind": "{:.8g}".format}
+        )
+        return " ".join(text.split())
+    return repr(value)
+
+
 class Condition(NamedTuple):
     """Something that must be true of a model's numbers. `measure` and `holds` take NumPy and JAX arrays alike."""
 

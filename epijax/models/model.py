@@ -12,7 +12,7 @@ from jax import Array
 
 from ..errors import unknown_name
 from . import transmission
-from .arrays import Condition, as_array, enforce
+from .arrays import Condition, as_array, describe, enforce
 from .checks import check_shapes, initial_conditions, rate_conditions
 from .flows import Flow, Infection
 from .schedules import Rate, as_rate, is_schedule
@@ -117,6 +117,11 @@ class Model(eqx.Module):
         if self.mobility is None:
             return counts
         return jnp.vectorize(lambda row: transmission.present(self.mobility, row), signature="(g)->(p)")(counts)
+
+    def __repr__(self) -> str:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        lines = [f"  {name}={describe(value)}," for name, value in fields.items() if value is not None]
+        return "\n".join([f"{type(self).__name__}(", *lines, ")"])
 
     def __post_init__(self) -> None:
         if not isinstance(self.initial, Mapping):

@@ -1,6 +1,7 @@
 """Rates that change in time."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..tracing.capture import Captured, capture
-from .arrays import Condition, as_array, enforce
+from .arrays import Condition, as_array, describe, enforce
 
 Rate: TypeAlias = Any
 """A number, an array with a value for each group, a schedule, or a function of time. It is an array inside `flows`."""
@@ -31,6 +32,10 @@ class Schedule(eqx.Module):
         return Product((self, as_rate("A schedule's factor", factor)))
 
     __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        parts = (f"{field.name}={describe(getattr(self, field.name))}" for field in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(parts)})"
 
     @property
     @abc.abstractmethod

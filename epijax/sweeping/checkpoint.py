@@ -47,13 +47,12 @@ class Checkpoint:
         self.header, self.arrays = self._read()
         self.next_write = 0.0
 
-    @property
-    def tiling(self) -> Tiling | None:
-        """The stored tiling. A resumed sweep keeps it, as the count of chunks is in its terms."""
+    def tiling_for(self, shape: tuple[int, ...]) -> Tiling | None:
+        """The stored tiling, if it suits a grid. A resumed sweep keeps it, as the count of chunks is in its terms."""
         if self.header is None:
             return None
-        shape, shared, lanes, blocks_per_chunk = self.header["tiling"]
-        return Tiling(tuple(shape), tuple(shared), lanes, blocks_per_chunk)
+        stored_shape, shared, lanes, blocks_per_chunk = self.header["tiling"]
+        return Tiling(shape, tuple(shared), lanes, blocks_per_chunk) if tuple(stored_shape) == shape else None
 
     def resume(self, job: Job, destination: str, probe: Callable[[], np.ndarray]) -> Progress:
         """The stored progress, if it is this job's. `probe` gives the results of a few blocks."""

@@ -6,7 +6,7 @@ moment still holds a state that matches its count of chunks.
 
 import abc
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ State = dict[str, Any]
 
 
 class Sink(abc.ABC):
+    destination: ClassVar[str]  # Checkpoints store it.
+
     def __init__(self, job: Job) -> None:
         self.job = job
 
@@ -50,6 +52,8 @@ class Reductions(dict[str, Any]):
 
 
 class ReducedSink(Sink):
+    destination = "reducers"
+
     def __init__(self, job: Job, order: list[str]) -> None:
         super().__init__(job)
         self.reducers = {name: (job.reducers or {})[name] for name in order}
@@ -93,6 +97,8 @@ class LabelledSink(Sink):
 
 
 class MemorySink(LabelledSink):
+    destination = "memory"
+
     def __init__(self, job: Job, table_index: pd.Index | None) -> None:
         super().__init__(job, table_index)
         size = job.grid.size * sum(output.size * output.dtype.itemsize for output in job.outputs.values())

@@ -24,6 +24,8 @@ class ZarrSink(LabelledSink):
     Its state holds the rows that do not yet fill a slab.
     """
 
+    destination = "store"
+
     def __init__(self, job: Job, table_index: pd.Index | None, path: PathLike, resumable: bool) -> None:
         super().__init__(job, table_index)
         self.zarr = require_extra("zarr", "store=")

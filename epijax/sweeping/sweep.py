@@ -75,7 +75,7 @@ def sweep(
     job = request.job(
         block_size=None if block_size is None else require_count("block_size", block_size),
         platform=jax.default_backend() if client is None else cluster_platform(client),
-        tiling=saved.tiling if saved else None,
+        tiling=saved.tiling_for(request.grid.shape) if saved else None,
     )
     table_index = getattr(grid, "index", None)
     if reduce is not None:
@@ -83,7 +83,7 @@ def sweep(
     else:
         sink = MemorySink(job, table_index) if store is None else ZarrSink(job, table_index, store, saved is not None)
 
-    done = saved.resume(job, type(sink).__name__, lambda: _probe(job)) if saved else Progress()
+    done = saved.resume(job, sink.destination, lambda: _probe(job)) if saved else Progress()
     sink.resume(done.state)
     remaining = range(done.chunks, job.tiling.chunks)
     if remaining:
