@@ -1,6 +1,6 @@
 """The course of an infection, read from a model's flows: where people go, for how long, and whom they infect."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -8,9 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..models import Flow, Infection, Model, transmission
+from ..models.arrays import reciprocal
 from ..models.dynamics import all_flows
-from ..models.flows import Diagram
+from ..models.flows import Diagram, own_rate
 from ..models.model import State
+from ..tracing.dependence import dependent_outputs
+from ..tracing.jaxprs import trace
 
 
 class Course:
@@ -24,6 +27,12 @@ class Course:
         self.transitions = [flow for flow in flows if isinstance(flow, Flow)]
         if not self.infections:
             raise ValueError(f"{type(now).__name__} has no ej.Infection among its flows, so nothing spreads in it.")
+
+    def depends_on_state(self, chosen: Callable[[Flow | Infection], bool]) -> bool:
+        """Whether any of the chosen flows was declared with a rate that depends on the state."""
+        state = self.now.initial_state()
+        jaxpr, _ = trace(lambda state: [own_rate(flow) for flow in all_flows(self.now, state) if chosen(flow)], state)
+        return any(dependent_outputs(jaxpr, [True] * len(state)))
 
     def by_group(self, value: Any) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, dtype=float), (self.now.population.size,))
@@ -39,7 +48,9 @@ class Course:
                     rows[flow.target][flow.source] = rows[flow.target].get(flow.source, 0.0) - flow.rate
         for name in among:
             diagonal = self.by_group(rows[name].pop(name))
-            pivot = rows[name] = {column: entry / diagonal for column, entry in rows[name].items()}
+            # An infection that never ends lasts for ever. Any other dead end only holds people, and passes none on.
+            stay = 1 / diagonal if name in self.diagram.infected else reciprocal(diagonal)
+            pivot = rows[name] = {column: entry * stay for column, entry in rows[name].items()}
             for row in rows.values():
                 if (factor := row.pop(name, None)) is not None:
                     row.update({column: row.get(column, 0.0) - factor * entry for column, entry in pivot.items()})

@@ -1,23 +1,17 @@
 """Deriving the final-size equation from a model's flows, or saying why it has none."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from ..models.arrays import reciprocal
-from ..models.dynamics import all_flows
-from ..models.flows import own_rate
 from ..models.model import State, denominator
-from ..tracing.dependence import dependent_outputs
-from ..tracing.jaxprs import trace
 from .course import Course
 from .hazard import HazardEquation
 
 
 def equation_of(course: Course, state: State) -> HazardEquation:
     """The final-size equation from a state, if the model has one."""
-    _require_equation(course, state)
+    _require_equation(course)
     now, sizes = course.now, denominator(course.now, state)
     attrition = None
     if now.mixing == "alive":
@@ -55,7 +49,7 @@ def _deaths_per_infectious_day(course: Course) -> Array:
     return course.by_group(sum(flow.rate for flow in deaths)) * reciprocal(course.by_group(sum(infectious.values())))
 
 
-def _require_equation(course: Course, state: State) -> None:
+def _require_equation(course: Course) -> None:
     now = course.now
     for name in ("births", "background_mortality"):
         if getattr(now, name) is not None:
@@ -67,11 +61,7 @@ def _require_equation(course: Course, state: State) -> None:
             )
         if flow.source in course.diagram.susceptible:
             raise no_equation(f"the flow from {flow.source} to {flow.target} removes susceptibles without infection")
-
-    def rates(state: State) -> list[Any]:
-        return [own_rate(flow) for flow in all_flows(now, state)]
-
-    if any(dependent_outputs(trace(rates, state)[0], [True] * len(state))):
+    if course.depends_on_state(lambda flow: True):
         raise no_equation("the rate of one of its flows depends on the state")
 
 

@@ -87,7 +87,9 @@ def _from_state(now: Model, state: State, status: Array) -> FinalSize:
     days = course.days_spent(final, transient)
     for flow in course.transitions:
         final |= {name: final[name] + flow.rate * days[str(flow.source)] for name in course.diagram.credited(flow)}
-    final |= dict.fromkeys(transient, jnp.zeros_like(hazard))
+    for name in transient:
+        leaving = sum(flow.rate for flow in course.transitions if flow.source == name)
+        final[name] = jnp.where(leaving > 0, 0, final[name])
 
     final = {name: values.reshape(now.population.shape) for name, values in final.items()}
     final |= now.derived(final)

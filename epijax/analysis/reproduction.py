@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..models import Model
+from ..models import Flow, Model
 from ..models.arrays import Condition, as_array, enforce, non_negative, reciprocal
 from ..models.dynamics import diagram_of, is_valid, vector_field
 from ..models.model import State, denominator, require_model
@@ -97,6 +97,12 @@ def _growth_rate(model: Model, t: Array) -> Array:
 
 def _next_generation(now: Model, state: State) -> Array:
     course = Course(now, state)
+    infected = course.diagram.infected
+    if course.depends_on_state(lambda f: isinstance(f, Flow) and f.source not in infected and f.target in infected):
+        raise ValueError(
+            "A flow into an infected compartment depends on the state, so it is transmission that the reproduction "
+            "number would miss. Declare it as an ej.Infection."
+        )
     exposures = [course.by_group(flow.susceptibility * state[flow.source]) for flow in course.infections]
     days = [course.infectious_days({flow.target: 1.0}) for flow in course.infections]
     # Several kinds of infection count in their proportions, which leaves the spectrum as it is.

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .arrays import Condition, non_negative
-from .schedules import Piecewise, is_schedule, schedules_in
+from .schedules import Piecewise, Product, is_schedule
 
 _MOBILITIES = ("mobility", "infectious_mobility")
 
@@ -52,11 +52,14 @@ def _check_transmission_shapes(groups: tuple[int, ...], rates: Mapping[str, Any]
 
 
 def rate_conditions(name: str, rate: Any, is_fraction: bool, times: Array | None) -> Iterator[Condition]:
-    """Functions of time and products can only be sampled, so they are checked at `times`, if those are given."""
-    for schedule in schedules_in(rate):
-        if isinstance(schedule, Piecewise):
-            yield from schedule.conditions()
+    """Functions of time can only be sampled, so they are checked at `times`, if those are given."""
+    if isinstance(rate, Product):
+        for factor in rate.factors:
+            yield from rate_conditions(f"Each factor of {name}", factor, False, times)
+        if not is_fraction and name not in _MOBILITIES:
+            return
     if isinstance(rate, Piecewise):
+        yield from rate.conditions()
         rate = rate.values
     elif is_schedule(rate):
         if times is None:

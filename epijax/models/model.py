@@ -137,6 +137,11 @@ class Model(eqx.Module):
             raise ValueError(f"{type(self).__name__} must list its compartments, as in compartments = ('S', 'I', 'R').")
         for name in self.initial.keys() - set(self.compartments):
             raise unknown_name("compartment in initial", name, self.compartments)
+        if type(self).force_of_infection is not Model.force_of_infection:
+            raise ValueError(
+                f"{type(self).__name__} overrides force_of_infection, which r0 and final_size would not see. "
+                "Override infectiousness(), or give ej.Infection a susceptibility that depends on the state."
+            )
         if self.mixing not in transmission.MIXINGS:
             raise unknown_name("mixing", self.mixing, transmission.MIXINGS)
         if self.immune_newborns is not None and (self.births is None or "R" not in self.compartments):

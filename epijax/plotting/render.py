@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from .charts import Band, Bars, Chart, Colour, Curve, Heat, Sheet, Steps
 
@@ -18,13 +19,13 @@ def render(sheet: Sheet) -> Figure:
     columns = min(count, sheet.columns or (count if count <= 3 else math.ceil(math.sqrt(count))))
     rows = math.ceil(count / columns)
     width, height = (7.5, 4.5) if count == 1 else (5.5, 3.6) if columns <= 2 else (4.2, 3.1)
-    # Users' labels may hold dollar signs, which are not TeX.
-    with plt.rc_context({"text.parse_math": False}):
-        figure = plt.figure(figsize=(width * columns, height * rows), layout="constrained")
-        for place, chart in enumerate(sheet.charts, start=1):
-            _draw(figure.add_subplot(rows, columns, place), chart)
-        if sheet.title:
-            figure.suptitle(sheet.title)
+    figure = plt.figure(figsize=(width * columns, height * rows), layout="constrained")
+    for place, chart in enumerate(sheet.charts, start=1):
+        _draw(figure.add_subplot(rows, columns, place), chart)
+    if sheet.title:
+        figure.suptitle(sheet.title)
+    for text in figure.findobj(Text):
+        text.set_parse_math(False)  # Users' labels may hold dollar signs, which are not TeX.
     return figure
 
 

@@ -1,6 +1,7 @@
 """Integration in fixed steps: a scan over a diffrax solver's `step`."""
 
 import functools
+import math
 from typing import Any
 
 import diffrax
@@ -38,6 +39,8 @@ class FixedStep(eqx.Module):
         if steps.sum() > _MOST_STEPS:
             raise ValueError(f"dt={dt} takes {steps.sum():.3g} steps to reach day {ends[-1]:g}. Use a larger dt.")
         substeps = max(1, int(np.gcd.reduce(steps.astype(int))))
+        if steps_in(model):  # Intervals of about a day, so that a jump splits no long one.
+            substeps = math.gcd(substeps, max(1, round(1 / dt)))
         # Few intervals of many steps: only the intervals' ends are stored.
         end_knots = np.append(0, np.cumsum(steps.astype(int) // substeps))
         knots = np.interp(np.arange(end_knots[-1] + 1), end_knots, ends)

@@ -21,6 +21,8 @@ from .rk4 import RK4
 from .status import Status, first_failure, poison, report
 from .trajectory import Trajectory
 
+_FEWEST_SAMPLES = 64  # The times at which a function of time is checked.
+
 
 def simulate(
     model: Model,
@@ -75,7 +77,8 @@ def simulate(
 
 @eqx.filter_jit
 def _run(method: Adaptive | FixedStep, model: Model, times: Array) -> Trajectory:
-    valid = is_valid(model, times) & all_hold(_time_conditions(times))
+    sampled = times if times.size >= _FEWEST_SAMPLES else jnp.linspace(0, times[-1], _FEWEST_SAMPLES)
+    valid = is_valid(model, sampled) & all_hold(_time_conditions(times))
     # diffeqsolve would raise from compiled code on unsorted or NaN times.
     states, status = method(model, jnp.where(valid, times, 0) if isinstance(method, Adaptive) else times)
     status = first_failure((valid, Status.INVALID_INPUT), (False, status))

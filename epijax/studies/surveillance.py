@@ -27,18 +27,21 @@ def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | No
         with warnings.catch_warnings(action="ignore"):  # Corrections are reported below, and uneven gaps are modelled.
             increments = pd.Series(ej.to_increments(values)) if len(values) else values
     else:
-        # A date without a row is missing. It must not lengthen the next row's interval.
-        increments = series.asfreq(series.index.to_series().diff().min()) if len(series) > 1 else series
-    increments = increments[start:end]
+        increments = _with_gaps_marked(series)
+    increments = increments[:end]
+    if start is None:
+        # Stray early reports say little of an epidemic that took off weeks later.
+        events = increments.clip(lower=0).fillna(0)
+        skipped = int((events.cumsum() < 0.001 * events.sum()).sum())
+    else:
+        skipped = int((increments.index < start).sum())
+    if skipped:  # The row before stays, emptied, to mark where the first interval begins.
+        increments = increments.iloc[skipped - 1 :].copy()
+        increments.iloc[0] = np.nan
     if (corrections := increments[increments < 0]).size:
         dates = ", ".join(pd.DatetimeIndex(corrections.index).strftime("%Y-%m-%d"))
         warnings.warn(f"{name} has downward corrections, which are left out of the fit: {dates}.", stacklevel=2)
         increments = increments.where(increments >= 0)
-    if start is None and increments.sum() > 0:
-        # Stray early reports say little of an epidemic that took off weeks later.
-        first = int(np.argmax(increments.fillna(0).cumsum() >= 0.001 * increments.sum()))
-        increments = increments.iloc[max(0, first - 1) :].copy()
-        increments.iloc[: min(1, first)] = np.nan  # It only marks where the first interval begins.
     if increments.count() < _FEWEST_REPORTS or not increments.sum():
         raise ValueError(
             f"{name} has {increments.count()} usable reports, totalling {increments.sum():g}, but a fit needs "
@@ -56,5 +59,13 @@ def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | No
 
 
 def _looks_cumulative(values: pd.Series) -> bool:
-    """A running total seldom falls, and never far, even with corrections."""
-    return bool((values.diff() < 0).mean() < 0.15 and (values.cummax() - values).max() < 0.2 * values.max())
+    """A running total seldom falls, never far, and makes its corrections good."""
+    shortfall = (values.cummax() - values) / values.max()
+    return bool((values.diff() < 0).mean() < 0.15 and shortfall.max() < 0.2 and shortfall.iloc[-1] < 0.02)
+
+
+def _with_gaps_marked(series: pd.Series) -> pd.Series:
+    """In a regular series a date without a row is missing. In an irregular one, each row covers the time before it."""
+    gaps = series.index.to_series().diff().dropna()
+    is_regular = len(gaps) and (gaps % gaps.median() == pd.Timedelta(0)).all()
+    return series.asfreq(gaps.median()) if is_regular else series

@@ -65,8 +65,8 @@ class Checkpoint:
             return Progress()
         different = [part for part, value in fingerprints.items() if value != self.header["fingerprints"][part]]
         self.probe = self.arrays["probe"]
-        # Other versions trace the same function differently, so then it is known by its results.
-        if self.header["versions"] != versions and set(different) <= {"function", "data"}:
+        # Results also tell apart what fingerprints cannot: host callbacks, and anything traced by other versions.
+        if not different or (self.header["versions"] != versions and set(different) <= {"function", "data"}):
             now = probe()
             same = now.shape == self.probe.shape and np.allclose(now, self.probe, rtol=1e-9, atol=0, equal_nan=True)
             different = [] if same else ["function or data"]

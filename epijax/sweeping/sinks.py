@@ -25,9 +25,8 @@ class Sink(abc.ABC):
     def __init__(self, job: Job) -> None:
         self.job = job
 
-    def resume(self, state: State | None) -> State | None:
+    def resume(self, state: State | None) -> None:  # noqa: B027 (most sinks need not)
         """Get ready to go on from a checkpoint's state, or to begin if there is none."""
-        return state
 
     @abc.abstractmethod
     def add(self, state: State | None, chunk: State, rows: slice) -> State:
@@ -110,10 +109,9 @@ class MemorySink(LabelledSink):
             )
         self.arrays = {name: np.empty((job.grid.size, *out.shape), out.dtype) for name, out in job.outputs.items()}
 
-    def resume(self, state: State | None) -> State | None:
+    def resume(self, state: State | None) -> None:
         for name, done in (state or {}).items():
             self.arrays[name][: len(done)] = done
-        return state
 
     def add(self, state: State | None, chunk: State, rows: slice) -> State:
         for name, array in self.arrays.items():

@@ -1,6 +1,7 @@
 """Streaming full outputs to a Zarr store."""
 
 import math
+import secrets
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,7 @@ _VALUES_PER_SLAB = 2**20
 class ZarrSink(LabelledSink):
     """Writes slabs: boxes of the grid that are contiguous in the order of the tiling. Each is one Zarr chunk.
 
-    Its state holds the rows that do not yet fill a slab.
+    Its state holds the rows that do not yet fill a slab, and a token that ties a checkpoint to this very store.
     """
 
     destination = "store"
@@ -37,23 +38,21 @@ class ZarrSink(LabelledSink):
             for axis, size in enumerate(self.tiled_shape)
         )
 
-    def resume(self, state: State | None) -> State | None:
-        held = self._held_identity()
-        if state is not None and (held is None or held["grid"] != self.identity["grid"]):
-            raise ValueError(
-                f"The checkpoint goes on from a store, but {self.path} is not it. Delete it to start again."
-            )
+    def resume(self, state: State | None) -> None:
+        held = dict(self.zarr.open_group(self.path, mode="r").attrs) if (self.path / ".zattrs").is_file() else {}
+        if state is not None and held.get("epijax_token") != str(state["token"]):
+            raise ValueError(f"The checkpoint belongs to another store than {self.path}. Delete it to start again.")
         if state is None:
-            if self.path.exists() and not (self.resumable and held == self.identity) and any(self.path.iterdir()):
+            is_ours = self.resumable and held.get("epijax_sweep") == self.identity
+            if self.path.exists() and not is_ours and (self.path.is_file() or any(self.path.iterdir())):
                 raise ValueError(f"store {self.path} exists already. Delete it, or choose another path.")
             self._create()
         self.group = self.zarr.open_group(self.path, mode="r+")
-        return state
 
     def add(self, state: State | None, chunk: State, rows: slice) -> State:
         pending = {name: values[: rows.stop - rows.start] for name, values in chunk["outputs"].items()}
         if state is not None:
-            pending = {name: np.concatenate([state[name], values]) for name, values in pending.items()}
+            pending = {name: np.concatenate([state["pending"][name], values]) for name, values in pending.items()}
         written = rows.stop - len(next(iter(pending.values())))
         while written < rows.stop:
             corner = np.unravel_index(written, self.tiled_shape)
@@ -66,7 +65,7 @@ class ZarrSink(LabelledSink):
             for name, values in pending.items():
                 self.group[name][region] = self.in_grid_order(values[:count].reshape(*box, *values.shape[1:]))
             pending, written = {name: values[count:] for name, values in pending.items()}, written + count
-        return pending
+        return {"pending": pending, "token": np.array(self.group.attrs["epijax_token"])}
 
     def result(self, state: State, failed: int) -> "xr.Dataset":
         import xarray as xr
@@ -77,16 +76,11 @@ class ZarrSink(LabelledSink):
     def _by_dimension(self, tiled: Any) -> tuple[Any, ...]:
         return tuple(tiled[self.order.index(dimension)] for dimension in range(len(self.order)))
 
-    def _held_identity(self) -> Any:
-        if not (self.path / ".zattrs").is_file():
-            return None
-        return self.zarr.open_group(self.path, mode="r").attrs.get("epijax_sweep")
-
     def _create(self) -> None:
         import xarray as xr
 
         # Zarr's format 2 has a fixed specification for all that xarray writes, and every reader takes it.
-        attrs = {"epijax_sweep": self.identity, "complete": False}
+        attrs = {"epijax_sweep": self.identity, "epijax_token": secrets.token_hex(8), "complete": False}
         xr.Dataset(coords=self.coords, attrs=attrs).to_zarr(self.path, mode="w", zarr_format=2, consolidated=False)
         group = self.zarr.open_group(self.path, mode="r+")
         for name, output in self.job.outputs.items():

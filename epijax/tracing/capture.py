@@ -72,7 +72,7 @@ def capture(fn: Callable[..., Any], *args: Any) -> Captured:
         for atom in equation.invars
         if _is_hoisted(atom)
     ]
-    constants = [value if isinstance(value, jax.Array) else np.asarray(value) for value in jaxpr.consts]
+    constants = [value if isinstance(value, jax.Array) else np.array(value) for value in jaxpr.consts]
     return Captured(Program(jaxpr, outputs), (*constants, *literals))
 
 
@@ -106,7 +106,7 @@ def _describe(jaxpr: Jaxpr, hoisted: bool) -> Iterator[str]:
 
     yield " ".join(map(name, (*jaxpr.constvars, *jaxpr.invars)))
     for equation in jaxpr.eqns:
-        # Derivative rules are wrapped anew in each trace, so only their names can be compared.
+        # Derivative rules are wrapped anew in each trace, so they are known by name and by where they were written.
         by_name = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
         params = [f"{key}={_describe_param(value, by_name)}" for key, value in sorted(equation.params.items())]
         operands = [name(atom, hoisted) for atom in equation.invars]
@@ -127,5 +127,6 @@ def _describe_param(value: Any, by_name: bool) -> str:
     if isinstance(value, np.ndarray):
         return digest_of_arrays(value)
     if by_name:
-        return _ADDRESS.sub("", repr(value))
+        source = getattr(getattr(value, "debug_info", None), "func_src_info", "")
+        return f"{_ADDRESS.sub('', repr(value))}@0x{_sha(str(source))}"
     return f"{type(value).__name__}@{id(value):#x}" if callable(value) else repr(value)

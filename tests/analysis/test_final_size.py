@@ -147,3 +147,14 @@ def test_failures_are_reported():
     result = jax.jit(lambda beta: ej.final_size(sir(beta=beta)))(-1.0)
     assert result.status == ej.Status.INVALID_INPUT
     assert jnp.isnan(result["S"])
+
+
+def test_a_compartment_that_one_group_never_leaves_holds_its_people():
+    class Ward(ej.Model):
+        compartments = ("S", "I", "H", "R")
+
+        def flows(self, state):
+            return [ej.Infection("S", "I"), ej.Flow("I", "H", 0.2), ej.Flow("H", "R", jnp.array([0, 0.1]))]
+
+    final = ej.final_size(Ward(population=[900, 500], beta=np.ones((2, 2)), initial={"I": 1}))
+    np.testing.assert_allclose([final["H"], final["R"]], np.diag(final["cases"]))

@@ -68,3 +68,14 @@ def test_derivatives_on_a_periodic_matrix(measure):
 
 def test_invalid_traced_rates_give_nan():
     assert np.isnan(jax.jit(lambda beta: ej.r0(sir(beta=beta)))(-1.0))
+
+
+def test_transmission_that_r0_would_miss_is_refused():
+    class Hidden(ej.Model):
+        compartments = ("S", "I", "R")
+
+        def flows(self, state):
+            return [ej.Infection("S", "I"), ej.Flow("S", "I", 1e-3 * state["I"]), ej.Flow("I", "R", 0.2)]
+
+    with pytest.raises(ValueError, match=r"Declare it as an ej\.Infection"):
+        ej.r0(Hidden(population=1000, beta=0.1, initial={"I": 1}))

@@ -125,3 +125,11 @@ def problem(data=DAYS, build=lambda beta: sir(beta=beta), parameters=None, serie
 def test_bad_input_is_refused_by_name(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_noise_level_for_each_row_stays_with_its_row():
+    sd = np.arange(1.0, 6)
+    rows = [ej.Observation("I", DAYS[::step], noise=ej.Gaussian(sd[::step])) for step in (1, -1)]
+    assert loss_of(rows[:1]) == loss_of(rows[1:])
+    with pytest.raises(ValueError, match=r"'f' has shape \(3,\)"):
+        loss_of([ej.Observation("I", DAYS, group=1, fraction="f")], {"f": (np.zeros(3), 1)})

@@ -97,3 +97,9 @@ def test_an_implicit_solver_takes_a_stiff_model():
         ej.simulate(stiff, [30])
     run = ej.simulate(stiff, [30], solver=diffrax.Kvaerno5())
     np.testing.assert_allclose(run["R"], ej.simulate(sir(), [30], dt=0.125)["R"], rtol=1e-5)
+
+
+def test_eulers_daily_steps_do_not_depend_on_the_output_times():
+    model = sir(beta=ej.Step([7], [0.6, 0.3]))
+    daily, last = (ej.simulate(model, times, dt=1, solver=diffrax.Euler())["R"][-1] for times in (40, [40]))
+    assert daily == last

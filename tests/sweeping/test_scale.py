@@ -183,3 +183,10 @@ def test_dask_with_a_worker_killed_mid_run(tmp_path, uninterrupted):
         killer.join()
     assert killed_at[0] < chunks_done(path)
     assert resumable.digest(out) == uninterrupted
+
+
+def test_a_checkpoint_does_not_go_on_in_another_store(tmp_path):
+    run(tmp_path / "progress", store=tmp_path / "first.zarr")
+    run(fn=lambda a, b, c: cheap(a, b, c, shift=0.4), store=tmp_path / "second.zarr")
+    with pytest.raises(ValueError, match="another store"):
+        run(tmp_path / "progress", store=tmp_path / "second.zarr")

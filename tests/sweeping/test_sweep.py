@@ -194,3 +194,19 @@ def test_batched_linear_algebra_on_every_core_does_not_deadlock():
     matrix, scales = np.random.default_rng(0).random((100, 100)) + 100 * np.eye(100), np.linspace(1, 2, 2000)
     swept = ej.sweep(lambda s: jnp.linalg.solve(s * matrix, np.ones(100))[0], {"s": scales})
     np.testing.assert_allclose(swept["value"], np.linalg.solve(matrix, np.ones(100))[0] / scales)
+
+
+def test_a_failure_inside_a_users_jit_branch_or_loops_is_seen():
+    @jax.jit
+    def peak_day(gamma):
+        return ej.simulate(sir(gamma=gamma), 40, dt=1)["I"].argmax()
+
+    def nested(gamma):
+        def twice(gamma):
+            return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + peak_day(gamma)), (0, 0))[1]
+
+        return jax.lax.cond(gamma > -5, lambda: jax.lax.map(twice, jnp.array([0.2, gamma])).sum(), lambda: 7)
+
+    with pytest.warns(UserWarning, match="1 of 3 points failed"):
+        swept = ej.sweep(nested, {"gamma": [0.2, -1, -9]})
+    np.testing.assert_array_equal(swept["value"], [4 * peak_day(0.2), np.nan, 7])

@@ -26,7 +26,7 @@ def forecast(
     draws: int = 1000,
     seed: int = 0,
 ) -> Forecast:
-    """Draw each observation's reports for `horizon` days after the last data, at its usual spacing.
+    """Draw each observation's reports for `horizon` days after the data's last row, at its usual spacing.
 
     Example:
         `ej.forecast(posterior, 28, scenario=lambda model: model.replace(beta=model.beta * ej.Step([40], [1, 0.5])))`

@@ -18,6 +18,10 @@ _LEAST_DISPERSION = 1e-12
 class Noise(abc.ABC):
     is_count: ClassVar[bool] = True
 
+    def for_rows(self, rows: Any) -> "Noise":
+        """The same noise for some of the reports, if it has a value for each."""
+        return type(self)(*(np.asarray(value)[rows] if np.ndim(value) else value for value in vars(self).values()))
+
     @abc.abstractmethod
     def log_likelihood(self, observed: Any, mean: Array, params: Params) -> Array: ...
 

@@ -63,6 +63,10 @@ class Observation:
                 f"noise must be ej.Gaussian(sd), ej.Poisson() or ej.NegativeBinomial(k), not {self.noise!r}."
             )
         check_setting("fraction", self.fraction)
+        if np.ndim(self.fraction):
+            raise ValueError(f"fraction must be one number, not {self.fraction!r}. Give each group an Observation.")
+        if any(np.shape(setting) not in ((), (len(self.data),)) for setting in vars(self.noise).values()):
+            raise ValueError(f"{self.noise} needs one number, or one for each of the {len(self.data)} rows.")
         check_setting("weekday", 1.0 if self.weekday is None else self.weekday, zero_allowed=True)
         check_delay(self.delay)
         if isinstance(self.weight, str) or np.shape(self.weight) not in ((), (len(self.data),)):

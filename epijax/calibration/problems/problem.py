@@ -85,9 +85,7 @@ class Problem:
             for each in self.observations
             for reports in reports_of(each, self._groups, self.start, loss == "likelihood")
         ]
-        labels = [reports.label for reports in self._reports]
-        if repeated := {label for label in labels if labels.count(label) > 1}:
-            raise ValueError(f"Two observations are both labelled {repeated.pop()!r}. Give one a name=.")
+        self._check_reports()
 
     def model(self, **params: Any) -> Model:
         """The model at some parameters. Those that `build` does not take are ignored."""
@@ -177,6 +175,20 @@ class Problem:
             name: spec if is_prior(spec) else dist.Uniform(lower[name], upper[name])
             for name, spec in self.parameters.items()
         }
+
+    def _check_reports(self) -> None:
+        shapes = dict(self._space.names.shapes)
+        for reports in self._reports:
+            allowed = [()] if reports.column is None else [(), (len(self._groups or ()),)]
+            for name in reports.parameters_by_group:
+                if shapes[name] not in allowed:
+                    raise ValueError(
+                        f"The parameter {name!r} has shape {shapes[name]}, but for {reports.label!r} it must be one "
+                        "number, or have an element for each of the model's groups if the data are by group."
+                    )
+        labels = [reports.label for reports in self._reports]
+        if repeated := {label for label in labels if labels.count(label) > 1}:
+            raise ValueError(f"Two observations are both labelled {repeated.pop()!r}. Give one a name=.")
 
     def _check_build(self) -> tuple[tuple[str | int, ...] | None, tuple[str, ...]]:
         """Refuse parameters that are missing or idle. Returns the model's groups and series."""

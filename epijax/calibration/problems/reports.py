@@ -49,6 +49,11 @@ class Reports:
     def present(self) -> np.ndarray:
         return ~np.isnan(self.values)
 
+    @property
+    def parameters_by_group(self) -> set[str]:
+        """The parameters that may have an element for each group."""
+        return {name for name in (self.source.fraction, *vars(self.source.noise).values()) if isinstance(name, str)}
+
     def needed_times(self) -> np.ndarray:
         ends = self.times if self.since is None else np.append(self.times, self.since)
         return self._lagged(ends).ravel()
@@ -71,7 +76,7 @@ class Reports:
 
     def own(self, params: Params) -> Params:
         """The parameters, with this group's element of a fraction or a noise level that has one for each group."""
-        settings = {s for s in (self.source.fraction, *vars(self.source.noise).values()) if isinstance(s, str)}
+        settings = self.parameters_by_group
         if self.column is None:
             return params
         return {
@@ -79,12 +84,15 @@ class Reports:
         }
 
     def continued(self, until: float) -> "Reports":
-        """The reports still to come, at the usual spacing."""
+        """The reports still to come, at the usual spacing and with the last one's noise."""
         spacing = float(np.median(np.diff(self.times))) if self.times.size > 1 else 1.0
         spacing = max(1.0, round(spacing)) if np.all(self.times % 1 == 0) else spacing
         times = self.times[-1] + spacing * np.arange(1, int((until - self.times[-1]) / spacing + 1e-9) + 1)
         since = None if self.since is None else times - spacing
-        return dataclasses.replace(self, times=times, since=since, values=times * np.nan, weights=np.ones_like(times))
+        source = dataclasses.replace(self.source, noise=self.source.noise.for_rows(-1))
+        return dataclasses.replace(
+            self, source=source, times=times, since=since, values=times * np.nan, weights=np.ones_like(times)
+        )
 
     def _lagged(self, times: np.ndarray) -> np.ndarray:
         # Before t = 0 a series is taken to stand still.
@@ -106,6 +114,8 @@ def reports_of(
     if source.weekday is not None and (since is None or np.any(np.diff(times) != 1)):
         raise ValueError("weekday needs increments=True and a row for every day. Fill the gaps with data.asfreq('D').")
     weights = np.broadcast_to(np.asarray(source.weight, dtype=float), days.shape)[order]
+
+    source = dataclasses.replace(source, noise=source.noise.for_rows(order))
 
     columns = source.data.items() if isinstance(source.data, pd.DataFrame) else [(source.group, source.data)]
     for group, data in columns:
