@@ -45,7 +45,8 @@ def residuals(x):
         new = S * (beta @ I)
         return np.concatenate([-new, new - 0.3 * E, 0.3 * E - (gamma + mu) * I, 0.3 * E[:1], mu * I])
 
-    y = odeint(field, [*(N - x[5:] - [0, 1]), *x[5:], 0, 1, 0, 0, 0], np.arange(30))
+    with warnings.catch_warnings(action="ignore"):  # Far from the optimum it gives up, which is only a high loss.
+        y = odeint(field, [*(N - x[5:] - [0, 1]), *x[5:], 0, 1, 0, 0, 0], np.arange(30))
     return ((y[:, 6:] - data.to_numpy()) * np.sqrt(WEIGHTS / 30)).ravel()
 
 

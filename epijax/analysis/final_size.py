@@ -55,7 +55,7 @@ def final_size(model: Model, *, dt: float | None = None, throw: bool = True) -> 
     Args:
         model: a model whose susceptibles only leave by infection. Otherwise a `ValueError` says what is in the way.
         dt: with `Step` or `Smooth` schedules the model is first integrated past their last change. This is the step,
-            as for `simulate`.
+            as for `simulate`. Where the time of a change is traced, the steps are adaptive regardless.
         throw: as for `simulate`.
     """
     require_model(model)
@@ -63,7 +63,7 @@ def final_size(model: Model, *, dt: float | None = None, throw: bool = True) -> 
         result = _from_start(model)
     else:
         settled = _after_last_change(schedules)
-        run = simulate(model, [settled], dt=dt, throw=throw)
+        run = simulate(model, [settled], dt=None if is_traced(settled) else dt, throw=throw)
         result = _from_state(model.at(settled), {name: run[name][0] for name in run.names}, run.status)
     report(result, throw)
     return result

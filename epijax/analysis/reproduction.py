@@ -53,9 +53,9 @@ def growth_rate(model: Model, t: Any = 0.0) -> Array:
     return _growth_rate(model, as_array("t", t))
 
 
-def scale_to_r0(model: AnyModel, value: Any) -> AnyModel:
-    """The model with `beta` scaled, at all times, so that its `r0` at t = 0 is `value`."""
-    value, current = as_array("R0", value), r0(model)
+def scale_to_r0(model: AnyModel, value: Any, t: Any = 0.0) -> AnyModel:
+    """The model with `beta` scaled, at all times, so that its `r0` at time `t` is `value`."""
+    value, current = as_array("R0", value), r0(model, t)
     if value.ndim:
         raise ValueError(f"R0 must be one number, but has shape {value.shape}. Use jax.vmap or ej.sweep for many.")
     scalable = Condition(

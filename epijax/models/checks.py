@@ -1,5 +1,6 @@
 """What a model's shapes and values must satisfy."""
 
+import operator
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .arrays import Condition, non_negative
-from .schedules import Piecewise, Product, is_schedule
+from .schedules import Combination, Piecewise, is_schedule, schedules_in
 
 _MOBILITIES = ("mobility", "infectious_mobility")
 
@@ -53,10 +54,13 @@ def _check_transmission_shapes(groups: tuple[int, ...], rates: Mapping[str, Any]
 
 def rate_conditions(name: str, rate: Any, is_fraction: bool, times: Array | None) -> Iterator[Condition]:
     """Functions of time can only be sampled, so they are checked at `times`, if those are given."""
-    if isinstance(rate, Product):
-        for factor in rate.factors:
-            yield from rate_conditions(f"Each factor of {name}", factor, False, times)
-        if not is_fraction and name not in _MOBILITIES:
+    if isinstance(rate, Combination):
+        for schedule in schedules_in(rate):
+            if isinstance(schedule, Piecewise):
+                yield from schedule.conditions()
+        if rate.combine is operator.mul and not is_fraction and name not in _MOBILITIES:  # Far cheaper than sampling.
+            for factor in rate.parts:
+                yield from rate_conditions(f"Each factor of {name}", factor, False, times)
             return
     if isinstance(rate, Piecewise):
         yield from rate.conditions()

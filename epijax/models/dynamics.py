@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import unknown_name
+from ..tracing.jaxprs import tracing_advice
 from .arrays import all_hold, non_negative
 from .flows import Diagram, Flow, Infection, own_rate
 from .model import Model, State, conditions_of
@@ -20,7 +21,8 @@ _TOTALS = ("infections", "cases")
 
 def all_flows(now: Model, state: State) -> list[Flow | Infection]:
     """The declared flows, checked, with births and background deaths."""
-    flows = list(now.flows({name: state[name] for name in now.compartments}))
+    with tracing_advice():
+        flows = list(now.flows({name: state[name] for name in now.compartments}))
     if now.births is not None:
         immune = 0.0 if now.immune_newborns is None else now.immune_newborns
         flows.append(Flow(None, now.compartments[0], (1 - immune) * now.births, name="births"))
@@ -108,6 +110,10 @@ def _check(now: Model, flows: list[Flow | Infection]) -> None:
             raise unknown_name(f"compartment in {owner}.flows", name, now.compartments)
         if flow.name in (*now.compartments, *_TOTALS):
             raise ValueError(f"{owner} names a flow {flow.name!r}, which is a series already. Choose another name.")
+        if callable(own_rate(flow)):
+            raise ValueError(
+                f"The flow from {flow.source} to {flow.target} has a schedule for a rate. Make it a field."
+            )
         shape = jnp.shape(own_rate(flow))
         if shape not in ((), now.population.shape):
             raise ValueError(

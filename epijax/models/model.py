@@ -15,6 +15,7 @@ from . import transmission
 from .arrays import Condition, as_array, describe, enforce
 from .checks import check_shapes, initial_conditions, rate_conditions
 from .flows import Flow, Infection
+from .labels import groups_of, in_group_order
 from .schedules import Rate, as_rate, is_schedule
 
 State = Mapping[str, Array]
@@ -42,7 +43,7 @@ class Model(eqx.Module):
         beta: transmission. Group i is infected at the rate Σ_j beta[i, j] I_j / n_j; nothing is rescaled.
             With `mobility` it has one value for each place.
         initial: the people in each compartment at t = 0. The first compartment holds the rest.
-        groups: names for the groups.
+        groups: names for the groups. The default is a labelled population's. Labelled values are matched to them.
         mixing: what n_j is: `population` ("frequency"), the living ("alive") or 1 ("density").
         mobility: the share of group i that is in place j. Rows sum to 1.
         infectious_mobility: the same for the infectious, where they move differently.
@@ -126,11 +127,15 @@ class Model(eqx.Module):
     def __post_init__(self) -> None:
         if not isinstance(self.initial, Mapping):
             raise ValueError(f"initial must map compartments to people, such as {{'I': 10}}, not {self.initial!r}.")
-        self.population = as_array("population", self.population)
-        self.initial = {name: as_array(f"initial[{name!r}]", count) for name, count in self.initial.items()}
-        self.groups = None if self.groups is None else tuple(map(str, self.groups))
+        groups = self.groups = groups_of(self.population) if self.groups is None else tuple(map(str, self.groups))
+
+        def counts(name: str, value: Any, default: float | None = None) -> Array:
+            return as_array(name, in_group_order(name, value, groups, default))
+
+        self.population = counts("population", self.population)
+        self.initial = {name: counts(f"initial[{name!r}]", value, 0.0) for name, value in self.initial.items()}
         for name, rate in rates_of(self).items():
-            setattr(self, name, as_rate(name, rate))
+            setattr(self, name, as_rate(name, in_group_order(name, rate, groups)))
 
     def __check_init__(self) -> None:
         if not getattr(self, "compartments", None):

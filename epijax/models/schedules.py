@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..tracing.capture import Captured, capture
+from ..tracing.jaxprs import is_traced
 from .arrays import Condition, as_array, describe, enforce
 
 Rate: TypeAlias = Any
@@ -21,17 +23,20 @@ _FEW_PIECES = 4
 
 
 class Schedule(eqx.Module):
-    """A value that depends on time. It can be multiplied by a number, an array or another schedule."""
+    """A value that depends on time. It can be added to, or multiplied by, a number, an array or another schedule."""
 
-    __array_ufunc__ = None  # Makes `array * schedule` come here.
+    __array_ufunc__, __pandas_priority__ = None, 5000  # These make `array * schedule` come here.
 
     @abc.abstractmethod
     def __call__(self, t: Any) -> Array: ...
 
     def __mul__(self, factor: Any) -> "Schedule":
-        return Product((self, as_rate("A schedule's factor", factor)))
+        return Combination(operator.mul, (self, as_rate("A schedule's factor", factor)))
 
-    __rmul__ = __mul__
+    def __add__(self, term: Any) -> "Schedule":
+        return Combination(operator.add, (self, as_rate("What is added to a schedule", term)))
+
+    __rmul__, __radd__ = __mul__, __add__
 
     def __repr__(self) -> str:
         parts = (f"{field.name}={describe(getattr(self, field.name))}" for field in dataclasses.fields(self))
@@ -51,7 +56,13 @@ class Piecewise(Schedule):
 
     def __post_init__(self) -> None:
         kind = type(self).__name__
-        self.times = as_array(f"{kind} times", [self.times] if _is_scalar(self.times) else self.times)
+        self.times = as_array(
+            f"{kind} times (days since t = 0)", [self.times] if _is_scalar(self.times) else self.times
+        )
+        if isinstance(self.values, list | tuple):  # A number among matrices stands for a matrix of it.
+            values = [as_array(f"{kind} values", value) for value in self.values]
+            shape = max((value.shape for value in values), key=len, default=())
+            self.values = [value if value.ndim or not shape else _filled(shape, value) for value in values]
         self.values = as_array(f"{kind} values", self.values)
         if self.times.ndim != 1 or self.values.shape[:1] != (self.times.size + 1,):
             raise ValueError(
@@ -127,18 +138,19 @@ class Function(Schedule):
         return self.captured.program.outputs.shape
 
 
-class Product(Schedule):
-    """Two factors, each an array or a schedule. The jumps of either stay declared."""
+class Combination(Schedule):
+    """A product or sum of two parts, each an array or a schedule. The jumps of either stay declared."""
 
-    factors: tuple[Any, Any]
+    combine: Callable[[Array, Array], Array] = eqx.field(static=True)
+    parts: tuple[Any, Any]
 
     def __call__(self, t: Any) -> Array:
-        left, right = jnp.broadcast_arrays(*(f(t) if is_schedule(f) else f for f in self.factors))
-        return left * right
+        left, right = jnp.broadcast_arrays(*(part(t) if is_schedule(part) else part for part in self.parts))
+        return self.combine(left, right)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(factor.shape for factor in self.factors))
+        return np.broadcast_shapes(*(part.shape for part in self.parts))
 
 
 def random_walk(start: Any, steps: Any, *, every: float = 7.0) -> Smooth:
@@ -169,7 +181,7 @@ def is_schedule(node: Any) -> bool:
 
 
 def schedules_in(tree: Any) -> list[Schedule]:
-    """The schedules in a model, with products taken apart."""
+    """The schedules in a model, with combinations taken apart."""
     return list(filter(is_schedule, jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Piecewise | Function))))
 
 
@@ -181,6 +193,10 @@ def _capture_schedule(name: str, fn: Callable[[Any], Any]) -> Captured:
             f"{name} is a function that JAX cannot trace. Use jax.numpy in place of numpy or math, "
             "and ej.Step in place of `if t < ...`."
         ) from error
+
+
+def _filled(shape: tuple[int, ...], value: Array) -> Any:
+    return jnp.full(shape, value) if is_traced(value) else np.full(shape, value)
 
 
 def _is_scalar(value: Any) -> bool:

@@ -60,7 +60,10 @@ def posterior(result: Posterior, series: Sequence[str] | None) -> Sheet:
         charts.append(Chart(label, [Steps(edges, heights, "lightgrey"), *chains], y_label="density"))
     is_cut = not series and table.shape[1] > _MOST_PARAMETERS
     return Sheet(
-        charts, f"The first {_MOST_PARAMETERS} of {table.shape[1]} parameters; choose others by name" if is_cut else ""
+        charts,
+        f"The first {_MOST_PARAMETERS} of {table.shape[1]} parameters; choose others by name"
+        if is_cut
+        else "Dotted: each chain",
     )
 
 
@@ -68,7 +71,7 @@ def forecast(result: Forecast) -> Sheet:
     """A fan chart for each observation."""
     charts = []
     for key, table in result.quantiles().groupby(["target", "group"], sort=False):
-        when, past = table.index.get_level_values(-1), result.observed.xs(key)
+        when, past = table.index.get_level_values(-1), result.observed.xs(key[0]).xs(key[1])
         marks = [
             Band(when, table[0.025], table[0.975], "95% and 50%"),
             Band(when, table[0.25], table[0.75]),

@@ -11,7 +11,7 @@ from matplotlib.text import Text
 
 from .charts import Band, Bars, Chart, Colour, Curve, Heat, Sheet, Steps
 
-_MOST_LEGEND_ENTRIES = 10
+_CYCLE, _MOST_LEGEND_ENTRIES = 10, 24
 
 
 def render(sheet: Sheet) -> Figure:
@@ -31,16 +31,23 @@ def render(sheet: Sheet) -> Figure:
 
 def _draw(axes: Any, chart: Chart) -> None:
     bars = [mark for mark in chart.marks if isinstance(mark, Bars)]
+    count = 1 + max((c for mark in chart.marks if isinstance(c := getattr(mark, "colour", 0), int)), default=0)
+
+    def colour_of(colour: Colour) -> Any:
+        if isinstance(colour, str):
+            return colour
+        return f"C{colour}" if count <= _CYCLE else plt.colormaps["turbo"](colour / (count - 1))
+
     for mark in chart.marks:
         match mark:
             case Curve():
-                axes.plot(mark.x, mark.y, mark.style, color=_colour(mark.colour), label=mark.label, markersize=3.5)
+                axes.plot(mark.x, mark.y, mark.style, color=colour_of(mark.colour), label=mark.label, markersize=3.5)
             case Band():
                 axes.fill_between(
-                    mark.x, mark.lower, mark.upper, color=_colour(mark.colour), alpha=0.2, lw=0, label=mark.label
+                    mark.x, mark.lower, mark.upper, color=colour_of(mark.colour), alpha=0.2, lw=0, label=mark.label
                 )
             case Steps():
-                axes.stairs(mark.heights, mark.edges, fill=True, color=_colour(mark.colour), alpha=0.7)
+                axes.stairs(mark.heights, mark.edges, fill=True, color=colour_of(mark.colour), alpha=0.7)
             case Heat():
                 axes.figure.colorbar(axes.pcolormesh(mark.x, mark.y, mark.values, shading="nearest"), ax=axes)
     for number, mark in enumerate(bars):
@@ -59,8 +66,4 @@ def _draw(axes: Any, chart: Chart) -> None:
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     if 0 < len(axes.get_legend_handles_labels()[1]) <= _MOST_LEGEND_ENTRIES:
-        axes.legend(frameon=False, fontsize="small")
-
-
-def _colour(colour: Colour) -> str:
-    return f"C{colour}" if isinstance(colour, int) else colour
+        axes.legend(frameon=False, fontsize="small" if count <= _CYCLE else "xx-small", ncols=1 + count // _CYCLE)

@@ -33,7 +33,7 @@ def _output(values: Any) -> list[Chart]:
             Chart(name, [Curve(values[axis], column, None, k, ".") for k, column in enumerate(rows.T)], axis)
             for axis in axes
         ]
-    values = values.sortby([axis for axis in dimensions if axis in values.coords])
+    values = values.sortby([axis for axis in dimensions if axis in values.coords and values[axis].dtype.kind in "iuf"])
     if len(dimensions) == 1:
         return [Chart(name, [Curve(values[dimensions[0]], values)], dimensions[0])]
     if len(dimensions) > 2:

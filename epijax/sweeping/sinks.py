@@ -6,11 +6,13 @@ moment still holds a state that matches its count of chunks.
 
 import abc
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from ..errors import unknown_name
 from .job import Job
 
 if TYPE_CHECKING:
@@ -73,11 +75,20 @@ class ReducedSink(Sink):
 class LabelledSink(Sink):
     """A sink that keeps every output, as a Dataset."""
 
-    def __init__(self, job: Job, table_index: pd.Index | None) -> None:
+    def __init__(self, job: Job, table_index: pd.Index | None, dims: Mapping[str, Any]) -> None:
         super().__init__(job)
         grid = job.grid
         if clashes := job.outputs.keys() & {*grid.names, *grid.dimensions}:
             raise ValueError(f"fn's output {clashes.pop()!r} has the name of an axis. Rename one of them.")
+        self.own_axes = {name: [f"{name}_dim_{axis}" for axis in range(out.ndim)] for name, out in job.outputs.items()}
+        for name, axes in dims.items():
+            if name not in job.outputs:
+                raise unknown_name("output in dims", name, job.outputs)
+            self.own_axes[name] = [axes] if isinstance(axes, str) else list(axes)
+            if len(set(self.own_axes[name]) - set(grid.dimensions)) != job.outputs[name].ndim:
+                raise ValueError(
+                    f"dims[{name!r}] must give a new name to each axis of shape {job.outputs[name].shape}."
+                )
         self.order = (*job.tiling.unshared, *job.tiling.shared)
         self.tiled_shape = tuple(grid.shape[dimension] for dimension in self.order)
         self.coords: dict[str, Any] = {
@@ -87,8 +98,7 @@ class LabelledSink(Sink):
             self.coords["point"] = table_index.to_numpy()
 
     def dimensions_of(self, output: str) -> tuple[str, ...]:
-        own = (f"{output}_dim_{axis}" for axis in range(self.job.outputs[output].ndim))
-        return (*self.job.grid.dimensions, *own)
+        return (*self.job.grid.dimensions, *self.own_axes[output])
 
     def in_grid_order(self, values: np.ndarray) -> np.ndarray:
         """An array whose leading axes are in the order of the tiling, with them in the order of the grid."""
@@ -98,8 +108,8 @@ class LabelledSink(Sink):
 class MemorySink(LabelledSink):
     destination = "memory"
 
-    def __init__(self, job: Job, table_index: pd.Index | None) -> None:
-        super().__init__(job, table_index)
+    def __init__(self, job: Job, table_index: pd.Index | None, dims: Mapping[str, Any]) -> None:
+        super().__init__(job, table_index, dims)
         size = job.grid.size * sum(output.size * output.dtype.itemsize for output in job.outputs.values())
         if size > (allowed := _physical_memory() / 4):
             raise ValueError(

@@ -2,6 +2,7 @@
 
 import math
 import secrets
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,8 +28,10 @@ class ZarrSink(LabelledSink):
 
     destination = "store"
 
-    def __init__(self, job: Job, table_index: pd.Index | None, path: PathLike, resumable: bool) -> None:
-        super().__init__(job, table_index)
+    def __init__(
+        self, job: Job, table_index: pd.Index | None, dims: Mapping[str, Any], path: PathLike, resumable: bool
+    ) -> None:
+        super().__init__(job, table_index, dims)
         self.zarr = require_extra("zarr", "store=")
         self.path, self.resumable = Path(path), resumable
         self.identity = {part: job.fingerprints()[part] for part in ("grid", "function", "data")}

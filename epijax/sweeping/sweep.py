@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -30,6 +30,7 @@ def sweep(
     grid: Mapping[str, Any] | pd.DataFrame,
     *,
     reduce: Mapping[str, Reducer] | None = None,
+    dims: Mapping[str, str | Sequence[str]] | None = None,
     store: PathLike | None = None,
     checkpoint: PathLike | None = None,
     client: Any = None,
@@ -58,6 +59,7 @@ def sweep(
         fn: takes one point by keyword and returns a dict of numbers or arrays. A bare one is named "value".
         grid: each axis's values by name, or a DataFrame with a row for each point.
         reduce: reducers by name. They are streamed, so memory does not grow with the grid.
+        dims: names for array outputs' own axes, such as `{"deaths": "group"}`.
         store: a path to write the full outputs to, as Zarr, in place of holding them in memory.
         checkpoint: a file that records progress. The same call again resumes from it.
         client: a `dask.distributed.Client` to run on.
@@ -81,7 +83,11 @@ def sweep(
     if reduce is not None:
         sink = ReducedSink(job, list(reduce))
     else:
-        sink = MemorySink(job, table_index) if store is None else ZarrSink(job, table_index, store, saved is not None)
+        sink = (
+            MemorySink(job, table_index, dims or {})
+            if store is None
+            else ZarrSink(job, table_index, dims or {}, store, saved is not None)
+        )
 
     done = saved.resume(job, sink.destination, lambda: _probe(job)) if saved else Progress()
     sink.resume(done.state)

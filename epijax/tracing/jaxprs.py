@@ -1,5 +1,6 @@
 """Reading and running jaxprs. All that differs between JAX versions is here."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ Jaxpr = Any  # A ClosedJaxpr, which later versions of JAX merge with Jaxpr.
 Rule = Callable[[Equation, list[Any]], Sequence[Any]]
 
 LOOPS = frozenset({"scan", "while"})
+_ADVICE = "epijax traces this code. Use jax.numpy for numpy, jnp.where for `if`, and .to_numpy() on pandas objects."
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 
 
@@ -21,10 +23,22 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+@contextlib.contextmanager
+def tracing_advice() -> Iterator[None]:
+    """Add the usual remedies to the errors that JAX raises when users' code looks at a traced value."""
+    try:
+        yield
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        if _ADVICE not in getattr(error, "__notes__", ()):
+            error.add_note(_ADVICE)
+        raise
+
+
 def trace(fn: Callable[..., Any], *args: Any) -> tuple[Jaxpr, Any]:
     """The jaxpr of `fn` and the shapes of its outputs."""
     # JAX caches traces by function identity, and would miss a change in what `fn` captures.
-    return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
+    with tracing_advice():
+        return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
 
 
 def pruned(jaxpr: Jaxpr) -> Jaxpr:

@@ -146,3 +146,8 @@ def test_an_unobserved_group_is_recovered_and_under_reporting_is_seen():
     np.testing.assert_allclose(halved.table["estimate"], cases["suburb"][halved.table.index], rtol=0.1)
     with pytest.raises(ValueError, match="missing on 2021-01-01"):
         ej.estimate_unobserved(cases, deaths, [4e5, 2e5], start="2021-01-01")
+
+
+def test_a_gross_misfit_is_named(fit):
+    with pytest.warns(UserWarning, match="misses I by far more than the noise"):
+        ej.fit(problem_for(counts(0) * np.resize([0.3, 1.7], 30)))

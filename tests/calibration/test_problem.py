@@ -133,3 +133,8 @@ def test_a_noise_level_for_each_row_stays_with_its_row():
     assert loss_of(rows[:1]) == loss_of(rows[1:])
     with pytest.raises(ValueError, match=r"'f' has shape \(3,\)"):
         loss_of([ej.Observation("I", DAYS, group=1, fraction="f")], {"f": (np.zeros(3), 1)})
+
+
+def test_new_counts_given_as_a_running_total_draw_a_warning():
+    with pytest.warns(UserWarning, match="increments=True"):
+        problem(pd.Series([1, 5, 20, 50, 40, 30, 18, 9, 4, 1]), series="cases")

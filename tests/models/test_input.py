@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from support import Hospital, sir, two_groups
 
@@ -30,6 +31,8 @@ ROWS = [[0.9, 0.1], [0.2, 0.8]]
         (lambda: two_groups(beta=0.5), r"matrix of shape \(2, 2\)"),
         (lambda: two_groups(beta=[[1, 2], [3]]), "rectangular"),
         (lambda: two_groups(mu=[1, 2, 3]), r"mu has shape \(3,\)"),
+        (lambda: two_groups(initial={"I": {"yong": 1}}), "Did you mean 'young'"),
+        (lambda: two_groups(mu={"old": 0.1}), "no value for the group 'young'"),
         (lambda: two_groups(groups=["a", "a"]), "groups"),
         (lambda: two_groups(beta=0.5, mobility=[[0.9, 0.2], [0.2, 0.8]]), r"row of mobility.*1.1 at index \[0\]"),
         (lambda: two_groups(mobility=ROWS), "one value for each of 2 places"),
@@ -95,3 +98,25 @@ def test_the_force_of_infection_has_the_infected_in_rows():
 def test_the_population_present_in_each_place():
     model = two_groups(beta=0.5, mobility=ROWS)
     np.testing.assert_allclose(model.present(model.population), [990 + 140, 110 + 560])
+
+
+def test_labelled_input_is_matched_by_label():
+    backwards = ["old", "young"]
+    beta, mu = pd.DataFrame([[7, 5], [3, 2]], backwards, backwards), pd.Series([0.2, 0.1], backwards)
+    model = two_groups(
+        population=pd.Series({"young": 9, "old": 4}), groups=None, beta=beta, mu=mu, initial={"I": {"old": 1}}
+    )
+    assert model.groups == ("young", "old")
+    assert [model.beta.tolist(), model.mu.tolist(), model.initial["I"].tolist()] == [
+        [[2, 3], [5, 7]],
+        [0.1, 0.2],
+        [0, 1],
+    ]
+    assert "mu=[0.1, 0.2]" in repr(model)
+
+
+def test_a_closure_can_be_a_sum_or_a_mask():
+    home, school = np.array([[2, 3], [5, 7]]), np.array([[11, 0], [0, 0]])
+    summed, masked = home + school * ej.Step([9], [1, 0]), (home + school) * ej.Step([9], [1, home / (home + school)])
+    for beta in (summed, masked):
+        np.testing.assert_allclose([two_groups(beta=beta).at(t).beta for t in (8, 9)], [home + school, home])

@@ -31,7 +31,8 @@ def expected():
 
 def test_a_whole_grid_is_labelled(expected):
     table, weekly = expected
-    swept = ej.sweep(outbreak, GRID)
+    swept = ej.sweep(outbreak, GRID, dims={"weekly": "week"})
+    assert swept.sizes["week"] == 5
     assert swept["total"].dims == tuple(GRID)
     np.testing.assert_array_equal(swept["gamma"], GRID["gamma"])
     np.testing.assert_allclose(swept["total"].to_numpy().ravel(), table["total"], rtol=1e-12)

@@ -58,6 +58,12 @@ def search_problem(problem: Problem, search: Search) -> Fit:
         if (excess := check.excess(space.values(outcome.u))) > 1:
             dt = refined(dt, excess)
             continue
+        if misfits := check.misfits(space.values(outcome.u)):
+            warnings.warn(
+                f"The fit misses {', '.join(misfits)} by far more than the noise allows, so its intervals are too "
+                "narrow. Look at ej.plot(fit), and check increments=, the noise and the model.",
+                stacklevel=3,
+            )
         curvature, labels = curvature_at(problem, landscape, outcome.u, outcome.value), space.names.labels
         is_rival = log_likelihood_drop(problem, outcome.end_values, outcome.value) < _RIVAL_DROP
         return Fit(

@@ -15,6 +15,7 @@ from ..problems import Problem
 _RELATIVE_ERROR = 1e-3
 _RELATIVE_ERROR_WITHOUT_NOISE = 1e-4
 _ERROR_IN_STANDARD_ERRORS = 0.05
+_WORST_MEDIAN_SQUARE = 4.0  # Residuals three times as wide as normal ones.
 
 
 def first_step(problem: Problem) -> float:
@@ -61,3 +62,12 @@ class StepCheck:
         # Noise-free data can drive a fitted sd to zero, where no step is fine enough.
         in_noise = np.sqrt(squares) / _ERROR_IN_STANDARD_ERRORS if relative > 1e-6 else 0.0
         return float(max(relative / _RELATIVE_ERROR, in_noise))
+
+    def misfits(self, x: np.ndarray) -> list[str]:
+        """The observations whose residuals are far larger than their noise allows."""
+        params, found = self.problem._space.names.unpack(x), []
+        for reports, mean in zip(self.problem._reports, self._solver.result()(x)[0], strict=True):
+            squares = (reports.values - mean) ** 2 / reports.source.noise.variance(mean, reports.own(params))
+            if self.problem._loss == "likelihood" and np.nanmedian(squares) > _WORST_MEDIAN_SQUARE:
+                found.append(reports.label)
+        return found

@@ -23,11 +23,10 @@ def complaint(summary: pd.DataFrame, chains: int) -> str | None:
     few = ", ".join(summary.index[~(summary["ess"] >= _FEWEST_EFFECTIVE_PER_CHAIN * chains)])
     divergences = summary["divergences"].iloc[0]
     sentences = [
-        unmixed
-        and f"The chains disagree (R-hat above {_HIGHEST_R_HAT}) on {unmixed}: draw more, or look for several modes.",
+        unmixed and f"The chains disagree (R-hat above {_HIGHEST_R_HAT}) on {unmixed}: run longer, or look for modes.",
         few and f"The effective sample size is under {_FEWEST_EFFECTIVE_PER_CHAIN} a chain for {few}: draw more.",
         divergences
-        and f"{divergences} draws were divergences or met a failed solve: raise target_accept, or tighten the priors.",
+        and f"Draws with divergences or a failed solve: {divergences}; raise target_accept, or tighten the priors.",
     ]
     return " ".join(filter(None, sentences)) or None
 

@@ -14,7 +14,6 @@ from ...tracing.compilation import compiled
 from .target import Target
 
 _STRETCH = 100  # Iterations between looks at the progress bar and at Ctrl-C.
-_UNKNOWN_ENERGY = 1e30
 
 
 class Sampler(eqx.Module):
@@ -22,26 +21,23 @@ class Sampler(eqx.Module):
     warmup: int = eqx.field(static=True)
     target_accept: float = eqx.field(static=True)
 
-    def kernels(self, start: Array, seed: Array) -> tuple[Any, Any]:
+    def kernels(self, potential: Any, start: Array, seed: Array) -> tuple[Any, Any]:
         """The first state of a chain, and the function that moves it on."""
         from numpyro.infer.hmc import hmc
-        from numpyro.infer.util import ParamInfo
 
-        initialise, move = hmc(self.target.potential, algo="NUTS")
-        # Any first move beats this energy. That spares compiling the model a second time, just for the start.
-        unknown = ParamInfo(start, jnp.array(_UNKNOWN_ENERGY, start.dtype), jnp.zeros_like(start))
+        initialise, move = hmc(potential, algo="NUTS")
         options = {
             "step_size": 0.3,
             "dense_mass": True,
             "adapt_mass_matrix": True,
             "target_accept_prob": self.target_accept,
         }
-        return initialise(unknown, self.warmup, rng_key=jax.random.PRNGKey(seed), **options), move
+        return initialise(start, self.warmup, rng_key=jax.random.PRNGKey(seed), **options), move
 
 
 def advance(sampler: Sampler, start: Array, seed: Array, state: Any) -> tuple[Any, dict[str, Array]]:
     """A stretch of a chain. A state of zeros begins it."""
-    first, move = sampler.kernels(start, seed)
+    first, move = sampler.kernels(sampler.target.potential, start, seed)
 
     def iterate(state: Any, _: None) -> Any:
         state = move(state)
@@ -57,7 +53,8 @@ def run_nuts(
     """The draws "w" after warm-up, and the sampler's statistics, as arrays (chain, draw, ...)."""
     starts, seeds = starts.astype(jnp.result_type(float)), rng.integers(2**31, size=len(starts), dtype=np.int32)
     sampler = jax.device_put(sampler)
-    shapes = jax.eval_shape(lambda *args: args[0].kernels(*args[1:])[0], sampler, starts[0], seeds[0])
+    # A chain's state has the same shapes whatever its target, so a trivial one spares tracing the model again.
+    shapes = jax.eval_shape(lambda start, seed: sampler.kernels(jnp.sum, start, seed)[0], starts[0], seeds[0])
     states = [jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)] * len(starts)
     kernel = compiled(advance, sampler, starts[0], seeds[0], states[0])
 
@@ -70,6 +67,6 @@ def run_nuts(
         for _ in range(rounds):
             history.append(jax.tree.map(lambda *chains: np.stack(chains), *on_threads(run, range(len(starts)))))
             bar.update(_STRETCH * len(starts))
-    if any(state.potential_energy >= _UNKNOWN_ENERGY for state in states):
+    if not all(np.isfinite(state.potential_energy) for state in states):
         raise SolveError("A chain never moved: every solve near its start failed. Narrow the priors.")
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, sampler.warmup :][:, :draws], *history)

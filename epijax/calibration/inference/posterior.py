@@ -89,7 +89,7 @@ class Posterior:
     def __repr__(self) -> str:
         chains, draws, _ = self._flat.shape
         table = self.summary().to_string(float_format="{:.4g}".format)
-        return f"Posterior by {self.method.upper()}: {chains} chains of {draws} draws\n{table}"
+        return f"Posterior by {self.method.upper()}: {chains} × {draws} draws\n{table}"
 
 
 def posterior_from_netcdf(path: PathLike, problem: Problem | None) -> Posterior:

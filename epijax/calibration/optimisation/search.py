@@ -12,7 +12,7 @@ from ...errors import SolveError, require_count
 from ..space import Space, draw_from
 from .descent import Landscape
 
-_SCOUTS_PER_START, _SCOUTING_STEPS = 4, 12
+_SCOUTS_PER_START, _SCOUTING_STEPS = 16, 8
 _POLISH_SPREADS = np.array([0.0, 1e-1, 1e-2, 1e-4])
 _POLISH_ROUNDS = 8
 _AGREEMENT, _SETTLED = 1e-5, 1e-9

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import numbers
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -24,6 +25,7 @@ from .observation import Observation, parameters_named_by
 from .reports import Reports, reports_of
 from .settings import Params
 
+_TOTALS = ("cases", "infections", "deaths", "recoveries", "D")
 _LOSSES = ("likelihood", "rmse", "relative")
 
 
@@ -186,6 +188,15 @@ class Problem:
                         f"The parameter {name!r} has shape {shapes[name]}, but for {reports.label!r} it must be one "
                         "number, or have an element for each of the model's groups if the data are by group."
                     )
+            falls = np.diff(reports.values[reports.present]) < 0
+            if (
+                reports.source.series in _TOTALS
+                and reports.since is None
+                and reports.source.noise.is_count
+                and falls.sum() > 2 + falls.size / 4
+            ):
+                message = f"{reports.label!r} is a running total, but its data often fall. Is increments=True missing?"
+                warnings.warn(message, stacklevel=3)
         labels = [reports.label for reports in self._reports]
         if repeated := {label for label in labels if labels.count(label) > 1}:
             raise ValueError(f"Two observations are both labelled {repeated.pop()!r}. Give one a name=.")

@@ -134,7 +134,7 @@ def _days(source: Observation, start: pd.Timestamp | None) -> np.ndarray:
     if not pd.api.types.is_numeric_dtype(index) or not np.isfinite(index.to_numpy(dtype=float)).all():
         raise ValueError(
             f"data for {name!r} must be indexed by days or dates, none missing, not "
-            f"{list(index[:3])}. See pd.to_datetime."
+            f"{list(index[:3])}. See pd.to_datetime, or for periods .to_timestamp(how='end').normalize()."
         )
     days = index.to_numpy(dtype=float)
     if (days < 0).any():
@@ -165,7 +165,7 @@ def _values(source: Observation, data: pd.Series, times: np.ndarray, are_counts:
         if abs(values[0]) > 0:
             raise ValueError(
                 f"The increment of {name!r} on {_listed(data.index[:1])} covers time before the start. "
-                "Start one interval earlier, or drop that row."
+                "The index counts days, and each row ends its interval. Start one interval earlier, or drop that row."
             )
         values[0] = np.nan
     if np.isnan(values).all():
@@ -183,7 +183,7 @@ def _column(group: Any, groups: Sequence[str | int] | None) -> int | None:
     if group is None:
         return None
     if groups is None:
-        raise ValueError(f"Unknown group {group!r}: the model has no groups.")
+        raise ValueError(f"Unknown group {group!r}: the model has no groups. Give data as a Series, and no group=.")
     if str(group) in (names := list(map(str, groups))):
         return names.index(str(group))
     if isinstance(group, int | np.integer) and 0 <= group < len(groups):
