@@ -72,8 +72,13 @@ def capture(fn: Callable[..., Any], *args: Any) -> Captured:
         for atom in equation.invars
         if _is_hoisted(atom)
     ]
-    constants = [value if isinstance(value, jax.Array) else np.array(value) for value in jaxpr.consts]
-    return Captured(Program(jaxpr, outputs), (*constants, *literals))
+    # NumPy arrays are copied, as their owner may edit them. Nor may the program keep the traced originals: while they
+    # live, JAX gives them to later traces at this trace's precision.
+    constants = [
+        value if isinstance(value, jax.Array) else np.array(value, jax.dtypes.canonicalize_dtype(value.dtype))
+        for value in jaxpr.consts
+    ]
+    return Captured(Program(core.ClosedJaxpr(jaxpr.jaxpr, constants), outputs), (*constants, *literals))
 
 
 def digest_of_arrays(tree: Any) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from .jaxprs import LOOPS, Equation, array_sizes, bind, callee, evaluate, pruned, trace, walk
+from .jaxprs import LOOPS, Equation, array_sizes, bind, callee, evaluate, pruned, sharding_on, trace, walk
 from .primitives import ELEMENTWISE, LAPACK, REDUCTIONS
 
 # What the whole-loop emitter is known to handle. It has no scatter, sort or custom call.
@@ -42,7 +42,7 @@ def compiled(fn: Callable[..., Any], *args: Any, device: Any = None) -> Callable
     """
     leaves, structure = jax.tree.flatten(args)
     device = device or jax.local_devices()[0]
-    placement = jax.sharding.SingleDeviceSharding(device)
+    placement = sharding_on(device)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=placement) for leaf in leaves)
     return _compile(fn, structure, shapes, device, jnp.result_type(float))
 

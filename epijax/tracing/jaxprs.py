@@ -41,6 +41,12 @@ def trace(fn: Callable[..., Any], *args: Any) -> tuple[Jaxpr, Any]:
         return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
 
 
+def sharding_on(device: Any) -> Any:
+    """The sharding of an array that lies whole on one device."""
+    name = "make_single_device_sharding"
+    return getattr(jax.sharding, name if hasattr(jax.sharding, name) else "SingleDeviceSharding")(device)
+
+
 def pruned(jaxpr: Jaxpr) -> Jaxpr:
     """The same function without the work that no output needs, such as the series of a run that nobody reads."""
     kept, _ = partial_eval.dce_jaxpr(jaxpr.jaxpr, [True] * len(jaxpr.jaxpr.outvars), instantiate=True)

@@ -39,6 +39,7 @@ def test_the_closed_form_under_vmap_and_sweep():
     np.testing.assert_allclose(ej.sweep(susceptible, {"beta": beta})["value"], expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "mixing"), [(1, "alive"), (3, "density"), (7, "alive"), (20, "frequency"), (30, "frequency")]
 )
@@ -77,6 +78,7 @@ class Stages(ej.Model):
         return {"I": 1.0, "A": 0.5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -4,6 +4,7 @@ from support import two_groups
 
 import epijax as ej
 
+pytestmark = pytest.mark.slow
 N, GAMMA, START = np.array([1e5, 7e4]), np.array([0.2, 0.3]), {"I": np.array([50.0, 0]), "R": np.array([900.0, 300])}
 S0 = N - START["I"] - START["R"]
 

@@ -211,3 +211,10 @@ def test_a_failure_inside_a_users_jit_branch_or_loops_is_seen():
     with pytest.warns(UserWarning, match="1 of 3 points failed"):
         swept = ej.sweep(nested, {"gamma": [0.2, -1, -9]})
     np.testing.assert_array_equal(swept["value"], [4 * peak_day(0.2), np.nan, 7])
+
+
+def test_the_same_captured_data_serves_both_precisions():
+    observed = np.array([0.1, 0.7])
+    for dtype in ("float32", "float64", "float32"):
+        swept = ej.sweep(lambda x: (observed / x).sum(), {"x": [2.0, 4]}, dtype=dtype)["value"]
+        np.testing.assert_array_equal(swept, observed.astype(dtype).sum() / np.array([2, 4], dtype), strict=True)
