@@ -2,7 +2,7 @@
 
 import json
 import os
-import resource
+import re
 import signal
 import subprocess
 import sys
@@ -27,7 +27,9 @@ def measure_alone(seeds):
     """Peak memory is a process's, so each size gets its own."""
     cold, _ = timed(lambda: run(seeds))
     warm = timed(lambda: run(seeds))[0]
-    print(json.dumps([cold, warm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]))
+    # Not getrusage, whose peak includes the parent's.
+    kilobytes = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    print(json.dumps([cold, warm, int(kilobytes) / 1024]))
 
 
 def growth():
