@@ -47,7 +47,7 @@ class Condition(NamedTuple):
     measure: Callable[..., Any] = lambda array: array
 
 
-def non_negative(name: str, values: Array) -> Condition:
+def non_negative(name: str, values: Any) -> Condition:
     return Condition(f"{name} must be finite and not negative", (values,), lambda x: (x >= 0) & (x < np.inf))
 
 
