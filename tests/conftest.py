@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import jax
 import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(50_000, 50, 100)  # JAX's caches grow large, and each full collection walks them all.
 
 
 @pytest.fixture(scope="session")

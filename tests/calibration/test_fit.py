@@ -58,7 +58,7 @@ def test_new_data_with_other_gaps_does_not_compile(fit):
 
 
 def test_a_parameter_on_a_bound_is_named(fit):
-    with pytest.warns(UserWarning, match="On a bound.*gamma"):
+    with pytest.warns(UserWarning, match="fit misses I"), pytest.warns(UserWarning, match="On a bound.*gamma"):
         pinned = ej.fit(problem_for(counts(0), gamma=(0.25, 1)))
     assert pinned.params["gamma"] == pytest.approx(0.25)
     assert pinned.profile().loc["gamma", "note"] == "reaches a bound"
