@@ -62,7 +62,7 @@ def estimate_unobserved(
     start: Any = None,
     end: Any = None,
     sigma: float = 0.3,
-    coupling: Any = "fit",
+    coupling: Any = None,
     weights: Sequence[float] = (1, 40, 240),
     initial: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
@@ -83,8 +83,8 @@ def estimate_unobserved(
         start: the date of t = 0. The default is the first with a centred mean.
         end: the last date fitted. The default is the last that has a centred mean on the next day too.
         sigma: the rate of becoming infectious.
-        coupling: V, which ties beta_2j = beta_1j + mu_j V_j. "fit" frees all four beta; "estimate" uses the paper's
-            estimator, which is biased (see `theory.estimate_coupling`).
+        coupling: V, which ties beta_2j = beta_1j + mu_j V_j. It is needed unless `model` is given. "fit" frees all
+            four beta, which the data seldom identify; "estimate" uses the paper's biased estimator.
         weights: of the first group's cases, its deaths and the second group's deaths, in the RMSE.
         initial: "I", "R" and "D" at the start. By default the cases of the week before are infectious.
         bounds: overrides for "beta", "gamma", "mu" and "exposed". "beta" is times the total population, and given V
@@ -112,6 +112,8 @@ def estimate_unobserved(
 
     fitted = None
     if model is None:
+        if coupling is None:
+            raise ValueError("The band rests on V, which these data cannot give. Pass coupling=(V1, V2), or 'fit'.")
         if isinstance(coupling, str) and coupling not in ("fit", "estimate"):
             raise unknown_name("coupling", coupling, ("fit", "estimate"))
         if isinstance(coupling, str):

@@ -13,7 +13,8 @@ from support import sir
 
 import epijax as ej
 
-pytestmark = pytest.mark.slow
+# Whether one draw in thousands diverges depends on the version of JAX. The tests compare the draws themselves.
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Draws with divergences")]
 DAYS = np.arange(1, 15)
 NEW_CASES = pd.Series([2, 3, 3, np.nan, 9, 10, 19, 21, 31, 40, 52, 70, 66, 81], pd.date_range("2020-03-02", periods=14))
 
