@@ -18,7 +18,7 @@ import epijax as ej
 N, V, WEIGHTS = np.array([8.82e6, 1.68e6]), np.array([-3.023433e-7, 1.991887e-5]), np.array([1, 40, 240])
 LOWER, UPPER = np.array([0, 0, 1 / 14, 0, 0, 0, 0]), np.array([10, 10, 1 / 4, 0.1, 0.1, 1000, 1000])
 padded = ej.new_york_counts().reindex(pd.date_range("2020-02-28", "2020-04-03"), fill_value=0)
-data = ej.centred_mean(padded).dropna().iloc[:, [0, 2, 3]].set_axis(["C1", "D1", "D2"], axis=1).reset_index(drop=True)
+data = ej.moving_average(padded).dropna().iloc[:, [0, 2, 3]].set_axis(["C1", "D1", "D2"], axis=1).reset_index(drop=True)
 
 
 def build(beta, gamma, mu, exposed):

@@ -71,7 +71,7 @@ def billion():
         client.run(pin_to_core)
         results["Dask, with start-up"] = timed(lambda: run(BILLION, client=client))
         results["Dask, warm"] = timed(lambda: run(BILLION, client=client))
-    require(len({repr(out) for _, out in results.values()}) == 1, "the answers differ")
+    require(len({str([vars(each) for each in out.values()]) for _, out in results.values()}) == 1, "the answers differ")
     table(
         ["run", "seconds", "million points a second"],
         [(name, s, out.points / s / 1e6) for name, (s, out) in results.items()],

@@ -27,7 +27,7 @@ from .calibration import (
     minimize,
     predictive,
 )
-from .data import centred_mean, new_york_counts, read_contacts, read_counts, to_cumulative, to_increments, to_weekly
+from .data import moving_average, new_york_counts, read_contacts, read_counts, to_cumulative, to_increments, to_weekly
 from .errors import SolveError
 from .models import SEIR, SEIRA, SEIRD, SIR, SIRD, Flow, Infection, Model, Rate, Smooth, Step, random_walk
 from .plotting import plot
@@ -67,7 +67,6 @@ __all__ = [
     "Summary",
     "Trajectory",
     "UnobservedGroup",
-    "centred_mean",
     "estimate_unobserved",
     "final_size",
     "fit",
@@ -76,6 +75,7 @@ __all__ = [
     "infer",
     "load",
     "minimize",
+    "moving_average",
     "new_york_counts",
     "next_generation_matrix",
     "plot",
@@ -94,3 +94,7 @@ __all__ = [
     "to_increments",
     "to_weekly",
 ]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]  # The subpackages are private, so completion should not offer them.

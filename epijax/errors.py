@@ -1,12 +1,13 @@
 """How bad input and failed solves are reported."""
 
-import difflib
 import importlib
 import inspect
 import math
 import numbers
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
+
+from .messages import near_matches
 
 
 class SolveError(ValueError):
@@ -16,9 +17,7 @@ class SolveError(ValueError):
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> ValueError:
     """The error for a misspelt name, with the nearest match and the full choice."""
     options = [str(option) for option in known]
-    by_lower_case = {option.lower(): option for option in options}
-    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
-    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    hint = f" Did you mean {near[0]!r}?" if (near := near_matches(str(name), options)) else ""
     return ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(options) or '(there are none)'}.")
 
 

@@ -4,7 +4,7 @@ import collections
 import os
 import sys
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from tqdm import tqdm
@@ -43,6 +43,14 @@ def on_threads(fn: Callable[[Item], Result], items: Iterable[Item], threads: int
         yield from in_order(lambda item: pool.submit(fn, item), items, ahead=4 * threads)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def in_background(fn: Callable[[], Result]) -> Future[Result]:
+    """Start `fn` on a thread of its own. XLA compiles without the interpreter lock, so compilations overlap."""
+    pool = ThreadPoolExecutor(1, thread_name_prefix="epijax")
+    future = pool.submit(fn)
+    pool.shutdown(wait=False)
+    return future
 
 
 def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> tqdm:

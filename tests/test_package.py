@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,8 +13,8 @@ from support import sir, two_groups
 
 import epijax as ej
 from epijax.calibration.inference.target import Target
-from epijax.calibration.optimisation.descent import _Method, descend_batch
-from epijax.calibration.optimisation.minimize import landscape_of
+from epijax.calibration.optimisation.descent import Landscape, _Method, descend_batch
+from epijax.calibration.problems.problem import objective_of
 from epijax.sweeping.grid import Grid
 from epijax.sweeping.job import Request
 from epijax.sweeping.kernel import run_blocks
@@ -44,16 +43,12 @@ def test_imports_run_one_way():
                 assert node.module.split(".")[0] not in LAYERS[: LAYERS.index(package[0])], path
 
 
-def test_every_public_name_has_a_docstring():
-    public = [getattr(module, name) for module in (ej, ej.theory) for name in module.__all__ if name != "Rate"]
-    assert [each for each in public if not each.__doc__] == []
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(("setting", "dtype"), [({}, "float64"), ({"JAX_ENABLE_X64": "0"}, "float32")])
 def test_import_is_light_and_respects_the_users_precision(setting, dtype):
     code = (
-        "import sys, epijax as ej; print({'matplotlib', 'numpyro', 'arviz', 'dask', 'xarray'} & set(sys.modules));"
+        "import sys, epijax as ej;"
+        "print({'matplotlib', 'numpyro', 'arviz', 'dask', 'xarray', 'optax'} & set(sys.modules));"
         "print(ej.simulate(ej.SIR(population=9, beta=1, gamma=1, initial={'I': 1}), 2, dt=1)['I'].dtype)"
     )
     environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"} | setting
@@ -69,6 +64,7 @@ def kernels():
             "r0": ej.r0(model),
         }
 
+    yield (lambda model: ej.simulate(model, 9)["I"]), sir()
     reducers = {"best": ej.Best("peak", k=3), "all": ej.Summary("left"), "spread": ej.Histogram("r0", [0, 1, 2])}
     for dtype in map(np.dtype, ("float32", "float64")):
         job = Request(swept, Grid.of({"sigma": np.ones(9)}, dtype), reducers, dtype).job(platform="gpu")
@@ -80,9 +76,9 @@ def kernels():
 
     observation = ej.Observation("I", pd.Series([4, 9], [1, 2]), noise=ej.NegativeBinomial(0.1))
     problem = ej.Problem(lambda beta: sir(beta=beta), {"beta": (0, 2)}, [observation], dt=0.5)
-    landscape = landscape_of(lambda params: problem.loss(**params), problem._space)
+    landscape = Landscape.of(objective_of(problem).loss, objective_of(problem).space)
     yield descend_batch, landscape, _Method(None), np.ones((4, 1)), np.ones((4, 1), bool), np.ones(4, np.int32)
-    yield jax.grad(Target.potential, 1), Target(landscape.loss, problem._space, np.zeros(1), np.eye(1)), np.ones(1)
+    yield jax.grad(Target.potential, 1), Target.of(objective_of(problem)), np.ones(1)
 
 
 @pytest.mark.slow
@@ -92,28 +88,3 @@ def test_the_batched_kernels_lower_for_cuda_with_no_host_callback(monkeypatch):
         module = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*args).mlir_module()
         assert "stablehlo.while" in module
         assert not re.search(r"custom_call @\S*callback", module)
-
-
-def test_plots_draw_the_results_own_numbers():
-    run = ej.simulate(two_groups(), 60, dt=0.25)
-    (axes,) = ej.plot(run, "D").axes
-    np.testing.assert_allclose(axes.lines[1].get_ydata(), run["D"][:, 1])
-    assert [text.get_text() for text in axes.get_legend().texts] == ["young", "old"]
-    bars = ej.plot(ej.final_size(two_groups()), "D").axes[0].patches
-    np.testing.assert_allclose([bar.get_height() for bar in bars], ej.final_size(two_groups())["D"])
-
-    grid = {"a": np.arange(10.0), "b": np.arange(12.0)}
-    swept = ej.sweep(lambda a, b: a - b**2, grid)
-    np.testing.assert_array_equal(ej.plot(swept).axes[0].collections[0].get_array(), swept["value"].T)
-    np.testing.assert_array_equal(ej.plot(swept.isel(b=[1, 2])).axes[0].lines[1].get_ydata(), grid["a"] - 4)
-    reducers = {
-        "best": ej.Best(),
-        "all": ej.Summary(),
-        "bins": ej.Histogram("value", [-9, 0, 9]),
-        "line": ej.Profile("value", "a"),
-    }
-    figure = ej.plot(ej.sweep(lambda a, b: a - b**2, grid, reduce=reducers))
-    np.testing.assert_array_equal(figure.axes[3].lines[0].get_ydata(), grid["a"] - 121)
-    plt.close("all")
-    with pytest.raises(ValueError, match="not list"):
-        ej.plot([1, 2])

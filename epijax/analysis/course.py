@@ -63,12 +63,14 @@ class Course:
 
     def hazard_matrix(self, sizes: Array | None) -> Array:
         """The force of infection on group i from one infectious person in group j."""
-        now = self.now
+        now, size = self.now, self.now.population.size
 
-        def force(infectious: Array) -> Array:
+        def force(beta: Array, infectious: Array) -> Array:
             infectious = infectious.reshape(now.population.shape)
             return transmission.force_of_infection(
-                now.beta, infectious, sizes, now.mobility, now.infectious_mobility
+                beta, infectious, sizes, now.mobility, now.infectious_mobility
             ).ravel()
 
-        return jax.vmap(force, out_axes=1)(jnp.eye(now.population.size))
+        if now.mobility is None:  # One person then infects through one column of beta, which spares a matrix product.
+            return now.beta.reshape(size, size) * force(jnp.ones(()), jnp.ones(size))[None, :]
+        return jax.vmap(force, (None, 0), 1)(now.beta, jnp.eye(size))

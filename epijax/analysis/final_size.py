@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from ..models import Model, Smooth
@@ -14,13 +15,13 @@ from ..models.schedules import Piecewise, schedules_in
 from ..simulation import Status, simulate
 from ..simulation.status import first_failure, poison, report
 from ..simulation.trajectory import SeriesByName
+from ..tracing.compilation import quick_jit
 from ..tracing.jaxprs import is_traced
 from .course import Course
 from .equation import equation_of, no_equation
 from .hazard import solve
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 
@@ -31,15 +32,10 @@ class FinalSize(SeriesByName):
         """A Dataset over "group"."""
         return self._dataset({})
 
-    def to_pandas(self) -> "pd.DataFrame":
+    def to_pandas(self) -> pd.DataFrame:
         """A column for each series and a row for each group."""
         dataset = self.to_xarray()
         return (dataset if dataset.dims else dataset.expand_dims("group")).to_dataframe()
-
-    def __repr__(self) -> str:
-        if is_traced(self.status) or self.status.ndim:
-            return f"FinalSize(batch {self.status.shape}; series: {', '.join(self.names)})"
-        return self.to_pandas().to_string(float_format="{:.7g}".format) if self.ok else f"Failed: {self.message}"
 
 
 def final_size(model: Model, *, dt: float | None = None, throw: bool = True) -> FinalSize:
@@ -69,12 +65,12 @@ def final_size(model: Model, *, dt: float | None = None, throw: bool = True) -> 
     return result
 
 
-@jax.jit
+@quick_jit
 def _from_start(model: Model) -> FinalSize:
     return _from_state(model, start_state(model), first_failure((is_valid(model, jnp.zeros(1)), Status.INVALID_INPUT)))
 
 
-@jax.jit
+@quick_jit
 def _from_state(now: Model, state: State, status: Array) -> FinalSize:
     course = Course(now, state)
     equation = equation_of(course, state)

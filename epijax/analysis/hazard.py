@@ -4,6 +4,7 @@ G is increasing and concave, so Newton's method from above descends to the one r
 docs/theory.md gives the argument.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..models.arrays import reciprocal
+from ..models.transmission import times
 from .linear import eliminate, solve_m_matrix
 
-_MOST_ITERATIONS = 200
-_FEW_GROUPS = 4
+_MOST_PLAIN_STEPS, _MOST_NEWTON_STEPS = 100, 200
+_FEW_GROUPS, _MANY_GROUPS = 4, 24
 
 
 class HazardEquation(eqx.Module):
@@ -54,7 +56,7 @@ class HazardEquation(eqx.Module):
         return self.spread(self.pressure(self.infections(hazard)))
 
     def spread(self, pressure: Array) -> Array:
-        return jnp.sum(self.matrix * pressure[None, :], axis=1)
+        return times(self.matrix, pressure)
 
     def linearised(self, hazard: Array, free: Array) -> tuple[Array, Array]:
         """G(x), and I - G'(x) with the groups that are not `free` held still."""
@@ -93,18 +95,33 @@ def _newton(equation: HazardEquation) -> tuple[Array, Array]:
     lowest = equation.spread(equation.weighted(equation.seeded_days))
     highest = jnp.where(reached, equation.spread(equation.pressure(equation.susceptible)), 0)
 
-    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        hazard, _, count = carry
+    def plain_step(hazard: Array) -> tuple[Array, Array]:
+        lower = jnp.minimum(equation(hazard), hazard)
+        return lower, jnp.any(hazard - lower > 4 * eps * hazard)
+
+    def newton_step(hazard: Array) -> tuple[Array, Array]:
         image, matrix = equation.linearised(hazard, reached)
         residual = jnp.where(reached, hazard - image, 0)
         step = eliminate(matrix, residual)
         # Near R0 = 1 the steps never get small, but the residual reaches rounding level.
         settled = (jnp.abs(step) <= eps**0.7 * hazard) | (jnp.abs(residual) <= 4 * eps * hazard)
-        return jnp.maximum(hazard - step, lowest), jnp.any(~settled & ~jnp.isnan(step)), count + 1
+        return jnp.maximum(hazard - step, lowest), jnp.any(~settled & ~jnp.isnan(step))
 
-    start = (highest, jnp.array(True), jnp.int32(0))
-    hazard, moving, _ = lax.while_loop(lambda carry: carry[1] & (carry[2] < _MOST_ITERATIONS), iterate, start)
+    hazard, moving = highest, jnp.array(True)
+    if hazard.size > _MANY_GROUPS:  # Then Newton's steps are dear, and away from R0 = 1 the plain map gets there first.
+        hazard, moving = _repeat(plain_step, hazard, moving, _MOST_PLAIN_STEPS)
+    hazard, moving = _repeat(newton_step, hazard, moving, _MOST_NEWTON_STEPS)
     return hazard, (~moving).astype(hazard.dtype)
+
+
+def _repeat(
+    step: Callable[[Array], tuple[Array, Array]], hazard: Array, moving: Array, most: int
+) -> tuple[Array, Array]:
+    return lax.while_loop(
+        lambda carry: carry[1] & (carry[2] < most),
+        lambda carry: (*step(carry[0]), carry[2] + 1),
+        (hazard, moving, jnp.int32(0)),
+    )[:2]
 
 
 @_newton.defjvp

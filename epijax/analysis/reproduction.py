@@ -11,6 +11,7 @@ from ..models.arrays import Condition, as_array, enforce, non_negative, reciproc
 from ..models.dynamics import diagram_of, is_valid, vector_field
 from ..models.model import State, denominator, require_model
 from ..simulation import Trajectory
+from ..tracing.compilation import quick_jit
 from .course import Course
 from .linear import spectral_radius
 
@@ -65,22 +66,22 @@ def scale_to_r0(model: AnyModel, value: Any, t: Any = 0.0) -> AnyModel:
     return model.replace(beta=model.beta * (value / current))
 
 
-@jax.jit
+@quick_jit
 def _next_generation_matrix(model: Model, t: Array) -> Array:
     return _next_generation(model.at(t), _all_susceptible(model)) * _nan_if_invalid(model, t)
 
 
-@jax.jit
+@quick_jit
 def _r0(model: Model, t: Array) -> Array:
     return spectral_radius(_next_generation_matrix(model, t))
 
 
-@jax.jit
+@quick_jit
 def _rt(model: Model, times: Array, states: State) -> Array:
     return jax.vmap(lambda t, state: spectral_radius(_next_generation(model.at(t), state)))(times, states)
 
 
-@jax.jit
+@quick_jit
 def _growth_rate(model: Model, t: Array) -> Array:
     now, infected = model.at(t), diagram_of(model).infected
     shape = (len(infected), *model.population.shape)
@@ -107,16 +108,14 @@ def _next_generation(now: Model, state: State) -> Array:
     days = [course.infectious_days({flow.target: 1.0}) for flow in course.infections]
     # Several kinds of infection count in their proportions, which leaves the spectrum as it is.
     exposure = jnp.asarray(sum(exposures))
-    mean_days = days[0] + sum(e * (d - days[0]) for e, d in zip(exposures[1:], days[1:], strict=True)) * reciprocal(
-        exposure
-    )
+    extra_days = sum(e * (d - days[0]) for e, d in zip(exposures[1:], days[1:], strict=True))
+    mean_days = days[0] + extra_days * reciprocal(exposure)
     return exposure[:, None] * course.hazard_matrix(denominator(now, state)) * mean_days[None, :]
 
 
 def _all_susceptible(model: Model) -> dict[str, Array]:
-    return dict.fromkeys(model.compartments, jnp.zeros_like(model.population)) | {
-        model.compartments[0]: model.population
-    }
+    nobody = dict.fromkeys(model.compartments, jnp.zeros_like(model.population))
+    return nobody | {model.compartments[0]: model.population}
 
 
 def _nan_if_invalid(model: Model, t: Array) -> Array:

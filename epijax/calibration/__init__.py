@@ -1,4 +1,4 @@
-"""From data to parameters: problems, fits, posteriors and forecasts. numpyro is imported only where it is used."""
+"""From data to parameters: problems, fits, posteriors and forecasts. numpyro and optax load only once used."""
 
 from .fitting import Fit, fit
 from .forecasting import Forecast, forecast, predictive

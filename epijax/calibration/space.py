@@ -1,15 +1,13 @@
 """Named parameters as one vector, and coordinates in which an optimiser meets no bounds or bad scaling."""
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
-PRIOR_SAMPLE = 1024
+from .priors import PRIOR_SAMPLE, draw_from, is_prior
 
 
 class Names(eqx.Module):
@@ -88,41 +86,6 @@ class Space(eqx.Module):
         boxed = xp.isfinite(self.lower) & xp.isfinite(self.upper)
         reach = xp.arcsinh(xp.sqrt(xp.where(boxed, (self.upper - self.lower) / self.scale, 1)))
         return boxed, xp.isinf(self.lower) & xp.isinf(self.upper), reach
-
-
-def is_prior(spec: Any) -> bool:
-    return hasattr(spec, "log_prob")
-
-
-def draw_from(parameters: Mapping[str, Any], count: int, seed: int) -> dict[str, np.ndarray]:
-    """Draws from the priors. Bounds are uniform ones."""
-    rng, draws = np.random.default_rng(seed), {}
-    for name, spec in parameters.items():
-        if is_prior(spec):
-            draws[name] = _draw_prior(spec, count, rng)
-        else:
-            draws[name] = rng.uniform(*spec, size=(count, *np.broadcast(*spec).shape))
-    return draws
-
-
-def _draw_prior(prior: Any, count: int, rng: np.random.Generator) -> np.ndarray:
-    # Compiling JAX's generator takes longer than many a fit, so a quantile function is used where there is one.
-    try:
-        return np.asarray(_quantiles(prior, rng.uniform(1e-9, 1 - 1e-9, (count, *prior.shape()))))
-    except (NotImplementedError, ImportError):
-        return np.asarray(_samples(prior, rng.integers(2**31), count))
-
-
-@jax.jit
-def _quantiles(prior: Any, q: Any) -> Any:
-    while type(prior).__name__ in ("ExpandedDistribution", "Independent"):
-        prior = prior.base_dist
-    return jax.vmap(prior.icdf)(q)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _samples(prior: Any, seed: Any, count: int) -> Any:
-    return prior.sample(jax.random.key(seed), (count,))
 
 
 def _box(label: str, bounds: Any) -> list[np.ndarray]:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .problems import Problem
+from .problems.problem import Problem, objective_of, with_step
 from .space import Names
 
 
@@ -15,12 +15,8 @@ def check_format(name: Any, version: Any, expected: str, newest: int) -> None:
 
 def attached(problem: Problem | None, names: Names, dt: float) -> Problem | None:
     """The user's problem at the stored step, if it has the stored parameters."""
-    if problem is not None and problem._space.names.shapes != names.shapes:
-        raise ValueError(f"it holds {names.labels}, but the problem's parameters are {problem._space.names.labels}")
-    return None if problem is None else problem._with_step(dt)
-
-
-def required(problem: Problem | None) -> Problem:
     if problem is None:
-        raise ValueError("This needs the problem, which is not stored in a file. Pass it: ej.load(path, problem).")
-    return problem
+        return None
+    if (own := objective_of(problem).space.names).shapes != names.shapes:
+        raise ValueError(f"it holds {names.labels}, but the problem's parameters are {own.labels}")
+    return with_step(problem, dt)

@@ -5,7 +5,7 @@ import dataclasses
 import re
 
 from ..data import read_counts
-from ..studies import outbreak, surveillance
+from ..studies import outbreak
 from ..studies.report import Report
 
 _READING = ("aggregate", "dayfirst", "weeks", "decimal", "missing", "encoding", "sheet")
@@ -29,7 +29,7 @@ def fit_file(args: argparse.Namespace) -> Report:
     for kind, each in series.items():
         each.name = each.name if columns[kind] else kind
 
-    counts = {kind: surveillance.prepare(each, args.cumulative, args.start, args.end) for kind, each in series.items()}
+    counts = {kind: outbreak.prepare(each, args.cumulative, args.start, args.end) for kind, each in series.items()}
     settings = vars(args) | {"interventions": args.intervention}
     assumed = outbreak.Assumptions(
         **{field.name: settings[field.name] for field in dataclasses.fields(outbreak.Assumptions)}

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..display import short
 from ..plotting import plot
 from ..studies.report import Report
 
@@ -23,7 +24,7 @@ def show(report: Report, *closing: str) -> None:
         if isinstance(part, str):
             print("\n".join(textwrap.fill(line, 110, break_on_hyphens=False) for line in part.splitlines()))
         else:
-            print(part.map(_short).to_string(), end="\n\n")
+            print(part.map(short).to_string(), end="\n\n")
 
 
 def check_writable(folder: Path) -> None:
@@ -60,14 +61,6 @@ def write(report: Report, folder: Path, warned: list[str]) -> list[str]:
 
 def _nearest_existing(folder: Path) -> Path:
     return next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
-
-
-def _short(cell: Any) -> str:
-    if not isinstance(cell, float | int) or isinstance(cell, bool):
-        return str(cell)
-    return (
-        "" if math.isnan(cell) else f"{cell:,.0f}" if abs(cell) >= 1e5 else f"{cell:,.{4 if abs(cell) < 100 else 6}g}"
-    )
 
 
 def _inert(cell: Any) -> Any:

@@ -2,15 +2,15 @@
 
 import warnings
 from collections.abc import Collection
-from typing import cast
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
+from ..messages import listed
 from .cells import tidy
 from .files import Grid
 from .layout import Layout
-from .names import listed
 
 _KEY = ["date", "group"]
 # A row that matches the sum of the others this closely, on this share of dates, is taken for their total.
@@ -20,11 +20,18 @@ _TOTAL_SHARE = 0.5
 _TOTAL_EVIDENCE = 20
 
 
-def refuse_repeats(records: pd.DataFrame, grid: Grid, layout: Layout, ignored: Collection[int]) -> None:
-    """Raise if a date has several records in one group, naming the columns that tell them apart."""
+def spread(records: pd.DataFrame, groups: int) -> pd.DataFrame | None:
+    """The counts with a row for each date and a column for each group, or None if two records share a place."""
+    rows, dates = pd.factorize(records["date"], sort=True)
+    place = (rows, records["group"].to_numpy())
+    table, taken = np.full((len(dates), groups), np.nan), np.zeros((len(dates), groups), bool)
+    table[place], taken[place] = records["count"], True
+    return pd.DataFrame(table, dates) if np.count_nonzero(taken) == len(records) else None
+
+
+def refuse_repeats(records: pd.DataFrame, grid: Grid, layout: Layout, ignored: Collection[int]) -> NoReturn:
+    """Raise for a date that has several records in one group, naming the columns that tell them apart."""
     repeats = records.loc[records.duplicated(_KEY, keep=False)]
-    if repeats.empty:
-        return
     date, group = repeats.iloc[0][_KEY]
     rows = repeats.loc[(repeats["date"] == date) & (repeats["group"] == group), "row"].to_numpy()
     if rows[0] == rows[1]:
@@ -41,7 +48,7 @@ def refuse_repeats(records: pd.DataFrame, grid: Grid, layout: Layout, ignored: C
     raise ValueError(f'{problem}; that date\'s rows differ in {titles}. Use where=, by= or aggregate="sum".')
 
 
-def sum_records(records: pd.DataFrame) -> pd.Series:
+def sum_records(records: pd.DataFrame) -> pd.DataFrame:
     """The sum of the known counts by date and group, with a warning where it may mislead."""
     sums = pd.DataFrame(records.groupby(_KEY)["count"].agg(["sum", "count", "size", "max"]))
     partial = sums.loc[(sums["count"] > 0) & (sums["count"] < sums["size"])].index.unique("date")
@@ -58,7 +65,7 @@ def sum_records(records: pd.DataFrame) -> pd.Series:
             "one row does on most dates. If it is a total, select it or its parts with where=.",
             stacklevel=3,
         )
-    return cast(pd.Series, sums["sum"].where(sums["count"] > 0))
+    return sums["sum"].where(sums["count"] > 0).rename("count").reset_index()
 
 
 def _row_of_total(records: pd.DataFrame, sums: pd.DataFrame) -> int | None:

@@ -1,6 +1,5 @@
 """What a single cell looks like, and a column of cells stored once per distinct text."""
 
-import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from .numbers import is_number
 # The layout of a file is judged from this many rows.
 HEAD_ROWS = 200
 _SAMPLE_CELLS = 50_000
-_NEVER_UNTIDY = re.compile(r"[!-~]*")
+_NEVER_UNTIDY = bytes(range(ord("!"), ord("~") + 1))
 
 
 def tidy(text: str) -> str:
@@ -42,7 +41,8 @@ class Column:
         codes, texts = (np.arange(len(cells)), cells) if seldom_repeats else pd.factorize(cells)
         texts = texts.tolist()
         # A million distinct numbers are worth one look to see that they need no tidying.
-        return cls(texts if _NEVER_UNTIDY.fullmatch("".join(texts)) else list(map(tidy, texts)), codes)
+        is_tidy = not "".join(texts).encode().translate(None, _NEVER_UNTIDY)
+        return cls(texts if is_tidy else list(map(tidy, texts)), codes)
 
     def __getitem__(self, cell: int | np.integer) -> str:
         return self.texts[self.codes[cell]]

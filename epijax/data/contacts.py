@@ -6,10 +6,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from ..files import PathLike
+from ..messages import listed, quoted
 from .cells import tidy
-from .files import FilePath, open_grid
+from .files import open_grid
 from .layout import extent
-from .names import listed, quoted
 from .notes import is_note
 from .numbers import decimal_mark, is_number, parse_numbers
 
@@ -20,7 +21,7 @@ _Rows = dict[int, list[str]]
 
 
 def read_contacts(
-    path: FilePath,
+    path: PathLike,
     *,
     population: Any = None,
     decimal: Literal[".", ","] | None = None,
@@ -30,13 +31,13 @@ def read_contacts(
     """Read a square contact matrix, with or without labels. It is never transposed or rescaled.
 
     Args:
-        path: A CSV, TSV or xlsx file.
-        population: The groups' sizes, to check reciprocity. If entry (i, j) is the contacts that one person in
+        path: a CSV, TSV or xlsx file.
+        population: the groups' sizes, to check reciprocity. If entry (i, j) is the contacts that one person in
             group i has with group j, then N_i C_ij = N_j C_ji. A departure above 1% of all contacts warns, and is
             kept in `.attrs`. A Series is aligned with the file's labels, or lends its own if the file has none.
-        decimal: The decimal mark, where the file does not settle it.
-        encoding: A text file's encoding.
-        sheet: A workbook's sheet, by name or by position from 0.
+        decimal: the decimal mark, where the file does not settle it.
+        encoding: a text file's encoding.
+        sheet: a workbook's sheet, by name or by position from 0.
 
     Returns:
         A float DataFrame with the same labels on both axes, or 0, 1, 2, ... if there are none.

@@ -7,10 +7,12 @@ from typing import Any, Literal, overload
 import numpy as np
 import pandas as pd
 
-from .aggregation import refuse_repeats, sum_records
-from .files import FilePath, open_grid
+from ..files import PathLike
+from ..messages import listed
+from .aggregation import refuse_repeats, spread, sum_records
+from .files import open_grid
 from .layout import Layout
-from .names import find_column, listed, natural_order
+from .names import find_column, natural_order
 from .records import Body, Conventions
 from .selection import alternatives
 from .weeks import WEEK_SYSTEMS
@@ -20,11 +22,11 @@ _DATE_UNIT = pd.DatetimeIndex(["2020-01-01"]).unit
 
 
 @overload
-def read_counts(path: FilePath, value: str | None = None, *, by: None = None, **options: Any) -> pd.Series: ...
+def read_counts(path: PathLike, value: str | None = None, *, by: None = None, **options: Any) -> pd.Series: ...
 @overload
-def read_counts(path: FilePath, value: str | None = None, *, by: str, **options: Any) -> pd.DataFrame: ...
+def read_counts(path: PathLike, value: str | None = None, *, by: str, **options: Any) -> pd.DataFrame: ...
 def read_counts(  # pyright: ignore[reportInconsistentOverload]
-    path: FilePath,
+    path: PathLike,
     value: str | None = None,
     *,
     where: Mapping[str, object] | None = None,
@@ -43,20 +45,23 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
     Blank cells are NaN, never zero, and dates absent from the file stay absent. Where the file can be read in two
     ways, the error names the keyword that settles it. What was detected is in the result's `.attrs`.
 
+    Example:
+        `ej.read_counts("deaths.csv", "Fallecidos", where={"CCAA": "MD"})`
+
     Args:
-        path: The file.
-        value: The column of counts. Not needed if there is only one, or if the dates are columns.
-        where: Keeps the rows where each column holds the given value, or one of a list. None selects blank cells.
-        by: The column that names the groups.
-        date: The column of dates, or a list: year and week, or year, month and day.
+        path: the file.
+        value: the column of counts. Not needed if there is only one, or if the dates are columns.
+        where: keeps the rows where each column holds the given value, or one of a list. None selects blank cells.
+        by: the column that names the groups.
+        date: the column of dates, or a list: year and week, or year, month and day.
         aggregate: "sum" adds the rows that share a date and group. It leaves out blanks, with a warning, and is
             NaN where all are blank.
-        dayfirst: Whether 01/02/2020 is 1 February.
-        weeks: The system of numbered weeks. Each week is dated by its last day: Saturday for MMWR, Sunday for ISO.
-        decimal: The decimal mark.
-        missing: Further texts that mean no value, such as "<5".
-        encoding: A text file's encoding.
-        sheet: A workbook's sheet, by name or by position from 0.
+        dayfirst: whether 01/02/2020 is 1 February.
+        weeks: the system of numbered weeks. Each week is dated by its last day: Saturday for MMWR, Sunday for ISO.
+        decimal: the decimal mark.
+        missing: further texts that mean no value, such as "<5".
+        encoding: a text file's encoding.
+        sheet: a workbook's sheet, by name or by position from 0.
 
     Returns:
         A float Series by date, or with `by` a DataFrame with a column for each group.
@@ -93,10 +98,9 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
             records = body.read_long(date_columns, count_column)
         labels, codes = _groups(body, grouping)
         records["group"] = codes.repeat(len(records) // len(codes))  # a wide row holds many records
-        if aggregate is None:
+        if (table := spread(sum_records(records) if aggregate else records, len(labels))) is None:
             refuse_repeats(records, grid, layout, used)
 
-    table = (sum_records(records) if aggregate else records.set_index(["date", "group"])["count"]).unstack("group")
     table.index = pd.DatetimeIndex(table.index, name="date").as_unit(_DATE_UNIT)
     table.columns = pd.Index(labels, name=layout.header[grouping[0]] if grouping else None)
     result = table if grouping else table.iloc[:, 0].rename(name)

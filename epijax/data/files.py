@@ -5,19 +5,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from ..files import PathLike
 from . import limits
 from .delimited import DelimitedText
 from .workbook import Worksheet
 
 Grid = DelimitedText | Worksheet
-FilePath = str | os.PathLike[str]
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 
 
 @contextmanager
 def open_grid(
-    path: FilePath, encoding: str | None, sheet: str | int | None, expected: Sequence[str] = ()
+    path: PathLike, encoding: str | None, sheet: str | int | None, expected: Sequence[str] = ()
 ) -> Iterator[Grid]:
     """Open `path` by its content, whatever its extension. A ValueError inside the block gains the file's name."""
     if not isinstance(path, str | os.PathLike):

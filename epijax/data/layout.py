@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 from statistics import mode
 
+from ..messages import fold, listed
 from .cells import is_value
 from .dates import is_date, is_serial
-from .names import find_column, fold, listed
+from .names import find_column
 from .numbers import is_missing, is_number
 from .selection import alternatives
 from .weeks import is_week

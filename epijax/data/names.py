@@ -1,36 +1,16 @@
 """Matching the names that a user gives to those in a file."""
 
-import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+
+from ..messages import fold, listed, near_matches
 
 
-def fold(name: str) -> str:
-    """`name` in a form that ignores letter case and the choice between spaces and underscores."""
-    return " ".join(name.replace("_", " ").casefold().split())
-
-
-def abridged(items: Iterable[str], most: int = 8) -> str:
-    items = list(items)
-    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
-
-
-def listed(names: Iterable[str], most: int = 8) -> str:
-    return abridged(map(quoted, names), most)
-
-
-def quoted(text: str) -> str:
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def suggest(wanted: str, names: Iterable[str]) -> str:
+def suggest(wanted: str, names: Sequence[str]) -> str:
     """A sentence that offers the names nearest to `wanted`, or else the first few."""
-    by_fold = {fold(name): name for name in names if name}
-    near = [name for name in by_fold if fold(wanted) in name]
-    near += difflib.get_close_matches(fold(wanted), list(by_fold)[:50_000])
-    if near:
-        return f"Near matches: {listed(by_fold[name] for name in dict.fromkeys(near))}."
-    return f"Choose from {listed(by_fold.values(), most=15)}."
+    if near := near_matches(wanted, names):
+        return f"Near matches: {listed(near)}."
+    return f"Choose from {listed(filter(None, dict.fromkeys(names)), most=15)}."
 
 
 def find_column(header: Sequence[str], name: object, argument: str, *, abbreviated: bool = True) -> int:

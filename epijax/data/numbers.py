@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from itertools import chain
 
 import numpy as np
 
@@ -34,19 +33,19 @@ def is_missing(text: str) -> bool:
 
 def parse_numbers(texts: Sequence[str], decimal: str) -> np.ndarray:
     """The value of each text, or NaN where it is not a finite number."""
-    blocks = (_parse_block(texts[start : start + _BLOCK], decimal) for start in range(0, len(texts), _BLOCK))
-    values = np.fromiter(chain.from_iterable(blocks), float, len(texts))
+    values = np.empty(len(texts))
+    for start in range(0, len(texts), _BLOCK):
+        values[start : start + _BLOCK] = _parse_block(texts[start : start + _BLOCK], decimal)
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _parse_block(texts: Sequence[str], decimal: str) -> list[float]:
+def _parse_block(texts: Sequence[str], decimal: str) -> np.ndarray:
     # Most blocks hold only digits and the mark, and converting them whole is several times faster.
-    joined = "\n".join(texts)
-    if re.fullmatch(rf"[-0-9\n{decimal}]*", joined):
+    if not "".join(texts).encode().translate(None, b"-0123456789" + decimal.encode()):
         with suppress(ValueError):
-            return list(map(float, joined.replace(",", ".").split("\n")))
+            return np.array(texts if decimal == "." else [text.replace(",", ".") for text in texts], dtype=float)
     matches, table = _PATTERNS[decimal].fullmatch, _TO_PYTHON[decimal]
-    return [float(text.translate(table)) if matches(text) else np.nan for text in texts]
+    return np.array([float(text.translate(table)) if matches(text) else np.nan for text in texts])
 
 
 def decimal_mark(texts: Sequence[str], decimal: str | None, elsewhere: Iterable[str] = ()) -> str:

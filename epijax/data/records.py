@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..messages import abridged, fold, quoted
 from .cells import Column
 from .dates import WEEK_DATE, parse_dates
 from .files import Grid
 from .layout import WEEK_TITLE, Layout
-from .names import abridged, fold, quoted
 from .notes import misdated_rows, wide_data_rows
 from .numbers import decimal_mark, is_missing, parse_numbers
 from .selection import select

@@ -6,8 +6,9 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from ..messages import fold
 from .cells import Column, tidy
-from .names import fold, suggest
+from .names import suggest
 from .numbers import parse_numbers
 
 

@@ -7,7 +7,7 @@ from typing import TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from .names import abridged
+from ..messages import abridged
 
 Counts = TypeVar("Counts", pd.Series, pd.DataFrame)
 
@@ -23,8 +23,8 @@ def to_increments(cumulative: Counts, *, weekly: bool | str = False) -> Counts:
     interval and a warning says so. Downward corrections stay negative, and a warning lists them.
 
     Args:
-        cumulative: A Series or DataFrame by date.
-        weekly: Give the change from one week's last day to the next, NaN unless both were reported. `True` ends
+        cumulative: a Series or DataFrame by date.
+        weekly: give the change from one week's last day to the next, NaN unless both were reported. `True` ends
             weeks on Sunday, or on the reports' own weekday if they all share one. A weekday's name chooses another.
     """
     reports = _by_date(cumulative, "cumulative")
@@ -59,13 +59,13 @@ def to_weekly(daily: Counts, *, ending: str = "Sunday") -> Counts:
     """Sum daily counts over weeks, each dated by its last day. A week that lacks any of its seven days is NaN.
 
     Args:
-        daily: New counts a day. For cumulative counts use `to_increments(cumulative, weekly=True)`.
-        ending: The week's last day: "Sunday" for ISO weeks, "Saturday" for MMWR weeks.
+        daily: new counts a day. For cumulative counts use `to_increments(cumulative, weekly=True)`.
+        ending: the week's last day: "Sunday" for ISO weeks, "Saturday" for MMWR weeks.
     """
     return cast(Counts, _by_date(daily, "daily").resample(_week_rule(ending, "ending")).sum(min_count=7))
 
 
-def centred_mean(counts: Counts, window: int = 7) -> Counts:
+def moving_average(counts: Counts, window: int = 7) -> Counts:
     """The mean over the `window` calendar days centred on each date, or NaN unless all of them have a value."""
     if not isinstance(window, Integral) or window < 1 or window % 2 == 0:
         raise ValueError(f"window={window!r} has no middle day. Give a positive odd number of days, such as 7.")

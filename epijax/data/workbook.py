@@ -10,9 +10,9 @@ from functools import lru_cache
 
 import pandas as pd
 
+from ..messages import listed
 from . import limits
 from .cells import HEAD_ROWS, is_value, tidy
-from .names import listed
 
 
 class Worksheet:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..display import one_line
 from ..tracing.jaxprs import is_traced
 
 
@@ -31,10 +32,7 @@ def describe(value: Any) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(map(describe, value))})"
     if isinstance(value, Array) and not is_traced(value):
-        text = np.array2string(
-            np.asarray(value), separator=", ", threshold=20, formatter={"float_kind": "{:.8g}".format}
-        )
-        return " ".join(text.split())
+        return one_line(value, "{:.8g}".format, most=20)
     return repr(value)
 
 
@@ -49,6 +47,11 @@ class Condition(NamedTuple):
 
 def non_negative(name: str, values: Any) -> Condition:
     return Condition(f"{name} must be finite and not negative", (values,), lambda x: (x >= 0) & (x < np.inf))
+
+
+def in_order(name: str, times: Any) -> Condition:
+    demand = f"{name} must be sorted: the gap from each to the next must not be negative"
+    return Condition(demand, (times,), lambda gap: gap >= 0, lambda t: t[1:] - t[:-1])
 
 
 def enforce(conditions: Iterable[Condition]) -> None:

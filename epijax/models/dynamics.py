@@ -100,9 +100,7 @@ def exit_rates(now: Model, state: State) -> list[Array]:
 def _check(now: Model, flows: list[Flow | Infection]) -> None:
     owner = type(now).__name__
     for name in now.infectiousness().keys() - set(now.compartments):
-        raise unknown_name(
-            f"compartment in {owner}.infectiousness(), which names the infectious:", name, now.compartments
-        )
+        raise unknown_name(f"infectious compartment in {owner}.infectiousness()", name, now.compartments)
     for flow in flows:
         if not isinstance(flow, Flow | Infection):
             raise ValueError(f"{owner}.flows must return a list of ej.Flow and ej.Infection, but it holds {flow!r}.")

@@ -15,7 +15,7 @@ from . import transmission
 from .arrays import Condition, as_array, describe, enforce
 from .checks import check_shapes, initial_conditions, rate_conditions
 from .flows import Flow, Infection
-from .labels import groups_of, in_group_order
+from .labels import in_group_order, labels_of
 from .schedules import Rate, as_rate, is_schedule
 
 State = Mapping[str, Array]
@@ -127,7 +127,8 @@ class Model(eqx.Module):
     def __post_init__(self) -> None:
         if not isinstance(self.initial, Mapping):
             raise ValueError(f"initial must map compartments to people, such as {{'I': 10}}, not {self.initial!r}.")
-        groups = self.groups = groups_of(self.population) if self.groups is None else tuple(map(str, self.groups))
+        own = next(iter(labels_of(self.population)), None)
+        groups = self.groups = own if self.groups is None else tuple(map(str, self.groups))
 
         def counts(name: str, value: Any, default: float | None = None) -> Array:
             return as_array(name, in_group_order(name, value, groups, default))
@@ -135,7 +136,7 @@ class Model(eqx.Module):
         self.population = counts("population", self.population)
         self.initial = {name: counts(f"initial[{name!r}]", value, 0.0) for name, value in self.initial.items()}
         for name, rate in rates_of(self).items():
-            setattr(self, name, as_rate(name, in_group_order(name, rate, groups)))
+            setattr(self, name, as_rate(name, rate, groups))
 
     def __check_init__(self) -> None:
         if not getattr(self, "compartments", None):

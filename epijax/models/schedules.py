@@ -14,7 +14,8 @@ from jax import Array
 
 from ..tracing.capture import Captured, capture
 from ..tracing.jaxprs import is_traced
-from .arrays import Condition, as_array, describe, enforce
+from .arrays import Condition, as_array, describe, enforce, in_order
+from .labels import Labels, group_order, in_group_order, labels_of, unlabelled
 
 Rate: TypeAlias = Any
 """A number, an array with a value for each group, a schedule, or a function of time. It is an array inside `flows`."""
@@ -31,15 +32,16 @@ class Schedule(eqx.Module):
     def __call__(self, t: Any) -> Array: ...
 
     def __mul__(self, factor: Any) -> "Schedule":
-        return Combination(operator.mul, (self, as_rate("A schedule's factor", factor)))
+        return Combination(operator.mul, (self, _as_part("A schedule's factor", factor)))
 
     def __add__(self, term: Any) -> "Schedule":
-        return Combination(operator.add, (self, as_rate("What is added to a schedule", term)))
+        return Combination(operator.add, (self, _as_part("What is added to a schedule", term)))
 
     __rmul__, __radd__ = __mul__, __add__
 
     def __repr__(self) -> str:
-        parts = (f"{field.name}={describe(getattr(self, field.name))}" for field in dataclasses.fields(self))
+        names = [field.name for field in dataclasses.fields(self) if field.repr]
+        parts = (f"{name}={describe(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({', '.join(parts)})"
 
     @property
@@ -53,15 +55,19 @@ class Piecewise(Schedule):
 
     times: Any
     values: Any
+    _labels: tuple[Labels, ...] = eqx.field(default=(), static=True, init=False, repr=False)  # Those of each value.
 
     def __post_init__(self) -> None:
-        kind = type(self).__name__
-        self.times = as_array(
-            f"{kind} times (days since t = 0)", [self.times] if _is_scalar(self.times) else self.times
-        )
-        if isinstance(self.values, list | tuple):  # A number among matrices stands for a matrix of it.
-            values = [as_array(f"{kind} values", value) for value in self.values]
+        kind, times = type(self).__name__, [self.times] if _is_scalar(self.times) else self.times
+        self.times = as_array(f"{kind} times (days since t = 0)", times)
+        if hasattr(self.values, "iterrows"):
+            self.values = [row for _, row in self.values.iterrows()]
+        if isinstance(self.values, list | tuple):
+            labels = tuple(labels_of(value) for value in self.values)
+            self._labels = labels if any(labels) else ()
+            values = [as_array(f"{kind} values", unlabelled(value)) for value in self.values]
             shape = max((value.shape for value in values), key=len, default=())
+            # A number among matrices stands for a matrix of it.
             self.values = [value if value.ndim or not shape else _filled(shape, value) for value in values]
         self.values = as_array(f"{kind} values", self.values)
         if self.times.ndim != 1 or self.values.shape[:1] != (self.times.size + 1,):
@@ -76,8 +82,7 @@ class Piecewise(Schedule):
     def conditions(self) -> Iterator[Condition]:
         kind = type(self).__name__
         yield Condition(f"Each of a {kind}'s times must be finite", (self.times,), lambda t: abs(t) < np.inf)
-        demand = f"{kind} times must be sorted: the gap from each to the next must not be negative"
-        yield Condition(demand, (self.times,), lambda gap: gap >= 0, lambda t: t[1:] - t[:-1])
+        yield in_order(f"{kind} times", self.times)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -137,12 +142,15 @@ class Function(Schedule):
     def shape(self) -> tuple[int, ...]:
         return self.captured.program.outputs.shape
 
+    def __repr__(self) -> str:
+        return "<function of time>"
+
 
 class Combination(Schedule):
     """A product or sum of two parts, each an array or a schedule. The jumps of either stay declared."""
 
     combine: Callable[[Array, Array], Array] = eqx.field(static=True)
-    parts: tuple[Any, Any]
+    parts: tuple[Any, ...]
 
     def __call__(self, t: Any) -> Array:
         left, right = jnp.broadcast_arrays(*(part(t) if is_schedule(part) else part for part in self.parts))
@@ -152,28 +160,39 @@ class Combination(Schedule):
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*(part.shape for part in self.parts))
 
+    def __repr__(self) -> str:
+        return f"({(' * ' if self.combine is operator.mul else ' + ').join(map(describe, self.parts))})"
 
-def random_walk(start: Any, steps: Any, *, every: float = 7.0) -> Smooth:
-    """A smooth schedule whose logarithm starts at `log(start)` and moves by one of `steps` every `every` days.
+
+def random_walk(first: Any, steps: Any, *, every: float = 7.0) -> Schedule:
+    """A smooth schedule that starts at `first`, and whose logarithm moves by one of `steps` every `every` days.
 
     It keeps its last value afterwards. Give `steps` a normal prior to let transmission drift in a fit.
 
     Example:
         `random_walk(beta, 0.2 * z)`, with the parameter `"z": dist.Normal(0, 1).expand([10])`.
     """
-    start, steps = as_array("start", start), as_array("steps", steps)
+    if labels_of(first):
+        return random_walk(1.0, steps, every=every) * first
+    first, steps = as_array("first", first), as_array("steps", steps)
     if steps.ndim != 1:
         raise ValueError(f"steps must be a list with one number for each change, but has shape {steps.shape}.")
     factors = jnp.exp(jnp.cumsum(steps, axis=0))
-    values = jnp.concatenate([start[None], jax.vmap(lambda factor: factor * start)(factors)])
+    values = jnp.concatenate([first[None], jax.vmap(lambda factor: factor * first)(factors)])
     return Smooth(every * np.arange(1, steps.size + 1), values, width=2 * every)
 
 
-def as_rate(name: str, value: Any) -> Array | Schedule:
-    """What a model stores for one of its rates."""
-    if isinstance(value, Schedule):
+def as_rate(name: str, value: Any, groups: tuple[str, ...] | None = None) -> Array | Schedule:
+    """What a model stores for one of its rates, with labelled values in the order of its groups."""
+    if not isinstance(value, Schedule):
+        value = in_group_order(name, value, groups)
+        return Function(_capture_schedule(name, value)) if callable(value) else as_array(name, value)
+    if isinstance(value, Combination):
+        return Combination(value.combine, tuple(as_rate(name, part, groups) for part in value.parts))
+    if not (groups and isinstance(value, Piecewise) and value._labels):
         return value
-    return Function(_capture_schedule(name, value)) if callable(value) else as_array(name, value)
+    pieces = zip(value.values if is_traced(value.values) else np.asarray(value.values), value._labels, strict=True)
+    return dataclasses.replace(value, values=[piece[group_order(name, labels, groups)] for piece, labels in pieces])
 
 
 def is_schedule(node: Any) -> bool:
@@ -183,6 +202,11 @@ def is_schedule(node: Any) -> bool:
 def schedules_in(tree: Any) -> list[Schedule]:
     """The schedules in a model, with combinations taken apart."""
     return list(filter(is_schedule, jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Piecewise | Function))))
+
+
+def _as_part(name: str, value: Any) -> Array | Schedule:
+    # A step that never changes keeps the labels until a model says what its groups are.
+    return Step([], [value]) if labels_of(value) else as_rate(name, value)
 
 
 def _capture_schedule(name: str, fn: Callable[[Any], Any]) -> Captured:

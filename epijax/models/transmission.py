@@ -17,17 +17,17 @@ def force_of_infection(
     """The rate at which each group's susceptible are infected. `sizes` is the denominator, or None for density."""
     if mobility is None:
         pressure = infectious if sizes is None else infectious * reciprocal(sizes)
-        return _times(beta, pressure) if beta.ndim == 2 else beta * pressure
+        return times(beta, pressure) if beta.ndim == 2 else beta * pressure
     visiting = present(mobility if infectious_mobility is None else infectious_mobility, infectious)
     pressure = visiting if sizes is None else visiting * reciprocal(present(mobility, sizes))
-    return _times(mobility, beta * pressure)
+    return times(mobility, beta * pressure)
 
 
 def present(mobility: Array, counts: Any) -> Array:
     """How many of `counts`, given by home group, are in each place."""
-    return _times(mobility.T, counts)
+    return times(mobility.T, counts)
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    # Written out, a tiny product fuses with its neighbours.
+def times(matrix: Array, vector: Array) -> Array:
+    """A matrix times a vector. Written out, a tiny product fuses with its neighbours."""
     return jnp.sum(matrix * vector[None, :], axis=1) if vector.size <= _FEW_GROUPS else matrix @ vector

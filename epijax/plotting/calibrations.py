@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..calibration import Fit, Forecast, Minimum, Posterior, UnobservedGroup
+from ..calibration.problems.problem import objective_of
 from ..calibration.problems.reports import ALL_GROUPS
 from ..calibration.space import Names
-from ..calibration.stored import required
 from ..errors import unknown_name
 from .charts import Band, Chart, Curve, Sheet, Steps
 from .sweeps import named_values
@@ -24,11 +24,9 @@ def minimum(result: Minimum) -> Sheet:
 def fit(result: Fit) -> Sheet:
     """For each observation, the data and the fitted curve, and beside them the residuals."""
     charts, tables = [], result.to_pandas().groupby(["target", "group"], sort=False)
-    for (key, table), reports in zip(tables, required(result.problem)._reports, strict=True):
-        when, days = (
-            table.index.get_level_values(-1),
-            np.ones(1) if reports.since is None else reports.times - reports.since,
-        )
+    for (key, table), reports in zip(tables, objective_of(result.problem).reports, strict=True):
+        when = table.index.get_level_values(-1)
+        days = np.ones(1) if reports.since is None else reports.times - reports.since
         # Counts over uneven intervals would draw a saw, so they are shown as rates.
         unit, per = ("per day", days) if np.ptp(days[days > 0]) > 0 else ("", 1)
         curves = [
@@ -59,18 +57,14 @@ def posterior(result: Posterior, series: Sequence[str] | None) -> Sheet:
         ]
         charts.append(Chart(label, [Steps(edges, heights, "lightgrey"), *chains], y_label="density"))
     is_cut = not series and table.shape[1] > _MOST_PARAMETERS
-    return Sheet(
-        charts,
-        f"The first {_MOST_PARAMETERS} of {table.shape[1]} parameters; choose others by name"
-        if is_cut
-        else "Dotted: each chain",
-    )
+    cut = f". These are the first {_MOST_PARAMETERS} of {table.shape[1]} parameters; choose others by name"
+    return Sheet(charts, "Dotted: each chain" + cut * is_cut)
 
 
 def forecast(result: Forecast) -> Sheet:
     """A fan chart for each observation."""
     charts = []
-    for key, table in result.quantiles().groupby(["target", "group"], sort=False):
+    for key, table in result.quantile().groupby(["target", "group"], sort=False):
         when, past = table.index.get_level_values(-1), result.observed.xs(key[0]).xs(key[1])
         marks = [
             Band(when, table[0.025], table[0.975], "95% and 50%"),
@@ -83,7 +77,7 @@ def forecast(result: Forecast) -> Sheet:
 
 
 def unobserved(result: UnobservedGroup) -> Sheet:
-    table = result.table
+    table = result.to_pandas()
     marks = [
         Band(table.index, table["lower"], table["upper"], "bound"),
         Curve(table.index, table["estimate"], "estimate"),

@@ -14,12 +14,19 @@ from .charts import Band, Bars, Chart, Colour, Curve, Heat, Sheet, Steps
 _CYCLE, _MOST_LEGEND_ENTRIES = 10, 24
 
 
+class _ShownOnce(Figure):
+    def _repr_mimebundle_(self, **_: Any) -> None:
+        # A notebook shows a cell's last value, and then every figure that is still open.
+        if "inline" in plt.get_backend():
+            plt.close(self)
+
+
 def render(sheet: Sheet) -> Figure:
     count = len(sheet.charts)
     columns = min(count, sheet.columns or (count if count <= 3 else math.ceil(math.sqrt(count))))
     rows = math.ceil(count / columns)
     width, height = (7.5, 4.5) if count == 1 else (5.5, 3.6) if columns <= 2 else (4.2, 3.1)
-    figure = plt.figure(figsize=(width * columns, height * rows), layout="constrained")
+    figure = plt.figure(figsize=(width * columns, height * rows), layout="constrained", FigureClass=_ShownOnce)
     for place, chart in enumerate(sheet.charts, start=1):
         _draw(figure.add_subplot(rows, columns, place), chart)
     if sheet.title:

@@ -10,24 +10,26 @@ from ..simulation import Trajectory
 from ..simulation.trajectory import SeriesByName
 from .charts import Band, Bars, Chart, Curve, Mark, Sheet
 
+_VISIBLE = 0.05
+
 
 def trajectory(run: Trajectory, series: Sequence[str] | None) -> Sheet:
-    """One chart of all series, or with groups a chart of each. A batch shows its median and central 90%."""
+    """With groups, a chart of each series. Without, one of the large series and one of any too small to see on it."""
     _require_success(run)
     names, times = series or run.compartments, run.to_xarray()["time"].to_numpy()
 
     def marks(values: np.ndarray, label: str, colour: int) -> list[Mark]:
         runs = values.reshape(-1, times.size)[np.ravel(run.ok)]
         lower, middle, upper = np.quantile(runs, [0.05, 0.5, 0.95], axis=0)
-        return [
-            Curve(times, middle, label, colour),
-            *([Band(times, lower, upper, colour=colour)] if len(runs) > 1 else []),
-        ]
+        band = [Band(times, lower, upper, colour=colour)] if len(runs) > 1 else []
+        return [Curve(times, middle, label, colour), *band]
 
     title = "Median and central 90% of the batch" if run.status.ndim else ""
     if run.groups is None:
-        curves = [mark for k, name in enumerate(names) for mark in marks(np.asarray(run[name]), name, k)]
-        return Sheet([Chart(title, curves, "day", "people")])
+        peaks, charts = {name: np.nanmax(np.abs(run[name])) for name in names}, {False: [], True: []}
+        for k, name in enumerate(names):
+            charts[bool(0 < peaks[name] < _VISIBLE * max(peaks.values()))] += marks(np.asarray(run[name]), name, k)
+        return Sheet([Chart("", curves, "day", "people") for curves in charts.values() if curves], title)
     groups = list(enumerate(run.groups))
     by_name = {
         name: [mark for k, group in groups for mark in marks(np.asarray(run[name])[..., k], str(group), k)]

@@ -1,16 +1,24 @@
 """Integration with error control, by `diffrax.diffeqsolve`."""
 
+import functools
 from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..models import Model
 from ..models.dynamics import start_state, vector_field
+from ..tracing.forward import jvp_by_jacobian
+from ..tracing.small_loops import as_one_kernel
+from ..tracing.streamline import streamlined
 from .jumps import during, jump_times, merge_jumps
 from .status import Status, first_failure
+
+_FIRST_STEP = 0.01
+_MOST_FORWARD_INPUTS = 64
 
 
 class Adaptive(eqx.Module):
@@ -24,6 +32,10 @@ class Adaptive(eqx.Module):
     def __call__(self, model: Model, times: Array) -> tuple[dict[str, Array], Array]:
         return _integrate((model, times), self)
 
+    def forward(self, problem: tuple[Model, Array]) -> tuple[dict[str, Array], Array]:
+        """The solve, with derivatives in forward mode only."""
+        return as_one_kernel(lambda model, times: self.through_jumps(model, times, diffrax.ForwardMode()), *problem)
+
     def through_jumps(self, model: Model, times: Array, adjoint: Any) -> tuple[dict[str, Array], Array]:
         knots, places = merge_jumps(jnp.array([0.0, times[-1]]), jump_times(model))
         start = start_state(model)
@@ -32,7 +44,7 @@ class Adaptive(eqx.Module):
         def interval(carry: Any, bounds: Any) -> Any:
             (state, saved, status), (number, t0, t1) = carry, bounds
             held = during(model, number, places[2:])
-            states, failure = self._solve(held, names, state, t0, t1, times, adjoint)
+            states, failure = streamlined(functools.partial(self._solve, names, adjoint), held, state, t0, t1, times)
             inside = ((times > t0) & (times <= t1)).reshape(-1, *[1] * state.ndim)
             status = first_failure((status == Status.OK.value, status), (False, failure))
             return (states[-1], jnp.where(inside, states[:-1], saved), status), None
@@ -43,7 +55,7 @@ class Adaptive(eqx.Module):
         return {name: saved[:, row] for row, name in enumerate(names)}, status
 
     def _solve(
-        self, model: Model, names: list[str], state: Array, t0: Array, t1: Array, times: Array, adjoint: Any
+        self, names: list[str], adjoint: Any, model: Model, state: Array, t0: Array, t1: Array, times: Array
     ) -> tuple[Array, Array]:
         """The state at each of `times` that lies in the interval, and at its end.
 
@@ -73,22 +85,21 @@ class Adaptive(eqx.Module):
         states: Any = solution.ys
         return states, first_failure(
             (solution.result != diffrax.RESULTS.max_steps_reached, Status.TOO_MANY_STEPS),
-            ((solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(states)), Status.NOT_FINITE),
+            ((solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(states[-1])), Status.NOT_FINITE),
         )
-
-
-_FIRST_STEP = 0.01
 
 
 @eqx.filter_custom_jvp
 def _integrate(problem: tuple[Model, Array], method: Adaptive) -> tuple[dict[str, Array], Array]:
-    return method.through_jumps(*problem, diffrax.ForwardMode())
+    return method.forward(problem)
 
 
 @_integrate.def_jvp
 def _integrate_jvp(primals: Any, tangents: Any) -> Any:
-    # Only DirectAdjoint allows forward and reverse mode to any order. It is slow to compile, so plain calls avoid it.
-    problem, method = primals
+    (problem, method), tangent = primals, tangents[0]
+    if sum(leaf.size for leaf in jax.tree.leaves(tangent)) <= _MOST_FORWARD_INPUTS:
+        return jvp_by_jacobian(method.forward, problem, tangent)
+    # Of diffrax's adjoints only this one has both modes to any order. It takes several times as long to compile.
     return eqx.filter_jvp(
-        lambda problem: method.through_jumps(*problem, diffrax.DirectAdjoint()), (problem,), tangents[:1]
+        lambda problem: method.through_jumps(*problem, diffrax.DirectAdjoint()), (problem,), (tangent,)
     )

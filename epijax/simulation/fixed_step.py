@@ -14,6 +14,7 @@ from jax import Array, lax
 from ..models import Model
 from ..models.dynamics import exit_rates, start_state, vector_field
 from ..tracing.jaxprs import is_traced
+from ..tracing.small_loops import as_one_kernel
 from .jumps import during, jump_times, merge_jumps, steps_in
 from .status import Status, first_failure
 
@@ -54,19 +55,7 @@ class FixedStep(eqx.Module):
     def __call__(self, model: Model, times: Array) -> tuple[dict[str, Array], Array]:
         knots, saved, first_intervals = self._cut_at_jumps(model)
         start = start_state(model)
-
-        def interval(carry: Any, bounds: Any) -> Any:
-            number, t0, t1 = bounds
-            held, h = during(model, number, first_intervals), (t1 - t0) / self.substeps
-            if self.substeps == 1:
-                carry = self._step(held, t0, t1, *carry)
-            else:
-                step = lambda k, carry: self._step(held, t0 + k * h, t0 + (k + 1) * h, *carry)  # noqa: E731
-                carry = lax.fori_loop(0, self.substeps, step, carry)
-            return carry, carry[0]
-
-        bounds = (jnp.arange(knots.size - 1), knots[:-1], knots[1:])
-        (final, load), states = lax.scan(interval, (start, jnp.zeros(model.population.shape)), bounds)
+        (final, load), states = as_one_kernel(lambda *args: self._through(*args), model, start, knots, first_intervals)
         states = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest])[saved], start, states)
 
         rounding = float(np.finfo(load.dtype).eps) ** 0.5
@@ -76,6 +65,26 @@ class FixedStep(eqx.Module):
             (jnp.all(jnp.isfinite(sum(counts))), Status.NOT_FINITE),
             (jnp.all(functools.reduce(jnp.minimum, counts) >= -rounding * model.population), Status.STEP_TOO_LARGE),
         )
+
+    def _through(self, model: Model, start: Any, knots: Array, first_intervals: Array) -> Any:
+        """The last state with the load that `_step` tracks, and the state at the end of each interval."""
+
+        def interval(carry: Any, bounds: Any) -> Any:
+            number, t0, t1 = bounds
+            held, h = during(model, number, first_intervals), (t1 - t0) / self.substeps
+
+            def substep(k: Any, carry: Any) -> Any:
+                return self._step(held, t0 + k * h, t0 + (k + 1) * h, *carry)
+
+            carry = (
+                lax.fori_loop(0, self.substeps, substep, carry)
+                if self.substeps > 1
+                else self._step(held, t0, t1, *carry)
+            )
+            return carry, carry[0]
+
+        bounds = (jnp.arange(knots.size - 1), knots[:-1], knots[1:])
+        return lax.scan(interval, (start, jnp.zeros(model.population.shape)), bounds)
 
     def _step(self, model: Model, t0: Array, t1: Array, state: Any, load: Array) -> tuple[Any, Array]:
         """One step, and the largest share of a compartment that any step so far has set out to move."""

@@ -3,7 +3,6 @@
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +10,10 @@ from jax import Array
 
 from ..errors import require_count, require_positive
 from ..models import Model
-from ..models.arrays import Condition, all_hold, as_array, enforce, non_negative
+from ..models.arrays import Condition, all_hold, as_array, enforce, in_order, non_negative
 from ..models.dynamics import is_valid, series_names
 from ..models.model import group_labels, require_model
+from ..tracing.compilation import quick_jit
 from ..tracing.jaxprs import is_traced
 from .adaptive import Adaptive
 from .fixed_step import FixedStep
@@ -75,7 +75,7 @@ def simulate(
     return run
 
 
-@eqx.filter_jit
+@quick_jit
 def _run(method: Adaptive | FixedStep, model: Model, times: Array) -> Trajectory:
     sampled = times if times.size >= _FEWEST_SAMPLES else jnp.linspace(0, times[-1], _FEWEST_SAMPLES)
     valid = is_valid(model, sampled) & all_hold(_time_conditions(times))
@@ -111,5 +111,4 @@ def _as_times(times: Any) -> Array:
 
 
 def _time_conditions(times: Array) -> list[Condition]:
-    demand = "times must be sorted: the gap from each to the next must not be negative"
-    return [non_negative("times", times), Condition(demand, (times,), lambda gap: gap >= 0, lambda t: t[1:] - t[:-1])]
+    return [non_negative("times", times), in_order("times", times)]

@@ -1,39 +1,61 @@
 """The result of a simulation."""
 
+import abc
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
+import pandas as pd
 from jax import Array
 
+from ..display import Tabulated
 from ..errors import unknown_name
+from ..messages import abridged
+from ..models.labels import group_position
 from ..tracing.jaxprs import is_traced
 from .status import Solved
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 
-class SeriesByName(Solved):
-    """A solve's series, looked up as `result["I"]`."""
+class SeriesByName(Tabulated, Solved):
+    """A solve's series, looked up as `result["I"]`, or for one group as `result["I", "Manhattan"]`."""
 
     _series: dict[str, Array]
     names: tuple[str, ...] = eqx.field(static=True)
     compartments: tuple[str, ...] = eqx.field(static=True)
     groups: tuple[str | int, ...] | None = eqx.field(static=True)
 
-    def __getitem__(self, name: str) -> Array:
-        if name not in self.names:
-            raise unknown_name("series", name, self.names)
-        return self._series[name]
+    def __getitem__(self, key: str | tuple[str, str | int]) -> Array:
+        if isinstance(key, tuple):
+            return self[key[0]][..., group_position(key[1], self.groups)]
+        if key not in self.names:
+            raise unknown_name("series", key, self.names)
+        return self._series[key]
 
     def __contains__(self, name: object) -> bool:
         return name in self.names
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
+
+    @abc.abstractmethod
+    def to_pandas(self) -> pd.DataFrame: ...
+
+    def _size(self) -> list[str]:
+        return []
+
+    def _headline(self) -> str:
+        groups = [f"groups: {abridged(map(str, self.groups))}"] if self.groups else []
+        batch = [f"batch {self.status.shape}"] if self.status.ndim else []
+        parts = [*batch, *self._size(), *groups, f"series: {', '.join(self.names)}"]
+        failure = "" if is_traced(self.status) or np.all(self.ok) else f" Failed: {self.message}"
+        return f"{type(self).__name__}({'; '.join(parts)}){failure}"
+
+    def _table(self) -> pd.DataFrame | None:
+        return None if is_traced(self) or self.status.ndim or not self.ok else self.to_pandas()
 
     def _dataset(self, coords: dict[str, Any]) -> "xr.Dataset":
         import xarray as xr
@@ -56,21 +78,16 @@ class Trajectory(SeriesByName):
 
     def to_xarray(self, start: Any = None) -> "xr.Dataset":
         """A Dataset over "time" and "group". With `start`, the date of t = 0, times are dates."""
-        import pandas as pd
-
         rows = np.asarray(self.times).reshape(-1, self.times.shape[-1])
         if (rows != rows[0]).any():
             raise ValueError("The runs of this batch have different times, so they share no axis. Use run.times.")
         time = rows[0] if start is None else pd.Timestamp(start) + pd.to_timedelta(rows[0], unit="D")
         return self._dataset({"time": time})
 
-    def to_pandas(self, start: Any = None) -> "pd.DataFrame":
+    def to_pandas(self, start: Any = None) -> pd.DataFrame:
         """A DataFrame with a column for each series, indexed by time and, if there are groups, by group."""
         dataset = self.to_xarray(start)
         return dataset.to_dataframe(dim_order=dataset[self.names[0]].dims)
 
-    def __repr__(self) -> str:
-        groups = f", groups: {', '.join(map(str, self.groups))}" if self.groups else ""
-        shape = f"{self.times.shape[-1]} times" + (f", batch {self.status.shape}" if self.status.ndim else "")
-        failure = "" if is_traced(self.status) or np.all(self.ok) else f"\nFailed: {self.message}"
-        return f"Trajectory({shape}{groups}; series: {', '.join(self.names)}){failure}"
+    def _size(self) -> list[str]:
+        return [f"{self.times.shape[-1]} times"]

@@ -95,14 +95,13 @@ def run() -> Report:
             "Example 5.1. The paper reports three waves, the highest being the second in the classical model and the "
             f"third with the living. Computed: waves {highest['frequency']} and {highest['alive']}.",
             peaks,
-            "Example 5.2, the susceptibles that remain. The paper prints only curves, and its "
-            "map is undefined at mu = 0.",
+            "Example 5.2, the susceptibles that remain. The paper prints only curves, and its map is undefined at "
+            "mu = 0.",
             sizes.iloc[::25],
             f"Example 5.3 gives no mu; we take {ASSUMED_MU}. Coming within {TOLERANCE} of the final size takes "
-            f"{third['steps']['days']} days, {third['steps']['T']} iterations of T or "
-            f"{third['steps']['Newton']} of Newton's "
-            f"method. R0 is {third['r0']:.4f}. Of H2a to H2d, these hold: {holding}. The two sides of Theorem 4.1 are "
-            f"{third['identity'][0]:.10f} and {third['identity'][1]:.10f}.",
+            f"{third['steps']['days']} days, {third['steps']['T']} iterations of T or {third['steps']['Newton']} of "
+            f"Newton's method. R0 is {third['r0']:.4f}. Of H2a to H2d, these hold: {holding}. The two sides of "
+            f"Theorem 4.1 are {third['identity'][0]:.10f} and {third['identity'][1]:.10f}.",
         ],
         result={"example_5.1": peaks, "example_5.2": sizes, "example_5.3": third | {"mu": ASSUMED_MU}},
         figures={"figure1": figure_1, "figure2": figure_2, "figure3": figure_3},

@@ -49,10 +49,10 @@ def run() -> Report:
     summaries = {"Table 2": two_cities.summary(printed), "refit": two_cities.summary(ours)}
     compared = side_by_side(
         {
-            "C2 on day 30": (1713.09 / 0.2078, printed.table["estimate"].iloc[-1]),
+            "C2 on day 30": (1713.09 / 0.2078, printed.to_pandas()["estimate"].iloc[-1]),
             "largest error in C1": (2890.93, np.abs(misses[:, 0]).max()),
-            "K_C on day 30": (1713.09, printed.table["printed"].iloc[-1]),
-            "days inside the band": (30, printed.table["inside"].sum()),
+            "K_C on day 30": (1713.09, printed.to_pandas()["printed"].iloc[-1]),
+            "days inside the band": (30, printed.to_pandas()["inside"].sum()),
             "V1": (COUPLING[0], v[0]),
             "V2": (COUPLING[1], v[1]),
         }
@@ -64,11 +64,9 @@ def run() -> Report:
             compared,
             "Table 2 belongs to 2 to 31 March, not to the dates in the text. No convention that we found gives the "
             "printed K_C. Nor do (41) and (42) give the printed V: they drop a term of Lemma 3.1, and are biased.",
-            f"Table 2 has a WRMSE of {wrmse:.1f}. Refitting with the same V and bounds reaches "
-            f"{ours.fit.value:.3f}, with "
-            f"N beta = {(np.asarray(ours.model.beta) * sum(POPULATION)).round(4).tolist()}. The 95% "
-            "profile intervals are wide: the "
-            "data do not identify the parameters (beta[j] is the smaller entry of column j).",
+            f"Table 2 has a WRMSE of {wrmse:.1f}. Refitting with the same V and bounds reaches {ours.fit.value:.3f}, "
+            f"with N beta = {(np.asarray(ours.model.beta) * sum(POPULATION)).round(4).tolist()}. The 95% profile "
+            "intervals are wide: the data do not identify the parameters (beta[j] is the smaller entry of column j).",
             profile,
             "Manhattan's cases on the last day:",
             pd.DataFrame(summaries).T,

@@ -6,7 +6,7 @@ import pandas as pd
 
 import epijax as ej
 
-from ..plotting.charts import Curve, Sheet
+from ..plotting.charts import Curve, Mark, Sheet
 from . import two_cities
 from .report import Report, side_by_side
 
@@ -34,17 +34,16 @@ def run(data: Path | None = None) -> Report:
     cases = float(ej.simulate(model, len(DAYS) - 1, dt=0.25)["cases"][-1, 1])
     compared = side_by_side({"Juazeiro's cases on 13 May": (PRINTED_CASES, cases)})
     text = ["Melo and Santos, Petrolina and Juazeiro: the model of Table 3.", compared]
-    marks = [
+    marks: list[Mark] = [
         Curve(DAYS[[-1, -1]], [cases - PRINTED_BAND, cases + PRINTED_BAND], "printed K_C", 0, "_-"),
         Curve(DAYS[-1:], [PRINTED_REPORTS], "printed report for Juazeiro", "black", "s"),
     ]
-    figure_5 = two_cities.band_chart(model, DAYS, [*marks], "Figure 5: Table 3")
+    figure_5 = two_cities.band_chart(model, DAYS, marks, "Figure 5: Table 3")
     if data is None:
         text.append(
-            f"The paper sets this against {PRINTED_REPORTS:,} reported, with a band of "
-            f"{PRINTED_BAND}. The band needs its "
-            "daily city-hall bulletins, which we could not find. --data FILE refits on other "
-            "figures (see docs/data.md)."
+            f"The paper sets this against {PRINTED_REPORTS:,} reported, with a band of {PRINTED_BAND}. The band "
+            "needs its daily city-hall bulletins, which we could not find. --data FILE refits on other figures (see "
+            "docs/data.md)."
         )
         figures = {
             "figure4": two_cities.fit_figure(model, DAYS, None, "Figure 4: Table 3"),
@@ -56,9 +55,8 @@ def run(data: Path | None = None) -> Report:
     refit = ej.estimate_unobserved(counts[0], counts[1], POPULATION, start=DAYS[0], end=DAYS[-1], coupling=COUPLING)
     assert refit.fit is not None
     text += [
-        f"The file is not the paper's source: it has {counts[0].loc[DAYS[-1], 'Juazeiro']:,.0f} "
-        "cases in Juazeiro on 13 May, "
-        f"against {PRINTED_REPORTS:,}. So this refit, with the printed V, is a new result and not a reproduction.",
+        f"The file is not the paper's source: it has {counts[0].loc[DAYS[-1], 'Juazeiro']:,.0f} cases in Juazeiro on "
+        f"13 May, against {PRINTED_REPORTS:,}. So this refit, with the printed V, is a new result, not a reproduction.",
         refit.fit.summary(),
         repr(refit),
     ]

@@ -30,7 +30,7 @@ def band_chart(model: ej.SEIRD, days: pd.DatetimeIndex, marks: list[Mark], title
 
 
 def estimate_chart(estimate: ej.UnobservedGroup, title: str) -> Chart:
-    table, (first, second) = estimate.table, estimate.model.groups
+    table, (first, second) = estimate.to_pandas(), estimate.model.groups
     marks = [
         Band(table.index, table["lower"], table["upper"], "bound K_C"),
         Curve(table.index, estimate.smoothed["cases"][first], f"reported in {first}", "grey", "o"),
@@ -40,13 +40,13 @@ def estimate_chart(estimate: ej.UnobservedGroup, title: str) -> Chart:
 
 
 def summary(estimate: ej.UnobservedGroup) -> dict[str, object]:
-    last = estimate.table.iloc[-1]
+    last = estimate.to_pandas().iloc[-1]
     return {
         "cases": last["estimate"],
         "reported": last["reported"],
         "band": last["upper"] - last["estimate"],
         "band_as_printed": last["printed"],
-        "days_inside": int(estimate.table["inside"].sum()),
-        "days": len(estimate.table),
+        "days_inside": int(estimate.to_pandas()["inside"].sum()),
+        "days": len(estimate.to_pandas()),
         "under_reported": estimate.under_reported,
     }

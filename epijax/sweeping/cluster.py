@@ -14,7 +14,7 @@ from ..running import in_order
 from .devices import LocalRunner
 from .job import Job, Request
 
-_MOST_CHUNKS_PER_TASK = 16
+_MOST_CHUNKS_PER_TASK = 64
 _loading = threading.Lock()
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..tracing.compilation import stored
+from ..tracing.fusion import stored
 from ..tracing.lanes import map_lanes
 from .job import Job
 from .reducers.base import NO_INDEX, Block

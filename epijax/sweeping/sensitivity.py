@@ -7,24 +7,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..display import Tabulated
 from ..errors import SolveError, require_count, require_level
 from .sweep import sweep
 
 _RESAMPLES = 500
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class SobolIndices:
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SobolIndices(Tabulated):
     """Shares of each output's variance: "first" is due to a parameter alone, "total" to it and its interactions."""
 
-    _table: pd.DataFrame
+    _indices: pd.DataFrame
 
     def summary(self) -> pd.DataFrame:
         """A row for each (output, parameter), with "first", "total" and their "_lower" and "_upper" limits."""
-        return self._table.copy()
+        return self._indices.copy()
 
-    def __repr__(self) -> str:
-        return self._table.to_string(float_format="{:.3f}".format)
+    def _headline(self) -> str:
+        return "Sobol indices: shares of each output's variance"
+
+    def _table(self) -> pd.DataFrame:
+        return self._indices.round(3)
 
 
 def sobol_indices(
@@ -39,6 +43,9 @@ def sobol_indices(
     """First-order and total Sobol indices, for parameters that are independent and uniform within `bounds`.
 
     The intervals are bootstrap percentiles. They treat the quasi-random design as random, so they err on the wide side.
+
+    Example:
+        `ej.sobol_indices(peak, {"beta": (0.2, 1), "gamma": (0.1, 0.3)}).summary()`
 
     Args:
         fn: a function as `sweep` takes it. Each element of an array output gets its own indices.

@@ -5,6 +5,7 @@ moment still holds a state that matches its count of chunks.
 """
 
 import abc
+import html
 import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -44,12 +45,19 @@ class Reductions(dict[str, Any]):
     points: int
     failed: int
 
-    def __repr__(self) -> str:
-        parts = [f"{name}:\n  " + repr(result).replace("\n", "\n  ") for name, result in self.items()]
-        return "\n".join([f"Sweep of {self.points:,} points, {self.failed:,} failed", *parts])
+    def _headline(self) -> str:
+        return f"Sweep of {self.points:,} points, {self.failed:,} failed"
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+    def __repr__(self) -> str:
+        parts = [f"{name}: " + repr(result).replace("\n", "\n  ") for name, result in self.items()]
+        return "\n".join([self._headline(), *parts])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:  # IPython would print a dict's items.
         printer.text(repr(self))
+
+    def _repr_html_(self) -> str:
+        parts = [f"<h4>{html.escape(str(name))}</h4>{result._repr_html_()}" for name, result in self.items()]
+        return "".join([f"<p>{self._headline()}</p>", *parts])
 
 
 class ReducedSink(Sink):

@@ -82,20 +82,15 @@ def sweep(
     table_index = getattr(grid, "index", None)
     if reduce is not None:
         sink = ReducedSink(job, list(reduce))
+    elif store is not None:
+        sink = ZarrSink(job, table_index, dims or {}, store, resumable=saved is not None)
     else:
-        sink = (
-            MemorySink(job, table_index, dims or {})
-            if store is None
-            else ZarrSink(job, table_index, dims or {}, store, saved is not None)
-        )
+        sink = MemorySink(job, table_index, dims or {})
 
     done = saved.resume(job, sink.destination, lambda: _probe(job)) if saved else Progress()
     sink.resume(done.state)
-    remaining = range(done.chunks, job.tiling.chunks)
-    if remaining:
-        chunks = (
-            LocalRunner(job).chunks(remaining) if client is None else cluster_chunks(client, request, job, remaining)
-        )
+    if left := range(done.chunks, job.tiling.chunks):
+        chunks = LocalRunner(job).chunks(left) if client is None else cluster_chunks(client, request, job, left)
         done = _drain(chunks, done, sink, saved, progress)
     if done.failed:
         first = ", ".join(f"{name}={value}" for name, value in job.grid.at(done.first_failed).items())
@@ -114,10 +109,8 @@ def _drain(chunks: Generator[Any], done: Progress, sink: Sink, saved: Checkpoint
         with bar, contextlib.closing(chunks):
             for chunk in chunks:
                 rows = slice(tiling.points_in(done.chunks), tiling.points_in(done.chunks + 1))
-                failed, first_failed = (
-                    done.failed + int(chunk["failed"]),
-                    min(done.first_failed, int(chunk["first_failed"])),
-                )
+                failed = done.failed + int(chunk["failed"])
+                first_failed = min(done.first_failed, int(chunk["first_failed"]))
                 done = Progress(done.chunks + 1, failed, first_failed, sink.add(done.state, chunk, rows))
                 bar.update(rows.stop - rows.start)
                 if saved:

@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 import math
+from itertools import chain
 from typing import Any
 
 import jax
 
 from ..tracing.capture import Captured
-from ..tracing.dependence import operation_count, reaches_loop
+from ..tracing.dependence import loop_inputs, operation_count
 from ..tracing.jaxprs import LOOPS, Equation, array_sizes, inner_equations, pruned, trace, walk
 from ..tracing.lanes import can_look_inside
 from .grid import Grid, Tiling
@@ -17,6 +18,7 @@ from .success import with_success
 # Points in a block. On a CPU its loop should stay in the first-level cache; an accelerator needs filling.
 _CPU_LANES, _CPU_LOOP_VALUES, _CPU_POINTS, _ACCELERATOR_POINTS = (32, 256), 2**13, 2048, 2**17
 _MOST_SHARED = 2**14
+_LARGEST_BATCHED_MATRIX = 40
 _MOST_BLOCK_VALUES = {"cpu": 2**22, "accelerator": 2**27}
 _OPERATIONS_PER_CHUNK = {"cpu": 2**28, "accelerator": 2**35}
 _OPERATIONS_PER_POINT = 50  # Building it and reducing its outputs.
@@ -37,18 +39,24 @@ def _choose_tiling(structure: Any, shapes: Any, block_size: int | None, kind: st
     jaxpr = pruned(trace(with_success, fn, point)[0])
     equations = [inner for equation in jaxpr.jaxpr.eqns for inner in walk(equation)]
 
-    def feeds_loop(dimension: int) -> bool:
+    def fed_to_loops(dimension: int) -> list[tuple[int, ...]]:
         marked = {name: grid.dimension_of(name) == dimension for name in point}
-        return reaches_loop(jaxpr, [False] * len(fn.numbers) + jax.tree.leaves(marked))
+        return loop_inputs(jaxpr, [False] * len(fn.numbers) + jax.tree.leaves(marked))
 
-    free = [dimension for dimension in range(len(grid.shape)) if not feeds_loop(dimension)]
+    fed = list(map(fed_to_loops, range(len(grid.shape))))
+    free = [dimension for dimension, inputs in enumerate(fed) if not inputs]
     shared: list[int] = []
     for dimension in sorted(free if len(free) < len(grid.shape) else [], key=lambda d: -grid.shape[d]):
         if math.prod(grid.shape[d] for d in (*shared, dimension)) <= _MOST_SHARED:
             shared.append(dimension)
     tiling = Tiling(grid.shape, tuple(sorted(shared)), lanes=1, blocks_per_chunk=1)
 
-    lanes = _default_lanes(equations, tiling.width, kind) if block_size is None else block_size // tiling.width
+    if block_size is not None:
+        lanes = block_size // tiling.width
+    elif kind == "cpu" and any(min(shape[-2:]) > _LARGEST_BATCHED_MATRIX for shape in chain(*fed) if len(shape) > 1):
+        lanes = 1  # One such matrix fills the SIMD lanes by itself, and a block of them would not fit the cache.
+    else:
+        lanes = _default_lanes(equations, tiling.width, kind)
     tiling = dataclasses.replace(tiling, lanes=max(1, min(lanes, tiling.rows)))
 
     operations = tiling.lanes * (operation_count(jaxpr.jaxpr.eqns) + _OPERATIONS_PER_POINT * tiling.width)

@@ -1,5 +1,6 @@
 """Which values in a jaxpr depend on which of its inputs, and roughly what the jaxpr costs."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -39,19 +40,19 @@ def dependent_carry(loop: Equation, marked: Sequence[bool]) -> list[bool]:
         carry = grown
 
 
-def reaches_loop(jaxpr: Jaxpr, marked: Sequence[bool]) -> bool:
-    """Whether a marked input feeds any loop, such as an integration."""
-    reached = False
+def loop_inputs(jaxpr: Jaxpr, marked: Sequence[bool]) -> list[tuple[int, ...]]:
+    """The shapes of the values that depend on a marked input and feed a loop, such as an integration."""
+    shapes: list[tuple[int, ...]] = []
 
     def watch(equation: Equation, operands: list[bool]) -> Sequence[bool]:
-        nonlocal reached
         if (called := callee(equation)) is not None:
             return evaluate(called, operands, watch, constant=lambda _: False)
-        reached |= any(operands) and any(inner.primitive.name in LOOPS for inner in walk(equation))
+        if any(operands) and any(inner.primitive.name in LOOPS for inner in walk(equation)):
+            shapes.extend(getattr(atom.aval, "shape", ()) for atom in itertools.compress(equation.invars, operands))
         return _propagate(equation, operands)
 
     evaluate(jaxpr, marked, watch, constant=lambda _: False)
-    return reached
+    return shapes
 
 
 def operation_count(equations: Sequence[Any]) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
 from jax.extend import core
 from jax.interpreters import partial_eval
 
@@ -21,6 +21,13 @@ _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be looked at."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_tracing() -> bool:
+    """Whether this call is under `jit` or another transformation, whatever its arguments."""
+    state = core.get_opaque_trace_state()
+    with eval_context():
+        return state != core.get_opaque_trace_state()
 
 
 @contextlib.contextmanager

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .compilation import stored
 from .dependence import dependent_carry, dependent_outputs
+from .fusion import stored
 from .jaxprs import (
     LOOPS,
     Equation,

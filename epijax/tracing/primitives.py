@@ -2,12 +2,16 @@
 
 from jax import lax
 
+MARK = "epijax_loop_mark"
+ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}  # What XLA writes on a loop that it compiles whole.
+LARGEST_FUSED_PRODUCT = 1024  # Larger ones go to a library, which such a loop cannot call.
+
 ELEMENTWISE = frozenset(
     {"abs", "add", "add_any", "div", "integer_pow", "max", "min", "mul", "neg", "pow", "rem", "square", "sub"}
     | {"cos", "exp", "expm1", "log", "log1p", "logistic", "rsqrt", "sin", "sqrt", "tanh"}
     | {"and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "xor"}
     | {"ceil", "clamp", "floor", "round", "select_n", "sign"}
-    | {"convert_element_type", "copy", "name", "stop_gradient"}
+    | {"convert_element_type", "copy", "name", "stop_gradient", MARK}
 )
 
 REDUCTIONS = {

@@ -64,6 +64,16 @@ def test_random_models_agree_with_a_long_run_and_are_monotone_in_beta(n, mixing)
         assert np.all(ej.final_size(model.replace(beta=beta * rng.uniform(1, 1.5, (n, n))))["S"] <= final["S"])
 
 
+@pytest.mark.slow
+def test_many_equal_groups_give_the_closed_form_near_and_far_from_the_threshold():
+    def susceptible(r0):
+        return ej.final_size(sir(population=np.full(50, 1e6), beta=r0 * np.full((50, 50), 0.2 / 50)))["S"][7]
+
+    r0 = np.array([0.3, 0.99, 1.01, 1.3, 4])
+    expected = -lambertw(-r0 * (1 - 3e-6) * np.exp(-r0)).real / r0 * 1e6
+    np.testing.assert_allclose(ej.sweep(susceptible, {"r0": r0})["value"], expected, rtol=1e-11)
+
+
 class Stages(ej.Model):
     """Two routes of infection, a partly immune class and a relapse."""
 

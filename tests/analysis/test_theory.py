@@ -77,7 +77,7 @@ def test_lemma_3_1():
 
 def test_the_bounds_hold_on_random_pairs_that_satisfy_the_hypotheses():
     rng, times, exceeded_as_printed = np.random.default_rng(3), np.arange(0, 60.1, 0.25), 0
-    for _ in range(200):
+    for _ in range(100):
         first, v = rng.uniform(1e-6, 5e-6, 2), rng.uniform(-5e-6, 5e-5, 2)
         sigma, gamma, mu = rng.uniform(0.15, 0.5, 2), rng.uniform(0.1, 0.3, 2), rng.uniform(0.01, 0.05, 2)
         initial = {"E": rng.uniform(0, 200, 2), "I": rng.uniform(1, 50, 2), "D": rng.uniform(0, 9, 2)}

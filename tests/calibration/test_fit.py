@@ -143,7 +143,7 @@ def test_an_unobserved_group_is_recovered_and_under_reporting_is_seen():
     with pytest.warns(UserWarning, match="Not identified"):
         halved = ej.estimate_unobserved(cases * [1, 0.5], deaths, [4e5, 2e5], **options)
     assert halved.under_reported
-    np.testing.assert_allclose(halved.table["estimate"], cases["suburb"][halved.table.index], rtol=0.1)
+    np.testing.assert_allclose(halved.to_pandas()["estimate"], cases["suburb"][halved.to_pandas().index], rtol=0.1)
     with pytest.raises(ValueError, match="missing on 2021-01-01"):
         ej.estimate_unobserved(cases, deaths, [4e5, 2e5], start="2021-01-01")
 

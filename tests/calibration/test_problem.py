@@ -8,6 +8,7 @@ from scipy import stats
 from support import sir, two_groups
 
 import epijax as ej
+from epijax.calibration.priors import draw_from
 
 DAYS = pd.Series([4.0, 9, np.nan, 30, 41], index=[2, 3, 7, 12, 13])
 DATES = DAYS.set_axis(pd.Timestamp("2020-03-02") + pd.to_timedelta(DAYS.index, unit="D"))  # From a Monday.
@@ -92,6 +93,20 @@ def test_the_loss_can_be_swept_and_is_the_numpyro_models_density():
     assert density(45.0, 0.3) == -np.inf
 
 
+@pytest.mark.parametrize(
+    ("prior", "same"),
+    [
+        (dist.Beta(2, 7), stats.beta(2, 7)),
+        (dist.Gamma(3, 5), stats.gamma(3, scale=1 / 5)),
+        (dist.Normal(2, 3), stats.norm(2, 3)),
+    ],
+)
+def test_priors_are_drawn_as_scipy_has_them(prior, same):
+    draws = draw_from({"x": prior.expand([2])}, 2000, seed=0)["x"]
+    assert draws.shape == (2000, 2)
+    assert stats.kstest(draws.ravel(), same.cdf).pvalue > 0.01
+
+
 def problem(data=DAYS, build=lambda beta: sir(beta=beta), parameters=None, series="I", start=None, **options):
     return ej.Problem(build, parameters or {"beta": (0, 2)}, [ej.Observation(series, data, **options)], start=start)
 
@@ -107,6 +122,7 @@ def problem(data=DAYS, build=lambda beta: sir(beta=beta), parameters=None, serie
         (lambda: problem(parameters={"beta": (0, 2), "k": (0, 1)}), "Nothing uses the parameter 'k'"),
         (lambda: problem(build=lambda beta: sir()), "Nothing uses the parameter 'beta'"),
         (lambda: problem(build=lambda beta, gamma: sir()), "Nothing supplies the parameter 'gamma'"),
+        (lambda: problem(parameters={"Beta": (0, 2)}), "'beta'. Is 'Beta' a misspelling"),
         (lambda: problem(noise=ej.Gaussian("sd")), "Nothing supplies the parameter 'sd'"),
         (lambda: problem(parameters={"beta": dist.Poisson(2)}), "continuous"),
         (lambda: problem(series="case"), "Did you mean 'cases'"),
@@ -138,3 +154,8 @@ def test_a_noise_level_for_each_row_stays_with_its_row():
 def test_new_counts_given_as_a_running_total_draw_a_warning():
     with pytest.warns(UserWarning, match="increments=True"):
         problem(pd.Series([1, 5, 20, 50, 40, 30, 18, 9, 4, 1]), series="cases")
+
+
+def test_increments_of_the_ill_draw_a_warning():
+    with pytest.warns(UserWarning, match="People leave 'I'.*cases, infections"):
+        problem(increments=True)

@@ -4,7 +4,7 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
-from epijax.data import centred_mean, new_york_counts, to_cumulative, to_increments, to_weekly
+from epijax.data import moving_average, new_york_counts, to_cumulative, to_increments, to_weekly
 
 
 def daily(values, start="2020-03-02"):  # a Monday
@@ -55,9 +55,9 @@ def test_a_total_is_unknown_after_a_blank():
         assert_array_equal(to_cumulative(daily([nan, 2, 3, nan, 5])), [nan, 2, 5, nan, nan])
 
 
-def test_centred_mean_goes_by_the_calendar():
+def test_moving_average_goes_by_the_calendar():
     counts = daily([1, 2, 6, 7, nan, 3, 4, 8]).dropna()
-    assert_array_equal(centred_mean(counts.iloc[::-1], 3), [nan, 3, 5, nan, nan, 5, nan])
+    assert_array_equal(moving_average(counts.iloc[::-1], 3), [nan, 3, 5, nan, nan, 5, nan])
 
 
 def test_new_york_table():
@@ -70,7 +70,7 @@ def test_new_york_table():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: centred_mean(daily([1]), 4), "window=4"),
+        (lambda: moving_average(daily([1]), 4), "window=4"),
         (lambda: to_weekly(daily([1]), ending="Sun"), "ending='Sun'"),
         (lambda: to_increments(daily([1]), weekly="yes"), "weekly='yes'"),
         (lambda: to_increments([1, 2]), "cumulative is a list"),

@@ -120,3 +120,21 @@ def test_a_closure_can_be_a_sum_or_a_mask():
     summed, masked = home + school * ej.Step([9], [1, 0]), (home + school) * ej.Step([9], [1, home / (home + school)])
     for beta in (summed, masked):
         np.testing.assert_allclose([two_groups(beta=beta).at(t).beta for t in (8, 9)], [home + school, home])
+
+
+def test_labelled_values_in_a_schedule_are_matched_by_label():
+    backwards = ["old", "young"]
+    beta, mu = pd.DataFrame([[7, 5], [3, 2]], backwards, backwards), pd.Series([0.2, 0.1], backwards)
+    model = two_groups(
+        beta=ej.Step([9], [beta, [[11, 13], [17, 19]]]),
+        mu=mu * ej.Smooth([9], [1, 2], width=1),
+        gamma=ej.Step([9], pd.DataFrame({"old": [0.3, 0.4], "young": [0.5, 0.6]})),
+        sigma=ej.random_walk({"old": 1, "young": 2}, [0.0]),
+    )
+    for each in (model, model.replace(population=[1200, 700])):
+        assert [each.at(t).beta.tolist() for t in (0, 10)] == [[[2, 3], [5, 7]], [[11, 13], [17, 19]]]
+        np.testing.assert_allclose(
+            [each.at(10).mu, each.at(10).gamma, each.at(10).sigma], [[0.2, 0.4], [0.6, 0.4], [2, 1]]
+        )
+    with pytest.raises(ValueError, match="group in mu 'yong'"):
+        two_groups(mu=ej.Step([9], [0, {"old": 1, "yong": 2}]))

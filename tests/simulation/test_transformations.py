@@ -35,6 +35,16 @@ def test_second_derivatives_in_a_jump_time(options):
     np.testing.assert_allclose(jax.jit(jax.hessian(value))(point), central_difference(forward, point), rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_adaptive_gradients_in_many_rates():
+    def recovered(beta, **options):
+        return ej.simulate(sir(population=np.full(9, 1000), beta=beta), [15], **options)["R"][0, 0]
+
+    beta, direction = np.random.default_rng(0).uniform(0, 0.1, (2, 9, 9))
+    expected = central_difference(lambda x: recovered(beta + x[0] * direction, dt=0.05), [0.0], step=1e-3)
+    assert np.sum(jax.jit(jax.grad(recovered))(beta) * direction) == pytest.approx(expected[0], rel=1e-6)
+
+
 def test_a_function_of_time_may_capture_traced_values_and_is_never_stale():
     def infectious(rate):
         return ej.simulate(sir(beta=0, gamma=lambda t: rate * t), [2], dt=0.01)["I"][0]
@@ -83,7 +93,7 @@ def test_results_are_labelled():
     run = ej.simulate(two_groups(), 60, dt=0.25)
     assert run.to_xarray()["D"].sel(group="old", time=60) == run["D"][-1, 1]
     assert run.to_pandas(start="2020-03-01").loc[("2020-03-03", "young"), "I"] == run["I"][2, 0]
-    assert "young, old" in repr(run)
+    np.testing.assert_array_equal(run["D", "old"], run["D"][:, 1])
     with pytest.raises(ValueError, match="Did you mean 'deaths'"):
         run["death"]
 

@@ -1,6 +1,7 @@
 """A sweep that takes a few seconds. As a script it runs with a checkpoint, to be killed."""
 
 import json
+import signal
 import sys
 
 import numpy as np
@@ -14,7 +15,7 @@ TARGET = 300.0
 
 def outbreak(beta, share, gamma):
     model = ej.SIR(population=1000, beta=beta, gamma=gamma, initial={"I": 3})
-    total = share * ej.simulate(model, [30], dt=0.02)["cases"][0]
+    total = share * ej.simulate(model, [30], dt=0.05)["cases"][0]
     return {"error": (abs(total - TARGET) / 25).round(), "total": total}
 
 
@@ -25,6 +26,7 @@ def digest(out):
 if __name__ == "__main__":
     import epijax.sweeping.checkpoint
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with Ctrl-C ignored.
     epijax.sweeping.checkpoint._SECONDS_BETWEEN_WRITES = 0.01
     epijax.sweeping.checkpoint._LARGEST_SHARE_OF_TIME = 0.9
     print(json.dumps(digest(ej.sweep(outbreak, GRID, reduce=REDUCE, checkpoint=sys.argv[1], progress=False))))

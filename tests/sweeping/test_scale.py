@@ -10,6 +10,7 @@ import threading
 import time
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -31,6 +32,10 @@ def cheap(a, b, c, shift=0.3):
 
 def run(path=None, fn=cheap, grid=SMALL, **options):
     return ej.sweep(fn, grid, checkpoint=path, block_size=130, **options)
+
+
+def numbers(out):
+    return [np.asarray(leaf).tolist() for result in out.values() for leaf in jax.tree.leaves(vars(result))]
 
 
 def interrupt(monkeypatch, sink, after, path, **options):
@@ -56,7 +61,7 @@ def chunks_done(path):
 
 def test_an_interrupted_sweep_resumes_to_the_same_result(tmp_path, monkeypatch):
     interrupt(monkeypatch, sinks.ReducedSink, 9, tmp_path / "reduced", reduce=REDUCE)
-    assert repr(run(tmp_path / "reduced", reduce=REDUCE)) == repr(run(reduce=REDUCE))
+    assert numbers(run(tmp_path / "reduced", reduce=REDUCE)) == numbers(run(reduce=REDUCE))
     interrupt(monkeypatch, sinks.MemorySink, 9, tmp_path / "whole")
     xr.testing.assert_identical(run(tmp_path / "whole"), run())
 
@@ -105,7 +110,7 @@ def test_a_truncated_checkpoint_starts_again(tmp_path, kept):
     whole = run(path, reduce=REDUCE)
     path.write_bytes(path.read_bytes()[:kept])
     with pytest.warns(UserWarning, match="damaged"):
-        assert repr(run(path, reduce=REDUCE)) == repr(whole)
+        assert numbers(run(path, reduce=REDUCE)) == numbers(whole)
 
 
 def test_a_file_that_is_no_checkpoint_is_left_alone(tmp_path):
@@ -128,7 +133,7 @@ def test_a_failed_write_keeps_the_last_checkpoint(tmp_path, monkeypatch):
         with pytest.warns(UserWarning, match="previous one stands"):
             finished = run(path, reduce=REDUCE)
     assert (chunks_done(path), os.listdir(tmp_path)) == (5, ["progress"])
-    assert repr(finished) == repr(run(path, reduce=REDUCE)) == repr(run(reduce=REDUCE))
+    assert numbers(finished) == numbers(run(path, reduce=REDUCE)) == numbers(run(reduce=REDUCE))
 
 
 @pytest.fixture(scope="module")

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from ..optimisation.descent import Landscape
-from ..problems import Problem
-from ..space import PRIOR_SAMPLE, draw_from
+from ..priors import PRIOR_SAMPLE, draw_from
+from ..problems.objective import Objective
 
 ON_BOUND, NOT_IDENTIFIED = "on a bound", "not identified"
 _DIFFERENCE = 1e-5
@@ -21,47 +21,43 @@ class Curvature:
     notes: list[str]
 
 
-def log_likelihood_drop(problem: Problem, value: np.ndarray | float, lowest: float) -> np.ndarray:
+def log_likelihood_drop(objective: Objective, value: np.ndarray | float, lowest: float) -> np.ndarray:
     """How much less likely a loss is than the lowest.
 
     The papers' losses are read as independent normal or Laplace errors of unknown size.
     """
-    if problem._loss == "likelihood":
+    if objective.is_likelihood:
         return np.asarray(value - lowest)
-    count = sum(np.count_nonzero(reports.present * reports.weights) for reports in problem._reports)
+    count = sum(np.count_nonzero(reports.present * reports.weights) for reports in objective.reports)
     return count * np.log(value / max(lowest, np.finfo(float).tiny))
 
 
-def curvature_at(problem: Problem, landscape: Landscape, u: np.ndarray, value: float) -> Curvature:
+def curvature_at(objective: Objective, landscape: Landscape, u: np.ndarray, value: float) -> Curvature:
     space, nudges = landscape.space, _DIFFERENCE * np.eye(u.size)
     x, on_bound = space.values(u), _on_bound(landscape, u, value)
     covariance = np.full((u.size, u.size), np.nan)
     vague = np.zeros(u.size, bool)
     # The relative error has kinks, so its curvature says nothing.
-    if problem._loss != "relative" and not on_bound.all():
+    if objective.kind != "relative" and not on_bound.all():
         # Differences of exact gradients reuse the search's compiled code, where a Hessian would need its own.
         nearby = landscape.evaluate(np.concatenate([u + nudges, u - nudges]))
         ahead, behind = np.split(nearby.gradient, 2)
         on_bound |= np.isinf(nearby.value).reshape(2, -1).any(axis=0)  # The edge of what the model allows.
         unit = 1e-6 * max(abs(value), 1e-100)
-        hessian = (ahead - behind) / (2 * _DIFFERENCE) * log_likelihood_drop(problem, value + unit, value) / unit
+        hessian = (ahead - behind) / (2 * _DIFFERENCE) * log_likelihood_drop(objective, value + unit, value) / unit
         slopes = (space.values(u + _DIFFERENCE) - space.values(u - _DIFFERENCE)) / (2 * _DIFFERENCE)
         inside = np.ix_(~on_bound, ~on_bound)
         covariance[inside] = _inverse((hessian + hessian.T)[inside] / 2) * np.outer(slopes, slopes)[inside]
-        vague = np.sqrt(np.diag(covariance)) > _vague_above(problem, x, slopes)
+        vague = np.sqrt(np.diag(covariance)) > _vague_above(objective, x, slopes)
     return Curvature(covariance, np.where(on_bound, ON_BOUND, np.where(vague, NOT_IDENTIFIED, "")).tolist())
 
 
 def complaint(labels: list[str], notes: list[str]) -> str | None:
     """What to tell the user about the notes, if anything."""
-    vague, bound = (
-        ", ".join(n for n, note in zip(labels, notes, strict=True) if note == kind)
-        for kind in (NOT_IDENTIFIED, ON_BOUND)
-    )
+    vague, bound = (", ".join(np.array(labels)[np.array(notes) == kind]) for kind in (NOT_IDENTIFIED, ON_BOUND))
     sentences = [
         vague and f"Not identified by the data: {vague}. Fix some parameters, tie them, or add priors or data.",
-        bound
-        and f"On a bound, and so not identified within it: {bound}. Other errors are given with these held fixed.",
+        bound and f"On a bound, and so not identified within it: {bound}. Other errors hold these fixed.",
     ]
     return " ".join(filter(None, sentences)) or None
 
@@ -88,13 +84,13 @@ def _inverse(hessian: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def _vague_above(problem: Problem, x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def _vague_above(objective: Objective, x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """The standard error beyond which the data have said little.
 
     That is nearly the prior's own spread, or within bounds an eighth of the range or all of a positive estimate.
     """
-    space = problem._space
-    draws = space.coordinates(space.names.pack(draw_from(problem.parameters, PRIOR_SAMPLE, seed=0), (PRIOR_SAMPLE,)))
+    space = objective.space
+    draws = space.coordinates(space.names.pack(draw_from(objective.parameters, PRIOR_SAMPLE, seed=0), (PRIOR_SAMPLE,)))
     spread = np.ptp(np.quantile(draws, [0.16, 0.84], axis=0), axis=0) / 2 * np.abs(slopes)
     within_bounds = np.fmin((space.upper - space.lower) / 8, np.where(space.lower >= 0, x, np.inf))
     return np.where(space.has_prior, 0.85 * spread, within_bounds)

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ...errors import SolveError
-from ..optimisation.minimize import described, landscape_of
+from ..optimisation.descent import Landscape
+from ..optimisation.minimize import described
 from ..optimisation.search import NoFiniteStart, Search
-from ..problems import Problem
+from ..problems.problem import Problem, objective_of, with_step
 from .curvature import complaint, curvature_at, log_likelihood_drop
 from .result import Fit
 from .step import StepCheck, first_step, refined
@@ -42,14 +43,13 @@ def fit(
 
 
 def search_problem(problem: Problem, search: Search) -> Fit:
-    if not isinstance(problem, Problem):
-        raise ValueError(f"problem must be an ej.Problem, not {problem!r}. To minimise a function, use ej.minimize.")
-    space, dt = problem._space, first_step(problem)
+    objective = objective_of(problem)
+    space, dt = objective.space, first_step(objective)
     for attempt in range(_REFINEMENTS + 1):
-        problem = problem._with_step(dt)
-        landscape, check = landscape_of(lambda params, at=problem: at.loss(**params), space), StepCheck(problem)
+        objective = objective.with_step(dt)
+        landscape, check = Landscape.of(objective.loss, space), StepCheck(objective)
         try:
-            outcome = search(landscape, problem.parameters)
+            outcome = search(landscape, objective.parameters)
         except NoFiniteStart:
             if attempt:  # So a coarse step was not the cause.
                 raise
@@ -64,18 +64,18 @@ def search_problem(problem: Problem, search: Search) -> Fit:
                 "narrow. Look at ej.plot(fit), and check increments=, the noise and the model.",
                 stacklevel=3,
             )
-        curvature, labels = curvature_at(problem, landscape, outcome.u, outcome.value), space.names.labels
-        is_rival = log_likelihood_drop(problem, outcome.end_values, outcome.value) < _RIVAL_DROP
+        curvature, labels = curvature_at(objective, landscape, outcome.u, outcome.value), space.names.labels
+        is_rival = log_likelihood_drop(objective, outcome.end_values, outcome.value) < _RIVAL_DROP
         return Fit(
             *described(outcome, space),
             covariance=pd.DataFrame(curvature.covariance, index=labels, columns=labels),
             dt=dt,
-            problem=problem,
+            problem=with_step(problem, dt),
             _notes=curvature.notes,
             _bounds=np.array([space.lower, space.upper]),
             _rivals=space.values(np.vstack([outcome.u, outcome.ends[is_rival]])),
         )
     raise SolveError(
-        f"Even dt={problem.dt:g} does not agree with the adaptive solver at the best fit. Bound the fastest rates more "
-        "tightly, and declare any jump in time with ej.Step."
+        f"Even dt={objective.dt:g} does not agree with the adaptive solver at the best fit. Bound the fastest rates "
+        "more tightly, and declare any jump in time with ej.Step."
     )

@@ -7,21 +7,18 @@ import numpy as np
 import pandas as pd
 
 from ...errors import require_level
-from ..optimisation.minimize import landscape_of
-from ..problems import Problem
+from ..optimisation.descent import Landscape
+from ..problems.objective import Objective
 from .curvature import log_likelihood_drop
 
 _ROUNDS, _EVALUATIONS, _TOLERANCE = 40, 1000, 1e-3
 
 
 def profile_intervals(
-    problem: Problem, best: np.ndarray, lowest: float, errors: np.ndarray, level: float
+    objective: Objective, best: np.ndarray, lowest: float, errors: np.ndarray, level: float
 ) -> pd.DataFrame:
-    space = problem._space
-    landscape, wanted = (
-        landscape_of(lambda params: problem.loss(**params), space),
-        statistics.NormalDist().inv_cdf(require_level(level)[1]),
-    )
+    space = objective.space
+    landscape, wanted = Landscape.of(objective.loss, space), statistics.NormalDist().inv_cdf(require_level(level)[1])
     # A row for each end: the lower ones, then the upper ones.
     held = np.tile(np.eye(best.size, dtype=bool), (2, 1))
     sign, room = np.repeat([-1, 1], best.size), np.append(best - space.lower, space.upper - best)
@@ -39,7 +36,7 @@ def profile_intervals(
         # The jitter frees other parameters from bounds, where their gradient vanishes.
         starts = np.where(held[rows], target, anchor[rows] + 1e-3 * rng.normal(size=target.shape))
         ends, _ = landscape.descend(starts, _EVALUATIONS, free=~held[rows])
-        drop = log_likelihood_drop(problem, ends.value, lowest)
+        drop = log_likelihood_drop(objective, ends.value, lowest)
         root, deepest = np.sqrt(2 * np.maximum(drop, 0)), min(deepest, drop.min())
         within = root < wanted
         anchor[rows[within]] = ends.u[within]

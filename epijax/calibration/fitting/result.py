@@ -12,9 +12,9 @@ from ...errors import require_level
 from ...files import PathLike, atomic_path
 from ...models import Model
 from ..optimisation import Minimum
-from ..problems import Problem
+from ..problems.problem import Problem, objective_of
 from ..space import Names
-from ..stored import attached, check_format, required
+from ..stored import attached, check_format
 from .profile import profile_intervals
 
 FORMAT, FORMAT_VERSION = "epijax fit", 1
@@ -40,7 +40,7 @@ class Fit(Minimum):
     @property
     def model(self) -> Model:
         """The fitted model."""
-        return required(self.problem).model(**self.params)
+        return objective_of(self.problem).model(self.params)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each estimate with its standard error "sd", an interval, and a note if it is in doubt.
@@ -57,22 +57,15 @@ class Fit(Minimum):
 
     def profile(self, level: float = 0.95) -> pd.DataFrame:
         """Profile-likelihood intervals. Unlike those of `summary`, they hold near bounds and in curved valleys."""
-        return profile_intervals(
-            required(self.problem), self._flat, self.value, np.sqrt(np.diag(self.covariance)), level
-        )
+        errors = np.sqrt(np.diag(self.covariance))
+        return profile_intervals(objective_of(self.problem), self._flat, self.value, errors, level)
 
     def to_pandas(self) -> pd.DataFrame:
         """Each report beside its "expected" value and its "residual", in standard deviations of the noise if any."""
-        problem, tables = required(self.problem), {}
-        for reports, mean in zip(problem._reports, map(np.asarray, problem._expected(self.params)), strict=True):
-            variance = (
-                reports.source.noise.variance(mean, reports.own(self.params)) if problem._loss == "likelihood" else 1
-            )
-            columns = {
-                "observed": reports.values,
-                "expected": mean,
-                "residual": (reports.values - mean) / np.sqrt(variance),
-            }
+        objective, tables = objective_of(self.problem), {}
+        for reports, mean in zip(objective.reports, map(np.asarray, objective.expected(self.params)), strict=True):
+            spread = np.sqrt(reports.variance(mean, self.params)) if objective.is_likelihood else 1
+            columns = {"observed": reports.values, "expected": mean, "residual": (reports.values - mean) / spread}
             tables[reports.target, reports.group] = pd.DataFrame(columns, index=reports.index)
         return pd.concat(tables, names=["target", "group"])
 
@@ -90,8 +83,8 @@ class Fit(Minimum):
     def _flat(self) -> np.ndarray:
         return Names.of(self.params).pack(self.params)
 
-    def __repr__(self) -> str:
-        return f"{self._headline()}\n{self.summary().to_string(float_format='{:.5g}'.format)}"
+    def _table(self) -> pd.DataFrame:
+        return self.summary()
 
 
 def fit_from_json(record: dict[str, Any], problem: Problem | None) -> Fit:

@@ -1,5 +1,6 @@
 """Drawing reports from a prior or a posterior."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,10 +11,10 @@ from ...errors import require_count, require_positive
 from ...models import Model
 from ..draws import noisy, over_reports
 from ..inference import Posterior
-from ..problems import Problem
+from ..priors import draw_from
+from ..problems.objective import Objective
+from ..problems.problem import Problem, objective_of
 from ..problems.reports import Reports
-from ..space import draw_from
-from ..stored import required
 from .result import Forecast
 
 
@@ -40,14 +41,22 @@ def forecast(
         seed: for the noise.
     """
     if not isinstance(posterior, Posterior):
-        raise ValueError(f"forecast needs the result of ej.infer(problem), not {type(posterior).__name__}.")
-    problem = required(posterior.problem)
-    until = max(reports.times[-1] for reports in problem._reports) + require_positive("horizon", horizon)
-    future = [reports for past in problem._reports if (reports := past.continued(until)).times.size]
+        raise ValueError(f"forecast needs a Posterior, from ej.infer(problem or fit), not {type(posterior).__name__}.")
+    objective = objective_of(posterior.problem)
+    until = objective.last_day + require_positive("horizon", horizon)
+    future = [reports for past in objective.reports if (reports := past.continued(until)).times.size]
     if not future:
         raise ValueError(f"No report falls due within horizon={horizon} days of the last. Look further ahead.")
+
+    def build(**params: Any) -> Model:
+        model = objective.model(params)
+        if scenario is not None and not isinstance(model := scenario(model), Model):
+            raise ValueError(f"scenario must return a model, as model.replace(beta=...) does, not {model!r}.")
+        return model
+
     # Adaptive steps, as the fixed step was checked only on the data's days and with the fitted rates.
-    return _predict(problem._with_step(None), future, _thinned(posterior, draws), scenario, noise, seed)
+    ahead = dataclasses.replace(objective, build=build, reports=future, dt=None)
+    return _predict(ahead, objective.reports, _thinned(posterior, draws), noise, seed)
 
 
 def predictive(source: Problem | Posterior, *, noise: bool = True, draws: int = 1000, seed: int = 0) -> Forecast:
@@ -56,12 +65,13 @@ def predictive(source: Problem | Posterior, *, noise: bool = True, draws: int = 
     The options are `forecast`'s.
     """
     if isinstance(source, Posterior):
-        problem = required(source.problem)
-        return _predict(problem, problem._reports, _thinned(source, draws), None, noise, seed)
+        objective = objective_of(source.problem)
+        return _predict(objective, objective.reports, _thinned(source, draws), noise, seed)
     if not isinstance(source, Problem):
         raise ValueError(f"predictive needs a Problem or a Posterior, not {type(source).__name__}.")
-    flat = source._space.names.pack(draw_from(source.parameters, require_count("draws", draws), seed), (draws,))
-    return _predict(source._with_step(None), source._reports, flat, None, noise, seed + 1)
+    objective = objective_of(source).with_step(None)
+    flat = objective.space.names.pack(draw_from(source.parameters, require_count("draws", draws), seed), (draws,))
+    return _predict(objective, objective.reports, flat, noise, seed + 1)
 
 
 def _thinned(posterior: Posterior, draws: int) -> np.ndarray:
@@ -69,25 +79,11 @@ def _thinned(posterior: Posterior, draws: int) -> np.ndarray:
     return flat[np.linspace(0, len(flat) - 1, min(len(flat), require_count("draws", draws))).astype(int)]
 
 
-def _predict(
-    problem: Problem, wanted: Sequence[Reports], flat: np.ndarray, scenario: Any, noise: bool, seed: int
-) -> Forecast:
-    names, rng = problem._space.names, np.random.default_rng(seed)
-
-    def expected(params: dict[str, Any]) -> list[Any]:
-        model = problem.model(**params)
-        if scenario is not None and not isinstance(model := scenario(model), Model):
-            raise ValueError(f"scenario must return a model, as model.replace(beta=...) does, not {model!r}.")
-        return problem._expected(params, wanted, model)
-
-    drawn = {
-        (reports.target, reports.group): pd.DataFrame(
-            (noisy(reports, means, names, flat, rng) if noise else means).T, reports.index
-        )
-        for reports, means in zip(wanted, over_reports(expected, names, flat), strict=True)
-    }
-    observed = {
-        (reports.target, reports.group): pd.Series(reports.values, reports.index) for reports in problem._reports
-    }
+def _predict(objective: Objective, data: Sequence[Reports], flat: np.ndarray, noise: bool, seed: int) -> Forecast:
+    names, rng, drawn = objective.space.names, np.random.default_rng(seed), {}
+    for reports, means in zip(objective.reports, over_reports(objective.expected, names, flat), strict=True):
+        values = noisy(reports, means, names, flat, rng) if noise else means
+        drawn[reports.target, reports.group] = pd.DataFrame(values.T, reports.index)
+    observed = {(reports.target, reports.group): pd.Series(reports.values, reports.index) for reports in data}
     levels = ["target", "group"]
     return Forecast(pd.concat(drawn, names=levels).rename_axis(columns="draw"), pd.concat(observed, names=levels))

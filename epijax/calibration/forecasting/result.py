@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...display import Tabulated
 from ...errors import unknown_name
 from ..problems.reports import ALL_GROUPS
 
@@ -14,7 +15,7 @@ HUB_QUANTILES = (0.01, 0.025, *(np.arange(1, 20) / 20).tolist(), 0.975, 0.99)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Forecast:
+class Forecast(Tabulated):
     """Drawn reports. Tables are indexed by (target, group, date), or by time if the problem has no `start`.
 
     Attributes:
@@ -25,7 +26,7 @@ class Forecast:
     draws: pd.DataFrame
     observed: pd.Series
 
-    def quantiles(self, q: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> pd.DataFrame:
+    def quantile(self, q: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> pd.DataFrame:
         """A column for each quantile."""
         if not all(0 <= level <= 1 for level in np.atleast_1d(q)):
             raise ValueError(f"q must hold quantiles between 0 and 1, not {q!r}.")
@@ -40,12 +41,8 @@ class Forecast:
         """
         if self.draws.index.names[-1] != "date":
             raise ValueError("A hubverse table needs dates. Give the problem start=, the date of t = 0.")
-        table = (
-            self.quantiles(q)
-            .melt(ignore_index=False)
-            .reset_index()
-            .sort_values(["target", "group", "date", "quantile"])
-        )
+        table = self.quantile(q).melt(ignore_index=False).reset_index()
+        table = table.sort_values(["target", "group", "date", "quantile"])
         reference = self.observed.index.get_level_values("date").max()
         horizon = (table["date"] - reference) / pd.Timedelta(days=horizon_days)
         if (horizon % 1 != 0).any():
@@ -87,17 +84,17 @@ class Forecast:
         actual = pd.concat(parts).reindex(self.draws.index).dropna()
         if actual.empty:
             raise ValueError("truth has no value for any of the forecast's groups and dates.")
-        table = self.quantiles(HUB_QUANTILES).loc[actual.index]
+        table = self.quantile(HUB_QUANTILES).loc[actual.index]
         scores = {"observed": actual, "median": table[0.5], "wis": interval_score(actual.to_numpy(), table.to_numpy())}
-        scores["covered_50"], scores["covered_95"] = (
-            actual.between(table[0.25], table[0.75]),
-            actual.between(table[0.025], table[0.975]),
-        )
+        scores["covered_50"] = actual.between(table[0.25], table[0.75])
+        scores["covered_95"] = actual.between(table[0.025], table[0.975])
         return pd.DataFrame(scores)
 
-    def __repr__(self) -> str:
-        table = self.quantiles().to_string(float_format="{:.5g}".format, max_rows=20)
-        return f"Forecast from {self.draws.shape[1]} draws\n{table}"
+    def _headline(self) -> str:
+        return f"Forecast from {self.draws.shape[1]} draws"
+
+    def _table(self) -> pd.DataFrame:
+        return self.quantile()
 
 
 def interval_score(observed: np.ndarray, quantiles: np.ndarray) -> np.ndarray:

@@ -14,7 +14,8 @@ def convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
     split = np.concatenate([draws[:, :half], draws[:, -half:]])
     bulk, tails = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
     with np.errstate(invalid="ignore", divide="ignore"):  # Chains that never move give NaN, which counts as bad.
-        return {"ess": effective_sample_size(bulk), "r_hat": np.maximum(gelman_rubin(bulk), gelman_rubin(tails))}
+        r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(tails))
+        return {"ess": np.floor(effective_sample_size(bulk)), "r_hat": r_hat}
 
 
 def complaint(summary: pd.DataFrame, chains: int) -> str | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import require_extra
 from ..draws import noisy, over_reports
-from ..problems import Problem
+from ..problems.objective import Objective
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,29 +28,26 @@ def parameter_dataset(samples: Mapping[str, np.ndarray], groups: Sequence[str | 
     return xr.Dataset(variables, coords)
 
 
-def to_arviz(problem: Problem, draws: np.ndarray, stats: Mapping[str, np.ndarray], seed: int) -> Any:
+def to_arviz(objective: Objective, draws: np.ndarray, stats: Mapping[str, np.ndarray], seed: int) -> Any:
     import xarray as xr
 
-    arviz, names, rng = require_extra("arviz", "to_arviz()"), problem._space.names, np.random.default_rng(seed)
+    arviz, names, rng = require_extra("arviz", "to_arviz()"), objective.space.names, np.random.default_rng(seed)
 
     def means_and_terms(params: dict[str, Any]) -> list[Any]:
-        means = problem._expected(params)
-        return means + problem._log_likelihoods(means, params)
+        means = objective.expected(params)
+        return means + objective.log_likelihoods(means, params)
 
-    results, count = over_reports(means_and_terms, names, draws), len(problem._reports)
-    groups = {"posterior": parameter_dataset(names.unpack(draws), problem._groups)}
+    results, count = over_reports(means_and_terms, names, draws), len(objective.reports)
+    groups = {"posterior": parameter_dataset(names.unpack(draws), objective.groups)}
     if stats:
         groups["sample_stats"] = parameter_dataset(stats, None)
     by_draw = {name: groups["posterior"][name] for name in ("chain", "draw")}
-    groups |= {"observed_data": xr.Dataset()} | {
-        name: xr.Dataset(coords=by_draw) for name in ("log_likelihood", "posterior_predictive")
-    }
-    for reports, means, terms in zip(problem._reports, results[:count], results[count:], strict=True):
+    groups |= {name: xr.Dataset(coords=by_draw) for name in ("log_likelihood", "posterior_predictive")}
+    groups["observed_data"] = xr.Dataset()
+    for reports, means, terms in zip(objective.reports, results[:count], results[count:], strict=True):
         # Missing reports are left out, or cross-validation would count them. So each series has its own time axis.
         label, kept = reports.label, reports.present
-        axis = {
-            str(reports.index.name) if count == 1 else f"{label}_{reports.index.name}": reports.index[kept].to_numpy()
-        }
+        axis = {f"{label}_" * (count > 1) + str(reports.index.name): reports.index[kept].to_numpy()}
         predicted = noisy(reports, means.reshape(-1, kept.size), names, draws.reshape(-1, draws.shape[-1]), rng)
         groups["observed_data"][label] = xr.DataArray(reports.values[kept], axis, list(axis))
         for group, values in (("log_likelihood", terms), ("posterior_predictive", predicted.reshape(means.shape))):

@@ -1,16 +1,17 @@
 """`infer`: a problem's posterior."""
 
 import warnings
+from typing import cast
 
 import numpy as np
 
 from ...errors import SolveError, require_count, unknown_name
+from ...running import in_background
 from ..fitting import Fit
 from ..fitting.fit import search_problem
-from ..fitting.step import StepCheck, refined
+from ..fitting.step import StepCheck, first_step, refined
 from ..optimisation.search import Search
-from ..problems import Problem
-from ..stored import required
+from ..problems.problem import Problem, objective_of, with_step
 from .diagnostics import complaint
 from .nuts import Sampler, run_nuts
 from .posterior import Posterior
@@ -56,33 +57,35 @@ def infer(
         raise unknown_name("method", method, _METHODS)
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-    shape, warmup = (
-        (require_count("chains", chains), require_count("draws", draws, 8)),
-        require_count("warmup", warmup, 10),
-    )
-    search = Search(seed)
-    if isinstance(known := required(problem.problem) if isinstance(problem, Fit) else problem, Problem):
-        known._require_likelihood()
-    fit = problem if isinstance(problem, Fit) else search_problem(problem, search)
+    for name, value, least in (("chains", chains, 1), ("draws", draws, 8), ("warmup", warmup, 10)):
+        require_count(name, value, least)
+    search, source = Search(seed), problem.problem if isinstance(problem, Fit) else problem
+    objective = objective_of(source)
+    objective.require_likelihood()
+    if isinstance(problem, Fit):
+        fit = problem
+    else:
+        likely = Sampler(Target.of(objective.with_step(first_step(objective))), warmup, target_accept)
+        compiling = in_background(likely.compiled if method == "nuts" else lambda: None)
+        fit = search_problem(problem, search)
+        compiling.result()
 
     for _ in range(_REFINEMENTS + 1):
-        problem, target, rng = required(fit.problem), Target.around(fit), np.random.default_rng(seed)
-        check, efficiency = StepCheck(problem), 1.0
+        target, check, rng = Target.around(fit), StepCheck(objective.with_step(fit.dt)), np.random.default_rng(seed)
         if method == "nuts":
-            stats = run_nuts(
-                Sampler(target, warmup, target_accept), target.starts(fit, chains, rng), draws, rng, progress
-            )
+            starts, efficiency = target.starts(fit, chains, rng), 1.0
+            stats = run_nuts(Sampler(target, warmup, target_accept), starts, draws, rng, progress)
             flat = target.values(stats.pop("w"))
         else:
             stats, (w, efficiency) = {}, run_svi(target, chains * draws, rng)
-            flat = target.values(w).reshape(*shape, -1)
+            flat = target.values(w).reshape(chains, draws, -1)
         excesses = [check.excess(x) for x in rng.choice(flat.reshape(chains * draws, -1), _CHECKED_DRAWS)]
         if (excess := float(np.quantile(excesses, 0.9, method="lower")) / _STEP_SLACK) <= 1:
-            posterior = Posterior(problem._space.names.unpack(flat), stats, method, fit.dt, problem)
+            posterior = Posterior(objective.space.names.unpack(flat), stats, method, fit.dt, fit.problem)
             if message := _complaint(posterior, len(target.modes(fit)), efficiency):
                 warnings.warn(message, stacklevel=2)
             return posterior
-        fit = search_problem(problem._with_step(refined(fit.dt, excess)), search)
+        fit = search_problem(with_step(cast(Problem, source), refined(fit.dt, excess)), search)
     raise SolveError(
         "No fixed step agreed with the adaptive solver over the posterior. Tighten the fastest rates' priors."
     )

@@ -21,23 +21,28 @@ class Sampler(eqx.Module):
     warmup: int = eqx.field(static=True)
     target_accept: float = eqx.field(static=True)
 
-    def kernels(self, potential: Any, start: Array, seed: Array) -> tuple[Any, Any]:
+    def kernels(self, start: Array, energy: Array, seed: Array) -> tuple[Any, Any]:
         """The first state of a chain, and the function that moves it on."""
         from numpyro.infer.hmc import hmc
+        from numpyro.infer.util import ParamInfo
 
-        initialise, move = hmc(potential, algo="NUTS")
-        options = {
-            "step_size": 0.3,
-            "dense_mass": True,
-            "adapt_mass_matrix": True,
-            "target_accept_prob": self.target_accept,
-        }
-        return initialise(start, self.warmup, rng_key=jax.random.PRNGKey(seed), **options), move
+        initialise, move = hmc(self.target.potential, algo="NUTS")
+        # The true gradient would be compiled a second time, and only the first move of the warm-up reads it.
+        point = ParamInfo(start, energy, jnp.zeros_like(start))
+        options = {"step_size": 0.3, "dense_mass": True, "target_accept_prob": self.target_accept}
+        return initialise(point, self.warmup, rng_key=jax.random.PRNGKey(seed), **options), move
+
+    def compiled(self) -> tuple[Any, Any]:
+        """`advance`, and the state that begins a chain."""
+        start = (np.zeros(self.target.centre.size, dtype := jnp.result_type(float)), np.zeros((), dtype), np.int32(0))
+        shapes = jax.eval_shape(lambda *start: self.kernels(*start)[0], *start)
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        return compiled(advance, jax.device_put(self), start, blank), blank
 
 
-def advance(sampler: Sampler, start: Array, seed: Array, state: Any) -> tuple[Any, dict[str, Array]]:
+def advance(sampler: Sampler, start: tuple[Array, Array, Array], state: Any) -> tuple[Any, dict[str, Array]]:
     """A stretch of a chain. A state of zeros begins it."""
-    first, move = sampler.kernels(sampler.target.potential, start, seed)
+    first, move = sampler.kernels(*start)
 
     def iterate(state: Any, _: None) -> Any:
         state = move(state)
@@ -51,21 +56,19 @@ def run_nuts(
     sampler: Sampler, starts: np.ndarray, draws: int, rng: np.random.Generator, progress: bool
 ) -> dict[str, np.ndarray]:
     """The draws "w" after warm-up, and the sampler's statistics, as arrays (chain, draw, ...)."""
-    starts, seeds = starts.astype(jnp.result_type(float)), rng.integers(2**31, size=len(starts), dtype=np.int32)
-    sampler = jax.device_put(sampler)
-    # A chain's state has the same shapes whatever its target, so a trivial one spares tracing the model again.
-    shapes = jax.eval_shape(lambda start, seed: sampler.kernels(jnp.sum, start, seed)[0], starts[0], seeds[0])
-    states = [jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)] * len(starts)
-    kernel = compiled(advance, sampler, starts[0], seeds[0], states[0])
+    (kernel, blank), dtype = sampler.compiled(), jnp.result_type(float)
+    seeds = rng.integers(2**31, size=len(starts), dtype=np.int32)
+    chains = list(zip(starts.astype(dtype), sampler.target.energies(starts).astype(dtype), seeds, strict=True))
+    sampler, states = jax.device_put(sampler), [blank] * len(chains)
 
     def run(chain: int) -> dict[str, np.ndarray]:
-        states[chain], stretch = kernel(sampler, starts[chain], seeds[chain], states[chain])
+        states[chain], stretch = kernel(sampler, chains[chain], states[chain])
         return jax.tree.map(np.asarray, stretch)
 
     rounds, history = -(-(sampler.warmup + draws) // _STRETCH), []
     with progress_bar(rounds * _STRETCH * len(starts), "draws", progress) as bar:
         for _ in range(rounds):
-            history.append(jax.tree.map(lambda *chains: np.stack(chains), *on_threads(run, range(len(starts)))))
+            history.append(jax.tree.map(lambda *rows: np.stack(rows), *on_threads(run, range(len(starts)))))
             bar.update(_STRETCH * len(starts))
     if not all(np.isfinite(state.potential_energy) for state in states):
         raise SolveError("A chain never moved: every solve near its start failed. Narrow the priors.")

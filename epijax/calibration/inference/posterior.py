@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...display import Tabulated
 from ...errors import require_level
 from ...files import PathLike, atomic_path
 from ...models import Model
 from ..draws import over_draws
-from ..problems import Problem
+from ..problems.problem import Problem, objective_of
 from ..space import Names
-from ..stored import attached, check_format, required
+from ..stored import attached, check_format
 from .diagnostics import convergence
 from .export import parameter_dataset, to_arviz
 
@@ -21,7 +22,7 @@ FORMAT, FORMAT_VERSION = "epijax posterior", 1
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Posterior:
+class Posterior(Tabulated):
     """Draws from a problem's posterior.
 
     Attributes:
@@ -42,12 +43,8 @@ class Posterior:
         """Each parameter's mean, sd and central interval. After NUTS also "ess", "r_hat" and "divergences"."""
         draws = self._flat
         lower, upper = np.quantile(draws, require_level(level), axis=(0, 1))
-        columns = {
-            "mean": draws.mean(axis=(0, 1)),
-            "sd": draws.std(axis=(0, 1), ddof=1),
-            "lower": lower,
-            "upper": upper,
-        }
+        mean, sd = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1), ddof=1)
+        columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
         if self.method == "nuts":
             columns |= convergence(draws) | {"divergences": int(self.stats["diverging"].sum())}
         return pd.DataFrame(columns, index=self._names.labels)
@@ -58,21 +55,21 @@ class Posterior:
         Example:
             `posterior.map(ej.r0)`, or `posterior.map(lambda model: ej.final_size(model)["D"])`
         """
-        problem = required(self.problem)
-        return over_draws(lambda params: fn(problem.model(**params)), self._names, self._flat)
+        objective = objective_of(self.problem)
+        return over_draws(lambda params: fn(objective.model(params)), self._names, self._flat)
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each (chain, draw) and a column for each parameter's element, which `sweep` takes as points."""
         index = pd.MultiIndex.from_product(map(range, self._flat.shape[:2]), names=["chain", "draw"])
         return pd.DataFrame(self._flat.reshape(len(index), -1), index=index, columns=self._names.labels)
 
-    def to_arviz(self, seed: int = 0) -> Any:
+    def to_arviz(self, *, seed: int = 0) -> Any:
         """For ArviZ: the draws and their statistics, the data, its pointwise log-likelihood and predictive draws."""
-        return to_arviz(required(self.problem), self._flat, self.stats, seed)
+        return to_arviz(objective_of(self.problem), self._flat, self.stats, seed)
 
     def save(self, path: PathLike) -> None:
         """Write the draws as NetCDF, for `ej.load`. The problem is code, and is not stored."""
-        dataset = parameter_dataset(self.samples, None if self.problem is None else self.problem._groups)
+        dataset = parameter_dataset(self.samples, None if self.problem is None else objective_of(self.problem).groups)
         dataset = dataset.assign({f"stat:{name}": (("chain", "draw"), values) for name, values in self.stats.items()})
         dataset.attrs = {"format": FORMAT, "version": FORMAT_VERSION, "method": self.method, "dt": self.dt}
         with atomic_path(path) as scratch:
@@ -86,10 +83,12 @@ class Posterior:
     def _flat(self) -> np.ndarray:
         return self._names.pack(self.samples, next(iter(self.samples.values())).shape[:2])
 
-    def __repr__(self) -> str:
+    def _headline(self) -> str:
         chains, draws, _ = self._flat.shape
-        table = self.summary().to_string(float_format="{:.4g}".format)
-        return f"Posterior by {self.method.upper()}: {chains} × {draws} draws\n{table}"
+        return f"Posterior by {self.method.upper()}: {chains} × {draws} draws"
+
+    def _table(self) -> pd.DataFrame:
+        return self.summary()
 
 
 def posterior_from_netcdf(path: PathLike, problem: Problem | None) -> Posterior:

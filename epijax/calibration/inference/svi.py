@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from ...errors import SolveError
@@ -29,6 +28,7 @@ def run_svi(target: Target, count: int, rng: np.random.Generator) -> tuple[np.nd
 def _approximate(target: Target, noise: Array, seed: Array) -> tuple[Array, Array]:
     import numpyro
     import numpyro.distributions as dist
+    import optax
     from numpyro.infer import SVI, Trace_ELBO
 
     size = noise.shape[1]

@@ -10,9 +10,9 @@ from jax import Array
 from ...tracing.capture import Captured
 from ..fitting import Fit
 from ..optimisation.descent import Landscape
-from ..optimisation.minimize import landscape_of
+from ..problems.objective import Objective
+from ..problems.problem import objective_of
 from ..space import Space
-from ..stored import required
 
 _WIDEST = 1.5  # The spread given to what the fit could not measure, on the logit or log scale.
 _APART = 5.0  # Modes this many standard deviations apart count as different.
@@ -27,9 +27,14 @@ class Target(eqx.Module):
     factor: Any
 
     @classmethod
+    def of(cls, objective: Objective) -> "Target":
+        size = objective.space.lower.size
+        return cls(Landscape.of(objective.loss, objective.space).loss, objective.space, np.zeros(size), np.eye(size))
+
+    @classmethod
     def around(cls, fit: Fit) -> "Target":
-        problem = required(fit.problem)
-        space = problem._space
+        plain = cls.of(objective_of(fit.problem))
+        space = plain.space
         centre = _unbounded(space, fit._flat)
         slopes = np.exp(_bounded(space, centre, np)[1])
         covariance = fit.covariance.to_numpy() / np.outer(slopes, slopes) * np.outer(*[_orientation(space)] * 2)
@@ -37,7 +42,7 @@ class Target(eqx.Module):
         covariance = np.where(np.outer(known, known), covariance, np.diag(np.full(centre.size, _WIDEST**2)))
         variances, axes = np.linalg.eigh(covariance)
         factor = axes * np.sqrt(np.clip(variances, 1e-20, _WIDEST**2))
-        return cls(landscape_of(lambda params: problem.loss(**params), space).loss, space, centre, factor)
+        return cls(plain.loss, space, centre, factor)
 
     def values(self, w: Any) -> Any:
         return _bounded(self.space, self.centre + w @ self.factor.T, np)[0]
@@ -46,6 +51,10 @@ class Target(eqx.Module):
         x, log_slopes = _bounded(self.space, self.centre + self.factor @ w, jnp)
         energy = self.loss(x) - log_slopes.sum()
         return jnp.where(jnp.isnan(energy), jnp.inf, energy)  # A failed solve rejects the proposal.
+
+    def energies(self, w: np.ndarray) -> np.ndarray:
+        """`potential` at each row, by the code that the fit has compiled."""
+        return self._losses(w) - _bounded(self.space, self.centre + w @ self.factor.T, np)[1].sum(axis=1)
 
     def modes(self, fit: Fit) -> np.ndarray:
         """The distinct places where the fit's good starts ended, best first."""
@@ -60,11 +69,11 @@ class Target(eqx.Module):
         modes = self.modes(fit)
         centres, scatter = modes[np.arange(chains) % len(modes)], rng.normal(size=(chains, self.centre.size))
         for _ in range(10):
-            values = (
-                Landscape(self.loss, self.space).evaluate(self.space.coordinates(self.values(centres + scatter))).value
-            )
-            scatter[~(values < fit.value + 20 + 5 * self.centre.size)] /= 2
+            scatter[~(self._losses(centres + scatter) < fit.value + 20 + 5 * self.centre.size)] /= 2
         return centres + scatter
+
+    def _losses(self, w: np.ndarray) -> np.ndarray:
+        return Landscape(self.loss, self.space).evaluate(self.space.coordinates(self.values(w))).value
 
 
 def _orientation(space: Space) -> np.ndarray:

@@ -7,11 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from ...running import on_threads
-from ...tracing.capture import Captured
+from ...tracing.capture import Captured, capture
 from ...tracing.compilation import compiled
 from ..space import Space
 
@@ -34,6 +33,16 @@ class Landscape(eqx.Module):
 
     loss: Captured
     space: Space
+
+    @classmethod
+    def of(cls, loss: Callable[[dict[str, Any]], Any], space: Space) -> "Landscape":
+        def scalar(flat: Array) -> Array:
+            value = loss(space.names.unpack(flat))
+            if not isinstance(value, Array | np.ndarray | float | int) or np.ndim(value):
+                raise ValueError(f"The function to minimise must return one number, not {value!r}.")
+            return jnp.asarray(value, dtype=float)
+
+        return cls(capture(scalar, jax.ShapeDtypeStruct(space.lower.shape, jnp.result_type(float))), space)
 
     def at(self, u: Array, free: Array) -> Point:
         value, gradient = jax.value_and_grad(lambda u: self.loss(self.space.values(u)))(u)
@@ -88,15 +97,16 @@ def _lbfgs(at: Callable[[Array], Point], start: Array, budget: Array) -> tuple[P
 
     The first search has no direction and only evaluates the start, so the loss is compiled just once.
     """
+    import optax
+
     directions, eps = optax.scale_by_lbfgs(memory_size=_MEMORY), jnp.finfo(start.dtype).eps
 
     def iterate(carry: Any) -> Any:
         here, direction, memory, spent, idle = carry
         there, trials = _line_search(at, here, direction)
         has_moved = there.value < here.value
-        idle = jnp.where(
-            has_moved, jnp.where(here.value - there.value > 100 * eps * abs(there.value), 0, idle + 1), _PATIENCE
-        )
+        has_gained = here.value - there.value > 100 * eps * abs(there.value)
+        idle = jnp.where(has_moved, jnp.where(has_gained, 0, idle + 1), _PATIENCE)
         ascent, memory = directions.update(there.gradient, memory, there.u)
         ascent = jnp.asarray(ascent)
         length = jnp.linalg.norm(ascent)
@@ -104,14 +114,7 @@ def _lbfgs(at: Callable[[Array], Point], start: Array, budget: Array) -> tuple[P
         direction = -ascent * jnp.where(length > 0, wanted / length, 0)
         return there, direction, memory, spent + trials, jnp.where(length > 0, idle, _PATIENCE)
 
-    zero = jnp.zeros_like(start)
-    carry = (
-        Point(start, jnp.array(jnp.inf, start.dtype), zero),
-        zero,
-        directions.init(start),
-        jnp.int32(0),
-        jnp.int32(0),
-    )
+    carry = (_unevaluated(start), jnp.zeros_like(start), directions.init(start), jnp.int32(0), jnp.int32(0))
     end, *_, idle = lax.while_loop(lambda carry: (carry[3] < budget) & (carry[4] < _PATIENCE), iterate, carry)
     return end, (idle >= _PATIENCE) & jnp.isfinite(end.value)
 
@@ -139,6 +142,8 @@ def _line_search(at: Callable[[Array], Point], here: Point, direction: Array) ->
 
 def _follow(optimizer: Any, landscape: Landscape, start: Array, free: Array, budget: Array) -> Point:
     """The best point on the path of a user's optimiser."""
+    import optax
+
     optimizer = optax.with_extra_args_support(optimizer)
 
     def step(_: Any, carry: Any) -> Any:
@@ -153,5 +158,8 @@ def _follow(optimizer: Any, landscape: Landscape, start: Array, free: Array, bud
         best = jax.tree.map(lambda new, old: jnp.where(here.value < best.value, new, old), here, best)
         return jnp.where(jnp.isfinite(here.value), u + update, (u + best.u) / 2), state, best
 
-    best = Point(start, jnp.array(jnp.inf, start.dtype), jnp.zeros_like(start))
-    return lax.fori_loop(0, budget, step, (start, optimizer.init(start), best))[2]
+    return lax.fori_loop(0, budget, step, (start, optimizer.init(start), _unevaluated(start)))[2]
+
+
+def _unevaluated(u: Array) -> Point:
+    return Point(u, jnp.array(jnp.inf, u.dtype), jnp.zeros_like(u))

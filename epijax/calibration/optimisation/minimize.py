@@ -5,19 +5,18 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
+import pandas as pd
 
+from ...display import Tabulated
 from ...errors import check_keywords
-from ...tracing.capture import capture
-from ..space import Space, is_prior
+from ..priors import is_prior
+from ..space import Names, Space
 from .descent import Landscape
 from .search import Outcome, Search
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Minimum:
+class Minimum(Tabulated):
     """The lowest point found.
 
     Attributes:
@@ -38,9 +37,9 @@ class Minimum:
         state = "converged" if self.converged else "NOT converged"
         return f"{type(self).__name__}: loss {self.value:.9g}, {state}, {self.agreed} of {self.starts} starts agree"
 
-    def __repr__(self) -> str:
-        lines = [f"  {name} = {np.array2string(np.asarray(value), precision=6)}" for name, value in self.params.items()]
-        return "\n".join([self._headline(), *lines])
+    def _table(self) -> pd.DataFrame:
+        names = Names.of(self.params)
+        return pd.DataFrame({"estimate": names.pack(self.params)}, index=names.labels)
 
 
 def minimize(
@@ -77,19 +76,9 @@ def minimize(
             f"bounds[{priors[0]!r}] is a distribution. minimize takes (lower, upper); ej.fit takes priors."
         )
     check_keywords(fn, list(bounds), "bound")
-    landscape = landscape_of(lambda params: fn(**params), space)
+    landscape = Landscape.of(lambda params: fn(**params), space)
     outcome = Search(seed, samples, starts, max_steps, optimizer)(landscape, bounds)
     return Minimum(*described(outcome, space))
-
-
-def landscape_of(loss: Callable[[dict[str, Any]], Any], space: Space) -> Landscape:
-    def scalar(flat: jax.Array) -> jax.Array:
-        value = loss(space.names.unpack(flat))
-        if not isinstance(value, jax.Array | np.ndarray | float | int) or np.ndim(value):
-            raise ValueError(f"The function to minimise must return one number, not {value!r}.")
-        return jnp.asarray(value, dtype=float)
-
-    return Landscape(capture(scalar, jax.ShapeDtypeStruct(space.lower.shape, jnp.result_type(float))), space)
 
 
 def described(outcome: Outcome, space: Space) -> tuple[dict[str, Any], float, bool, int, int]:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import SolveError, require_count
-from ..space import Space, draw_from
+from ..priors import draw_from
+from ..space import Space
 from .descent import Landscape
 
 _SCOUTS_PER_START, _SCOUTING_STEPS = 16, 8

@@ -1,14 +1,12 @@
 """An observation made concrete: checked values of one group, at times in days."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...errors import unknown_name
 from ...simulation import Trajectory
 from .observation import Observation
 from .reporting import delay_shares, longest_delay, weekday_factors
@@ -74,11 +72,17 @@ class Reports:
             mean *= weekday_factors(source.weekday, params)[days % 7]
         return mean * resolve(source.fraction, self.own(params))
 
+    def log_likelihood(self, mean: Array, params: Params) -> Any:
+        """The weighted term of each report, zero where it is missing."""
+        terms = self.source.noise.log_likelihood(np.nan_to_num(self.values), mean, self.own(params))
+        return self.weights * self.present * terms
+
+    def variance(self, mean: np.ndarray, params: Params) -> np.ndarray:
+        return self.source.noise.variance(mean, self.own(params))
+
     def own(self, params: Params) -> Params:
         """The parameters, with this group's element of a fraction or a noise level that has one for each group."""
-        settings = self.parameters_by_group
-        if self.column is None:
-            return params
+        settings = set() if self.column is None else self.parameters_by_group
         return {
             name: value[self.column] if name in settings and np.ndim(value) else value for name, value in params.items()
         }
@@ -97,100 +101,3 @@ class Reports:
     def _lagged(self, times: np.ndarray) -> np.ndarray:
         # Before t = 0 a series is taken to stand still.
         return np.maximum(times[:, None] - np.arange(longest_delay(self.source.delay) + 1), 0).round(9)
-
-
-def reports_of(
-    source: Observation, groups: Sequence[str | int] | None, start: pd.Timestamp | None, counts_only: bool
-) -> Iterator[Reports]:
-    """An observation's reports, a set for each of its groups."""
-    days = _days(source, start)
-    order = np.argsort(days, kind="stable")
-    times, dates = days[order], source.data.index[order]
-    if (repeated := np.diff(times) == 0).any():
-        raise ValueError(
-            f"data for {source.series!r} has several rows for {_listed(dates[1:][repeated])}. Sum or drop them."
-        )
-    since = _interval_starts(times) if source.increments else None
-    if source.weekday is not None and (since is None or np.any(np.diff(times) != 1)):
-        raise ValueError("weekday needs increments=True and a row for every day. Fill the gaps with data.asfreq('D').")
-    weights = np.broadcast_to(np.asarray(source.weight, dtype=float), days.shape)[order]
-
-    source = dataclasses.replace(source, noise=source.noise.for_rows(order))
-
-    columns = source.data.items() if isinstance(source.data, pd.DataFrame) else [(source.group, source.data)]
-    for group, data in columns:
-        values = _values(source, data.iloc[order], times, counts_only and source.noise.is_count)
-        column = _column(group, groups)
-        label = ALL_GROUPS if column is None or groups is None else str(groups[column])
-        yield Reports(source, label, column, start, times, since, values, weights)
-
-
-def _days(source: Observation, start: pd.Timestamp | None) -> np.ndarray:
-    index, name = source.data.index, source.series
-    if index.inferred_type in ("date", "datetime", "datetime64"):
-        if start is None:
-            raise ValueError(f"data for {name!r} is indexed by dates, so the problem needs start=, the date of t = 0.")
-        index = (pd.DatetimeIndex(index).tz_localize(None) - start) / pd.Timedelta(days=1)
-    if not pd.api.types.is_numeric_dtype(index) or not np.isfinite(index.to_numpy(dtype=float)).all():
-        raise ValueError(
-            f"data for {name!r} must be indexed by days or dates, none missing, not "
-            f"{list(index[:3])}. See pd.to_datetime, or for periods .to_timestamp(how='end').normalize()."
-        )
-    days = index.to_numpy(dtype=float)
-    if (days < 0).any():
-        raise ValueError(
-            f"data for {name!r} has rows before the start ({start.date() if start else 'day 0'}): "
-            f"{_listed(source.data.index[days < 0])}. Drop them, or start earlier."
-        )
-    return days
-
-
-def _interval_starts(times: np.ndarray) -> np.ndarray:
-    gaps = np.diff(times)
-    first = times[0] - gaps[0] if gaps.size and times[0] > gaps.max() else 0.0
-    return np.append(first, times[:-1])
-
-
-def _values(source: Observation, data: pd.Series, times: np.ndarray, are_counts: bool) -> np.ndarray:
-    name = source.series
-    try:
-        values = np.array(data.to_numpy(dtype=float, na_value=np.nan))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"data for {name!r} must be numbers: {error}.") from None
-    if np.isinf(values).any():
-        raise ValueError(
-            f"data for {name!r} is infinite on {_listed(data.index[np.isinf(values)])}. Use NaN for missing."
-        )
-    if source.increments and times[0] == 0:
-        if abs(values[0]) > 0:
-            raise ValueError(
-                f"The increment of {name!r} on {_listed(data.index[:1])} covers time before the start. "
-                "The index counts days, and each row ends its interval. Start one interval earlier, or drop that row."
-            )
-        values[0] = np.nan
-    if np.isnan(values).all():
-        raise ValueError(f"All values of {name!r} are missing.")
-    if are_counts and (values < 0).any():
-        raise ValueError(
-            f"{name!r} has negative counts on {_listed(data.index[values < 0])}, which "
-            f"{type(source.noise).__name__} noise "
-            "cannot give. Mark such corrections missing with data.where(data >= 0), or use ej.Gaussian noise."
-        )
-    return values
-
-
-def _column(group: Any, groups: Sequence[str | int] | None) -> int | None:
-    if group is None:
-        return None
-    if groups is None:
-        raise ValueError(f"Unknown group {group!r}: the model has no groups. Give data as a Series, and no group=.")
-    if str(group) in (names := list(map(str, groups))):
-        return names.index(str(group))
-    if isinstance(group, int | np.integer) and 0 <= group < len(groups):
-        return int(group)
-    raise unknown_name("group", group, groups)
-
-
-def _listed(index: pd.Index) -> str:
-    shown = [str(when).removesuffix(" 00:00:00") if hasattr(when, "year") else f"day {when:g}" for when in index[:8]]
-    return ", ".join(shown) + (f" and {len(index) - 8} more" if len(index) > 8 else "")

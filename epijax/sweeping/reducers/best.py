@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from ...display import Tabulated
 from ...errors import require_count, unknown_name
 from ..grid import Grid, Tiling
 from .base import NO_INDEX, Block, Reducer, State
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-@dataclasses.dataclass(frozen=True)
-class BestPoints:
+@dataclasses.dataclass(frozen=True, repr=False)
+class BestPoints(Tabulated):
     """The best point's axis values, outputs and flat index. With `k`, each is an array, best first.
 
     If no point qualified, they are NaN and the index is -1, or with `k` they are empty.
@@ -36,12 +37,18 @@ class BestPoints:
         rows = {name: list(value) if np.ndim(self.index) else [value] for name, value in columns.items()}
         return pd.DataFrame(rows, index=pd.Index(np.atleast_1d(self.index), name="index"))
 
-    def __repr__(self) -> str:
-        return self.to_pandas().to_string(index=False)
+    def _headline(self) -> str:
+        return f"The best {self.index.size} points" if np.ndim(self.index) else "The best point"
+
+    def _table(self) -> pd.DataFrame:
+        return self.to_pandas()
 
 
 class Best(Reducer):
     """The point with the lowest `output`, or the `k` lowest. Its result has `params`, `outputs` and `index`.
+
+    Example:
+        `ej.sweep(score, grid, reduce={"best": ej.Best("error")})["best"].params`
 
     Args:
         output: the output's name.

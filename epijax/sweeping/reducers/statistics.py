@@ -6,14 +6,16 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
+from ...display import Tabulated
 from ..grid import Grid, Tiling
 from .base import Block, Reducer, State
 
 
-@dataclasses.dataclass(frozen=True)
-class Statistics:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Statistics(Tabulated):
     """An output over the points that were kept. `std` divides by `count`. With no points, all but `count` are NaN."""
 
     count: int
@@ -22,9 +24,19 @@ class Statistics:
     mean: Any
     std: Any
 
+    def _headline(self) -> str:
+        return f"Over {self.count:,} points"
+
+    def _table(self) -> pd.DataFrame:
+        figures = {name: np.ravel(getattr(self, name)) for name in ("min", "max", "mean", "std")}
+        return pd.DataFrame(figures, index=[str(list(element) or "") for element in np.ndindex(np.shape(self.mean))])
+
 
 class Summary(Reducer):
     """The `count`, `min`, `max`, `mean` and `std` of `output`, which may be an array at each point.
+
+    Example:
+        `ej.Summary("deaths", where=lambda point: point["error"] < 0.3)`
 
     Args:
         output: the output's name.
@@ -83,7 +95,7 @@ class Summary(Reducer):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Counts:
+class Counts(Tabulated):
     """`counts` between consecutive `edges`, as in `numpy.histogram`, and how many fell `below` and `above` them."""
 
     output: str
@@ -97,13 +109,15 @@ class Counts:
         q, running = np.asarray(q, dtype=float), self.below + np.append(0, np.cumsum(self.counts))
         rank = q * (running[-1] + self.above)
         if not (self.counts.any() and np.all((running[0] <= rank) & (rank <= running[-1]))):
-            raise ValueError(f"Quantile {q} must be between 0 and 1 and lie inside the bins: {self!r}. Widen them.")
+            raise ValueError(
+                f"Quantile {q} must be between 0 and 1 and lie inside the bins: {self._headline()}. Widen them."
+            )
         holder = np.maximum(np.searchsorted(running[1:], rank), np.argmax(self.counts > 0))
         return self.edges[holder] + np.diff(self.edges)[holder] * (rank - running[holder]) / self.counts[holder]
 
-    def __repr__(self) -> str:
+    def _headline(self) -> str:
         bins = f"{self.counts.size} bins from {self.edges[0]:g} to {self.edges[-1]:g}"
-        return f"Counts({self.output!r}: {self.counts.sum():,} in {bins}, {self.below:,} below, {self.above:,} above)"
+        return f"{self.output!r}: {self.counts.sum():,} in {bins}, {self.below:,} below, {self.above:,} above"
 
 
 def _as_edges(bins: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A ready-made fit of one population's cases and deaths, with weak priors."""
+"""The model, its weak priors and the observations."""
 
 import dataclasses
 import math
@@ -12,8 +12,7 @@ import pandas as pd
 
 import epijax as ej
 
-from .report import Report
-from .surveillance import Counts
+from .counts import Counts
 
 MODELS = {"sir": ej.SIR, "seir": ej.SEIR, "sird": ej.SIRD, "seird": ej.SEIRD}
 _LEAD_DAYS = 7  # The model starts this long before the data, beyond any delay, so that its compartments can settle.
@@ -107,61 +106,3 @@ def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[e
         observations.append(ej.Observation(series, each.increments, fraction=fraction, delay=delay, **options))
     problem = ej.Problem(build, {name: prior for name, (prior, _) in priors.items()}, observations, start=start)
     return problem, {name: words for name, (_, words) in priors.items()}
-
-
-def run(counts: Mapping[str, Counts], assumed: Assumptions, posterior: bool, horizon: int | None, seed: int) -> Report:
-    problem, priors = build_problem(counts, assumed)
-    fit = ej.fit(problem, seed=seed)
-    last = (max(each.increments.index[-1] for each in counts.values()) - problem.start).days
-
-    def outcomes(model: ej.Model) -> dict[str, Any]:
-        final = ej.final_size(model, dt=fit.dt)
-        latest = ej.rt(model, ej.simulate(model, [last], dt=fit.dt))[0]
-        return {"R0": ej.r0(model), "Rt at the end": latest, "final infections": final["infections"]} | (
-            {"final deaths": final["D"]} if "D" in final and "deaths" in counts else {}
-        )
-
-    estimates, derived = (
-        fit.summary(),
-        pd.DataFrame({"estimate": {name: float(x) for name, x in outcomes(fit.model).items()}}),
-    )
-    figures: dict[str, Any] = {"fit": fit}
-    tables = {"fit": fit.to_pandas()}
-    if posterior or horizon:
-        sampled = ej.infer(fit, seed=seed)
-        estimates, figures["posterior"] = sampled.summary(), ej.predictive(sampled, seed=seed)
-        limits = {name: np.nanquantile(draws, [0.5, 0.025, 0.975]) for name, draws in sampled.map(outcomes).items()}
-        derived = pd.DataFrame(limits, index=["median", "lower", "upper"]).T
-        if horizon:
-            figures["forecast"] = ej.forecast(sampled, horizon, seed=seed)
-            tables["forecast"] = figures["forecast"].to_hubverse().set_index("reference_date")
-
-    timing = [f"{assumed.latency:g} days latent"] * ("e" in assumed.model) + [
-        f"{assumed.infectious_days:g} days infectious"
-    ]
-    timing += [f"deaths reported {assumed.death_delay:g} days after that"] * ("deaths" in counts)
-    return Report(
-        text=[
-            *(each.account for each in counts.values()),
-            f"Assumed: {assumed.model.upper()} in {assumed.population:,.0f} people from {problem.start:%Y-%m-%d}; "
-            f"{', '.join(timing)}. R0 depends strongly on these durations.",
-            "Priors:\n" + "\n".join(f"  {name}: {words}" for name, words in priors.items()),
-            "Estimates, with 95% intervals:",
-            estimates,
-            "R0 and the final size, if transmission stays at its last level:",
-            derived,
-        ],
-        result={
-            "data": {
-                name: {"cumulative": each.is_cumulative, "account": each.account} for name, each in counts.items()
-            },
-            "assumed": dataclasses.asdict(assumed) | {"start": problem.start, "priors": priors},
-            "params": fit.params,
-            "converged": fit.converged,
-            "estimates": estimates,
-            "r0": derived.iloc[0, 0],
-            "derived": derived,
-        },
-        figures=figures,
-        tables=tables,
-    )

@@ -1,0 +1,94 @@
+"""From an observation's pandas data to checked reports on the model's days and groups."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ...messages import abridged
+from ...models.labels import group_position
+from .observation import Observation
+from .reports import ALL_GROUPS, Reports
+
+
+def reports_of(
+    source: Observation, groups: Sequence[str | int] | None, start: pd.Timestamp | None, counts_only: bool
+) -> Iterator[Reports]:
+    """An observation's reports, a set for each of its groups."""
+    days = _days(source, start)
+    order = np.argsort(days, kind="stable")
+    times, dates = days[order], source.data.index[order]
+    if (repeated := np.diff(times) == 0).any():
+        raise ValueError(
+            f"data for {source.series!r} has several rows for {_listed(dates[1:][repeated])}. Sum or drop them."
+        )
+    since = _interval_starts(times) if source.increments else None
+    if source.weekday is not None and (since is None or np.any(np.diff(times) != 1)):
+        raise ValueError("weekday needs increments=True and a row for every day. Fill the gaps with data.asfreq('D').")
+    weights = np.broadcast_to(np.asarray(source.weight, dtype=float), days.shape)[order]
+    source = dataclasses.replace(source, noise=source.noise.for_rows(order))
+
+    columns = source.data.items() if isinstance(source.data, pd.DataFrame) else [(source.group, source.data)]
+    for group, data in columns:
+        values = _values(source, data.iloc[order], times, counts_only and source.noise.is_count)
+        column = None if group is None else group_position(group, groups)
+        label = ALL_GROUPS if column is None or groups is None else str(groups[column])
+        yield Reports(source, label, column, start, times, since, values, weights)
+
+
+def _days(source: Observation, start: pd.Timestamp | None) -> np.ndarray:
+    index, name = source.data.index, source.series
+    if index.inferred_type in ("date", "datetime", "datetime64"):
+        if start is None:
+            raise ValueError(f"data for {name!r} is indexed by dates, so the problem needs start=, the date of t = 0.")
+        index = (pd.DatetimeIndex(index).tz_localize(None) - start) / pd.Timedelta(days=1)
+    if not pd.api.types.is_numeric_dtype(index) or not np.isfinite(index.to_numpy(dtype=float)).all():
+        raise ValueError(
+            f"data for {name!r} must be indexed by days or dates, none missing, not "
+            f"{list(index[:3])}. See pd.to_datetime, or for periods .to_timestamp(how='end').normalize()."
+        )
+    days = index.to_numpy(dtype=float)
+    if (days < 0).any():
+        raise ValueError(
+            f"data for {name!r} has rows before the start ({start.date() if start else 'day 0'}): "
+            f"{_listed(source.data.index[days < 0])}. Drop them, or start earlier."
+        )
+    return days
+
+
+def _interval_starts(times: np.ndarray) -> np.ndarray:
+    gaps = np.diff(times)
+    first = times[0] - gaps[0] if gaps.size and times[0] > gaps.max() else 0.0
+    return np.append(first, times[:-1])
+
+
+def _values(source: Observation, data: pd.Series, times: np.ndarray, are_counts: bool) -> np.ndarray:
+    name = source.series
+    try:
+        values = np.array(data.to_numpy(dtype=float, na_value=np.nan))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"data for {name!r} must be numbers: {error}.") from None
+    if np.isinf(values).any():
+        raise ValueError(
+            f"data for {name!r} is infinite on {_listed(data.index[np.isinf(values)])}. Use NaN for missing."
+        )
+    if source.increments and times[0] == 0:
+        if abs(values[0]) > 0:
+            raise ValueError(
+                f"The increment of {name!r} on {_listed(data.index[:1])} covers time before the start. "
+                "The index counts days, and each row ends its interval. Start one interval earlier, or drop that row."
+            )
+        values[0] = np.nan
+    if np.isnan(values).all():
+        raise ValueError(f"All values of {name!r} are missing.")
+    if are_counts and (values < 0).any():
+        raise ValueError(
+            f"{name!r} has negative counts on {_listed(data.index[values < 0])}, which {type(source.noise).__name__} "
+            "noise cannot give. Mark such corrections missing with data.where(data >= 0), or use ej.Gaussian noise."
+        )
+    return values
+
+
+def _listed(index: pd.Index) -> str:
+    return abridged(str(when).removesuffix(" 00:00:00") if hasattr(when, "year") else f"day {when:g}" for when in index)

@@ -1,0 +1,91 @@
+"""Whether a problem's parts belong together."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...errors import keywords_of, unknown_name
+from ...messages import near_matches
+from ...models import Model
+from ...models.dynamics import diagram_of, series_names
+from ...models.model import group_labels
+from ...tracing.dependence import dependent_outputs
+from ...tracing.jaxprs import trace
+from ..space import Names
+from .objective import built
+from .observation import Observation, parameters_named_by
+from .reports import Reports
+from .settings import Params
+
+
+class Outline(NamedTuple):
+    """What all of a problem's models share. `ill` are its infected compartments, and `totals` its running totals."""
+
+    groups: tuple[str | int, ...] | None
+    ill: tuple[str, ...]
+    totals: tuple[str, ...]
+
+
+def check_build(build: Callable[..., Model], names: Names, observations: Sequence[Observation]) -> Outline:
+    """Refuse parameters that are missing or idle, and series that the model lacks."""
+    shapes = {name: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for name, shape in names.shapes}
+    named = [name for observation in observations for name in parameters_named_by(observation)]
+    needed = [*keywords_of(build)[1], *named]
+    for name in needed:
+        if name not in shapes:
+            near = near_matches(name, shapes.keys() - set(needed))
+            remedy = f"Is {near[0]!r} a misspelling of it?" if near else f"Add it to parameters: {', '.join(shapes)}."
+            raise ValueError(f"Nothing supplies the parameter {name!r}. {remedy}")
+    outlines = []
+
+    def leaves(params: Params) -> list[Any]:
+        model = built(build, params)
+        series, state = series_names(model), model.initial_state()
+        for name in {observation.series for observation in observations} - set(series):
+            raise unknown_name("series", name, series)
+        levels = {*state, *model.at(0.0).derived(state)} - set(model.dead)
+        outlines.append(Outline(group_labels(model), diagram_of(model).infected, tuple(set(series) - levels)))
+        return jax.tree.leaves(model)
+
+    jaxpr, _ = trace(leaves, shapes)
+    for name in shapes:
+        if name not in named and not any(dependent_outputs(jaxpr, [other == name for other in sorted(shapes)])):
+            raise ValueError(
+                f"Nothing uses the parameter {name!r}. Use it in build, name it in an observation, or remove it."
+            )
+    return outlines[0]
+
+
+def check_reports(every: Sequence[Reports], names: Names, outline: Outline) -> None:
+    shapes, labels = dict(names.shapes), [reports.label for reports in every]
+    if repeated := {label for label in labels if labels.count(label) > 1}:
+        raise ValueError(f"Two observations are both labelled {repeated.pop()!r}. Give one a name=.")
+    for reports in every:
+        allowed = [()] if reports.column is None else [(), (len(outline.groups or ()),)]
+        for name in reports.parameters_by_group:
+            if shapes[name] not in allowed:
+                raise ValueError(
+                    f"The parameter {name!r} has shape {shapes[name]}, but for {reports.label!r} it must be one "
+                    "number, or have an element for each of the model's groups if the data are by group."
+                )
+        if doubt := _doubt(reports, outline):
+            warnings.warn(doubt, stacklevel=3)
+
+
+def _doubt(reports: Reports, outline: Outline) -> str | None:
+    """The two usual mix-ups of counts: new events given as a total, and a level taken for new events."""
+    source, falls = reports.source, np.diff(reports.values[reports.present]) < 0
+    if not source.noise.is_count:
+        return None
+    if source.series in outline.totals and not source.increments and falls.sum() > 2 + falls.size / 4:
+        return f"{reports.label!r} is a running total, but its data often fall. Is increments=True missing?"
+    if source.series in outline.ill and source.increments:
+        return (
+            f"People leave {source.series!r}, so its increments are not counts of new arrivals. "
+            f"For those, observe a running total: {', '.join(sorted(outline.totals))}."
+        )
+    return None

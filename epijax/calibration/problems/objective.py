@@ -1,0 +1,81 @@
+"""What a problem computes: its expected reports and its loss."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...errors import keywords_of
+from ...models import Model
+from ...simulation import simulate
+from ..priors import is_prior
+from ..space import Space
+from .reports import Reports
+from .settings import Params
+
+LOSSES = ("likelihood", "rmse", "relative")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Objective:
+    """A checked `Problem`, as fits, posteriors and forecasts use it. Without `dt` its steps are adaptive."""
+
+    build: Callable[..., Model]
+    parameters: Mapping[str, Any]
+    space: Space
+    groups: tuple[str | int, ...] | None
+    reports: Sequence[Reports]
+    kind: str
+    dt: float | None
+
+    @property
+    def is_likelihood(self) -> bool:
+        return self.kind == "likelihood"
+
+    @property
+    def last_day(self) -> float:
+        return max(reports.times[-1] for reports in self.reports)
+
+    def with_step(self, dt: float | None) -> "Objective":
+        return dataclasses.replace(self, dt=dt)
+
+    def model(self, params: Params) -> Model:
+        return built(self.build, params)
+
+    def expected(self, params: Params) -> list[Array]:
+        """The mean of each report."""
+        times = np.unique(np.concatenate([reports.needed_times() for reports in self.reports]))
+        run = simulate(self.model(params), times, dt=self.dt, throw=False)
+        return [reports.expected(run, times, params) for reports in self.reports]
+
+    def log_likelihoods(self, means: Sequence[Array], params: Params) -> list[Any]:
+        return [reports.log_likelihood(mean, params) for reports, mean in zip(self.reports, means, strict=True)]
+
+    def loss(self, params: Params) -> Array:
+        means = self.expected(params)
+        if self.is_likelihood:
+            priors = [spec.log_prob(params[name]) for name, spec in self.parameters.items() if is_prior(spec)]
+            return -jnp.asarray(sum(terms.sum() for terms in (*self.log_likelihoods(means, params), *priors)))
+        mean = jnp.concatenate(means)
+        values = np.concatenate([np.nan_to_num(reports.values) for reports in self.reports])
+        weights = np.concatenate([reports.weights * reports.present for reports in self.reports])
+        if self.kind == "rmse":
+            days = np.unique(np.concatenate([reports.times[reports.present] for reports in self.reports])).size
+            return jnp.sqrt(jnp.sum(weights / days * (mean - values) ** 2))
+        return jnp.sum(weights / weights.sum() * jnp.abs(1 - values / jnp.where(weights > 0, mean, 1)))
+
+    def require_likelihood(self) -> None:
+        if not self.is_likelihood:
+            raise ValueError(f"loss={self.kind!r} is not a likelihood. Leave it out, and give the observations noise=.")
+
+
+def built(build: Callable[..., Model], params: Params) -> Model:
+    """The model from those parameters that `build` takes."""
+    taken, _ = keywords_of(build)
+    model = build(**{name: value for name, value in params.items() if taken is None or name in taken})
+    if not isinstance(model, Model):
+        raise ValueError(f"build must return an epijax model, not {model!r}.")
+    return model

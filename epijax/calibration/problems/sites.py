@@ -1,0 +1,30 @@
+"""A problem as numpyro's sample sites."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..priors import is_prior
+from .objective import Objective
+
+
+def sample_sites(objective: Objective, observed: bool) -> None:
+    import numpyro
+    import numpyro.distributions as dist
+
+    objective.require_likelihood()
+    space = objective.space
+    lower, upper = space.names.unpack(space.lower), space.names.unpack(space.upper)
+    params = {
+        name: numpyro.sample(name, spec if is_prior(spec) else dist.Uniform(lower[name], upper[name]))
+        for name, spec in objective.parameters.items()
+    }
+    means = objective.expected(params)
+    solved = jnp.all(jnp.isfinite(jnp.concatenate(means)))
+    numpyro.factor("solved", jnp.where(solved, 0.0, -jnp.inf))
+    for reports, mean in zip(objective.reports, means, strict=True):
+        noise = reports.source.noise.distribution(
+            jnp.where(solved, mean, 1.0) if observed else mean, reports.own(params)
+        )
+        counted, values = reports.weights > 0, np.nan_to_num(reports.values) if observed else None
+        with numpyro.handlers.scale(scale=np.where(counted, reports.weights, 1.0)):
+            numpyro.sample(reports.label, noise.mask(reports.present & counted), obs=values)

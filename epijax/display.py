@@ -1,0 +1,54 @@
+"""How results show themselves: a headline and a table, as text in a terminal and as HTML in a notebook."""
+
+import html
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_MOST_ROWS, _ROWS_WHEN_CUT = 40, 10
+
+
+class Tabulated:
+    """A result that can give a headline, and a table if it has numbers to show."""
+
+    def _headline(self) -> str:
+        raise NotImplementedError
+
+    def _table(self) -> pd.DataFrame | None:
+        return None
+
+    def __repr__(self) -> str:
+        table = self._shown()
+        return self._headline() if table is None else f"{self._headline()}\n{table.to_string(**_rows(table))}"
+
+    def _repr_html_(self) -> str:
+        table = self._shown()
+        return f"<p>{html.escape(self._headline())}</p>" + ("" if table is None else table.to_html(**_rows(table)))
+
+    def _shown(self) -> pd.DataFrame | None:
+        table = self._table()
+        return None if table is None or table.empty else table.map(short)
+
+
+def short(cell: Any) -> str:
+    """A table's cell with as many digits as a reader wants."""
+    if isinstance(cell, np.ndarray):
+        return one_line(cell, short, most=6)
+    if not isinstance(cell, numbers.Real) or isinstance(cell, bool):
+        return str(cell)
+    size = abs(float(cell))
+    return "" if math.isnan(size) else f"{cell:,.0f}" if 1e4 <= size < 1e15 else f"{cell:,.5g}"
+
+
+def one_line(array: Any, number: Any, most: int) -> str:
+    """An array whose elements `number` writes, cut short beyond `most` of them."""
+    return " ".join(
+        np.array2string(np.asarray(array), separator=", ", threshold=most, formatter={"all": number}).split()
+    )
+
+
+def _rows(table: pd.DataFrame) -> dict[str, Any]:
+    return {"max_rows": _ROWS_WHEN_CUT if len(table) > _MOST_ROWS else None}

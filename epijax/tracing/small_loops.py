@@ -1,0 +1,109 @@
+"""Getting a small loop compiled as one kernel inside users' own `jit`, `grad` and `vmap`.
+
+From JAX 0.11 XLA does that itself. Before, it dispatches each operation of the loop, which is ten times slower. So
+the loop is put in a call between two marks. A mark is a linear identity, so it follows the call through every
+transformation. When the program is lowered and its final form is known, the mark gives XLA the hint if that is safe.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
+from jax.interpreters import ad, batching, mlir
+
+from .primitives import LARGEST_FUSED_PRODUCT, MARK, ONE_KERNEL
+
+_LARGEST_CARRY = 2**18  # Past this many values, operations are large enough to gain from XLA's threads.
+_LONGEST_SIDE = 7  # Of a product of two matrices that XLA computes itself.
+_dialect: Any = stablehlo
+_SAFE = {
+    *(
+        "abs",
+        "add",
+        "divide",
+        "maximum",
+        "minimum",
+        "multiply",
+        "negate",
+        "next_after",
+        "power",
+        "remainder",
+        "square",
+        "subtract",
+    ),
+    *("cosine", "exponential", "exponential_minus_one", "log", "log_plus_one", "rsqrt", "sine", "sqrt", "tanh"),
+    *("and", "ceil", "clamp", "compare", "convert", "floor", "is_finite", "not", "or", "select", "sign", "xor"),
+    *("broadcast_in_dim", "concatenate", "constant", "iota", "pad", "reshape", "reverse", "transpose"),
+    *("call", "case", "dynamic_slice", "dynamic_update_slice", "func", "gather", "return", "slice"),
+}
+
+
+def as_one_kernel(loop: Callable[..., Any], *args: Any) -> Any:
+    """`loop(*args)`. All that may be differentiated must be among the arguments."""
+    if jax.__version_info__ >= (0, 11):
+        return loop(*args)
+    return _marked(jax.jit(loop)(*_marked(args)))
+
+
+def _marked(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: _mark.bind(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def _hint_producer(context: Any, value: Any) -> list[Any]:
+    call: Any = getattr(value.owner, "operation", None)
+    if getattr(call, "name", None) == "func.call" and "mhlo.frontend_attributes" not in call.attributes:
+        operations = list(_operations(call, context.module_context.symbol_table, set()))
+        is_worthwhile = any(each.name == "stablehlo.while" for each in operations) and all(map(_is_safe, operations))
+        hint: Any = {name: ir.StringAttr.get(text) for name, text in ONE_KERNEL.items() if is_worthwhile}
+        call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(hint)
+    return [value]
+
+
+def _operations(operation: Any, functions: Any, seen: set[str]) -> Iterator[Any]:
+    """An operation, and all that it holds or calls."""
+    yield operation
+    inner = [each for region in operation.regions for block in region for each in block]
+    if operation.name == "func.call" and (name := operation.attributes["callee"].value) not in seen:
+        seen.add(name)
+        inner = [functions[name]]
+    for each in inner:
+        yield from _operations(each.operation, functions, seen)
+
+
+def _is_safe(operation: Any) -> bool:
+    """Whether XLA emits code of its own for an operation. A kernel cannot hold one that goes to a library."""
+    kind = operation.name.partition(".")[2]
+    if kind == "scatter":  # XLA makes a plain update of one that has a single index.
+        layout = _dialect.ScatterDimensionNumbers(operation.attributes["scatter_dimension_numbers"])
+        return operation.operands[1].type.rank == 1 and layout.index_vector_dim == 0
+    if kind not in ("dot_general", "reduce", "while"):
+        return kind in _SAFE
+    largest = max(math.prod(getattr(each.type, "shape", ())) for each in (*operation.operands, *operation.results))
+    if kind == "while":
+        return largest <= _LARGEST_CARRY
+    return largest <= LARGEST_FUSED_PRODUCT and (kind == "reduce" or not _is_matrix_product(operation))
+
+
+def _is_matrix_product(dot: Any) -> bool:
+    layout = _dialect.DotDimensionNumbers(dot.attributes["dot_dimension_numbers"])
+    left, right = (operand.type.shape for operand in dot.operands)
+    batch = math.prod(left[axis] for axis in layout.lhs_batching_dimensions)
+    inner = math.prod(left[axis] for axis in layout.lhs_contracting_dimensions)
+    rows, columns = (math.prod(shape) // max(1, batch * inner) for shape in (left, right))
+    return (
+        bool(layout.lhs_contracting_dimensions) and min(rows, columns) > 1 and max(rows, inner, columns) > _LONGEST_SIDE
+    )
+
+
+_mark = Primitive(MARK)
+_mark.def_impl(lambda value: value)
+_mark.def_abstract_eval(lambda value: value)
+ad.deflinear2(_mark, lambda cotangent, _: [_mark.bind(cotangent)])
+batching.defvectorized(_mark)
+mlir.register_lowering(_mark, lambda _, value: [value])
+mlir.register_lowering(_mark, _hint_producer, platform="cpu", cacheable=False)

@@ -1,0 +1,59 @@
+"""Results as figures, as text and as HTML."""
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from support import sir, two_groups
+
+import epijax as ej
+
+
+def test_plots_draw_the_results_own_numbers():
+    run = ej.simulate(two_groups(), 60, dt=0.25)
+    (axes,) = ej.plot(run, "D").axes
+    np.testing.assert_allclose(axes.lines[1].get_ydata(), run["D"][:, 1])
+    assert [text.get_text() for text in axes.get_legend().texts] == ["young", "old"]
+    bars = ej.plot(ej.final_size(two_groups()), "D").axes[0].patches
+    np.testing.assert_allclose([bar.get_height() for bar in bars], ej.final_size(two_groups())["D"])
+
+    grid = {"a": np.arange(10.0), "b": np.arange(12.0)}
+    swept = ej.sweep(lambda a, b: a - b**2, grid)
+    np.testing.assert_array_equal(ej.plot(swept).axes[0].collections[0].get_array(), swept["value"].T)
+    np.testing.assert_array_equal(ej.plot(swept.isel(b=[1, 2])).axes[0].lines[1].get_ydata(), grid["a"] - 4)
+    reducers = {
+        "best": ej.Best(),
+        "all": ej.Summary(),
+        "bins": ej.Histogram("value", [-9, 0, 9]),
+        "line": ej.Profile("value", "a"),
+    }
+    figure = ej.plot(ej.sweep(lambda a, b: a - b**2, grid, reduce=reducers))
+    np.testing.assert_array_equal(figure.axes[3].lines[0].get_ydata(), grid["a"] - 121)
+    plt.close("all")
+    with pytest.raises(ValueError, match="not list"):
+        ej.plot([1, 2])
+
+
+def test_a_series_too_small_to_see_gets_a_chart_of_its_own():
+    figure = ej.plot(ej.simulate(sir(beta=0.24), 400, dt=1))
+    assert [[line.get_label() for line in axes.lines] for axes in figure.axes] == [["S", "R"], ["I"]]
+    plt.close("all")
+
+
+def test_results_show_their_numbers_as_text_and_as_html():
+    model = two_groups(groups=["<b>", "old"])
+    run, final = ej.simulate(model, 60, dt=0.25), ej.final_size(model)
+    out = ej.sweep(lambda a: a**2, {"a": [300.0, 200]}, reduce={"best": ej.Best(), "all": ej.Summary()})
+    shown = {"1,095": run, f"{final['S', 'old']:.5g}": final, "40,000": out["best"], "65,000": out}
+    for number, result in shown.items():
+        assert number in repr(result)
+        assert f"<td>{number}</td>" in result._repr_html_()
+        assert "<b>" not in result._repr_html_()
+        assert len(repr(result).splitlines()) < 20
+
+
+def test_failed_and_traced_results_print_without_numbers():
+    assert "Failed: The step dt is too large" in repr(ej.simulate(sir(gamma=3), 9, dt=1, throw=False))
+    printed = []
+    jax.eval_shape(lambda beta: printed.append(repr(ej.simulate(sir(beta=beta), 9, dt=1))), 0.5)
+    assert printed == ["Trajectory(10 times; series: S, I, R, infections, cases, recoveries)"]

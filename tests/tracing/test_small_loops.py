@@ -1,0 +1,41 @@
+"""The hint for XLA reaches the loops in a user's own program, changes no number, and is withheld where unsafe."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from epijax.tracing.small_loops import as_one_kernel
+
+pytestmark = pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later versions need no hint")
+STEPS = {
+    "small": lambda x: jnp.sin(x[0] * x),
+    "one index": lambda x: x.at[jnp.int32(x[0] > 0)].mul(0.9),
+    "sort": lambda x: jnp.sort(jnp.sin(x)),
+    "scatter": lambda x: x.at[(x > 0.3).astype(int)].add(0.1 * x),
+    "matrices": lambda x: jnp.tanh(x.reshape(10, 10) @ x.reshape(10, 10).T / 9).ravel(),
+    "large product": lambda x: jnp.tanh(np.random.default_rng(0).normal(size=(x.size, x.size)) @ x / 20),
+}
+HINTED_LOOPS = {"small": 2, "one index": 2, "scatter": 1}  # A scatter runs backwards as a gather.
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_values_and_gradients_are_unchanged(name):
+    def loop(x):
+        return lax.scan(lambda x, _: (STEPS[name](x), None), x, length=5)[0]
+
+    x = np.linspace(0.1, 1, 100)
+    hinted = jax.jit(jax.value_and_grad(lambda x: as_one_kernel(loop, x).sum()))
+    for found, expected in zip(hinted(x), jax.value_and_grad(lambda x: loop(x).sum())(x), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-12)
+    assert hinted.lower(x).as_text().count("xla_cpu_small_call") == HINTED_LOOPS.get(name, 0)
+
+
+def test_a_batch_that_makes_a_loop_unsafe_loses_the_hint():
+    def fn(x):
+        return as_one_kernel(lambda x: lax.fori_loop(0, 3, lambda _, x: STEPS["one index"](x), x), x)
+
+    batched, x = jax.jit(jax.vmap(fn)), np.array([[1.0, 2], [-1, 2]])
+    np.testing.assert_allclose(batched(x), [[1, 2 * 0.9**3], [-(0.9**3), 2]])
+    assert "xla_cpu_small_call" not in batched.lower(x).as_text()
