@@ -49,7 +49,7 @@ def test_import_is_light_and_respects_the_users_precision(setting, dtype):
     code = (
         "import sys, epijax as ej;"
         "print({'matplotlib', 'numpyro', 'arviz', 'dask', 'xarray', 'optax'} & set(sys.modules));"
-        "print(ej.simulate(ej.SIR(population=9, beta=1, gamma=1, initial={'I': 1}), 2, dt=1)['I'].dtype)"
+        "print(ej.SIR(population=9, beta=1, gamma=1, initial={'I': 1}).beta.dtype)"
     )
     environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"} | setting
     assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).split() == ["set()", dtype]

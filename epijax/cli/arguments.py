@@ -119,7 +119,11 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
     output = fit.add_argument_group("beyond the best fit").add_argument
     output("--posterior", action="store_true", help="sample the posterior")
     output("--forecast", type=_within(1, 3650, int), metavar="DAYS", help="forecast this far, from the posterior")
-    output("--seed", type=_within(0, 2**31 - 1, int), default=0)
+    output(
+        "--draws", type=_within(10, 10**6, int), default=1000, metavar="N", help="for each of 4 chains (%(default)s)"
+    )
+    output("--target-accept", type=_within(0.1, 0.999), default=0.9, metavar="P", help="for NUTS (%(default)s)")
+    output("--seed", type=_within(0, 2**31 - 1, int), default=0, help="the same seed gives the same answer")
 
 
 def _within(least: float, most: float, kind: type = float, wanted: str | None = None) -> Callable[[str], Any]:

@@ -34,7 +34,10 @@ def fit_file(args: argparse.Namespace) -> Report:
     assumed = outbreak.Assumptions(
         **{field.name: settings[field.name] for field in dataclasses.fields(outbreak.Assumptions)}
     )
-    report = outbreak.run(counts, assumed, args.posterior, args.forecast, args.seed)
+    sampling = {"draws": args.draws, "warmup": args.draws, "target_accept": args.target_accept}
+    report = outbreak.run(
+        counts, assumed, sampling if args.posterior or args.forecast else None, args.forecast, args.seed
+    )
     detected = {key: value for key, value in next(iter(series.values())).attrs.items() if key != "value_column"}
     read = "; ".join(f"{str(key).replace('_', ' ')} {value!r}" for key, value in detected.items())
     return dataclasses.replace(

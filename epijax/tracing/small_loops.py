@@ -56,7 +56,9 @@ def _marked(tree: Any) -> Any:
 
 def _hint_producer(context: Any, value: Any) -> list[Any]:
     call: Any = getattr(value.owner, "operation", None)
-    if getattr(call, "name", None) == "func.call" and "mhlo.frontend_attributes" not in call.attributes:
+    is_new_call = getattr(call, "name", None) == "func.call" and "mhlo.frontend_attributes" not in call.attributes
+    # XLA may add communication to a program that it is to split over devices.
+    if is_new_call and getattr(context.module_context.axis_context, "num_devices", 1) == 1:
         operations = list(_operations(call, context.module_context.symbol_table, set()))
         is_worthwhile = any(each.name == "stablehlo.while" for each in operations) and all(map(_is_safe, operations))
         hint: Any = {name: ir.StringAttr.get(text) for name, text in ONE_KERNEL.items() if is_worthwhile}

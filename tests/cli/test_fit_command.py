@@ -28,7 +28,7 @@ def file(tmp_path):
 @pytest.mark.slow
 def test_a_file_is_fitted_and_forecast(file, tmp_path, capsys):
     options = "--population 1e6 --cases =Fälle --where Ort=Köln --model seir --intervention 2020-03-28 --forecast 7"
-    assert main(["fit", str(file), *options.split(), "--out", str(tmp_path / "out")]) == 0
+    assert main(["fit", str(file), *options.split(), "--draws", "300", "--out", str(tmp_path / "out")]) == 0
     result, printed = json.loads((tmp_path / "out/result.json").read_text()), capsys.readouterr().out
     assert result["r0"] == pytest.approx(3, rel=0.1)
     assert result["derived"]["Rt at the end"]["median"] == pytest.approx(0.7, abs=0.08)

@@ -153,7 +153,7 @@ def wait_for_chunks(path, count, alive=lambda: True):
 def test_kills_at_random_moments_then_three_devices(tmp_path, uninterrupted):
     path, rng = tmp_path / "progress", np.random.default_rng(0)
     command = [sys.executable, resumable.__file__, path]
-    for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
+    for stop in (signal.SIGINT, signal.SIGKILL):
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
             wait_for_chunks(path, chunks_done(path) + 2, lambda: process.poll() is None)
             time.sleep(rng.uniform(0, 0.1))

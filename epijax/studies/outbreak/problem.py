@@ -47,9 +47,10 @@ def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[e
             )
     every, kind = max(7, math.ceil(days / _MOST_KNOTS)), MODELS[assumed.model]
 
+    seeded = "the infected at the start" + ", times the reported share" * ("cases" in counts)
     priors = {
         "R0": (dist.LogNormal(np.log(2.5), 0.5), "log-normal, median 2.5, log-sd 0.5"),
-        "seeds": (dist.LogNormal(np.log(30), 2.5), "log-normal, median 30, log-sd 2.5 (the infected at the start)"),
+        "seeds": (dist.LogNormal(np.log(30), 2.5), f"log-normal, median 30, log-sd 2.5 ({seeded})"),
     }
     if changes:
         priors["effect"] = (
@@ -68,7 +69,9 @@ def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[e
             f"beta, mean {assumed.fatality:g} (deaths per infection)",
         )
 
-    def build(R0: Any, seeds: Any, effect: Any = None, drift: Any = None, fatality: Any = assumed.fatality) -> ej.Model:
+    def build(R0: Any, seeds: Any, effect: Any = None, drift: Any = None, **shares: Any) -> ej.Model:
+        # Cases show only the product of the seeds and the reported share. As a parameter, it spares a curved ridge.
+        seeds, fatality = seeds / shares.get("reported", 1), shares.get("fatality", assumed.fatality)
         leaving, beta = 1 / assumed.infectious_days, R0 / assumed.infectious_days
         rates: dict[str, Any] = {"gamma": leaving, "initial": {"I": seeds}}
         if "D" in kind.compartments:

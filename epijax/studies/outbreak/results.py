@@ -14,7 +14,14 @@ from .counts import Counts
 from .problem import Assumptions, build_problem
 
 
-def run(counts: Mapping[str, Counts], assumed: Assumptions, posterior: bool, horizon: int | None, seed: int) -> Report:
+def run(
+    counts: Mapping[str, Counts],
+    assumed: Assumptions,
+    sampling: Mapping[str, Any] | None,
+    horizon: int | None,
+    seed: int,
+) -> Report:
+    """`sampling` holds `ej.infer`'s options, or is None for the best fit alone."""
     problem, priors = build_problem(counts, assumed)
     fit = ej.fit(problem, seed=seed)
     last = (max(each.increments.index[-1] for each in counts.values()) - problem.start).days
@@ -28,8 +35,8 @@ def run(counts: Mapping[str, Counts], assumed: Assumptions, posterior: bool, hor
     estimates = fit.summary()
     figures: dict[str, Any] = {"fit": fit}
     tables = {"fit": fit.to_pandas()}
-    if posterior or horizon:
-        sampled = ej.infer(fit, seed=seed)
+    if sampling is not None:
+        sampled = ej.infer(fit, seed=seed, **sampling)
         estimates, figures["posterior"] = sampled.summary(), ej.predictive(sampled, seed=seed)
         limits = {name: np.nanquantile(draws, [0.5, 0.025, 0.975]) for name, draws in sampled.map(outcomes).items()}
         derived = pd.DataFrame(limits, index=["median", "lower", "upper"]).T
