@@ -1,15 +1,13 @@
-"""How `read_counts` compares with `pandas.read_csv` on a million rows, and how its memory grows.
+"""How `read_counts` compares with `pandas.read_csv` on a million rows, and how its memory grows."""
 
-Run with `python benchmarks/reading.py`.
-"""
-
+import functools
 import tempfile
-import time
 import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import heading, race, table, target
 
 from epijax import read_counts
 
@@ -32,12 +30,6 @@ def write_counts(path, rows):
     return path
 
 
-def seconds(read, path):
-    start = time.perf_counter()
-    read(path)
-    return time.perf_counter() - start
-
-
 def peak_megabytes(read, path):
     tracemalloc.start()
     read(path)
@@ -47,17 +39,19 @@ def peak_megabytes(read, path):
 
 
 def main():
+    heading(f"Reading {ROWS:,} rows")
     with tempfile.TemporaryDirectory() as folder:
         full, quarter = (write_counts(Path(folder) / f"{rows}.csv", rows) for rows in (ROWS, ROWS // 4))
-        baseline = seconds(pd.read_csv, full)
-        allowed = 3 * baseline + 1
-        print(f"{ROWS:,} rows, {full.stat().st_size / 1e6:.0f} MB")
-        print(f"{'pandas.read_csv':<22}{baseline:5.2f} s, so the target is {allowed:.2f} s (3 times that, plus 1 s)")
-        for name, read in READS.items():
-            taken = seconds(read, full)
-            print(f"{name:<22}{taken:5.2f} s, {taken / baseline:4.1f} times, {'met' if taken <= allowed else 'MISSED'}")
+        reads = {"pandas.read_csv": pd.read_csv} | READS
+        results = race({name: functools.partial(read, full) for name, read in reads.items()}, rounds=3)
         small, large = (peak_megabytes(READS["every region"], path) for path in (quarter, full))
-        print(f"Peak traced memory grows {large / small:.1f} times for 4 times the rows: {small:.0f} to {large:.0f} MB")
+    baseline = results["pandas.read_csv"][1]
+    table(
+        ["read", "seconds", "times pandas"], [(name, warm, warm / baseline) for name, (_, warm, _) in results.items()]
+    )
+    for name in READS:
+        target(f"seconds for {name}", results[name][1], most=round(3 * baseline + 1, 2))
+    print(f"Peak traced memory grows {large / small:.1f} times for 4 times the rows: {small:.0f} to {large:.0f} MB")
 
 
 if __name__ == "__main__":

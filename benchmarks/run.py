@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 ALL = [
+    "first_calls",
     "sweep_spain",
     "sweep_groups",
     "final_size",
@@ -18,5 +19,7 @@ ALL = [
 
 if __name__ == "__main__":
     scripts = [Path(__file__).with_name(f"{name}.py") for name in sys.argv[1:] or ALL]
-    failed = [script.stem for script in scripts if subprocess.run([sys.executable, script], check=False).returncode]
+    failed = [
+        script.stem for script in scripts if subprocess.run([sys.executable, "-u", script], check=False).returncode
+    ]
     sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)

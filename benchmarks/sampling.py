@@ -25,7 +25,7 @@ import epijax as ej
 N, CONTACTS, MU = np.array([6e5, 4e5]), np.array([[1.0, 0.3], [0.4, 0.7]]), np.array([0.002, 0.02])
 # Chains, and the draws that each discards and then keeps. The baseline is too slow for more on two groups.
 EFFORT = {"school": (4, 1000), "two_groups": (2, 250)}
-LIMIT = 300
+STARTUP = 15  # Seconds allowed for a process's imports.
 
 
 def solve(field, start, days):
@@ -104,13 +104,13 @@ def sample(case, method):
     print(json.dumps([seconds, ess, float(samples["gamma"].mean())]))
 
 
-def in_fresh_process(case, method):
+def in_fresh_process(case, method, limit):
     devices = {"JAX_NUM_CPU_DEVICES": "4"} if method == "parallel" else {}
-    command, limit = [sys.executable, __file__, case, method], None if method == "sequential" else LIMIT
+    command = [sys.executable, __file__, case, method]
     try:
         return json.loads(subprocess.check_output(command, env=os.environ | devices, timeout=limit))
     except subprocess.TimeoutExpired:
-        print(f"{method} was stopped after {LIMIT} s.\n")
+        print(f"{method} was stopped after {limit:.0f} s, as it was slower than sequential chains.\n")
     except subprocess.CalledProcessError:
         print(f"{method} failed with the error above.\n")
     return None
@@ -122,7 +122,8 @@ def main():
         heading(f"NUTS: {case}")
         results = {}
         for method in ("epijax", "sequential", "vectorized", "parallel"):
-            if result := in_fresh_process(case, method):
+            limit = results["sequential"][0] + STARTUP if "sequential" in results else None
+            if result := in_fresh_process(case, method, limit):
                 results[method] = result
         rates = {method: ess / seconds for method, (seconds, ess, _) in results.items()}
         rows = [(method, *row, rates[method], rates["epijax"] / rates[method]) for method, row in results.items()]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import jax
 from tqdm import tqdm
 
 Item = TypeVar("Item")
@@ -40,7 +41,7 @@ def on_threads(fn: Callable[[Item], Result], items: Iterable[Item], threads: int
     threads = threads or core_count()
     pool = ThreadPoolExecutor(threads, thread_name_prefix="epijax")
     try:
-        yield from in_order(lambda item: pool.submit(fn, item), items, ahead=4 * threads)
+        yield from in_order(lambda item: pool.submit(_with_our_settings(fn), item), items, ahead=4 * threads)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
@@ -48,7 +49,7 @@ def on_threads(fn: Callable[[Item], Result], items: Iterable[Item], threads: int
 def in_background(fn: Callable[[], Result]) -> Future[Result]:
     """Start `fn` on a thread of its own. XLA compiles without the interpreter lock, so compilations overlap."""
     pool = ThreadPoolExecutor(1, thread_name_prefix="epijax")
-    future = pool.submit(fn)
+    future = pool.submit(_with_our_settings(fn))
     pool.shutdown(wait=False)
     return future
 
@@ -58,3 +59,15 @@ def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> tqdm:
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
     options = {"delay": 2, "mininterval": 0.2 if interactive else 10, "leave": False, "unit_scale": True}
     return tqdm(total=total, initial=done, unit=f" {unit}", disable=not shown, **options)
+
+
+def _with_our_settings(fn: Callable[..., Result]) -> Callable[..., Result]:
+    """`fn` under this thread's precision and default device, which JAX does not pass on to other threads."""
+    config: Any = jax.config
+    is_x64, device = config.jax_enable_x64, config.jax_default_device
+
+    def run(*args: Any) -> Result:
+        with jax.enable_x64(is_x64), jax.default_device(device):
+            return fn(*args)
+
+    return run

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +16,7 @@ import epijax as ej
 from epijax.calibration.inference.target import Target
 from epijax.calibration.optimisation.descent import Landscape, _Method, descend_batch
 from epijax.calibration.problems.problem import objective_of
+from epijax.running import in_background, on_threads
 from epijax.sweeping.grid import Grid
 from epijax.sweeping.job import Request
 from epijax.sweeping.kernel import run_blocks
@@ -88,3 +90,9 @@ def test_the_batched_kernels_lower_for_cuda_with_no_host_callback(monkeypatch):
         module = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*args).mlir_module()
         assert "stablehlo.while" in module
         assert not re.search(r"custom_call @\S*callback", module)
+
+
+def test_threads_keep_the_callers_precision():
+    with jax.enable_x64(False):
+        widths = [in_background(lambda: jnp.result_type(float)).result(), *on_threads(jnp.result_type, [float])]
+    assert widths == [np.float32, np.float32]

@@ -44,7 +44,7 @@ def test_results_show_their_numbers_as_text_and_as_html():
     model = two_groups(groups=["<b>", "old"])
     run, final = ej.simulate(model, 60, dt=0.25), ej.final_size(model)
     out = ej.sweep(lambda a: a**2, {"a": [300.0, 200]}, reduce={"best": ej.Best(), "all": ej.Summary()})
-    shown = {"1,095": run, f"{final['S', 'old']:.5g}": final, "40,000": out["best"], "65,000": out}
+    shown = {"1,795": run, f"{final['S', 'old']:.5g}": final, "40,000": out["best"], "65,000": out}
     for number, result in shown.items():
         assert number in repr(result)
         assert f"<td>{number}</td>" in result._repr_html_()

@@ -37,6 +37,9 @@ class FinalSize(SeriesByName):
         dataset = self.to_xarray()
         return (dataset if dataset.dims else dataset.expand_dims("group")).to_dataframe()
 
+    def _overview(self) -> pd.DataFrame:
+        return self.to_pandas()
+
 
 def final_size(model: Model, *, dt: float | None = None, throw: bool = True) -> FinalSize:
     """Where the epidemic ends: "S", "R", "D", "infections" and the other series as t → ∞.

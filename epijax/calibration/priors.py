@@ -14,6 +14,11 @@ def is_prior(spec: Any) -> bool:
     return hasattr(spec, "log_prob")
 
 
+def unwrapped(prior: Any) -> Any:
+    """The distribution of each element of a prior that was given a shape."""
+    return unwrapped(prior.base_dist) if type(prior).__name__ in ("ExpandedDistribution", "Independent") else prior
+
+
 def draw_from(parameters: Mapping[str, Any], count: int, seed: int) -> dict[str, np.ndarray]:
     """Draws from the priors. Bounds are uniform ones."""
     rng, draws = np.random.default_rng(seed), {}
@@ -27,9 +32,7 @@ def draw_from(parameters: Mapping[str, Any], count: int, seed: int) -> dict[str,
 
 def _draw_prior(prior: Any, count: int, rng: np.random.Generator) -> np.ndarray:
     # Compiling JAX's generators takes longer than many a fit, so NumPy's or a quantile function go first.
-    base, shape = prior, (count, *prior.shape())
-    while type(base).__name__ in ("ExpandedDistribution", "Independent"):
-        base = base.base_dist
+    base, shape = unwrapped(prior), (count, *prior.shape())
     if type(base).__name__ == "Beta":
         return rng.beta(np.asarray(base.concentration1), np.asarray(base.concentration0), shape)
     if type(base).__name__ == "Gamma":

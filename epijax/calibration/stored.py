@@ -1,5 +1,6 @@
 """What stored fits and posteriors share: a format with a version, and a problem that is not stored with them."""
 
+import warnings
 from typing import Any
 
 from .problems.problem import Problem, objective_of, with_step
@@ -13,10 +14,14 @@ def check_format(name: Any, version: Any, expected: str, newest: int) -> None:
         raise ValueError(f"its format has version {version}, and this epijax reads up to {newest}; upgrade epijax")
 
 
-def attached(problem: Problem | None, names: Names, dt: float) -> Problem | None:
-    """The user's problem at the stored step, if it has the stored parameters."""
+def attached(problem: Problem | None, names: Names, dt: float, data: str) -> Problem | None:
+    """The user's problem at the stored step, if it has the stored parameters. `data` is the stored fingerprint."""
     if problem is None:
         return None
-    if (own := objective_of(problem).space.names).shapes != names.shapes:
-        raise ValueError(f"it holds {names.labels}, but the problem's parameters are {own.labels}")
+    objective = objective_of(problem)
+    if objective.space.names.shapes != names.shapes:
+        raise ValueError(f"it holds {names.labels}, but the problem's parameters are {objective.space.names.labels}")
+    if objective.fingerprint != data:
+        message = "The problem's data or start are not those that the stored estimates came from. Fit it again."
+        warnings.warn(message, stacklevel=4)
     return with_step(problem, dt)

@@ -33,7 +33,12 @@ def parser() -> argparse.ArgumentParser:
         "--data", type=Path, metavar="FILE", help="cumulative figures, with columns date, city, cases, deaths"
     )
     santiago = _command(papers, "santiago", "Contreras et al.: SEIRA with mobility").add_argument
-    santiago("--commuting", type=float, default=0.1, help="the share e that works in another zone (%(default)s)")
+    santiago(
+        "--commuting",
+        type=_within(0, 1 / 3, wanted="a share from 0 to 1/3"),
+        default=0.1,
+        help="the share e that works in another zone (%(default)s)",
+    )
     santiago("--latency", type=_positive, default=5.2, metavar="DAYS", help="the latent period (%(default)s)")
     santiago("--quarantine-day", type=float, default=60, metavar="DAY", help="when quarantine begins (%(default)s)")
     santiago("--zone-c", choices=["prose", "formula"], default="prose", help="which of the paper's rates (%(default)s)")
@@ -80,7 +85,7 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
     reading("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
     reading("--missing", action="append", default=[], metavar="TEXT", help="another way of writing a blank")
     reading("--encoding", help="the text encoding")
-    reading("--sheet", help="the workbook's sheet")
+    reading("--sheet", help="the name of the workbook's sheet")
 
     model = fit.add_argument_group("the model").add_argument
     model("--model", type=str.lower, choices=["sir", "seir", "sird", "seird"], default="seird", help="(%(default)s)")

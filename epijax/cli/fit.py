@@ -26,6 +26,8 @@ def fit_file(args: argparse.Namespace) -> Report:
         series = {kind: read_counts(args.file, column or None, **options) for kind, column in columns.items()}
     except ValueError as error:
         raise ValueError(_with_flags(str(error))) from None
+    if len({each.name for each in series.values()}) < len(series):
+        raise ValueError("--cases and --deaths give the same counts. Name a column for each, or leave one out.")
     for kind, each in series.items():
         each.name = each.name if columns[kind] else kind
 

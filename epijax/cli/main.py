@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jax
 
+from ..messages import abridged
 from ..studies.report import Report
 from . import output
 from .arguments import parser
@@ -36,6 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("epijax: interrupted. Nothing was written.", file=sys.stderr)
         return 130
+    if others := sorted({path.name for path in folder.iterdir() if path.suffix in (".csv", ".png")} - set(written)):
+        warned.append(f"These files in {folder} are not from this run: {abridged(others)}.")
     with contextlib.suppress(BrokenPipeError):
         output.show(report, *(f"Warning: {message}" for message in warned), f"Wrote {', '.join(written)} to {folder}")
     return 0

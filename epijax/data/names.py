@@ -16,7 +16,7 @@ def suggest(wanted: str, names: Sequence[str]) -> str:
 def find_column(header: Sequence[str], name: object, argument: str, *, abbreviated: bool = True) -> int:
     """The position of the one column called `name`: exactly, or in another case, or by its first whole words."""
     if not isinstance(name, str):
-        raise ValueError(f"{argument} has {name!r} for a column. Give one column's name, as a string.")
+        raise ValueError(f"{argument} must name one column, as a string, not {name!r}.")
     first_words = re.compile(re.escape(name.strip()) + " ", re.IGNORECASE)
     rules = [name.__eq__, lambda title: fold(title) == fold(name)] + [first_words.match] * abbreviated
     for matches in rules:

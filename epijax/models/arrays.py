@@ -32,7 +32,7 @@ def describe(value: Any) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(map(describe, value))})"
     if isinstance(value, Array) and not is_traced(value):
-        return one_line(value, "{:.8g}".format, most=20)
+        return f"<{'×'.join(map(str, value.shape))} array>" if value.size > 20 else one_line(value, "{:.8g}".format, 20)
     return repr(value)
 
 
@@ -49,7 +49,7 @@ def non_negative(name: str, values: Any) -> Condition:
     return Condition(f"{name} must be finite and not negative", (values,), lambda x: (x >= 0) & (x < np.inf))
 
 
-def in_order(name: str, times: Any) -> Condition:
+def ascending(name: str, times: Any) -> Condition:
     demand = f"{name} must be sorted: the gap from each to the next must not be negative"
     return Condition(demand, (times,), lambda gap: gap >= 0, lambda t: t[1:] - t[:-1])
 

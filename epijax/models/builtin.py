@@ -43,7 +43,10 @@ class SEIR(Model):
 
 @final
 class SIRD(Model):
-    """`SIR` in which the infectious also die, at the rate `mu`."""
+    """`SIR` in which the infectious also die, at the rate `mu`.
+
+    So they stay 1 / (gamma + mu) days, and the share mu / (gamma + mu) of them die. `Model` has the other arguments.
+    """
 
     compartments = ("S", "I", "R", "D")
 
@@ -57,7 +60,11 @@ class SIRD(Model):
 
 @final
 class SEIRD(Model):
-    """`SEIR` in which the infectious also die, at the rate `mu`."""
+    """`SIRD` with a latent stage: the exposed become infectious at the rate `sigma`.
+
+    The infectious recover at the rate `gamma` and die at the rate `mu`, so the share mu / (gamma + mu) of them die.
+    `Model` has the other arguments.
+    """
 
     compartments = ("S", "E", "I", "R", "D")
 

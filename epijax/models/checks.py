@@ -48,7 +48,7 @@ def _check_transmission_shapes(groups: tuple[int, ...], rates: Mapping[str, Any]
     elif groups and beta != groups * 2 and not (groups == (1,) and beta in ((), (1,))):
         raise ValueError(
             f"beta has shape {beta}, but {groups[0]} groups need a matrix of shape {groups * 2} "
-            "(the row is infected, the column infects), or mobility=."
+            "(the row is infected, the column infects), or mobility=. For groups that never meet, use jnp.diag(beta)."
         )
 
 

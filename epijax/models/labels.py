@@ -11,12 +11,11 @@ Labels = tuple[tuple[str, ...], ...]
 
 
 def labels_of(value: Any) -> Labels:
-    """The labels along each axis of a dict, Series or DataFrame. A numbered Series has none, like an array."""
+    """The labels along each axis of a dict, Series or DataFrame. A Series numbered from 0 has none, like an array."""
     if hasattr(value, "columns"):
         return tuple(map(str, value.index)), tuple(map(str, value.columns))
-    keys = list(value.keys()) if hasattr(value, "keys") else []
-    is_labelled = keys and (isinstance(value, Mapping) or all(isinstance(key, str) for key in keys))
-    return (tuple(map(str, keys)),) if is_labelled else ()
+    labels = tuple(map(str, value.keys())) if hasattr(value, "keys") else ()
+    return (labels,) if isinstance(value, Mapping) or not _counts_from_zero(labels) else ()
 
 
 def unlabelled(value: Any) -> Any:
@@ -25,27 +24,29 @@ def unlabelled(value: Any) -> Any:
 
 def in_group_order(name: str, value: Any, groups: tuple[str, ...] | None, default: float | None = None) -> Any:
     """A dict, Series or DataFrame by group, reordered. Groups left out of a dict or Series take `default`, if any."""
-    labels = labels_of(value)
-    if not labels or not (groups or isinstance(value, Mapping)):
+    labels, groups = labels_of(value), groups or ()
+    if not labels:
         return value
-    if len(labels) == 2:
-        return np.asarray(value)[group_order(name, labels, groups or ())]
-    by_group = dict.fromkeys(groups or (), default) if default is not None else {}
-    by_group |= dict(zip(labels[0], unlabelled(value), strict=True))
-    group_order(name, (tuple(by_group),), groups or ())
-    return [by_group[group] for group in groups or ()]
+    if not isinstance(value, Mapping) and (len(labels) == 2 or not groups or _are_row_numbers(labels[0], groups)):
+        return np.asarray(value)[group_order(name, labels, groups)]
+    _require_groups(name, labels[0], groups, complete=default is None)
+    by_group = dict(zip(labels[0], unlabelled(value), strict=True))
+    return [by_group.get(group, default) for group in groups]
 
 
 def group_order(name: str, labels: Labels, groups: tuple[str, ...]) -> Any:
-    """The index that reorders an array with these labels. A matrix's axis with other labels, such as places, stays."""
-    if len(labels) == 1:
-        for label in set(labels[0]) - set(groups):
-            raise unknown_name(f"group in {name}", label, groups)
-        if missing := [group for group in groups if group not in labels[0]]:
-            raise ValueError(f"{name} has no value for the group {missing[0]!r}.")
-    return np.ix_(
-        *(list(map(axis.index, groups)) if sorted(axis) == sorted(groups) else range(len(axis)) for axis in labels)
-    )
+    """The index that reorders an array with these labels."""
+
+    def order(axis: int, own: tuple[str, ...]) -> Sequence[int]:
+        if sorted(own) != sorted(groups):
+            # A matrix may come with names of its own, and mobility's columns are places. Some matches mean a typo.
+            is_foreign = len(labels) == 2 and (not set(own) & set(groups) or (axis == 1 and "mobility" in name))
+            if is_foreign or not groups or _are_row_numbers(own, groups):
+                return range(len(own))
+            _require_groups(name, own, groups, complete=True)
+        return [own.index(group) for group in groups]
+
+    return np.ix_(*(order(axis, own) for axis, own in enumerate(labels)))
 
 
 def group_position(group: Any, groups: Sequence[str | int] | None) -> int:
@@ -57,3 +58,22 @@ def group_position(group: Any, groups: Sequence[str | int] | None) -> int:
     if isinstance(group, int | np.integer) and 0 <= group < len(groups):
         return int(group)
     raise unknown_name("group", group, groups)
+
+
+def _require_groups(name: str, labels: tuple[str, ...], groups: tuple[str, ...], complete: bool) -> None:
+    for label in labels:
+        if label not in groups:
+            raise unknown_name(f"group in {name}", label, groups)
+        if labels.count(label) > 1:
+            raise ValueError(f"{name} has several values for the group {label!r}. Keep one.")
+    if complete and (missing := [group for group in groups if group not in labels]):
+        raise ValueError(f"{name} has no value for the group {missing[0]!r}.")
+
+
+def _counts_from_zero(labels: tuple[str, ...]) -> bool:
+    return labels == tuple(map(str, range(len(labels))))
+
+
+def _are_row_numbers(labels: tuple[str, ...], groups: tuple[str, ...]) -> bool:
+    """Whether labels are only what is left of a table's numbering."""
+    return _counts_from_zero(labels) or (all(map(str.isdigit, labels)) and not set(labels) & set(groups))

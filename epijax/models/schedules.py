@@ -14,7 +14,7 @@ from jax import Array
 
 from ..tracing.capture import Captured, capture
 from ..tracing.jaxprs import is_traced
-from .arrays import Condition, as_array, describe, enforce, in_order
+from .arrays import Condition, as_array, ascending, describe, enforce
 from .labels import Labels, group_order, in_group_order, labels_of, unlabelled
 
 Rate: TypeAlias = Any
@@ -82,7 +82,7 @@ class Piecewise(Schedule):
     def conditions(self) -> Iterator[Condition]:
         kind = type(self).__name__
         yield Condition(f"Each of a {kind}'s times must be finite", (self.times,), lambda t: abs(t) < np.inf)
-        yield in_order(f"{kind} times", self.times)
+        yield ascending(f"{kind} times", self.times)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -189,8 +189,9 @@ def as_rate(name: str, value: Any, groups: tuple[str, ...] | None = None) -> Arr
         return Function(_capture_schedule(name, value)) if callable(value) else as_array(name, value)
     if isinstance(value, Combination):
         return Combination(value.combine, tuple(as_rate(name, part, groups) for part in value.parts))
-    if not (groups and isinstance(value, Piecewise) and value._labels):
+    if not (isinstance(value, Piecewise) and value._labels):
         return value
+    groups = groups or next(filter(None, value._labels))[0]  # Without names, the pieces must at least agree.
     pieces = zip(value.values if is_traced(value.values) else np.asarray(value.values), value._labels, strict=True)
     return dataclasses.replace(value, values=[piece[group_order(name, labels, groups)] for piece, labels in pieces])
 
@@ -205,6 +206,8 @@ def schedules_in(tree: Any) -> list[Schedule]:
 
 
 def _as_part(name: str, value: Any) -> Array | Schedule:
+    if is_schedule(value):
+        return value
     # A step that never changes keeps the labels until a model says what its groups are.
     return Step([], [value]) if labels_of(value) else as_rate(name, value)
 

@@ -14,6 +14,7 @@ from .charts import Band, Chart, Curve, Sheet, Steps
 from .sweeps import named_values
 
 _MOST_PARAMETERS = 12
+_PAST_PER_FUTURE, _FEWEST_PAST = 5, 30  # The reports shown before a forecast.
 
 
 def minimum(result: Minimum) -> Sheet:
@@ -21,23 +22,24 @@ def minimum(result: Minimum) -> Sheet:
     return named_values(f"Minimum: {result.value:.6g}", dict(zip(names.labels, names.pack(result.params), strict=True)))
 
 
-def fit(result: Fit) -> Sheet:
+def fit(result: Fit, series: Sequence[str] | None) -> Sheet:
     """For each observation, the data and the fitted curve, and beside them the residuals."""
-    charts, tables = [], result.to_pandas().groupby(["target", "group"], sort=False)
-    for (key, table), reports in zip(tables, objective_of(result.problem).reports, strict=True):
-        when = table.index.get_level_values(-1)
-        days = np.ones(1) if reports.since is None else reports.times - reports.since
+    charts, objective = [], objective_of(result.problem)
+    by_key = {(reports.target, reports.group): reports for reports in objective.reports}
+    for key, table in _chosen(result.to_pandas(), series):
+        when, since = table.index.get_level_values(-1), by_key[key].since
+        days = np.ones(1) if since is None else by_key[key].times - since
         # Counts over uneven intervals would draw a saw, so they are shown as rates.
-        unit, per = ("per day", days) if np.ptp(days[days > 0]) > 0 else ("", 1)
+        per = days if np.ptp(days[days > 0]) > 0 else 1
+        unit = "" if since is None else "a day" if np.ndim(per) or days[-1] == 1 else f"in {days[-1]:g} days"
         curves = [
             Curve(when, table["observed"] / per, "data", "black", "o"),
             Curve(when, table["expected"] / per, "fit"),
         ]
         residuals = [Curve(when, np.zeros(len(when)), colour="grey"), Curve(when, table["residual"], style="o")]
-        charts += [
-            Chart(_title(key), curves, _time_label(when), unit),
-            Chart("residuals", residuals, _time_label(when)),
-        ]
+        scale = "standard deviations" if objective.is_likelihood else "data less fit"
+        charts.append(Chart(_title(key), curves, _time_label(when), unit))
+        charts.append(Chart(f"residuals of {_title(key)}", residuals, _time_label(when), scale))
     return Sheet(charts, columns=2)
 
 
@@ -58,16 +60,17 @@ def posterior(result: Posterior, series: Sequence[str] | None) -> Sheet:
         charts.append(Chart(label, [Steps(edges, heights, "lightgrey"), *chains], y_label="density"))
     is_cut = not series and table.shape[1] > _MOST_PARAMETERS
     cut = f". These are the first {_MOST_PARAMETERS} of {table.shape[1]} parameters; choose others by name"
-    return Sheet(charts, "Dotted: each chain" + cut * is_cut)
+    return Sheet(charts, "The posterior, with each chain dotted" + cut * is_cut)
 
 
-def forecast(result: Forecast) -> Sheet:
+def forecast(result: Forecast, series: Sequence[str] | None) -> Sheet:
     """A fan chart for each observation."""
     charts = []
-    for key, table in result.quantile().groupby(["target", "group"], sort=False):
+    for key, table in _chosen(result.quantile(), series):
         when, past = table.index.get_level_values(-1), result.observed.xs(key[0]).xs(key[1])
+        past = past.iloc[-max(_PAST_PER_FUTURE * len(when), _FEWEST_PAST) :]
         marks = [
-            Band(when, table[0.025], table[0.975], "95% and 50%"),
+            Band(when, table[0.025], table[0.975], "95%, and darker 50%"),
             Band(when, table[0.25], table[0.75]),
             Curve(when, table[0.5], "median"),
             Curve(past.index, past, "data", "black", "o"),
@@ -84,6 +87,14 @@ def unobserved(result: UnobservedGroup) -> Sheet:
         Curve(table.index, table["reported"], "reported, not fitted", "black", "s"),
     ]
     return Sheet([Chart(f"Cumulative cases in {result.smoothed['deaths'].columns[1]}", marks)])
+
+
+def _chosen(table: Any, series: Sequence[str] | None) -> list[tuple[Any, Any]]:
+    """A table's rows for each target and group, or for the targets named."""
+    for name in set(series or ()) - set(targets := table.index.unique("target")):
+        raise unknown_name("series", name, targets)
+    parts = table.groupby(["target", "group"], sort=False)
+    return [(key, rows) for key, rows in parts if not series or key[0] in series]
 
 
 def _title(key: Any) -> str:

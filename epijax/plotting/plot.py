@@ -1,5 +1,6 @@
 """`plot`: one call for any result."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot(result: Any, series: str | Sequence[str] | None = None) -> "Figure":
+def plot(result: Any, series: str | Sequence[str] | None = None, *, start: Any = None) -> "Figure":
     """Draw any result: a run, a final size, a sweep or a reducer's, a fit, a posterior, a forecast and so on.
 
     Example:
@@ -25,21 +26,24 @@ def plot(result: Any, series: str | Sequence[str] | None = None) -> "Figure":
 
     Args:
         result: what to draw.
-        series: which of a run's or final size's series, a sweep's outputs or a posterior's parameters.
+        series: which of its series, a sweep's outputs or a posterior's parameters.
+        start: the date of t = 0, to draw a run against dates.
     """
     from .render import render
 
-    return render(sheet_of(result, [series] if isinstance(series, str) else series))
+    return render(sheet_of(result, [series] if isinstance(series, str) else series, start))
 
 
-def sheet_of(result: Any, series: Sequence[str] | None = None) -> Sheet:
+def sheet_of(result: Any, series: Sequence[str] | None = None, start: Any = None) -> Sheet:
     import xarray as xr
 
     selective = {
-        Trajectory: runs.trajectory,
+        Trajectory: functools.partial(runs.trajectory, start=start),
         FinalSize: runs.final_size,
         xr.Dataset: sweeps.dataset,
+        Fit: calibrations.fit,
         Posterior: calibrations.posterior,
+        Forecast: calibrations.forecast,
     }
     whole = {
         Sheet: lambda sheet: sheet,
@@ -49,16 +53,17 @@ def sheet_of(result: Any, series: Sequence[str] | None = None) -> Sheet:
         Counts: sweeps.histogram,
         Statistics: sweeps.statistics,
         SobolIndices: sweeps.sobol,
-        Fit: calibrations.fit,
         Minimum: calibrations.minimum,
-        Forecast: calibrations.forecast,
         UnobservedGroup: calibrations.unobserved,
     }
+    if start is not None and not isinstance(result, Trajectory):
+        raise ValueError(f"start= dates a run. Leave it out for a {type(result).__name__}.")
     if type(result) in selective:
         return selective[type(result)](result, series)
     if type(result) not in whole:
         raise ValueError(
-            f"plot takes a result, such as that of ej.simulate, ej.sweep or ej.fit, not {type(result).__name__}."
+            f"plot takes a result, such as that of ej.simulate, ej.sweep or ej.fit, not {type(result).__name__}. "
+            "Draw a plain array with matplotlib."
         )
     if series is not None:
         raise ValueError(f"A {type(result).__name__} is drawn whole, so leave out series={series!r}.")

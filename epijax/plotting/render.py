@@ -27,8 +27,14 @@ def render(sheet: Sheet) -> Figure:
     rows = math.ceil(count / columns)
     width, height = (7.5, 4.5) if count == 1 else (5.5, 3.6) if columns <= 2 else (4.2, 3.1)
     figure = plt.figure(figsize=(width * columns, height * rows), layout="constrained", FigureClass=_ShownOnce)
+    legends: list[Any] = []
     for place, chart in enumerate(sheet.charts, start=1):
-        _draw(figure.add_subplot(rows, columns, place), chart)
+        legend = [
+            (label, getattr(mark, "colour", 0)) for mark in chart.marks if (label := getattr(mark, "label", None))
+        ]
+        is_wanted = 0 < len(legend) <= _MOST_LEGEND_ENTRIES and legend not in legends
+        _draw(figure.add_subplot(rows, columns, place), chart, with_legend=is_wanted)
+        legends.append(legend)
     if sheet.title:
         figure.suptitle(sheet.title)
     for text in figure.findobj(Text):
@@ -36,7 +42,7 @@ def render(sheet: Sheet) -> Figure:
     return figure
 
 
-def _draw(axes: Any, chart: Chart) -> None:
+def _draw(axes: Any, chart: Chart, with_legend: bool) -> None:
     bars = [mark for mark in chart.marks if isinstance(mark, Bars)]
     count = 1 + max((c for mark in chart.marks if isinstance(c := getattr(mark, "colour", 0), int)), default=0)
 
@@ -71,6 +77,7 @@ def _draw(axes: Any, chart: Chart) -> None:
         axes.yaxis.set_minor_formatter(ticker.NullFormatter())
     if isinstance(axes.xaxis.get_major_locator(), dates.DateLocator):
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-    if 0 < len(axes.get_legend_handles_labels()[1]) <= _MOST_LEGEND_ENTRIES:
+        formatter = dates.ConciseDateFormatter(locator, offset_formats=["", "%Y", "%Y", *["%Y-%m-%d"] * 3])
+        axes.xaxis.set(major_locator=locator, major_formatter=formatter)
+    if with_legend:
         axes.legend(frameon=False, fontsize="small" if count <= _CYCLE else "xx-small", ncols=1 + count // _CYCLE)

@@ -1,6 +1,7 @@
 """Charts of simulations and final sizes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from .charts import Band, Bars, Chart, Curve, Mark, Sheet
 _VISIBLE = 0.05
 
 
-def trajectory(run: Trajectory, series: Sequence[str] | None) -> Sheet:
+def trajectory(run: Trajectory, series: Sequence[str] | None, start: Any) -> Sheet:
     """With groups, a chart of each series. Without, one of the large series and one of any too small to see on it."""
     _require_success(run)
-    names, times = series or run.compartments, run.to_xarray()["time"].to_numpy()
+    axis, unit = ("time", "day") if start is None else ("date", "")
+    names, times = series or run.compartments, run.to_xarray(start)[axis].to_numpy()
 
     def marks(values: np.ndarray, label: str, colour: int) -> list[Mark]:
         runs = values.reshape(-1, times.size)[np.ravel(run.ok)]
@@ -29,13 +31,13 @@ def trajectory(run: Trajectory, series: Sequence[str] | None) -> Sheet:
         peaks, charts = {name: np.nanmax(np.abs(run[name])) for name in names}, {False: [], True: []}
         for k, name in enumerate(names):
             charts[bool(0 < peaks[name] < _VISIBLE * max(peaks.values()))] += marks(np.asarray(run[name]), name, k)
-        return Sheet([Chart("", curves, "day", "people") for curves in charts.values() if curves], title)
+        return Sheet([Chart("", curves, unit, "people") for curves in charts.values() if curves], title)
     groups = list(enumerate(run.groups))
     by_name = {
         name: [mark for k, group in groups for mark in marks(np.asarray(run[name])[..., k], str(group), k)]
         for name in names
     }
-    return Sheet([Chart(name, curves, "day", "people") for name, curves in by_name.items()], title)
+    return Sheet([Chart(name, curves, unit, "people") for name, curves in by_name.items()], title)
 
 
 def final_size(result: FinalSize, series: Sequence[str] | None) -> Sheet:

@@ -19,7 +19,14 @@ def dataset(swept: Any, series: Sequence[str] | None) -> Sheet:
     names = series or ([swept.attrs["profile_of"]] if "profile_of" in swept.attrs else list(swept))
     for name in set(names) - set(swept):
         raise unknown_name("output", name, swept)
-    return Sheet([chart for name in names for chart in _output(swept[name].squeeze())])
+    rows, coords = [_output(swept[name].squeeze()) for name in names], swept.squeeze().coords
+    held = ", ".join(_setting(axis, value.item()) for axis, value in coords.items() if not value.ndim)
+    has_equal_rows = len(rows[0]) > 1 and all(len(row) == len(rows[0]) for row in rows)
+    return Sheet([chart for row in rows for chart in row], held, len(rows[0]) if has_equal_rows else None)
+
+
+def _setting(axis: Any, value: Any) -> str:
+    return f"{axis} = {value:.4g}" if isinstance(value, float) else f"{axis} = {value}"
 
 
 def _output(values: Any) -> list[Chart]:
@@ -28,7 +35,7 @@ def _output(values: Any) -> list[Chart]:
         return [Chart(name, [Bars([name], [float(values)])])]
     if "point" in dimensions:
         rows = values.transpose("point", ...).to_numpy().reshape(values.sizes["point"], -1)
-        axes = [axis for axis in values.coords if axis != "point" and values[axis].ndim]
+        axes = [axis for axis in values.coords if axis != "point" and values[axis].dims == ("point",)]
         return [
             Chart(name, [Curve(values[axis], column, None, k, ".") for k, column in enumerate(rows.T)], axis)
             for axis in axes
@@ -41,11 +48,9 @@ def _output(values: Any) -> list[Chart]:
     short, long = sorted(dimensions, key=values.sizes.get)
     if values.sizes[short] > _MOST_LINES:
         return [Chart(name, [Heat(values[dimensions[0]], values[dimensions[1]], values.T)], *dimensions)]
-    labels = [
-        f"{short} = {label:.4g}" if isinstance(label, float) else f"{short} = {label}" for label in values[short].values
-    ]
+    lines = enumerate(values[short].to_numpy().tolist())
     return [
-        Chart(name, [Curve(values[long], values.isel({short: k}), label, k) for k, label in enumerate(labels)], long)
+        Chart(name, [Curve(values[long], values.isel({short: k}), _setting(short, at), k) for k, at in lines], long)
     ]
 
 
@@ -75,7 +80,10 @@ def named_values(title: str, values: dict[Any, float]) -> Sheet:
 
 
 def statistics(summary: Statistics) -> Sheet:
-    title, figures = f"Over {summary.count:,} points", {name: getattr(summary, name) for name in ("min", "mean", "max")}
+    title, figures = (
+        f"{summary.output} over {summary.count:,} points",
+        {name: getattr(summary, name) for name in ("min", "mean", "max")},
+    )
     if not np.ndim(summary.mean):
         return named_values(title, figures)
     curves = [

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..errors import require_count, require_positive
 from ..models import Model
-from ..models.arrays import Condition, all_hold, as_array, enforce, in_order, non_negative
+from ..models.arrays import Condition, all_hold, as_array, ascending, enforce, non_negative
 from ..models.dynamics import is_valid, series_names
 from ..models.model import group_labels, require_model
 from ..tracing.compilation import quick_jit
@@ -111,4 +111,4 @@ def _as_times(times: Any) -> Array:
 
 
 def _time_conditions(times: Array) -> list[Condition]:
-    return [non_negative("times", times), in_order("times", times)]
+    return [non_negative("times", times), ascending("times", times)]

@@ -42,7 +42,7 @@ class SeriesByName(Tabulated, Solved):
         return iter(self.names)
 
     @abc.abstractmethod
-    def to_pandas(self) -> pd.DataFrame: ...
+    def _overview(self) -> pd.DataFrame: ...
 
     def _size(self) -> list[str]:
         return []
@@ -55,7 +55,7 @@ class SeriesByName(Tabulated, Solved):
         return f"{type(self).__name__}({'; '.join(parts)}){failure}"
 
     def _table(self) -> pd.DataFrame | None:
-        return None if is_traced(self) or self.status.ndim or not self.ok else self.to_pandas()
+        return None if is_traced(self) or self.status.ndim or not self.ok else self._overview()
 
     def _dataset(self, coords: dict[str, Any]) -> "xr.Dataset":
         import xarray as xr
@@ -77,17 +77,24 @@ class Trajectory(SeriesByName):
     times: Array
 
     def to_xarray(self, start: Any = None) -> "xr.Dataset":
-        """A Dataset over "time" and "group". With `start`, the date of t = 0, times are dates."""
+        """A Dataset over "time" and "group". With `start`, the date of t = 0, it is over "date" instead."""
         rows = np.asarray(self.times).reshape(-1, self.times.shape[-1])
         if (rows != rows[0]).any():
             raise ValueError("The runs of this batch have different times, so they share no axis. Use run.times.")
-        time = rows[0] if start is None else pd.Timestamp(start) + pd.to_timedelta(rows[0], unit="D")
-        return self._dataset({"time": time})
+        if start is None:
+            return self._dataset({"time": rows[0]})
+        return self._dataset({"date": pd.Timestamp(start) + pd.to_timedelta(rows[0], unit="D")})
 
     def to_pandas(self, start: Any = None) -> pd.DataFrame:
-        """A DataFrame with a column for each series, indexed by time and, if there are groups, by group."""
+        """A DataFrame with a column for each series, indexed by time or date and, if there are groups, by group."""
         dataset = self.to_xarray(start)
         return dataset.to_dataframe(dim_order=dataset[self.names[0]].dims)
 
     def _size(self) -> list[str]:
         return [f"{self.times.shape[-1]} times"]
+
+    def _overview(self) -> pd.DataFrame:
+        totals = {name: np.asarray(self[name]).reshape(self.times.size, -1).sum(axis=1) for name in self.names}
+        table = pd.DataFrame(totals, np.asarray(self.times))
+        columns = {"first": table.iloc[0], "highest": table.max(), "on day": table.idxmax(), "last": table.iloc[-1]}
+        return pd.DataFrame(columns).round(2).rename_axis(columns="all groups" if self.groups else None)

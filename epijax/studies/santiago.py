@@ -33,9 +33,7 @@ def case(number: int, commuting: float, latency: float, quarantine_day: float, z
     )
 
 
-def run(commuting: float = 0.1, latency: float = 5.2, quarantine_day: float = 60, zone_c: str = "prose") -> Report:
-    if not (0 <= commuting <= 1 / 3 and latency > 0):
-        raise ValueError(f"--commuting must lie in [0, 1/3] and --latency be positive, not {commuting} and {latency}.")
+def run(commuting: float, latency: float, quarantine_day: float, zone_c: str) -> Report:
     rows, charts = {}, []
     for number, name in CASES.items():
         model = case(number, commuting, latency, quarantine_day, zone_c)

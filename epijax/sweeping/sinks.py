@@ -89,21 +89,26 @@ class LabelledSink(Sink):
         if clashes := job.outputs.keys() & {*grid.names, *grid.dimensions}:
             raise ValueError(f"fn's output {clashes.pop()!r} has the name of an axis. Rename one of them.")
         self.own_axes = {name: [f"{name}_dim_{axis}" for axis in range(out.ndim)] for name, out in job.outputs.items()}
-        for name, axes in dims.items():
-            if name not in job.outputs:
-                raise unknown_name("output in dims", name, job.outputs)
-            self.own_axes[name] = [axes] if isinstance(axes, str) else list(axes)
-            if len(set(self.own_axes[name]) - set(grid.dimensions)) != job.outputs[name].ndim:
-                raise ValueError(
-                    f"dims[{name!r}] must give a new name to each axis of shape {job.outputs[name].shape}."
-                )
-        self.order = (*job.tiling.unshared, *job.tiling.shared)
-        self.tiled_shape = tuple(grid.shape[dimension] for dimension in self.order)
         self.coords: dict[str, Any] = {
             name: (grid.dimensions[grid.dimension_of(name)], grid.labels(name)) for name in grid.names
         }
+        for name, axes in dims.items():
+            self._name_axes(name, axes)
+        self.order = (*job.tiling.unshared, *job.tiling.shared)
+        self.tiled_shape = tuple(grid.shape[dimension] for dimension in self.order)
         if table_index is not None and table_index.nlevels == 1 and "point" not in grid.names:
             self.coords["point"] = table_index.to_numpy()
+
+    def _name_axes(self, output: str, axes: Any) -> None:
+        if output not in self.job.outputs:
+            raise unknown_name("output in dims", output, self.job.outputs)
+        shape, self.own_axes[output] = self.job.outputs[output].shape, [axes] if isinstance(axes, str) else list(axes)
+        if len(set(self.own_axes[output]) - set(self.job.grid.dimensions)) != len(shape):
+            raise ValueError(f"dims[{output!r}] must give a new name to each axis of shape {shape}.")
+        if isinstance(axes, Mapping):
+            if (counts := tuple(map(len, axes.values()))) != shape:
+                raise ValueError(f"dims[{output!r}] has {counts} labels for an output of shape {shape}.")
+            self.coords |= {axis: np.asarray(list(labels)) for axis, labels in axes.items()}
 
     def dimensions_of(self, output: str) -> tuple[str, ...]:
         return (*self.job.grid.dimensions, *self.own_axes[output])

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping
 from typing import Any
 
 import jax
@@ -30,7 +30,7 @@ def sweep(
     grid: Mapping[str, Any] | pd.DataFrame,
     *,
     reduce: Mapping[str, Reducer] | None = None,
-    dims: Mapping[str, str | Sequence[str]] | None = None,
+    dims: Mapping[str, Any] | None = None,
     store: PathLike | None = None,
     checkpoint: PathLike | None = None,
     client: Any = None,
@@ -59,7 +59,7 @@ def sweep(
         fn: takes one point by keyword and returns a dict of numbers or arrays. A bare one is named "value".
         grid: each axis's values by name, or a DataFrame with a row for each point.
         reduce: reducers by name. They are streamed, so memory does not grow with the grid.
-        dims: names for array outputs' own axes, such as `{"deaths": "group"}`.
+        dims: names for array outputs' own axes, as `{"deaths": "age"}`, or with labels `{"deaths": {"age": ages}}`.
         store: a path to write the full outputs to, as Zarr, in place of holding them in memory.
         checkpoint: a file that records progress. The same call again resumes from it.
         client: a `dask.distributed.Client` to run on.
@@ -72,7 +72,7 @@ def sweep(
         results, which also has `.points` and `.failed`.
     """
     precision = _precision(dtype)
-    request = Request(fn, Grid.of(grid, precision), _checked(reduce, store), precision)
+    request = Request(fn, Grid.of(grid, precision), _checked(reduce, store=store, dims=dims), precision)
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     job = request.job(
         block_size=None if block_size is None else require_count("block_size", block_size),
@@ -137,11 +137,11 @@ def _precision(dtype: Any) -> np.dtype:
     return np.dtype(dtype)
 
 
-def _checked(reduce: Any, store: PathLike | None) -> Mapping[str, Reducer] | None:
+def _checked(reduce: Any, **for_outputs: Any) -> Mapping[str, Reducer] | None:
     if reduce is None:
         return None
     if not (isinstance(reduce, Mapping) and reduce and all(isinstance(r, Reducer) for r in reduce.values())):
         raise ValueError(f"reduce must map names to reducers, such as {{'best': ej.Best('error')}}, not {reduce!r}.")
-    if store is not None:
-        raise ValueError("store= keeps every output and reduce= keeps none. Give one or the other.")
+    if given := [name for name, value in for_outputs.items() if value is not None]:
+        raise ValueError(f"{given[0]}= is for keeping every output, and reduce= keeps none. Give one or the other.")
     return reduce

@@ -13,9 +13,9 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from .jaxprs import LOOPS, Equation, array_sizes, bind, callee, evaluate, pruned, trace, walk
-from .primitives import ELEMENTWISE, LARGEST_FUSED_PRODUCT, ONE_KERNEL, REDUCTIONS
+from .primitives import ELEMENTWISE, LARGEST_FUSED_PRODUCT, NOT_INLINED, ONE_KERNEL, REDUCTIONS
 
-# What the whole-loop emitter is known to handle. It has no scatter, sort or custom call.
+# What the whole-loop emitter is known to handle once XLA's libraries are turned off, as `compiled` has them.
 _FUSABLE = (
     ELEMENTWISE
     | LOOPS
@@ -34,7 +34,7 @@ def stored(tree: Any) -> Any:
     """
     if jax.default_backend() != "cpu":
         return lax.optimization_barrier(tree)
-    return set_xla_metadata(jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))(tree), inlineable="false")
+    return _call_with(NOT_INLINED, lambda tree: jax.tree.map(jnp.copy, tree))(tree)
 
 
 def with_fused_loops(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -47,12 +47,16 @@ def with_fused_loops(fn: Callable[..., Any]) -> Callable[..., Any]:
     return fused
 
 
+def _call_with(attributes: dict[str, str], fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda tree: set_xla_metadata(jax.jit(fn)(tree), **attributes)
+
+
 def _fuse(equation: Equation, operands: list[Any]) -> Any:
     if not any(inner.primitive.name in LOOPS and _is_fusable(inner) for inner in walk(equation)):
         return bind(equation, operands)
     if equation.primitive.name in LOOPS and _is_fusable(equation):
-        results = jax.jit(lambda *operands: bind(equation, operands))(*operands)
-        return set_xla_metadata(results, **ONE_KERNEL)
+        loop = _call_with(NOT_INLINED, lambda operands: bind(equation, operands))
+        return _call_with(ONE_KERNEL, loop)(lax.optimization_barrier(operands))
     if (jaxpr := callee(equation)) is not None:
         return evaluate(jaxpr, operands, _fuse)
     params = {key: _fuse_within(value) for key, value in equation.params.items()}

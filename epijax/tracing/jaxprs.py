@@ -1,4 +1,4 @@
-"""Reading and running jaxprs. All that differs between JAX versions is here."""
+"""Reading and running jaxprs. How they differ between JAX versions is known only here."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence

@@ -106,16 +106,19 @@ class _Batch:
 
         def step(carry: list[Any]) -> list[Any]:
             results = self.run(equation.params["body_jaxpr"], [*constants, *map(Value, carry, carried)])
-            results, (active, stop_apart, *_) = self._settle(results, carried), running(carry)
-            if not stop_apart:
+            results, active = self._settle(results, carried), running(carry)
+            if not jnp.ndim(active.array):
                 return results
-            return [
-                lax.select(jnp.broadcast_to(active, new.shape), new, old)
-                for new, old in zip(results, carry, strict=True)
-            ]
+            return [self._select(active, *values) for values in zip(results, carry, carried, strict=True)]
 
         carry = lax.while_loop(lambda carry: jnp.any(running(carry).array), step, self._settle(start, carried))
         return list(map(Value, carry, carried))
+
+    def _select(self, active: Value, new: Any, old: Any, batched: bool) -> Any:
+        """Hold still what has stopped. After a `vmap` the test is an array, whose axes lead each carried value's."""
+        flags = active.spread(self.lanes) if batched else active.array
+        axes = [*range(flags.ndim - batched), *[new.ndim - 1] * batched]
+        return lax.select(lax.broadcast_in_dim(flags, new.shape, axes), new, old)
 
 
 def _flags(values: Sequence[Value]) -> list[bool]:

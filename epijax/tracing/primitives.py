@@ -3,7 +3,11 @@
 from jax import lax
 
 MARK = "epijax_loop_mark"
-ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}  # What XLA writes on a loop that it compiles whole.
+NOT_INLINED = {"inlineable": "false"}
+# What XLA writes on a call that it compiles whole. XLA aborts the process if such a call leaves an argument unread,
+# as it may once it has simplified the code or copied constants in. So the arguments must come through a barrier,
+# and the call must do nothing but pass them all on to another that is not inlined.
+ONE_KERNEL = NOT_INLINED | {"xla_cpu_small_call": "true"}
 LARGEST_FUSED_PRODUCT = 1024  # Larger ones go to a library, which such a loop cannot call.
 
 ELEMENTWISE = frozenset(

@@ -13,14 +13,16 @@ import equinox as eqx
 import jax
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import stablehlo
+from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import ad, batching, mlir
 
-from .primitives import LARGEST_FUSED_PRODUCT, MARK, ONE_KERNEL
+from .primitives import LARGEST_FUSED_PRODUCT, MARK, NOT_INLINED, ONE_KERNEL
 
+_ATTRIBUTES = "mhlo.frontend_attributes"
 _LARGEST_CARRY = 2**18  # Past this many values, operations are large enough to gain from XLA's threads.
 _LONGEST_SIDE = 7  # Of a product of two matrices that XLA computes itself.
-_dialect: Any = stablehlo
+_hlo: Any = stablehlo  # Their members are generated, so a type checker cannot see them.
+_func: Any = func
 _SAFE = {
     *(
         "abs",
@@ -39,7 +41,17 @@ _SAFE = {
     *("cosine", "exponential", "exponential_minus_one", "log", "log_plus_one", "rsqrt", "sine", "sqrt", "tanh"),
     *("and", "ceil", "clamp", "compare", "convert", "floor", "is_finite", "not", "or", "select", "sign", "xor"),
     *("broadcast_in_dim", "concatenate", "constant", "iota", "pad", "reshape", "reverse", "transpose"),
-    *("call", "case", "dynamic_slice", "dynamic_update_slice", "func", "gather", "return", "slice"),
+    *(
+        "call",
+        "case",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "func",
+        "gather",
+        "optimization_barrier",
+        "return",
+        "slice",
+    ),
 }
 
 
@@ -55,15 +67,36 @@ def _marked(tree: Any) -> Any:
 
 
 def _hint_producer(context: Any, value: Any) -> list[Any]:
-    call: Any = getattr(value.owner, "operation", None)
-    is_new_call = getattr(call, "name", None) == "func.call" and "mhlo.frontend_attributes" not in call.attributes
+    call, module = getattr(value.owner, "operation", None), context.module_context
     # XLA may add communication to a program that it is to split over devices.
-    if is_new_call and getattr(context.module_context.axis_context, "num_devices", 1) == 1:
-        operations = list(_operations(call, context.module_context.symbol_table, set()))
-        is_worthwhile = any(each.name == "stablehlo.while" for each in operations) and all(map(_is_safe, operations))
-        hint: Any = {name: ir.StringAttr.get(text) for name, text in ONE_KERNEL.items() if is_worthwhile}
-        call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(hint)
+    is_whole = getattr(module.axis_context, "num_devices", 1) == 1
+    if is_whole and call is not None and call.name == "func.call" and _ATTRIBUTES not in call.attributes:
+        operations = list(_operations(call, module.symbol_table, set()))
+        if any(each.name == "stablehlo.while" for each in operations) and all(map(_is_safe, operations)):
+            _make_kernel(call, module)
+        else:
+            _annotate(call, {})  # So that its other results' marks need not look again.
     return [value]
+
+
+def _make_kernel(call: Any, module: Any) -> None:
+    """Rewrite a call in the form that `ONE_KERNEL` needs."""
+    with ir.InsertionPoint(call):
+        for place, operand in enumerate(_hlo.OptimizationBarrierOp(list(call.operands)).results):
+            call.operands[place] = operand
+    loop = module.symbol_table[call.attributes["callee"].value]
+    kernel = _func.FuncOp("kernel", loop.type, visibility="private", ip=module.ip)
+    name = module.symbol_table.insert(kernel)
+    with ir.InsertionPoint(kernel.add_entry_block()):
+        inner = _func.CallOp(loop, list(kernel.arguments))
+        _func.ReturnOp(inner.results)
+    call.attributes["callee"] = ir.FlatSymbolRefAttr.get(name.value)
+    _annotate(inner, NOT_INLINED)
+    _annotate(call, ONE_KERNEL)
+
+
+def _annotate(call: Any, attributes: dict[str, str]) -> None:
+    call.attributes[_ATTRIBUTES] = ir.DictAttr.get({name: ir.StringAttr.get(text) for name, text in attributes.items()})
 
 
 def _operations(operation: Any, functions: Any, seen: set[str]) -> Iterator[Any]:
@@ -81,7 +114,7 @@ def _is_safe(operation: Any) -> bool:
     """Whether XLA emits code of its own for an operation. A kernel cannot hold one that goes to a library."""
     kind = operation.name.partition(".")[2]
     if kind == "scatter":  # XLA makes a plain update of one that has a single index.
-        layout = _dialect.ScatterDimensionNumbers(operation.attributes["scatter_dimension_numbers"])
+        layout = _hlo.ScatterDimensionNumbers(operation.attributes["scatter_dimension_numbers"])
         return operation.operands[1].type.rank == 1 and layout.index_vector_dim == 0
     if kind not in ("dot_general", "reduce", "while"):
         return kind in _SAFE
@@ -92,7 +125,7 @@ def _is_safe(operation: Any) -> bool:
 
 
 def _is_matrix_product(dot: Any) -> bool:
-    layout = _dialect.DotDimensionNumbers(dot.attributes["dot_dimension_numbers"])
+    layout = _hlo.DotDimensionNumbers(dot.attributes["dot_dimension_numbers"])
     left, right = (operand.type.shape for operand in dot.operands)
     batch = math.prod(left[axis] for axis in layout.lhs_batching_dimensions)
     inner = math.prod(left[axis] for axis in layout.lhs_contracting_dimensions)

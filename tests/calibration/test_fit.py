@@ -71,6 +71,8 @@ def test_a_fit_is_saved_and_loaded(fit, tmp_path):
     with pytest.raises(ValueError, match=r"ej.load\(path, problem\)"):
         loaded.profile()
     assert ej.load(tmp_path / "fit.json", fit.problem).model.gamma == fit.params["gamma"]
+    with pytest.warns(UserWarning, match="data or start are not those"):
+        ej.load(tmp_path / "fit.json", problem_for(counts(1)))
 
     record = json.loads((tmp_path / "fit.json").read_text())
     for text, message in {
@@ -100,6 +102,8 @@ def test_parameters_that_act_only_together_are_not_identified_and_a_coarse_step_
     with pytest.warns(UserWarning, match=r"Not identified by the data: contacts, risk\."):
         fit = ej.fit(problem)
     assert fit.dt < 0.5
+    with pytest.raises(ValueError, match="no standard errors for contacts, risk"):
+        ej.forecast(fit, 7)
     assert fit.model.beta == pytest.approx(2.1, rel=1e-3)
 
 
@@ -144,6 +148,8 @@ def test_an_unobserved_group_is_recovered_and_under_reporting_is_seen():
         halved = ej.estimate_unobserved(cases * [1, 0.5], deaths, [4e5, 2e5], **options)
     assert halved.under_reported
     np.testing.assert_allclose(halved.to_pandas()["estimate"], cases["suburb"][halved.to_pandas().index], rtol=0.1)
+    with pytest.raises(ValueError, match="in their order"):
+        ej.estimate_unobserved(cases, deaths, pd.Series({"suburb": 4e5, "city": 2e5}), model=truth)
     with pytest.raises(ValueError, match="missing on 2021-01-01"):
         ej.estimate_unobserved(cases, deaths, [4e5, 2e5], start="2021-01-01")
 

@@ -160,6 +160,16 @@ def test_forecasts_scenarios_export_and_scores(posterior):
     plt.close("all")
 
 
+def test_a_fits_forecast_is_close_to_the_posteriors(posterior):
+    quick, full = (ej.forecast(source, 7, noise=False) for source in (ej.fit(small_problem()), posterior))
+    np.testing.assert_allclose(quick.quantile([0.1, 0.5, 0.9]), full.quantile([0.1, 0.5, 0.9]), rtol=0.1)
+
+
+def test_a_scenario_that_rewrites_the_fitted_days_says_so(posterior):
+    with pytest.warns(UserWarning, match="before the data end, on day 14"):
+        ej.forecast(posterior, 7, scenario=lambda model: model.replace(beta=model.beta * ej.Step([3], [1, 0])))
+
+
 def test_predictive_draws(posterior):
     after, before = ej.predictive(posterior), ej.predictive(small_problem())
     assert after.score(NEW_CASES)["covered_95"].all()

@@ -41,6 +41,7 @@ def test_a_file_is_fitted_and_forecast(file, tmp_path, capsys):
     ("options", "message"),
     [
         ("", "--cases COLUMN"),
+        ("--cases --deaths", "the same counts"),
         ("--cases Falle", "=Fälle"),
         ("--cases --where Ort=Koln", "Köln"),
         ("--cases --start 2021-01-01", "0 usable reports"),
@@ -83,6 +84,13 @@ def test_a_failure_while_writing_leaves_the_old_output(tmp_path):
 def test_running_totals_are_told_from_new_events(data_dir, name, column, where, cumulative):
     series = ej.read_counts(data_dir / "wild" / name, column, where=where)
     assert outbreak.prepare(series, None, None, None).is_cumulative == cumulative
+
+
+def test_the_rebound_from_one_bad_total_is_no_new_event():
+    totals = pd.Series([10.0, 20, 30, 40, 0, 60, 70, 80, 90, 100], pd.date_range("2020-03-01", periods=10))
+    with pytest.warns(UserWarning, match="one report only.*2020-03-05"):
+        counts = outbreak.prepare(totals, None, totals.index[0], None)
+    assert (counts.is_cumulative, counts.increments.sum()) == (True, 90)
 
 
 def test_new_events_keep_every_row_and_their_intervals():

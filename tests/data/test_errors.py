@@ -70,7 +70,7 @@ def test_bad_file(write, content, message):
         ({"value": "case"}, "value='case' is not a column. Near matches: 'cases'"),
         ({"value": "date"}, "value='date' is also used for dates"),
         ({"by": "zzz"}, "by='zzz' is not a column. Choose from 'date', 'region', 'cases'"),
-        ({"by": ["region"]}, "Give one column's name"),
+        ({"by": ["region"]}, "by must name one column"),
         ({"date": "region"}, "Row 2 has 'North' in 'region', which is not a date"),
         ({"date": []}, "must name one column"),
         ({"where": {"region": ["North", "Norht"]}}, "'Norht', which is not in 'region'. Near matches: 'North'"),

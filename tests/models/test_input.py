@@ -122,6 +122,17 @@ def test_a_closure_can_be_a_sum_or_a_mask():
         np.testing.assert_allclose([two_groups(beta=beta).at(t).beta for t in (8, 9)], [home + school, home])
 
 
+def test_numbers_as_labels_and_labels_that_only_nearly_match():
+    assert two_groups(groups=[10, 20], gamma=pd.Series({20: 0.2, 10: 0.1})).gamma.tolist() == [0.1, 0.2]
+    assert two_groups(gamma=pd.Series([0.2, 0.1], index=[7, 3])).gamma.tolist() == [0.2, 0.1]
+    swapped = ej.Step([5], [{"a": 0.1, "b": 0.2}, {"b": 0.4, "a": 0.3}])
+    assert two_groups(groups=None, gamma=swapped).at(6).gamma.tolist() == [0.3, 0.4]
+    with pytest.raises(ValueError, match="group in beta 'Old'"):
+        two_groups(beta=pd.DataFrame(np.ones((2, 2)), ["Old", "young"], ["old", "young"]))
+    with pytest.raises(ValueError, match="several values for the group 'old'"):
+        two_groups(mu=pd.Series([1, 2, 3], ["old", "young", "old"]))
+
+
 def test_labelled_values_in_a_schedule_are_matched_by_label():
     backwards = ["old", "young"]
     beta, mu = pd.DataFrame([[7, 5], [3, 2]], backwards, backwards), pd.Series([0.2, 0.1], backwards)

@@ -218,3 +218,23 @@ def test_the_same_captured_data_serves_both_precisions():
     for dtype in ("float32", "float64", "float32"):
         swept = ej.sweep(lambda x: (observed / x).sum(), {"x": [2.0, 4]}, dtype=dtype)["value"]
         np.testing.assert_array_equal(swept, observed.astype(dtype).sum() / np.array([2, 4], dtype), strict=True)
+
+
+def test_a_loop_that_is_the_same_at_every_point_beside_a_reducer_that_scatters():
+    # XLA lifts such a loop out of the kernel's own, and copies its constant arguments in: see ONE_KERNEL.
+    def attack_rate(r0):
+        model = ej.scale_to_r0(sir(population=np.full(16, 1e3), beta=np.full((16, 16), 0.03)), r0)
+        return ej.simulate(model, [200], dt=0.5)["infections"].mean() / 1e3
+
+    out = ej.sweep(attack_rate, {"r0": np.repeat([0.5, 4], 130)}, reduce={"h": ej.Histogram("value", [0, 0.1, 0.9, 1])})
+    assert out["h"].counts.tolist() == [130, 0, 130]
+
+
+def test_an_outputs_own_axis_can_have_labels():
+    def pair(a):
+        return jnp.array([a, 2 * a])
+
+    swept = ej.sweep(pair, {"a": [1.0, 3]}, dims={"value": {"age": pd.Index(["young", "old"])}})
+    assert swept["value"].sel(age="old", a=3) == 6
+    with pytest.raises(ValueError, match=r"has \(1,\) labels"):
+        ej.sweep(pair, {"a": [1.0, 3]}, dims={"value": {"age": ["all"]}})

@@ -10,6 +10,11 @@ from epijax.tracing.lanes import map_lanes
 
 M = np.random.default_rng(0).normal(size=(5, 5))
 
+
+def count_up(start, step):
+    return lax.while_loop(lambda c: c[0] < 4, lambda c: (c[0] + 1, c[1] + step), (start, jnp.zeros(5)))
+
+
 # Each takes a vector of 5, which differs along the inner batch, and a scalar, which differs along the outer.
 FUNCTIONS = {
     "sums": lambda v, s: (jnp.outer(v, v * s).sum(axis=0), (v * s).max(), jnp.prod(v + s), jnp.any(v > s)),
@@ -37,6 +42,8 @@ FUNCTIONS = {
     "while": lambda v, s: lax.while_loop(
         lambda c: c[0] < 9, lambda c: (c[0] + 0.3 + s**2, c[1] + v), (0.0, jnp.zeros(5))
     ),
+    "while under vmap": lambda v, s: jax.vmap(lambda x: count_up(x * s, v))(v),
+    "while under vmap, stopping alike in every lane": lambda v, s: jax.vmap(lambda x: count_up(x, v * s))(M[0]),
     "branch": lambda v, s: lax.cond(s > 0, lambda: jax.nn.relu(v), lambda: jnp.linalg.solve(M, v)),
     "gradient": lambda v, s: jax.grad(lambda s: lax.scan(lambda c, x: (jnp.tanh(c * s + x), None), 0.1, v)[0])(s),
 }

@@ -39,3 +39,10 @@ def test_a_batch_that_makes_a_loop_unsafe_loses_the_hint():
     batched, x = jax.jit(jax.vmap(fn)), np.array([[1.0, 2], [-1, 2]])
     np.testing.assert_allclose(batched(x), [[1, 2 * 0.9**3], [-(0.9**3), 2]])
     assert "xla_cpu_small_call" not in batched.lower(x).as_text()
+
+
+def test_an_argument_that_xla_stops_reading_does_not_abort_it():
+    def fn(x):
+        return as_one_kernel(lambda x, y: lax.fori_loop(0, 300, lambda _, z: 0.99 * z, jnp.where(True, x, y)), x, 3 * x)
+
+    np.testing.assert_allclose(jax.jit(fn)(np.ones(99)), 0.99**300)

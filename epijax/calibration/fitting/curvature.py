@@ -57,7 +57,7 @@ def complaint(labels: list[str], notes: list[str]) -> str | None:
     vague, bound = (", ".join(np.array(labels)[np.array(notes) == kind]) for kind in (NOT_IDENTIFIED, ON_BOUND))
     sentences = [
         vague and f"Not identified by the data: {vague}. Fix some parameters, tie them, or add priors or data.",
-        bound and f"On a bound, and so not identified within it: {bound}. Other errors hold these fixed.",
+        bound and f"On a bound, and so not identified within it: {bound}. The other intervals hold these fixed.",
     ]
     return " ".join(filter(None, sentences)) or None
 

@@ -71,6 +71,7 @@ def search_problem(problem: Problem, search: Search) -> Fit:
             covariance=pd.DataFrame(curvature.covariance, index=labels, columns=labels),
             dt=dt,
             problem=with_step(problem, dt),
+            _data=objective.fingerprint,
             _notes=curvature.notes,
             _bounds=np.array([space.lower, space.upper]),
             _rivals=space.values(np.vstack([outcome.u, outcome.ends[is_rival]])),

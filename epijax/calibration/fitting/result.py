@@ -33,6 +33,7 @@ class Fit(Minimum):
     covariance: pd.DataFrame
     dt: float
     problem: Problem | None
+    _data: str
     _notes: list[str]
     _bounds: np.ndarray
     _rivals: np.ndarray  # Where the starts ended that came nearly as low, best first.
@@ -75,7 +76,7 @@ class Fit(Minimum):
         record["params"] = {name: _to_json(value) for name, value in self.params.items()}
         record |= {name: getattr(self, name) for name in ("value", "converged", "agreed", "starts", "dt")}
         arrays = {"covariance": self.covariance, "bounds": self._bounds, "rivals": self._rivals}
-        record |= {"notes": self._notes} | {name: _to_json(array) for name, array in arrays.items()}
+        record |= {"data": self._data, "notes": self._notes} | {name: _to_json(array) for name, array in arrays.items()}
         with atomic_path(path) as scratch:
             scratch.write_text(json.dumps(record, indent=1, allow_nan=False), encoding="utf-8")
 
@@ -83,8 +84,11 @@ class Fit(Minimum):
     def _flat(self) -> np.ndarray:
         return Names.of(self.params).pack(self.params)
 
+    def _headline(self) -> str:
+        return f"{super()._headline()}; 95% intervals"
+
     def _table(self) -> pd.DataFrame:
-        return self.summary()
+        return self.summary() if any(self._notes) else self.summary().drop(columns="note")
 
 
 def fit_from_json(record: dict[str, Any], problem: Problem | None) -> Fit:
@@ -96,7 +100,8 @@ def fit_from_json(record: dict[str, Any], problem: Problem | None) -> Fit:
         *(record[name] for name in ("value", "converged", "agreed", "starts")),
         covariance=pd.DataFrame(covariance, index=names.labels, columns=names.labels),
         dt=record["dt"],
-        problem=attached(problem, names, record["dt"]),
+        problem=attached(problem, names, record["dt"], record["data"]),
+        _data=record["data"],
         _notes=record["notes"],
         _bounds=bounds,
         _rivals=rivals,

@@ -1,25 +1,31 @@
 """Drawing reports from a prior or a posterior."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from ...errors import require_count, require_positive
 from ...models import Model
 from ..draws import noisy, over_reports
+from ..fitting import Fit
 from ..inference import Posterior
+from ..inference.target import Target
 from ..priors import draw_from
 from ..problems.objective import Objective
 from ..problems.problem import Problem, objective_of
 from ..problems.reports import Reports
 from .result import Forecast
 
+_COMPARED_TIMES = 64
+
 
 def forecast(
-    posterior: Posterior,
+    source: Posterior | Fit,
     horizon: float,
     *,
     scenario: Callable[[Model], Model] | None = None,
@@ -33,16 +39,18 @@ def forecast(
         `ej.forecast(posterior, 28, scenario=lambda model: model.replace(beta=model.beta * ej.Step([40], [1, 0.5])))`
 
     Args:
-        posterior: the result of `infer`.
+        source: a posterior, or a fit. A fit's parameters are drawn from a normal approximation, which is quick, but
+            poor where its standard errors are large.
         horizon: how many days.
-        scenario: changes each draw's model, for a what-if. The whole run is repeated with it, from t = 0.
+        scenario: changes each draw's model, for a what-if. The whole run is repeated with it, and its times count
+            from t = 0. A warning says if it changes the days that were fitted.
         noise: whether to add the observation noise. Without it the draws are of the expected reports.
-        draws: how many of the posterior's draws to use, at most.
+        draws: how many draws of the parameters to use, at most.
         seed: for the noise.
     """
-    if not isinstance(posterior, Posterior):
-        raise ValueError(f"forecast needs a Posterior, from ej.infer(problem or fit), not {type(posterior).__name__}.")
-    objective = objective_of(posterior.problem)
+    if not isinstance(source, Posterior | Fit):
+        raise ValueError(f"forecast needs the result of ej.infer or ej.fit, not {type(source).__name__}.")
+    objective, flat = objective_of(source.problem), _parameters(source, draws, seed)
     until = objective.last_day + require_positive("horizon", horizon)
     future = [reports for past in objective.reports if (reports := past.continued(until)).times.size]
     if not future:
@@ -54,33 +62,59 @@ def forecast(
             raise ValueError(f"scenario must return a model, as model.replace(beta=...) does, not {model!r}.")
         return model
 
+    params = objective.space.names.unpack(flat[0])
+    if scenario is not None and _differ_before(objective.last_day, objective.model(params), build(**params)):
+        warnings.warn(
+            f"The scenario changes the model before the data end, on day {objective.last_day:g} counted from t = 0. "
+            "So this shows what would have happened. To change only the future, use ej.Step from that day on.",
+            stacklevel=2,
+        )
     # Adaptive steps, as the fixed step was checked only on the data's days and with the fitted rates.
     ahead = dataclasses.replace(objective, build=build, reports=future, dt=None)
-    return _predict(ahead, objective.reports, _thinned(posterior, draws), noise, seed)
+    return _predict(ahead, objective.reports, flat, noise, seed)
 
 
-def predictive(source: Problem | Posterior, *, noise: bool = True, draws: int = 1000, seed: int = 0) -> Forecast:
-    """Draw reports on the data's own days: from the priors of a `Problem`, or from a `Posterior`.
+def predictive(source: Problem | Posterior | Fit, *, noise: bool = True, draws: int = 1000, seed: int = 0) -> Forecast:
+    """Draw reports on the data's own days: from the priors of a `Problem`, or from a `Posterior` or a `Fit`.
 
     The options are `forecast`'s.
     """
+    if not isinstance(source, Problem | Posterior | Fit):
+        raise ValueError(f"predictive needs a Problem, a Posterior or a Fit, not {type(source).__name__}.")
+    objective = objective_of(source).with_step(None) if isinstance(source, Problem) else objective_of(source.problem)
+    return _predict(objective, objective.reports, _parameters(source, draws, seed), noise, seed)
+
+
+def _parameters(source: Problem | Posterior | Fit, draws: int, seed: int) -> np.ndarray:
+    """A row for each draw."""
+    draws = require_count("draws", draws)
+    if isinstance(source, Problem):
+        return objective_of(source).space.names.pack(draw_from(source.parameters, draws, seed), (draws,))
     if isinstance(source, Posterior):
-        objective = objective_of(source.problem)
-        return _predict(objective, objective.reports, _thinned(source, draws), noise, seed)
-    if not isinstance(source, Problem):
-        raise ValueError(f"predictive needs a Problem or a Posterior, not {type(source).__name__}.")
-    objective = objective_of(source).with_step(None)
-    flat = objective.space.names.pack(draw_from(source.parameters, require_count("draws", draws), seed), (draws,))
-    return _predict(objective, objective.reports, flat, noise, seed + 1)
+        flat = np.concatenate(source._flat)
+        return flat[np.linspace(0, len(flat) - 1, min(len(flat), draws)).astype(int)]
+    objective_of(source.problem).require_likelihood()
+    if vague := ", ".join(source.covariance.index[np.isinf(np.diag(source.covariance))]):
+        raise ValueError(f"The fit has no standard errors for {vague}, so it cannot be drawn from. Use ej.infer(fit).")
+    return Target.around(source).values(np.random.default_rng(seed).normal(size=(draws, len(source.covariance))))
 
 
-def _thinned(posterior: Posterior, draws: int) -> np.ndarray:
-    flat = np.concatenate(posterior._flat)
-    return flat[np.linspace(0, len(flat) - 1, min(len(flat), require_count("draws", draws))).astype(int)]
+def _differ_before(day: float, model: Model, other: Model) -> bool:
+    times = np.linspace(0, day, _COMPARED_TIMES, endpoint=False)
+    ours, theirs = map(jax.tree.leaves, _sampled((model, other), times))
+    if len(ours) != len(theirs):
+        return True
+    # Transposed, a number at each time can be compared with a value for each group at each time.
+    return not all(np.allclose(np.transpose(a), np.transpose(b), atol=0) for a, b in zip(ours, theirs, strict=True))
+
+
+@jax.jit
+def _sampled(models: tuple[Model, ...], times: Any) -> list[Model]:
+    return [jax.vmap(model.at)(times) for model in models]
 
 
 def _predict(objective: Objective, data: Sequence[Reports], flat: np.ndarray, noise: bool, seed: int) -> Forecast:
-    names, rng, drawn = objective.space.names, np.random.default_rng(seed), {}
+    names, rng, drawn = objective.space.names, np.random.default_rng([seed, 1]), {}
     for reports, means in zip(objective.reports, over_reports(objective.expected, names, flat), strict=True):
         values = noisy(reports, means, names, flat, rng) if noise else means
         drawn[reports.target, reports.group] = pd.DataFrame(values.T, reports.index)

@@ -33,21 +33,21 @@ class Forecast(Tabulated):
         return self.draws.quantile(list(np.atleast_1d(q)), axis=1).T.rename_axis(columns="quantile")
 
     def to_hubverse(
-        self, *, location: str = ALL_GROUPS, q: Sequence[float] = HUB_QUANTILES, horizon_days: int = 1
+        self, *, location: str = ALL_GROUPS, q: Sequence[float] = HUB_QUANTILES, horizon_unit: int = 1
     ) -> pd.DataFrame:
         """The quantiles as a hubverse model-output table. The reference date is the data's last.
 
-        Groups become locations, and `location` names the whole. Horizons count units of `horizon_days`: 7 for weeks.
+        Groups become locations, and `location` names the whole. Horizons count `horizon_unit` days: 7 for weeks.
         """
         if self.draws.index.names[-1] != "date":
             raise ValueError("A hubverse table needs dates. Give the problem start=, the date of t = 0.")
         table = self.quantile(q).melt(ignore_index=False).reset_index()
         table = table.sort_values(["target", "group", "date", "quantile"])
         reference = self.observed.index.get_level_values("date").max()
-        horizon = (table["date"] - reference) / pd.Timedelta(days=horizon_days)
+        horizon = (table["date"] - reference) / pd.Timedelta(days=horizon_unit)
         if (horizon % 1 != 0).any():
             raise ValueError(
-                f"The forecast's dates are not whole multiples of horizon_days={horizon_days} after the data."
+                f"The forecast's dates are not whole multiples of horizon_unit={horizon_unit} after the data."
             )
         columns = {
             "reference_date": f"{reference:%Y-%m-%d}",
@@ -65,9 +65,11 @@ class Forecast(Tabulated):
         """Score each report that has since been observed. Take `.mean()` for the overall score and coverage.
 
         "wis" is the weighted interval score on the hubs' 23 quantiles (Bracher et al. 2021); lower is better.
-        `truth` is data as an `Observation` takes it, or with several targets a dict of such data by target.
+        `truth` is data as an `Observation` takes it, or with several targets a dict or DataFrame by target.
         """
         targets = list(self.draws.index.unique("target"))
+        if isinstance(truth, pd.DataFrame) and set(truth) <= set(targets):
+            truth = dict(truth.items())
         if not isinstance(truth, Mapping) and len(targets) > 1:
             raise ValueError(f"The forecast has several targets, so truth must be a dict with keys from {targets}.")
         parts = {}
@@ -85,7 +87,7 @@ class Forecast(Tabulated):
         if actual.empty:
             raise ValueError("truth has no value for any of the forecast's groups and dates.")
         table = self.quantile(HUB_QUANTILES).loc[actual.index]
-        scores = {"observed": actual, "median": table[0.5], "wis": interval_score(actual.to_numpy(), table.to_numpy())}
+        scores = {"wis": interval_score(actual.to_numpy(), table.to_numpy()), "observed": actual, "median": table[0.5]}
         scores["covered_50"] = actual.between(table[0.25], table[0.75])
         scores["covered_95"] = actual.between(table[0.025], table[0.975])
         return pd.DataFrame(scores)
@@ -94,7 +96,8 @@ class Forecast(Tabulated):
         return f"Forecast from {self.draws.shape[1]} draws"
 
     def _table(self) -> pd.DataFrame:
-        return self.quantile()
+        table = self.quantile()
+        return table.round(0 if table.max(axis=None) >= 100 else 2).rename(columns=lambda q: f"{100 * q:g}%")
 
 
 def interval_score(observed: np.ndarray, quantiles: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ def infer(
         fit = search_problem(problem, search)
         compiling.result()
 
-    for _ in range(_REFINEMENTS + 1):
+    for attempt in range(_REFINEMENTS + 1):
         target, check, rng = Target.around(fit), StepCheck(objective.with_step(fit.dt)), np.random.default_rng(seed)
         if method == "nuts":
             starts, efficiency = target.starts(fit, chains, rng), 1.0
@@ -81,11 +81,15 @@ def infer(
             flat = target.values(w).reshape(chains, draws, -1)
         excesses = [check.excess(x) for x in rng.choice(flat.reshape(chains * draws, -1), _CHECKED_DRAWS)]
         if (excess := float(np.quantile(excesses, 0.9, method="lower")) / _STEP_SLACK) <= 1:
-            posterior = Posterior(objective.space.names.unpack(flat), stats, method, fit.dt, fit.problem)
+            posterior = Posterior(
+                objective.space.names.unpack(flat), stats, method, fit.dt, fit.problem, objective.fingerprint
+            )
             if message := _complaint(posterior, len(target.modes(fit)), efficiency):
                 warnings.warn(message, stacklevel=2)
             return posterior
-        fit = search_problem(with_step(cast(Problem, source), refined(fit.dt, excess)), search)
+        if attempt < _REFINEMENTS:
+            as_wide = Search(seed, starts=max(fit.starts, Search.starts))
+            fit = search_problem(with_step(cast(Problem, source), refined(fit.dt, excess)), as_wide)
     raise SolveError(
         "No fixed step agreed with the adaptive solver over the posterior. Tighten the fastest rates' priors."
     )

@@ -38,6 +38,7 @@ class Posterior(Tabulated):
     method: str
     dt: float
     problem: Problem | None
+    _data: str
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's mean, sd and central interval. After NUTS also "ess", "r_hat" and "divergences"."""
@@ -73,7 +74,9 @@ class Posterior(Tabulated):
         dataset = dataset.assign({f"stat:{name}": (("chain", "draw"), values) for name, values in self.stats.items()})
         dataset.attrs = {"format": FORMAT, "version": FORMAT_VERSION, "method": self.method, "dt": self.dt}
         with atomic_path(path) as scratch:
-            dataset.assign_attrs(parameters=" ".join(self.samples)).to_netcdf(scratch, engine="h5netcdf")
+            dataset.assign_attrs(data=self._data, parameters=" ".join(self.samples)).to_netcdf(
+                scratch, engine="h5netcdf"
+            )
 
     @property
     def _names(self) -> Names:
@@ -85,10 +88,11 @@ class Posterior(Tabulated):
 
     def _headline(self) -> str:
         chains, draws, _ = self._flat.shape
-        return f"Posterior by {self.method.upper()}: {chains} × {draws} draws"
+        diverged = f", {self.stats['diverging'].sum()} divergences" if self.stats else ""
+        return f"Posterior by {self.method.upper()}: {chains} × {draws} draws{diverged}; 95% intervals"
 
     def _table(self) -> pd.DataFrame:
-        return self.summary()
+        return self.summary().drop(columns="divergences", errors="ignore")
 
 
 def posterior_from_netcdf(path: PathLike, problem: Problem | None) -> Posterior:
@@ -100,5 +104,5 @@ def posterior_from_netcdf(path: PathLike, problem: Problem | None) -> Posterior:
     stats = {
         str(name).removeprefix("stat:"): values.to_numpy() for name, values in dataset.items() if name not in samples
     }
-    bare = Posterior(samples, stats, dataset.attrs["method"], float(dataset.attrs["dt"]), None)
-    return dataclasses.replace(bare, problem=attached(problem, bare._names, bare.dt))
+    bare = Posterior(samples, stats, dataset.attrs["method"], float(dataset.attrs["dt"]), None, dataset.attrs["data"])
+    return dataclasses.replace(bare, problem=attached(problem, bare._names, bare.dt, bare._data))

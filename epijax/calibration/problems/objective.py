@@ -1,6 +1,8 @@
 """What a problem computes: its expected reports and its loss."""
 
 import dataclasses
+import hashlib
+import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -38,6 +40,14 @@ class Objective:
     @property
     def last_day(self) -> float:
         return max(reports.times[-1] for reports in self.reports)
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of the data, which is the same on any machine. Stored results keep it, so it must never change."""
+        rows = [
+            (each.label, each.times[each.present].tolist(), each.values[each.present].tolist()) for each in self.reports
+        ]
+        return hashlib.sha256(json.dumps([str(self.reports[0].start), sorted(rows)]).encode()).hexdigest()
 
     def with_step(self, dt: float | None) -> "Objective":
         return dataclasses.replace(self, dt=dt)

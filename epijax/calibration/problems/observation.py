@@ -19,7 +19,7 @@ class Observation:
         `ej.Observation("D", daily_deaths, increments=True, noise=ej.NegativeBinomial("k"), delay=ej.Delay(5))`
 
     Attributes:
-        series: a compartment, "cases", "infections" or a named flow.
+        series: a compartment, "cases", "infections", a named flow or a derived series.
         data: a Series indexed by days, or by dates if the problem has `start`. NaN is missing. A DataFrame has a
             column for each group.
         group: the group's name or number. The default is the sum over all groups.
@@ -78,7 +78,8 @@ class Observation:
     def __repr__(self) -> str:
         group = "" if self.group is None else f", group={self.group!r}"
         kind = "increments" if self.increments else "levels"
-        return f"Observation({self.series!r}{group}, {len(self.data)} {kind}, {self.noise})"
+        size = " × ".join(map(str, self.data.shape))
+        return f"Observation({self.series!r}{group}, {size} {kind}, {self.noise})"
 
 
 def parameters_named_by(observation: Observation) -> list[str]:

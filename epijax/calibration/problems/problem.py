@@ -12,7 +12,7 @@ from jax import Array
 
 from ...errors import require_positive, unknown_name
 from ...models import Model
-from ..priors import is_prior
+from ..priors import is_prior, unwrapped
 from ..space import Space
 from .alignment import reports_of
 from .checks import check_build, check_reports
@@ -112,8 +112,14 @@ class Problem:
         sample_sites(self._objective, observed)
 
     def __repr__(self) -> str:
-        headline = f"Problem of {self._objective.space.lower.size} parameters: {', '.join(self.parameters)}"
-        return "\n  ".join([headline, *map(repr, self.observations)])
+        shapes = dict(self._objective.space.names.shapes)
+        ranges = [
+            f"{name}{list(shapes[name]) or ''} "
+            + (f"~ {type(unwrapped(spec)).__name__}" if is_prior(spec) else f"in {spec}")
+            for name, spec in self.parameters.items()
+        ]
+        start = "" if self.start is None else f" from {self.start:%Y-%m-%d}"
+        return "\n  ".join([f"Problem{start}", *ranges, *map(repr, self.observations)])
 
 
 def objective_of(problem: Problem | None) -> Objective:

@@ -11,6 +11,7 @@ from ...analysis import two_groups
 from ...display import Tabulated
 from ...errors import require_positive, unknown_name
 from ...models import SEIRD
+from ...models.labels import in_group_order
 from ...simulation import simulate
 from ..fitting import Fit, fit
 from .problem import two_group_problem
@@ -58,7 +59,7 @@ class UnobservedGroup(Tabulated):
 def estimate_unobserved(
     cases: pd.DataFrame | pd.Series,
     deaths: pd.DataFrame,
-    population: Sequence[float],
+    population: Any,
     *,
     start: Any = None,
     end: Any = None,
@@ -93,10 +94,17 @@ def estimate_unobserved(
         initial: "I", "R" and "D" at the start. By default the cases of the week before are infectious.
         bounds: overrides for "beta", "gamma", "mu" and "exposed". "beta" is times the total population, and given V
             it is the smaller entry of each column.
-        model: a model to draw the band around, in place of a fit.
+        model: a model to draw the band around, in place of a fit. The options for a fit then have no use.
         seed: for the fit.
     """
     everything = smoothed_counts(cases, deaths, population)
+    groups = tuple(map(str, deaths.columns))
+    population = np.asarray(in_group_order("population", population, groups), dtype=float)
+    if model is not None and (model.groups not in (None, groups) or not np.array_equal(model.population, population)):
+        raise ValueError(
+            f"model must describe the data's groups in their order, {groups}, and population {population.tolist()}, "
+            f"but has {model.groups} and {model.population.tolist()}."
+        )
     days = fitted_days(everything, start, end)
     smoothed = everything.loc[days]
     sigma = require_positive("sigma", sigma) if model is None else np.ravel(model.sigma)[0]

@@ -24,6 +24,8 @@ def two_group_problem(
 ) -> Problem:
     if (coupling is not None and np.shape(coupling) != (2,)) or len(weights) != 3:
         raise ValueError(f"coupling needs two numbers and weights three, not {coupling!r} and {weights!r}.")
+    if "E" in state:
+        raise ValueError("initial gives 'E', which is fitted. Leave it out, and narrow bounds={'exposed': ...}.")
     groups = list(smoothed["deaths"].columns)
 
     def build(beta: Any, gamma: Any, mu: Any, exposed: Any) -> SEIRD:

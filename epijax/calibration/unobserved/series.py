@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ...data import moving_average
+from ...models.labels import unlabelled
 
 _ACTIVE_DAYS = 7  # By default, cases reported this recently are taken to be infectious at the start.
 
 
 def smoothed_counts(cases: pd.DataFrame | pd.Series, deaths: pd.DataFrame, population: Sequence[float]) -> pd.DataFrame:
-    if not isinstance(deaths, pd.DataFrame) or deaths.shape[1] != 2 or np.shape(population) != (2,):
+    if not isinstance(deaths, pd.DataFrame) or deaths.shape[1] != 2 or np.shape(unlabelled(population)) != (2,):
         raise ValueError(
             "deaths must be a DataFrame with a column for each of two groups, and population their two sizes."
         )

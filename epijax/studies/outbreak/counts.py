@@ -2,11 +2,14 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import epijax as ej
+
+from ...messages import abridged
 
 _FEWEST_REPORTS = 5
 
@@ -24,6 +27,9 @@ def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | No
     name, values = str(series.name), series.dropna()
     is_cumulative = _looks_cumulative(values) if cumulative is None else cumulative
     if is_cumulative:
+        if (dips := (values < values.shift()) & (values.shift(-1) >= values.shift())).any():
+            warnings.warn(f"{name} falls for one report only, which is left out: {_dates(values[dips])}.", stacklevel=2)
+            values = values[~dips]  # The rebound would pass for new events.
         with warnings.catch_warnings(action="ignore"):  # Corrections are reported below, and uneven gaps are modelled.
             increments = pd.Series(ej.to_increments(values)) if len(values) else values
     else:
@@ -39,8 +45,9 @@ def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | No
         increments = increments.iloc[skipped - 1 :].copy()
         increments.iloc[0] = np.nan
     if (corrections := increments[increments < 0]).size:
-        dates = ", ".join(pd.DatetimeIndex(corrections.index).strftime("%Y-%m-%d"))
-        warnings.warn(f"{name} has downward corrections, which are left out of the fit: {dates}.", stacklevel=2)
+        warnings.warn(
+            f"{name} has downward corrections, which are left out of the fit: {_dates(corrections)}.", stacklevel=2
+        )
         increments = increments.where(increments >= 0)
     if increments.count() < _FEWEST_REPORTS or not increments.sum():
         raise ValueError(
@@ -58,9 +65,13 @@ def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | No
     return Counts(increments, is_cumulative, f"'{name}' is read as {how}, {why}. Fitting {span}.")
 
 
+def _dates(series: Any) -> str:
+    return abridged(series.index.strftime("%Y-%m-%d"))
+
+
 def _looks_cumulative(values: pd.Series) -> bool:
     """A running total seldom falls, never far, and makes its corrections good."""
-    shortfall = (values.cummax() - values) / values.max()
+    shortfall = (values.cummax() - np.fmax(values, values.shift(-1))) / values.max()  # One bad report is forgiven.
     return bool((values.diff() < 0).mean() < 0.15 and shortfall.max() < 0.2 and shortfall.iloc[-1] < 0.02)
 
 

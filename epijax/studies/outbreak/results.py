@@ -22,6 +22,9 @@ def run(
     seed: int,
 ) -> Report:
     """`sampling` holds `ej.infer`'s options, or is None for the best fit alone."""
+    spacing = min(each.increments.index.to_series().diff().dt.days.median() for each in counts.values())
+    if horizon and horizon < round(spacing):
+        raise ValueError(f"--forecast {horizon} ends before the next report, which is due in {round(spacing)} days.")
     problem, priors = build_problem(counts, assumed)
     fit = ej.fit(problem, seed=seed)
     last = (max(each.increments.index[-1] for each in counts.values()) - problem.start).days

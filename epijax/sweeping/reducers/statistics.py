@@ -18,6 +18,7 @@ from .base import Block, Reducer, State
 class Statistics(Tabulated):
     """An output over the points that were kept. `std` divides by `count`. With no points, all but `count` are NaN."""
 
+    output: str
     count: int
     min: Any
     max: Any
@@ -25,7 +26,7 @@ class Statistics(Tabulated):
     std: Any
 
     def _headline(self) -> str:
-        return f"Over {self.count:,} points"
+        return f"{self.output!r} over {self.count:,} points"
 
     def _table(self) -> pd.DataFrame:
         figures = {name: np.ravel(getattr(self, name)) for name in ("min", "max", "mean", "std")}
@@ -91,7 +92,7 @@ class Summary(Reducer):
         count = int(state["count"])
         figures = [state["min"], state["max"], state["mean"], np.sqrt(state["squares"] / max(count, 1))]
         figures = [np.where(count > 0, figure, np.nan) for figure in figures]
-        return Statistics(count, *(figure.item() if figure.ndim == 0 else figure for figure in figures))
+        return Statistics(self.output, count, *(figure.item() if figure.ndim == 0 else figure for figure in figures))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
