@@ -27,6 +27,7 @@ def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | No
     name, values = str(series.name), series.dropna()
     is_cumulative = _looks_cumulative(values) if cumulative is None else cumulative
     if is_cumulative:
+        values = values[:end]
         if (dips := (values < values.shift()) & (values.shift(-1) >= values.shift())).any():
             warnings.warn(f"{name} falls for one report only, which is left out: {_dates(values[dips])}.", stacklevel=2)
             values = values[~dips]  # The rebound would pass for new events.
