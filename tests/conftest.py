@@ -5,6 +5,14 @@ from pathlib import Path
 import jax
 import pytest
 
+from epijax.tracing import compilation
+
+# Most of the suite's time goes to compiling programs that run once, so LLVM need not optimise those. The kernels of
+# sweeps, fits and samplers are compiled as users get them.
+jax.config.update("jax_disable_most_optimizations", True)
+compilation._CPU_OPTIONS |= {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000, 50, 100)  # JAX's caches grow large, and each full collection walks them all.
 

@@ -97,7 +97,7 @@ def _integrate(problem: tuple[Model, Array], method: Adaptive) -> tuple[dict[str
 @_integrate.def_jvp
 def _integrate_jvp(primals: Any, tangents: Any) -> Any:
     (problem, method), tangent = primals, tangents[0]
-    if sum(leaf.size for leaf in jax.tree.leaves(tangent)) <= _MOST_FORWARD_INPUTS:
+    if 0 < sum(leaf.size for leaf in jax.tree.leaves(tangent)) <= _MOST_FORWARD_INPUTS:
         return jvp_by_jacobian(method.forward, problem, tangent)
     # Of diffrax's adjoints only this one has both modes to any order. It takes several times as long to compile.
     return eqx.filter_jvp(

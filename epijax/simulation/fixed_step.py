@@ -76,11 +76,10 @@ class FixedStep(eqx.Module):
             def substep(k: Any, carry: Any) -> Any:
                 return self._step(held, t0 + k * h, t0 + (k + 1) * h, *carry)
 
-            carry = (
-                lax.fori_loop(0, self.substeps, substep, carry)
-                if self.substeps > 1
-                else self._step(held, t0, t1, *carry)
-            )
+            if self.substeps == 1:
+                carry = self._step(held, t0, t1, *carry)
+            else:
+                carry = lax.fori_loop(0, self.substeps, substep, carry)
             return carry, carry[0]
 
         bounds = (jnp.arange(knots.size - 1), knots[:-1], knots[1:])

@@ -1,6 +1,6 @@
 """Getting a small loop compiled as one kernel inside users' own `jit`, `grad` and `vmap`.
 
-From JAX 0.11 XLA does that itself. Before, it dispatches each operation of the loop, which is ten times slower. So
+Later versions of XLA do that themselves, but JAX 0.10's dispatches each operation of the loop, which is far slower. So
 the loop is put in a call between two marks. A mark is a linear identity, so it follows the call through every
 transformation. When the program is lowered and its final form is known, the mark gives XLA the hint if that is safe.
 """
@@ -23,36 +23,14 @@ _LARGEST_CARRY = 2**18  # Past this many values, operations are large enough to 
 _LONGEST_SIDE = 7  # Of a product of two matrices that XLA computes itself.
 _hlo: Any = stablehlo  # Their members are generated, so a type checker cannot see them.
 _func: Any = func
-_SAFE = {
-    *(
-        "abs",
-        "add",
-        "divide",
-        "maximum",
-        "minimum",
-        "multiply",
-        "negate",
-        "next_after",
-        "power",
-        "remainder",
-        "square",
-        "subtract",
-    ),
-    *("cosine", "exponential", "exponential_minus_one", "log", "log_plus_one", "rsqrt", "sine", "sqrt", "tanh"),
-    *("and", "ceil", "clamp", "compare", "convert", "floor", "is_finite", "not", "or", "select", "sign", "xor"),
-    *("broadcast_in_dim", "concatenate", "constant", "iota", "pad", "reshape", "reverse", "transpose"),
-    *(
-        "call",
-        "case",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "func",
-        "gather",
-        "optimization_barrier",
-        "return",
-        "slice",
-    ),
-}
+_SAFE = frozenset(
+    {"abs", "add", "divide", "maximum", "minimum", "multiply", "negate", "power", "remainder", "square", "subtract"}
+    | {"cosine", "exponential", "exponential_minus_one", "log", "log_plus_one", "rsqrt", "sine", "sqrt", "tanh"}
+    | {"and", "ceil", "clamp", "compare", "convert", "floor", "is_finite", "next_after", "not", "or", "select"}
+    | {"broadcast_in_dim", "concatenate", "constant", "iota", "pad", "reshape", "reverse", "sign", "transpose", "xor"}
+    | {"call", "case", "dynamic_slice", "dynamic_update_slice", "func", "gather", "return", "slice"}
+    | {"optimization_barrier"}
+)
 
 
 def as_one_kernel(loop: Callable[..., Any], *args: Any) -> Any:
@@ -130,9 +108,8 @@ def _is_matrix_product(dot: Any) -> bool:
     batch = math.prod(left[axis] for axis in layout.lhs_batching_dimensions)
     inner = math.prod(left[axis] for axis in layout.lhs_contracting_dimensions)
     rows, columns = (math.prod(shape) // max(1, batch * inner) for shape in (left, right))
-    return (
-        bool(layout.lhs_contracting_dimensions) and min(rows, columns) > 1 and max(rows, inner, columns) > _LONGEST_SIDE
-    )
+    is_outer = not layout.lhs_contracting_dimensions
+    return not is_outer and min(rows, columns) > 1 and max(rows, inner, columns) > _LONGEST_SIDE
 
 
 _mark = Primitive(MARK)

@@ -70,7 +70,7 @@ def test_a_failure_while_writing_leaves_the_old_output(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
-@pytest.mark.filterwarnings("ignore:.*downward corrections")
+@pytest.mark.filterwarnings("ignore:.*left out")
 @pytest.mark.parametrize(
     ("name", "column", "where", "cumulative"),
     [

@@ -150,16 +150,17 @@ def wait_for_chunks(path, count, alive=lambda: True):
 
 
 @pytest.mark.slow
-def test_kills_at_random_moments_then_three_devices(tmp_path, uninterrupted):
+def test_kills_at_random_moments_then_three_devices(tmp_path, uninterrupted, monkeypatch):
     path, rng = tmp_path / "progress", np.random.default_rng(0)
     command = [sys.executable, resumable.__file__, path]
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
     for stop in (signal.SIGINT, signal.SIGKILL):
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
             wait_for_chunks(path, chunks_done(path) + 2, lambda: process.poll() is None)
             time.sleep(rng.uniform(0, 0.1))
             process.send_signal(stop)
             assert not process.stdout.read()
-    devices = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
+    devices = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     assert json.loads(subprocess.run(command, capture_output=True, check=True, env=devices).stdout) == uninterrupted
 
 

@@ -1,5 +1,7 @@
 """The hint for XLA reaches the loops in a user's own program, changes no number, and is withheld where unsafe."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from jax import lax
 from epijax.tracing.small_loops import as_one_kernel
 
 pytestmark = pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later versions need no hint")
+jit = functools.partial(jax.jit, compiler_options={"xla_cpu_use_fusion_emitters": True})  # As users have it.
 STEPS = {
     "small": lambda x: jnp.sin(x[0] * x),
     "one index": lambda x: x.at[jnp.int32(x[0] > 0)].mul(0.9),
@@ -26,7 +29,7 @@ def test_values_and_gradients_are_unchanged(name):
         return lax.scan(lambda x, _: (STEPS[name](x), None), x, length=5)[0]
 
     x = np.linspace(0.1, 1, 100)
-    hinted = jax.jit(jax.value_and_grad(lambda x: as_one_kernel(loop, x).sum()))
+    hinted = jit(jax.value_and_grad(lambda x: as_one_kernel(loop, x).sum()))
     for found, expected in zip(hinted(x), jax.value_and_grad(lambda x: loop(x).sum())(x), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-12)
     assert hinted.lower(x).as_text().count("xla_cpu_small_call") == HINTED_LOOPS.get(name, 0)
@@ -36,7 +39,7 @@ def test_a_batch_that_makes_a_loop_unsafe_loses_the_hint():
     def fn(x):
         return as_one_kernel(lambda x: lax.fori_loop(0, 3, lambda _, x: STEPS["one index"](x), x), x)
 
-    batched, x = jax.jit(jax.vmap(fn)), np.array([[1.0, 2], [-1, 2]])
+    batched, x = jit(jax.vmap(fn)), np.array([[1.0, 2], [-1, 2]])
     np.testing.assert_allclose(batched(x), [[1, 2 * 0.9**3], [-(0.9**3), 2]])
     assert "xla_cpu_small_call" not in batched.lower(x).as_text()
 
@@ -45,4 +48,4 @@ def test_an_argument_that_xla_stops_reading_does_not_abort_it():
     def fn(x):
         return as_one_kernel(lambda x, y: lax.fori_loop(0, 300, lambda _, z: 0.99 * z, jnp.where(True, x, y)), x, 3 * x)
 
-    np.testing.assert_allclose(jax.jit(fn)(np.ones(99)), 0.99**300)
+    np.testing.assert_allclose(jit(fn)(np.ones(99)), 0.99**300)

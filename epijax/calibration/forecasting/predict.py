@@ -46,7 +46,7 @@ def forecast(
             from t = 0. A warning says if it changes the days that were fitted.
         noise: whether to add the observation noise. Without it the draws are of the expected reports.
         draws: how many draws of the parameters to use, at most.
-        seed: for the noise.
+        seed: for the noise, and for the parameters of a fit.
     """
     if not isinstance(source, Posterior | Fit):
         raise ValueError(f"forecast needs the result of ej.infer or ej.fit, not {type(source).__name__}.")

@@ -81,9 +81,8 @@ def infer(
             flat = target.values(w).reshape(chains, draws, -1)
         excesses = [check.excess(x) for x in rng.choice(flat.reshape(chains * draws, -1), _CHECKED_DRAWS)]
         if (excess := float(np.quantile(excesses, 0.9, method="lower")) / _STEP_SLACK) <= 1:
-            posterior = Posterior(
-                objective.space.names.unpack(flat), stats, method, fit.dt, fit.problem, objective.fingerprint
-            )
+            samples = objective.space.names.unpack(flat)
+            posterior = Posterior(samples, stats, method, fit.dt, fit.problem, objective.fingerprint)
             if message := _complaint(posterior, len(target.modes(fit)), efficiency):
                 warnings.warn(message, stacklevel=2)
             return posterior
