@@ -39,9 +39,9 @@ def in_order(submit: Callable[[Item], Any], items: Iterable[Item], ahead: int) -
 def on_threads(fn: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None) -> Generator[Result]:
     """`map` on every core. Compiled JAX code releases the interpreter lock, so threads are enough."""
     threads = threads or core_count()
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="epijax")
+    task, pool = _with_our_settings(fn), ThreadPoolExecutor(threads, thread_name_prefix="epijax")
     try:
-        yield from in_order(lambda item: pool.submit(_with_our_settings(fn), item), items, ahead=4 * threads)
+        yield from in_order(lambda item: pool.submit(task, item), items, ahead=4 * threads)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

@@ -47,12 +47,13 @@ def run() -> Report:
     wrmse = np.sqrt(np.mean(misses**2 @ WEIGHTS))
     v = ej.theory.estimate_coupling(POPULATION[0] - np.diff(c1) / 0.3 - c1[:-1], d1[:-1], d2[:-1])
     summaries = {"Table 2": two_cities.summary(printed), "refit": two_cities.summary(ours)}
+    band = printed.to_pandas()
     compared = side_by_side(
         {
-            "C2 on day 30": (1713.09 / 0.2078, printed.to_pandas()["estimate"].iloc[-1]),
+            "C2 on day 30": (1713.09 / 0.2078, band["estimate"].iloc[-1]),
             "largest error in C1": (2890.93, np.abs(misses[:, 0]).max()),
-            "K_C on day 30": (1713.09, printed.to_pandas()["printed"].iloc[-1]),
-            "days inside the band": (30, printed.to_pandas()["inside"].sum()),
+            "K_C on day 30": (1713.09, band["printed"].iloc[-1]),
+            "days inside the band": (30, band["inside"].sum()),
             "V1": (COUPLING[0], v[0]),
             "V2": (COUPLING[1], v[1]),
         }

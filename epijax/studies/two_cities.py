@@ -40,13 +40,14 @@ def estimate_chart(estimate: ej.UnobservedGroup, title: str) -> Chart:
 
 
 def summary(estimate: ej.UnobservedGroup) -> dict[str, object]:
-    last = estimate.to_pandas().iloc[-1]
+    table = estimate.to_pandas()
+    last = table.iloc[-1]
     return {
         "cases": last["estimate"],
         "reported": last["reported"],
         "band": last["upper"] - last["estimate"],
         "band_as_printed": last["printed"],
-        "days_inside": int(estimate.to_pandas()["inside"].sum()),
-        "days": len(estimate.to_pandas()),
+        "days_inside": int(table["inside"].sum()),
+        "days": len(table),
         "under_reported": estimate.under_reported,
     }

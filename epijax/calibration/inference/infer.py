@@ -59,14 +59,15 @@ def infer(
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     for name, value, least in (("chains", chains, 1), ("draws", draws, 8), ("warmup", warmup, 10)):
         require_count(name, value, least)
-    search, source = Search(seed), problem.problem if isinstance(problem, Fit) else problem
-    objective = objective_of(source)
+    search, objective = Search(seed), objective_of(problem.problem if isinstance(problem, Fit) else problem)
     objective.require_likelihood()
     if isinstance(problem, Fit):
         fit = problem
+    elif method == "svi":
+        fit = search_problem(problem, search)
     else:
         likely = Sampler(Target.of(objective.with_step(first_step(objective))), warmup, target_accept)
-        compiling = in_background(likely.compiled if method == "nuts" else lambda: None)
+        compiling = in_background(likely.compiled)
         fit = search_problem(problem, search)
         compiling.result()
 
@@ -88,7 +89,7 @@ def infer(
             return posterior
         if attempt < _REFINEMENTS:
             as_wide = Search(seed, starts=max(fit.starts, Search.starts))
-            fit = search_problem(with_step(cast(Problem, source), refined(fit.dt, excess)), as_wide)
+            fit = search_problem(with_step(cast(Problem, fit.problem), refined(fit.dt, excess)), as_wide)
     raise SolveError(
         "No fixed step agreed with the adaptive solver over the posterior. Tighten the fastest rates' priors."
     )

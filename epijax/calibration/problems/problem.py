@@ -67,10 +67,8 @@ class Problem:
         outline = check_build(build, space.names, given)
         reports = [each for source in given for each in reports_of(source, outline.groups, start, loss == "likelihood")]
         check_reports(reports, space.names, outline)
-        self._observations, self._objective = (
-            given,
-            Objective(build, parameters, space, outline.groups, reports, loss, dt),
-        )
+        self._observations = given
+        self._objective = Objective(build, parameters, space, outline.groups, reports, loss, dt)
 
     @property
     def parameters(self) -> dict[str, Any]:
