@@ -2,10 +2,10 @@
 
 import importlib.metadata as _metadata
 
-from . import (
-    _precision,  # noqa: F401 (it must come first)
-    theory,
-)
+from .support import precision as _precision  # noqa: F401 (it must come first)
+
+# isort: split
+from . import theory
 from .analysis import FinalSize, final_size, growth_rate, next_generation_matrix, r0, rt, scale_to_r0
 from .calibration import (
     Delay,
@@ -28,10 +28,10 @@ from .calibration import (
     predictive,
 )
 from .data import moving_average, new_york_counts, read_contacts, read_counts, to_cumulative, to_increments, to_weekly
-from .errors import SolveError
 from .models import SEIR, SEIRA, SEIRD, SIR, SIRD, Flow, Infection, Model, Rate, Smooth, Step, random_walk
 from .plotting import plot
 from .simulation import Status, Trajectory, simulate
+from .support.errors import SolveError
 from .sweeping import Best, Histogram, Profile, Summary, sobol_indices, sweep
 
 __version__ = _metadata.version("epijax")

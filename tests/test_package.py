@@ -16,7 +16,7 @@ import epijax as ej
 from epijax.calibration.inference.target import Target
 from epijax.calibration.optimisation.descent import Landscape, _Method, descend_batch
 from epijax.calibration.problems.problem import objective_of
-from epijax.running import in_background, on_threads
+from epijax.support.running import in_background, on_threads
 from epijax.sweeping.grid import Grid
 from epijax.sweeping.job import Request
 from epijax.sweeping.kernel import run_blocks

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..errors import require_count
 from ..models import Model
 from ..models.arrays import as_array, reciprocal
 from ..models.model import require_model
 from ..models.schedules import schedules_in
 from ..simulation import Trajectory
+from ..support.errors import require_count
 from ..tracing.jaxprs import is_traced
 from .course import Course
 from .equation import equation_of

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..errors import unknown_name
 from ..models import SEIRD, Model
 from ..models.arrays import Condition, as_array, enforce
 from ..models.model import denominator
 from ..models.schedules import schedules_in
 from ..simulation import Trajectory, simulate
+from ..support.errors import unknown_name
 from .course import Course
 
 _RATES = ("sigma", "gamma", "mu")

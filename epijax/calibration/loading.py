@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from ..files import PathLike
+from ..support.files import PathLike
 from .fitting.result import fit_from_json
 from .inference.posterior import posterior_from_netcdf
 from .problems import Problem

@@ -6,7 +6,7 @@ import re
 
 from ..data import read_counts
 from ..studies import outbreak
-from ..studies.report import Report
+from ..support.report import Report
 
 _READING = ("aggregate", "dayfirst", "weeks", "decimal", "missing", "encoding", "sheet")
 

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import jax
 
-from ..messages import abridged
-from ..studies.report import Report
+from ..support.messages import abridged
+from ..support.report import Report
 from . import output
 from .arguments import parser
 

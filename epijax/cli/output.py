@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..display import short
 from ..plotting import plot
-from ..studies.report import Report
+from ..support.display import short
+from ..support.report import Report
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

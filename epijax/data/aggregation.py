@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from ..messages import listed
+from ..support.messages import listed
 from .cells import tidy
 from .files import Grid
 from .layout import Layout

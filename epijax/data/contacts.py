@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..files import PathLike
-from ..messages import listed, quoted
+from ..support.files import PathLike
+from ..support.messages import listed, quoted
 from .cells import tidy
 from .files import open_grid
 from .layout import extent

@@ -7,8 +7,8 @@ from typing import Any, Literal, overload
 import numpy as np
 import pandas as pd
 
-from ..files import PathLike
-from ..messages import listed
+from ..support.files import PathLike
+from ..support.messages import listed
 from .aggregation import refuse_repeats, spread, sum_records
 from .files import open_grid
 from .layout import Layout

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..files import PathLike
+from ..support.files import PathLike
 from . import limits
 from .delimited import DelimitedText
 from .workbook import Worksheet

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from statistics import mode
 
-from ..messages import fold, listed
+from ..support.messages import fold, listed
 from .cells import is_value
 from .dates import is_date, is_serial
 from .names import find_column

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from ..messages import fold, listed, near_matches
+from ..support.messages import fold, listed, near_matches
 
 
 def suggest(wanted: str, names: Sequence[str]) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..messages import abridged, fold, quoted
+from ..support.messages import abridged, fold, quoted
 from .cells import Column
 from .dates import WEEK_DATE, parse_dates
 from .files import Grid

@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from ..messages import fold
+from ..support.messages import fold
 from .cells import Column, tidy
 from .names import suggest
 from .numbers import parse_numbers

@@ -6,7 +6,7 @@ from datetime import date
 
 import numpy as np
 
-from ..messages import fold
+from ..support.messages import fold
 from .dates import WEEK_DATE
 
 _YEAR_AND_WEEK = re.compile(r"((?:1[89]|2[01])\d\d)(?:\.0)?(?:[-/_ ]?W|[-/_ ]|(?=\d\d$))(\d\d?)(?:\.0)?", re.I)

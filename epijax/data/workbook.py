@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import pandas as pd
 
-from ..messages import listed
+from ..support.messages import listed
 from . import limits
 from .cells import HEAD_ROWS, is_value, tidy
 

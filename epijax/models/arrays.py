@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..display import one_line
+from ..support.display import one_line
 from ..tracing.jaxprs import is_traced
 
 

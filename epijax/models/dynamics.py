@@ -10,7 +10,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from ..errors import unknown_name
+from ..support.errors import unknown_name
 from ..tracing.jaxprs import tracing_advice
 from .arrays import all_hold, non_negative
 from .flows import Diagram, Flow, Infection, own_rate

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import unknown_name
+from ..support.errors import unknown_name
 
 Labels = tuple[tuple[str, ...], ...]
 

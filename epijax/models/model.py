@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..errors import unknown_name
+from ..support.errors import unknown_name
 from . import transmission
 from .arrays import Condition, as_array, describe, enforce
 from .checks import check_shapes, initial_conditions, rate_conditions

@@ -9,7 +9,7 @@ from ..calibration import Fit, Forecast, Minimum, Posterior, UnobservedGroup
 from ..calibration.problems.problem import objective_of
 from ..calibration.problems.reports import ALL_GROUPS
 from ..calibration.space import Names
-from ..errors import unknown_name
+from ..support.errors import unknown_name
 from .charts import Band, Chart, Curve, Sheet, Steps
 from .sweeps import named_values
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..analysis import FinalSize
-from ..errors import SolveError
 from ..simulation import Trajectory
 from ..simulation.trajectory import SeriesByName
+from ..support.errors import SolveError
 from .charts import Band, Bars, Chart, Curve, Mark, Sheet
 
 _VISIBLE = 0.05

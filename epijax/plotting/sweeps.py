@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import unknown_name
+from ..support.errors import unknown_name
 from ..sweeping.reducers.best import BestPoints
 from ..sweeping.reducers.statistics import Counts, Statistics
 from ..sweeping.sensitivity import SobolIndices

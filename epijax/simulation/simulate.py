@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..errors import require_count, require_positive
 from ..models import Model
 from ..models.arrays import Condition, all_hold, as_array, ascending, enforce, non_negative
 from ..models.dynamics import is_valid, series_names
 from ..models.model import group_labels, require_model
+from ..support.errors import require_count, require_positive
 from ..tracing.compilation import quick_jit
 from ..tracing.jaxprs import is_traced
 from .adaptive import Adaptive

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
-from ..errors import SolveError
+from ..support.errors import SolveError
 from ..tracing.jaxprs import is_traced
 
 SUCCESS_FLAG = "epijax_solve_succeeded"

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..display import Tabulated
-from ..errors import unknown_name
-from ..messages import abridged
 from ..models.labels import group_position
+from ..support.display import Tabulated
+from ..support.errors import unknown_name
+from ..support.messages import abridged
 from ..tracing.jaxprs import is_traced
 from .status import Solved
 

@@ -8,7 +8,7 @@ import pandas as pd
 import epijax as ej
 
 from ..plotting.charts import Chart, Curve, Sheet
-from .report import Report
+from ..support.report import Report
 
 STYLES = {"frequency": "--", "alive": "-"}
 COLOURS = ("tab:blue", "tab:red")

@@ -8,9 +8,9 @@ import pandas as pd
 import epijax as ej
 
 from ..plotting.charts import Sheet
+from ..support.report import Report
 from . import new_york
 from .aleja import DAYS, HORIZON, Region
-from .report import Report
 
 
 def run() -> Report:

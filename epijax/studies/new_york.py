@@ -8,8 +8,8 @@ import pandas as pd
 import epijax as ej
 
 from ..plotting.charts import Sheet
+from ..support.report import Report, side_by_side
 from . import two_cities
-from .report import Report, side_by_side
 
 POPULATION = (8_820_000, 1_680_000)
 DAYS = pd.date_range("2020-03-02", "2020-03-31")

@@ -7,8 +7,8 @@ import pandas as pd
 import epijax as ej
 
 from ..plotting.charts import Curve, Mark, Sheet
+from ..support.report import Report, side_by_side
 from . import two_cities
-from .report import Report, side_by_side
 
 CITIES, POPULATION = ["Petrolina", "Juazeiro"], (353_800, 226_200)
 DAYS = pd.date_range("2021-02-13", "2021-05-13")

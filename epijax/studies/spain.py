@@ -8,8 +8,8 @@ import pandas as pd
 import epijax as ej
 
 from ..plotting.charts import Sheet
+from ..support.report import Report, side_by_side
 from .aleja import ACCURATE, DAYS, Region
-from .report import Report, side_by_side
 
 WHERE_TO_GET = (
     "The Spain study needs the Instituto de Salud Carlos III's serie_historica_acumulados.csv of 4 April 2020. Get it "

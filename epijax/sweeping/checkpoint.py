@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..files import PathLike, atomic_path
+from ..support.files import PathLike, atomic_path
 from .grid import Tiling
 from .job import Job
 from .reducers.base import NO_INDEX

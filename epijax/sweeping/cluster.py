@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from ..running import in_order
+from ..support.running import in_order
 from .devices import LocalRunner
 from .job import Job, Request
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..running import core_count, on_threads
+from ..support.running import core_count, on_threads
 from ..tracing.compilation import compiled
 from .job import Job
 from .kernel import run_blocks

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..errors import check_keywords
+from ..support.errors import check_keywords
 from ..tracing.capture import Captured, capture, digest_of_arrays
 from .grid import Grid, Tiling
 from .reducers import Reducer

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..display import Tabulated
-from ..errors import SolveError, require_count, require_level
+from ..support.display import Tabulated
+from ..support.errors import SolveError, require_count, require_level
 from .sweep import sweep
 
 _RESAMPLES = 500

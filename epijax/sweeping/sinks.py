@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ..errors import unknown_name
+from ..support.errors import unknown_name
 from .job import Job
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import require_extra
-from ..files import PathLike
+from ..support.errors import require_extra
+from ..support.files import PathLike
 from .job import Job
 from .sinks import LabelledSink, State
 

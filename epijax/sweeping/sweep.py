@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..errors import require_count
-from ..files import PathLike
-from ..running import progress_bar
+from ..support.errors import require_count
+from ..support.files import PathLike
+from ..support.running import progress_bar
 from .checkpoint import Checkpoint, Progress
 from .cluster import cluster_chunks, cluster_platform
 from .devices import LocalRunner

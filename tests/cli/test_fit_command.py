@@ -7,7 +7,7 @@ import pytest
 import epijax as ej
 from epijax.cli import main, output
 from epijax.studies import outbreak
-from epijax.studies.report import Report
+from epijax.support.report import Report
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import SolveError
+from ...support.errors import SolveError
 from ..optimisation.descent import Landscape
 from ..optimisation.minimize import described
 from ..optimisation.search import NoFiniteStart, Search

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from ...errors import require_level
+from ...support.errors import require_level
 from ..optimisation.descent import Landscape
 from ..problems.objective import Objective
 from .curvature import log_likelihood_drop

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import require_level
-from ...files import PathLike, atomic_path
 from ...models import Model
+from ...support.errors import require_level
+from ...support.files import PathLike, atomic_path
 from ..optimisation import Minimum
 from ..problems.problem import Problem, objective_of
 from ..space import Names

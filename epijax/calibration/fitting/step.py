@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...running import in_background
+from ...support.running import in_background
 from ...tracing.capture import Captured, capture
 from ...tracing.compilation import compiled
 from ..problems.objective import Objective

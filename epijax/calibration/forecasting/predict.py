@@ -9,8 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ...errors import require_count, require_positive
 from ...models import Model
+from ...support.errors import require_count, require_positive
 from ..draws import noisy, over_reports
 from ..fitting import Fit
 from ..inference import Posterior

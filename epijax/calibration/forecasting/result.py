@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...display import Tabulated
-from ...errors import unknown_name
+from ...support.display import Tabulated
+from ...support.errors import unknown_name
 from ..problems.reports import ALL_GROUPS
 
 HUB_QUANTILES = (0.01, 0.025, *(np.arange(1, 20) / 20).tolist(), 0.975, 0.99)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...errors import require_extra
+from ...support.errors import require_extra
 from ..draws import noisy, over_reports
 from ..problems.objective import Objective
 

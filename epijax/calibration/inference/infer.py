@@ -5,8 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from ...errors import SolveError, require_count, unknown_name
-from ...running import in_background
+from ...support.errors import SolveError, require_count, unknown_name
+from ...support.running import in_background
 from ..fitting import Fit
 from ..fitting.fit import search_problem
 from ..fitting.step import StepCheck, first_step, refined

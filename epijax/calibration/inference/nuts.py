@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...errors import SolveError
-from ...running import on_threads, progress_bar
+from ...support.errors import SolveError
+from ...support.running import on_threads, progress_bar
 from ...tracing.compilation import compiled
 from .target import Target
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...display import Tabulated
-from ...errors import require_level
-from ...files import PathLike, atomic_path
 from ...models import Model
+from ...support.display import Tabulated
+from ...support.errors import require_level
+from ...support.files import PathLike, atomic_path
 from ..draws import over_draws
 from ..problems.problem import Problem, objective_of
 from ..space import Names

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...errors import SolveError
+from ...support.errors import SolveError
 from ...tracing.compilation import run_compiled
 from .target import Target
 

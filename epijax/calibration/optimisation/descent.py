@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...running import on_threads
+from ...support.running import on_threads
 from ...tracing.capture import Captured, capture
 from ...tracing.compilation import compiled
 from ..space import Space

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from ...display import Tabulated
-from ...errors import check_keywords
+from ...support.display import Tabulated
+from ...support.errors import check_keywords
 from ..priors import is_prior
 from ..space import Names, Space
 from .descent import Landscape

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import SolveError, require_count
+from ...support.errors import SolveError, require_count
 from ..priors import draw_from
 from ..space import Space
 from .descent import Landscape

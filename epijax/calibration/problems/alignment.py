@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from ...messages import abridged
 from ...models.labels import group_position
+from ...support.messages import abridged
 from .observation import Observation
 from .reports import ALL_GROUPS, Reports
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...errors import keywords_of, unknown_name
-from ...messages import near_matches
 from ...models import Model
 from ...models.dynamics import diagram_of, series_names
 from ...models.model import group_labels
+from ...support.errors import keywords_of, unknown_name
+from ...support.messages import near_matches
 from ...tracing.dependence import dependent_outputs
 from ...tracing.jaxprs import trace
 from ..space import Names

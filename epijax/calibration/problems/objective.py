@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...errors import keywords_of
 from ...models import Model
 from ...simulation import simulate
+from ...support.errors import keywords_of
 from ..priors import is_prior
 from ..space import Space
 from .reports import Reports

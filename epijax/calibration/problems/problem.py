@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import pandas as pd
 from jax import Array
 
-from ...errors import require_positive, unknown_name
 from ...models import Model
+from ...support.errors import require_positive, unknown_name
 from ..priors import is_prior, unwrapped
 from ..space import Space
 from .alignment import reports_of

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from ...errors import require_count
+from ...support.errors import require_count
 from .settings import Params, check_setting, resolve
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ...analysis import two_groups
-from ...display import Tabulated
-from ...errors import require_positive, unknown_name
 from ...models import SEIRD
 from ...models.labels import in_group_order
 from ...simulation import simulate
+from ...support.display import Tabulated
+from ...support.errors import require_positive, unknown_name
 from ..fitting import Fit, fit
 from .problem import two_group_problem
 from .series import fitted_days, initial_state, smoothed_counts

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ...errors import unknown_name
 from ...models import SEIRD
+from ...support.errors import unknown_name
 from ..problems import Observation, Problem
 
 

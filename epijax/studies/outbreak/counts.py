@@ -9,7 +9,7 @@ import pandas as pd
 
 import epijax as ej
 
-from ...messages import abridged
+from ...support.messages import abridged
 
 _FEWEST_REPORTS = 5
 

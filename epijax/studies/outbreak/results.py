@@ -9,7 +9,7 @@ import pandas as pd
 
 import epijax as ej
 
-from ..report import Report
+from ...support.report import Report
 from .counts import Counts
 from .problem import Assumptions, build_problem
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...errors import unknown_name
+from ...support.errors import unknown_name
 from ...tracing.capture import capture
 from ..grid import Grid, Tiling
 

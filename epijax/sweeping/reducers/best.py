@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from ...display import Tabulated
-from ...errors import require_count, unknown_name
+from ...support.display import Tabulated
+from ...support.errors import require_count, unknown_name
 from ..grid import Grid, Tiling
 from .base import NO_INDEX, Block, Reducer, State
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...display import Tabulated
+from ...support.display import Tabulated
 from ..grid import Grid, Tiling
 from .base import Block, Reducer, State
 

@@ -1,4 +1,4 @@
-"""What a study hands to the command line."""
+"""What a study or a fit hands to the command line."""
 
 import dataclasses
 from typing import Any

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, messages, tables for display, atomic files and threads."""
