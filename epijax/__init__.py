@@ -12,7 +12,6 @@ from .calibration import (
     Fit,
     Forecast,
     Gaussian,
-    Minimum,
     NegativeBinomial,
     Observation,
     Poisson,
@@ -24,11 +23,11 @@ from .calibration import (
     forecast,
     infer,
     load,
-    minimize,
     predictive,
 )
 from .data import moving_average, new_york_counts, read_contacts, read_counts, to_cumulative, to_increments, to_weekly
 from .models import SEIR, SEIRA, SEIRD, SIR, SIRD, Flow, Infection, Model, Rate, Smooth, Step, random_walk
+from .optimization import Minimum, minimize
 from .plotting import plot
 from .simulation import Status, Trajectory, simulate
 from .support.errors import SolveError

@@ -14,8 +14,8 @@ from support import sir, two_groups
 
 import epijax as ej
 from epijax.calibration.inference.target import Target
-from epijax.calibration.optimisation.descent import Landscape, _Method, descend_batch
 from epijax.calibration.problems.problem import objective_of
+from epijax.optimization.descent import Landscape, _Method, descend_batch
 from epijax.support.running import in_background, on_threads
 from epijax.sweeping.grid import Grid
 from epijax.sweeping.job import Request

@@ -4,7 +4,6 @@ from .fitting import Fit, fit
 from .forecasting import Forecast, forecast, predictive
 from .inference import Posterior, infer
 from .loading import load
-from .optimisation import Minimum, minimize
 from .problems import Delay, Gaussian, NegativeBinomial, Observation, Poisson, Problem
 from .unobserved import UnobservedGroup, estimate_unobserved
 
@@ -13,7 +12,6 @@ __all__ = [
     "Fit",
     "Forecast",
     "Gaussian",
-    "Minimum",
     "NegativeBinomial",
     "Observation",
     "Poisson",
@@ -25,6 +23,5 @@ __all__ = [
     "forecast",
     "infer",
     "load",
-    "minimize",
     "predictive",
 ]

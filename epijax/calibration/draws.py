@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..optimization.space import Names
 from ..sweeping import sweep
 from .problems.reports import Reports
-from .space import Names
 
 
 def over_draws(fn: Callable[[dict[str, Any]], Any], names: Names, draws: np.ndarray) -> Any:

@@ -3,8 +3,8 @@
 import warnings
 from typing import Any
 
+from ..optimization.space import Names
 from .problems.problem import Problem, objective_of, with_step
-from .space import Names
 
 
 def check_format(name: Any, version: Any, expected: str, newest: int) -> None:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration import Fit, Forecast, Minimum, Posterior, UnobservedGroup
+from ..calibration import Fit, Forecast, Posterior, UnobservedGroup
 from ..calibration.problems.problem import objective_of
 from ..calibration.problems.reports import ALL_GROUPS
-from ..calibration.space import Names
+from ..optimization import Minimum
+from ..optimization.space import Names
 from ..support.errors import unknown_name
 from .charts import Band, Chart, Curve, Sheet, Steps
 from .sweeps import named_values

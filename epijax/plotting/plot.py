@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..analysis import FinalSize
-from ..calibration import Fit, Forecast, Minimum, Posterior, UnobservedGroup
+from ..calibration import Fit, Forecast, Posterior, UnobservedGroup
+from ..optimization import Minimum
 from ..simulation import Trajectory
 from ..sweeping.reducers.best import BestPoints
 from ..sweeping.reducers.statistics import Counts, Statistics

@@ -8,7 +8,7 @@ from scipy import stats
 from support import sir, two_groups
 
 import epijax as ej
-from epijax.calibration.priors import draw_from
+from epijax.optimization.priors import draw_from
 
 DAYS = pd.Series([4.0, 9, np.nan, 30, 41], index=[2, 3, 7, 12, 13])
 DATES = DAYS.set_axis(pd.Timestamp("2020-03-02") + pd.to_timedelta(DAYS.index, unit="D"))  # From a Monday.

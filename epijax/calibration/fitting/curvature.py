@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ..optimisation.descent import Landscape
-from ..priors import PRIOR_SAMPLE, draw_from
+from ...optimization.descent import Landscape
+from ...optimization.priors import PRIOR_SAMPLE, draw_from
 from ..problems.objective import Objective
 
 ON_BOUND, NOT_IDENTIFIED = "on a bound", "not identified"

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...optimization.descent import Landscape
+from ...optimization.minimize import described
+from ...optimization.search import NoFiniteStart, Search
 from ...support.errors import SolveError
-from ..optimisation.descent import Landscape
-from ..optimisation.minimize import described
-from ..optimisation.search import NoFiniteStart, Search
 from ..problems.problem import Problem, objective_of, with_step
 from .curvature import complaint, curvature_at, log_likelihood_drop
 from .result import Fit

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from ...optimization.descent import Landscape
 from ...support.errors import require_level
-from ..optimisation.descent import Landscape
 from ..problems.objective import Objective
 from .curvature import log_likelihood_drop
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ...models import Model
+from ...optimization import Minimum
+from ...optimization.space import Names
 from ...support.errors import require_level
 from ...support.files import PathLike, atomic_path
-from ..optimisation import Minimum
 from ..problems.problem import Problem, objective_of
-from ..space import Names
 from ..stored import attached, check_format
 from .profile import profile_intervals
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ...models import Model
+from ...optimization.priors import draw_from
 from ...support.errors import require_count, require_positive
 from ..draws import noisy, over_reports
 from ..fitting import Fit
 from ..inference import Posterior
 from ..inference.target import Target
-from ..priors import draw_from
 from ..problems.objective import Objective
 from ..problems.problem import Problem, objective_of
 from ..problems.reports import Reports

@@ -5,12 +5,12 @@ from typing import cast
 
 import numpy as np
 
+from ...optimization.search import Search
 from ...support.errors import SolveError, require_count, unknown_name
 from ...support.running import in_background
 from ..fitting import Fit
 from ..fitting.fit import search_problem
 from ..fitting.step import StepCheck, first_step, refined
-from ..optimisation.search import Search
 from ..problems.problem import Problem, objective_of, with_step
 from .diagnostics import complaint
 from .nuts import Sampler, run_nuts

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ...models import Model
+from ...optimization.space import Names
 from ...support.display import Tabulated
 from ...support.errors import require_level
 from ...support.files import PathLike, atomic_path
 from ..draws import over_draws
 from ..problems.problem import Problem, objective_of
-from ..space import Names
 from ..stored import attached, check_format
 from .diagnostics import convergence
 from .export import parameter_dataset, to_arviz

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...optimization.descent import Landscape
+from ...optimization.space import Space
 from ...tracing.capture import Captured
 from ..fitting import Fit
-from ..optimisation.descent import Landscape
 from ..problems.objective import Objective
 from ..problems.problem import objective_of
-from ..space import Space
 
 _WIDEST = 1.5  # The spread given to what the fit could not measure, on the logit or log scale.
 _APART = 5.0  # Modes this many standard deviations apart count as different.

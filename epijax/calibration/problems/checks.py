@@ -11,11 +11,11 @@ import numpy as np
 from ...models import Model
 from ...models.dynamics import diagram_of, series_names
 from ...models.model import group_labels
+from ...optimization.space import Names
 from ...support.errors import keywords_of, unknown_name
 from ...support.messages import near_matches
 from ...tracing.dependence import dependent_outputs
 from ...tracing.jaxprs import trace
-from ..space import Names
 from .objective import built
 from .observation import Observation, parameters_named_by
 from .reports import Reports

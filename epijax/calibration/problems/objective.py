@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from ...models import Model
+from ...optimization.priors import is_prior
+from ...optimization.space import Space
 from ...simulation import simulate
 from ...support.errors import keywords_of
-from ..priors import is_prior
-from ..space import Space
 from .reports import Reports
 from .settings import Params
 

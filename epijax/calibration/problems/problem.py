@@ -11,9 +11,9 @@ import pandas as pd
 from jax import Array
 
 from ...models import Model
+from ...optimization.priors import is_prior, unwrapped
+from ...optimization.space import Space
 from ...support.errors import require_positive, unknown_name
-from ..priors import is_prior, unwrapped
-from ..space import Space
 from .alignment import reports_of
 from .checks import check_build, check_reports
 from .objective import LOSSES, Objective

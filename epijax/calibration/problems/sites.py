@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from ..priors import is_prior
+from ...optimization.priors import is_prior
 from .objective import Objective
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from ...support.display import Tabulated
-from ...support.errors import check_keywords
-from ..priors import is_prior
-from ..space import Names, Space
+from ..support.display import Tabulated
+from ..support.errors import check_keywords
 from .descent import Landscape
+from .priors import is_prior
 from .search import Outcome, Search
+from .space import Names, Space
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ...support.errors import SolveError, require_count
-from ..priors import draw_from
-from ..space import Space
+from ..support.errors import SolveError, require_count
 from .descent import Landscape
+from .priors import draw_from
+from .space import Space
 
 _SCOUTS_PER_START, _SCOUTING_STEPS = 16, 8
 _POLISH_SPREADS = np.array([0.0, 1e-1, 1e-2, 1e-4])

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...support.running import on_threads
-from ...tracing.capture import Captured, capture
-from ...tracing.compilation import compiled
-from ..space import Space
+from ..support.running import on_threads
+from ..tracing.capture import Captured, capture
+from ..tracing.compilation import compiled
+from .space import Space
 
 _MEMORY = 20
 _FIRST_STEP, _LONGEST_STEP = 0.05, 1.0
