@@ -17,8 +17,6 @@ from .calibration import (
     Poisson,
     Posterior,
     Problem,
-    UnobservedGroup,
-    estimate_unobserved,
     fit,
     forecast,
     infer,
@@ -31,6 +29,7 @@ from .optimization import Minimum, minimize
 from .plotting import plot
 from .simulation import Status, Trajectory, simulate
 from .support.errors import SolveError
+from .surveillance import UnobservedGroup, estimate_unobserved
 from .sweeping import Best, Histogram, Profile, Summary, sobol_indices, sweep
 
 __version__ = _metadata.version("epijax")

@@ -25,7 +25,9 @@ LAYERS = [
     "cli",
     "studies",
     "plotting",
+    "surveillance",
     "calibration",
+    "optimization",
     "sweeping",
     "theory",
     "analysis",
@@ -33,6 +35,7 @@ LAYERS = [
     "models",
     "data",
     "tracing",
+    "support",
 ]
 
 
@@ -43,6 +46,8 @@ def test_imports_run_one_way():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level > len(package) and node.module:
                 assert node.module.split(".")[0] not in LAYERS[: LAYERS.index(package[0])], path
+            if isinstance(node, ast.Import) and package[0] != "studies":
+                assert "epijax" not in [alias.name for alias in node.names], path
 
 
 @pytest.mark.slow

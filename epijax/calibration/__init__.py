@@ -5,7 +5,6 @@ from .forecasting import Forecast, forecast, predictive
 from .inference import Posterior, infer
 from .loading import load
 from .problems import Delay, Gaussian, NegativeBinomial, Observation, Poisson, Problem
-from .unobserved import UnobservedGroup, estimate_unobserved
 
 __all__ = [
     "Delay",
@@ -17,8 +16,6 @@ __all__ = [
     "Poisson",
     "Posterior",
     "Problem",
-    "UnobservedGroup",
-    "estimate_unobserved",
     "fit",
     "forecast",
     "infer",

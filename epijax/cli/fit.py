@@ -5,8 +5,8 @@ import dataclasses
 import re
 
 from ..data import read_counts
-from ..studies import outbreak
 from ..support.report import Report
+from ..surveillance import outbreak
 
 _READING = ("aggregate", "dayfirst", "weeks", "decimal", "missing", "encoding", "sheet")
 

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration import Fit, Forecast, Posterior, UnobservedGroup
+from ..calibration import Fit, Forecast, Posterior
 from ..calibration.problems.problem import objective_of
 from ..calibration.problems.reports import ALL_GROUPS
 from ..optimization import Minimum
 from ..optimization.space import Names
 from ..support.errors import unknown_name
+from ..surveillance import UnobservedGroup
 from .charts import Band, Chart, Curve, Sheet, Steps
 from .sweeps import named_values
 

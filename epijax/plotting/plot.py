@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..analysis import FinalSize
-from ..calibration import Fit, Forecast, Posterior, UnobservedGroup
+from ..calibration import Fit, Forecast, Posterior
 from ..optimization import Minimum
 from ..simulation import Trajectory
+from ..surveillance import UnobservedGroup
 from ..sweeping.reducers.best import BestPoints
 from ..sweeping.reducers.statistics import Counts, Statistics
 from ..sweeping.sensitivity import SobolIndices

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ...calibration.problems import Observation, Problem
 from ...models import SEIRD
 from ...support.errors import unknown_name
-from ..problems import Observation, Problem
 
 
 def two_group_problem(

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import epijax as ej
-
+from ...data import to_increments
 from ...support.messages import abridged
 
 _FEWEST_REPORTS = 5
@@ -32,7 +31,7 @@ def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | No
             warnings.warn(f"{name} falls for one report only, which is left out: {_dates(values[dips])}.", stacklevel=2)
             values = values[~dips]  # The rebound would pass for new events.
         with warnings.catch_warnings(action="ignore"):  # Corrections are reported below, and uneven gaps are modelled.
-            increments = pd.Series(ej.to_increments(values)) if len(values) else values
+            increments = pd.Series(to_increments(values)) if len(values) else values
     else:
         increments = _with_gaps_marked(series)
     increments = increments[:end]

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ...analysis import two_groups
+from ...calibration.fitting import Fit, fit
 from ...models import SEIRD
 from ...models.labels import in_group_order
 from ...simulation import simulate
 from ...support.display import Tabulated
 from ...support.errors import require_positive, unknown_name
-from ..fitting import Fit, fit
 from .problem import two_group_problem
 from .series import fitted_days, initial_state, smoothed_counts
 

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import epijax as ej
-
+from ... import calibration
+from ...analysis import final_size, r0, rt
+from ...models import Model
+from ...simulation import simulate
 from ...support.report import Report
 from .counts import Counts
 from .problem import Assumptions, build_problem
@@ -26,25 +28,25 @@ def run(
     if horizon and horizon < round(spacing):
         raise ValueError(f"--forecast {horizon} ends before the next report, which is due in {round(spacing)} days.")
     problem, priors = build_problem(counts, assumed)
-    fit = ej.fit(problem, seed=seed)
+    fit = calibration.fit(problem, seed=seed)
     last = (max(each.increments.index[-1] for each in counts.values()) - problem.start).days
 
-    def outcomes(model: ej.Model) -> dict[str, Any]:
-        final = ej.final_size(model, dt=fit.dt)
-        latest = ej.rt(model, ej.simulate(model, [last], dt=fit.dt))[0]
+    def outcomes(model: Model) -> dict[str, Any]:
+        final = final_size(model, dt=fit.dt)
+        latest = rt(model, simulate(model, [last], dt=fit.dt))[0]
         deaths = {"final deaths": final["D"]} if "D" in final and "deaths" in counts else {}
-        return {"R0": ej.r0(model), "Rt at the end": latest, "final infections": final["infections"]} | deaths
+        return {"R0": r0(model), "Rt at the end": latest, "final infections": final["infections"]} | deaths
 
     estimates = fit.summary()
     figures: dict[str, Any] = {"fit": fit}
     tables = {"fit": fit.to_pandas()}
     if sampling is not None:
-        sampled = ej.infer(fit, seed=seed, **sampling)
-        estimates, figures["posterior"] = sampled.summary(), ej.predictive(sampled, seed=seed)
+        sampled = calibration.infer(fit, seed=seed, **sampling)
+        estimates, figures["posterior"] = sampled.summary(), calibration.predictive(sampled, seed=seed)
         limits = {name: np.nanquantile(draws, [0.5, 0.025, 0.975]) for name, draws in sampled.map(outcomes).items()}
         derived = pd.DataFrame(limits, index=["median", "lower", "upper"]).T
         if horizon:
-            figures["forecast"] = ej.forecast(sampled, horizon, seed=seed)
+            figures["forecast"] = calibration.forecast(sampled, horizon, seed=seed)
             tables["forecast"] = figures["forecast"].to_hubverse().set_index("reference_date")
     else:
         derived = pd.DataFrame({"estimate": {name: float(x) for name, x in outcomes(fit.model).items()}})

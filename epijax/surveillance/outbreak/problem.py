@@ -10,11 +10,11 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-import epijax as ej
-
+from ...calibration import Delay, NegativeBinomial, Observation, Problem
+from ...models import SEIR, SEIRD, SIR, SIRD, Model, Step, random_walk
 from .counts import Counts
 
-MODELS = {"sir": ej.SIR, "seir": ej.SEIR, "sird": ej.SIRD, "seird": ej.SEIRD}
+MODELS = {"sir": SIR, "seir": SEIR, "sird": SIRD, "seird": SEIRD}
 _LEAD_DAYS = 7  # The model starts this long before the data, beyond any delay, so that its compartments can settle.
 _MOST_KNOTS, _WEEKLY_DRIFT = 16, 0.4
 
@@ -31,7 +31,7 @@ class Assumptions:
     weekdays: bool
 
 
-def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[ej.Problem, dict[str, str]]:
+def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[Problem, dict[str, str]]:
     """The problem, and its priors in words."""
     first, last = (pick(each.increments.index[end] for each in counts.values()) for pick, end in ((min, 0), (max, -1)))
     start = first - pd.Timedelta(days=_LEAD_DAYS + math.ceil(assumed.death_delay) * ("deaths" in counts))
@@ -69,7 +69,7 @@ def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[e
             f"beta, mean {assumed.fatality:g} (deaths per infection)",
         )
 
-    def build(R0: Any, seeds: Any, effect: Any = None, drift: Any = None, **shares: Any) -> ej.Model:
+    def build(R0: Any, seeds: Any, effect: Any = None, drift: Any = None, **shares: Any) -> Model:
         # Cases show only the product of the seeds and the reported share. As a parameter, it spares a curved ridge.
         seeds, fatality = seeds / shares.get("reported", 1), shares.get("fatality", assumed.fatality)
         leaving, beta = 1 / assumed.infectious_days, R0 / assumed.infectious_days
@@ -80,15 +80,15 @@ def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[e
             rates |= {"sigma": 1 / assumed.latency, "initial": {"E": seeds / 2, "I": seeds / 2}}
         if changes:
             return kind(
-                population=assumed.population, beta=ej.Step(changes, beta * jnp.cumprod(jnp.append(1, effect))), **rates
+                population=assumed.population, beta=Step(changes, beta * jnp.cumprod(jnp.append(1, effect))), **rates
             )
-        return kind(population=assumed.population, beta=ej.random_walk(beta, drift, every=every), **rates)
+        return kind(population=assumed.population, beta=random_walk(beta, drift, every=every), **rates)
 
     observations = []
     for name, each in counts.items():
         options: dict[str, Any] = {
             "increments": True,
-            "noise": ej.NegativeBinomial(f"{name}_dispersion"),
+            "noise": NegativeBinomial(f"{name}_dispersion"),
             "name": str(each.increments.name),
         }
         priors[f"{name}_dispersion"] = (dist.Exponential(2), "exponential, mean 0.5 (negative binomial)")
@@ -100,12 +100,12 @@ def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[e
             )
         if name == "cases":
             if "deaths" in counts:  # Only against the deaths can the cases' own delay be seen.
-                options["delay"] = ej.Delay("case_delay")
+                options["delay"] = Delay("case_delay")
                 priors["case_delay"] = (dist.LogNormal(np.log(6), 0.6), "log-normal, median 6, log-sd 0.6 (days)")
-            observations.append(ej.Observation("cases", each.increments, fraction="reported", **options))
+            observations.append(Observation("cases", each.increments, fraction="reported", **options))
             continue
         series, fraction = ("deaths", 1.0) if "D" in kind.compartments else ("recoveries", "fatality")
-        delay = ej.Delay(assumed.death_delay) if assumed.death_delay else None
-        observations.append(ej.Observation(series, each.increments, fraction=fraction, delay=delay, **options))
-    problem = ej.Problem(build, {name: prior for name, (prior, _) in priors.items()}, observations, start=start)
+        delay = Delay(assumed.death_delay) if assumed.death_delay else None
+        observations.append(Observation(series, each.increments, fraction=fraction, delay=delay, **options))
+    problem = Problem(build, {name: prior for name, (prior, _) in priors.items()}, observations, start=start)
     return problem, {name: words for name, (_, words) in priors.items()}
