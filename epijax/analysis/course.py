@@ -12,8 +12,7 @@ from ..models.arrays import reciprocal
 from ..models.dynamics import all_flows
 from ..models.flows import Diagram, own_rate
 from ..models.model import State
-from ..tracing.dependence import dependent_outputs
-from ..tracing.jaxprs import trace
+from ..tracing import dependent_outputs, trace
 
 
 class Course:

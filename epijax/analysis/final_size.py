@@ -9,14 +9,14 @@ import pandas as pd
 from jax import Array
 
 from ..models import Model, Smooth
+from ..models.declaration import model_jit
 from ..models.dynamics import is_valid, start_state
 from ..models.model import State, group_labels, require_model
 from ..models.schedules import Piecewise, schedules_in
 from ..simulation import Status, simulate
-from ..simulation.status import first_failure, poison, report
+from ..simulation.status import first_failure, reported
 from ..simulation.trajectory import SeriesByName
-from ..tracing.compilation import quick_jit
-from ..tracing.jaxprs import is_traced
+from ..tracing import is_traced
 from .course import Course
 from .equation import equation_of, no_equation
 from .hazard import solve
@@ -64,16 +64,15 @@ def final_size(model: Model, *, dt: float | None = None, throw: bool = True) -> 
         settled = _after_last_change(schedules)
         run = simulate(model, [settled], dt=None if is_traced(settled) else dt, throw=throw)
         result = _from_state(model.at(settled), {name: run[name][0] for name in run.names}, run.status)
-    report(result, throw)
-    return result
+    return reported(result, throw)
 
 
-@quick_jit
+@model_jit
 def _from_start(model: Model) -> FinalSize:
     return _from_state(model, start_state(model), first_failure((is_valid(model, jnp.zeros(1)), Status.INVALID_INPUT)))
 
 
-@quick_jit
+@model_jit
 def _from_state(now: Model, state: State, status: Array) -> FinalSize:
     course = Course(now, state)
     equation = equation_of(course, state)
@@ -96,7 +95,7 @@ def _from_state(now: Model, state: State, status: Array) -> FinalSize:
     status = first_failure(
         (status == Status.OK.value, status), (finite, Status.NOT_FINITE), (converged, Status.NOT_CONVERGED)
     )
-    return FinalSize(status, poison(final, status), tuple(final), now.compartments, group_labels(now))
+    return FinalSize(status, final, tuple(final), now.compartments, group_labels(now))
 
 
 def _after_last_change(schedules: list[Any]) -> Any:

@@ -11,11 +11,12 @@ from jax import Array, lax
 
 from ..models import Model
 from ..models.arrays import as_array, reciprocal
+from ..models.declaration import model_jit
 from ..models.model import require_model
 from ..models.schedules import schedules_in
 from ..simulation import Trajectory
 from ..support.errors import require_count
-from ..tracing.jaxprs import is_traced
+from ..tracing import is_traced
 from .course import Course
 from .equation import equation_of
 from .final_size import final_size
@@ -148,7 +149,7 @@ class FinalSizeMap(eqx.Module):
         return jax.jacfwd(lambda x: -self._equation.spread(self._equation.pressure([self._start - x])))(0 * self._start)
 
 
-@jax.jit
+@model_jit
 def _equation_at_start(model: Model) -> HazardEquation:
     return equation_of(Course(model, model.initial_state()), model.initial_state())
 

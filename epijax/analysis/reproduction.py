@@ -8,10 +8,11 @@ from jax import Array
 
 from ..models import Flow, Model
 from ..models.arrays import Condition, as_array, enforce, non_negative, reciprocal
+from ..models.declaration import model_jit
 from ..models.dynamics import diagram_of, is_valid, vector_field
 from ..models.model import State, denominator, require_model
 from ..simulation import Trajectory
-from ..tracing.compilation import quick_jit
+from ..simulation.status import poisoned
 from .course import Course
 from .linear import spectral_radius
 
@@ -66,22 +67,22 @@ def scale_to_r0(model: AnyModel, value: Any, t: Any = 0.0) -> AnyModel:
     return model.replace(beta=model.beta * (value / current))
 
 
-@quick_jit
+@model_jit
 def _next_generation_matrix(model: Model, t: Array) -> Array:
     return _next_generation(model.at(t), _all_susceptible(model)) * _nan_if_invalid(model, t)
 
 
-@quick_jit
+@model_jit
 def _r0(model: Model, t: Array) -> Array:
     return spectral_radius(_next_generation_matrix(model, t))
 
 
-@quick_jit
+@model_jit
 def _rt(model: Model, times: Array, states: State) -> Array:
     return jax.vmap(lambda t, state: spectral_radius(_next_generation(model.at(t), state)))(times, states)
 
 
-@quick_jit
+@model_jit
 def _growth_rate(model: Model, t: Array) -> Array:
     now, infected = model.at(t), diagram_of(model).infected
     shape = (len(infected), *model.population.shape)
@@ -121,4 +122,4 @@ def _all_susceptible(model: Model) -> dict[str, Array]:
 def _nan_if_invalid(model: Model, t: Array) -> Array:
     if t.ndim:
         raise ValueError(f"t must be one time, but has shape {t.shape}. Use ej.rt along a run.")
-    return jnp.where(is_valid(model, t[None]), 1.0, jnp.nan)
+    return poisoned(jnp.ones(()), is_valid(model, t[None]))

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..support.display import one_line
-from ..tracing.jaxprs import is_traced
+from ..tracing import constant, is_traced
 
 
 def as_array(name: str, value: Any) -> Array:
@@ -19,8 +18,7 @@ def as_array(name: str, value: Any) -> Array:
             raise TypeError
         if is_traced(value):
             return jnp.asarray(value, dtype=float)
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(np.asarray(value, dtype=jnp.result_type(float)))
+        return constant(np.asarray(value, dtype=jnp.result_type(float)))
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a number or a rectangular array of numbers, not {value!r}.") from None
 

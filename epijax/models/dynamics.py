@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..support.errors import unknown_name
-from ..tracing.jaxprs import tracing_advice
+from ..tracing import tracing_advice
 from .arrays import all_hold, non_negative
 from .flows import Diagram, Flow, Infection, own_rate
 from .model import Model, State, conditions_of

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..tracing.capture import Captured, capture
-from ..tracing.jaxprs import is_traced
+from ..tracing import Captured, capture, is_traced
 from .arrays import Condition, as_array, ascending, describe, enforce
 from .labels import Labels, group_order, in_group_order, labels_of, unlabelled
 

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..support.running import on_threads
-from ..tracing.capture import Captured, capture
-from ..tracing.compilation import compiled
+from ..tracing import Captured, capture, compiled
 from .space import Space
 
 _MEMORY = 20

@@ -1,28 +1,33 @@
 """Integration with error control, by `diffrax.diffeqsolve`."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..models import Model
-from ..models.dynamics import start_state, vector_field
-from ..tracing.forward import jvp_by_jacobian
-from ..tracing.small_loops import as_one_kernel
-from ..tracing.streamline import streamlined
-from .jumps import during, jump_times, merge_jumps
+from ..models.dynamics import diagram_of, start_state, vector_field
+from ..models.schedules import Function, schedules_in
+from ..tracing import as_one_kernel, is_tuning_on, jvp_by_jacobian, streamlined
+from .control import RelativeControl, Scales, Watch
+from .jumps import bend_times, during, jump_times, merge_jumps
 from .status import Status, first_failure
 
 _FIRST_STEP = 0.01
+_SHORTEST_EVENT = 1.0  # Days. No step is longer if a rate is a function of time, whose changes are not declared.
+_OUTPUTS_PER_BLOCK = 256
 _MOST_FORWARD_INPUTS = 64
+_MOST_BUDGETS = 16  # Reverse mode needs a bound on the steps, and each factor of 16 lengthens its compilation.
 
 
 class Adaptive(eqx.Module):
-    """One solve for each interval between jumps."""
+    """One solve for each interval between the schedules' knots. `atol` is zero unless the user gave one."""
 
     solver: diffrax.AbstractSolver
     rtol: float
@@ -32,74 +37,147 @@ class Adaptive(eqx.Module):
     def __call__(self, model: Model, times: Array) -> tuple[dict[str, Array], Array]:
         return _integrate((model, times), self)
 
-    def forward(self, problem: tuple[Model, Array]) -> tuple[dict[str, Array], Array]:
-        """The solve, with derivatives in forward mode only."""
-        return as_one_kernel(lambda model, times: self.through_jumps(model, times, diffrax.ForwardMode()), *problem)
 
-    def through_jumps(self, model: Model, times: Array, adjoint: Any) -> tuple[dict[str, Array], Array]:
-        knots, places = merge_jumps(jnp.array([0.0, times[-1]]), jump_times(model))
+class _Progress(NamedTuple):
+    """The state, with a row for each series; the outputs so far, as (block, time, ...); and how it has gone."""
+
+    state: Array
+    saved: Array
+    watch: Watch
+
+
+class _Integration:
+    """A run. Outputs are taken a block at a time, so that a long run with many jumps costs only their sum."""
+
+    def __init__(self, method: Adaptive, adjoint: Any, is_differentiated: bool, model: Model, times: Array) -> None:
+        self.method, self.adjoint, self.is_differentiated = method, adjoint, is_differentiated
+        self.model, self.times = model, times
         start = start_state(model)
-        names = sorted(start)
+        self.names = list(start)
+        self.start = jnp.stack(list(start.values()))
+        self.scales = Scales.of(self.start)
+        width = min(times.size, _OUTPUTS_PER_BLOCK)
+        self.blocks = jnp.concatenate([times, jnp.full(-times.size % width, times[-1])]).reshape(-1, width)
 
-        def interval(carry: Any, bounds: Any) -> Any:
-            (state, saved, status), (number, t0, t1) = carry, bounds
-            held = during(model, number, places[2:])
-            states, failure = streamlined(functools.partial(self._solve, names, adjoint), held, state, t0, t1, times)
-            inside = ((times > t0) & (times <= t1)).reshape(-1, *[1] * state.ndim)
-            status = first_failure((status == Status.OK.value, status), (False, failure))
-            return (states[-1], jnp.where(inside, states[:-1], saved), status), None
+    def run(self) -> tuple[dict[str, Array], Array]:
+        ends, jumps = jnp.append(0.0, self.blocks[:, -1]), jump_times(self.model)
+        knots, places = merge_jumps(ends, jnp.concatenate([jumps, bend_times(self.model)]))
+        first_of_block, first_after_jump = places[: ends.size - 1], places[ends.size :][: jumps.size]
 
-        state = jnp.stack([start[name] for name in names])
-        carry = (state, jnp.broadcast_to(state, (times.size, *state.shape)), jnp.int32(Status.OK.value))
-        (_, saved, status), _ = lax.scan(interval, carry, (jnp.arange(knots.size - 1), knots[:-1], knots[1:]))
-        return {name: saved[:, row] for row, name in enumerate(names)}, status
+        def interval(progress: _Progress, bounds: tuple[Array, Array, Array]) -> tuple[_Progress, None]:
+            number, t0, t1 = bounds
+            block = 0 if len(self.blocks) == 1 else jnp.sum(number >= first_of_block) - 1
+            times, held = self.blocks[block], during(self.model, number, first_after_jump)
+            states, watch = streamlined(self._solve, held, progress.state, progress.watch, t0, t1, times)
+            is_due = ((times > t0) | (number == first_of_block[block])) & (times <= t1)
+            outputs = jnp.where(is_due.reshape(-1, *[1] * self.start.ndim), states[:-1], progress.saved[block])
+            saved = lax.dynamic_update_index_in_dim(progress.saved, outputs, block, 0)
+            return _Progress(states[-1], saved, watch), None
+
+        blank = jnp.zeros((*self.blocks.shape, *self.start.shape))
+        start = _Progress(self.start, blank, Watch.at_start(self.start, self.scales))
+        end, _ = lax.scan(interval, start, (jnp.arange(knots.size - 1), knots[:-1], knots[1:]))
+        saved = lax.collapse(end.saved, 0, 2)[: self.times.size]
+        saved = jnp.where((saved < 0) & (saved > -self.scales.faint), -saved, saved)  # Only its size means anything.
+        return {name: saved[:, row] for row, name in enumerate(self.names)}, end.watch.status
 
     def _solve(
-        self, names: list[str], adjoint: Any, model: Model, state: Array, t0: Array, t1: Array, times: Array
-    ) -> tuple[Array, Array]:
+        self, model: Model, state: Array, watch: Watch, t0: Array, t1: Array, times: Array
+    ) -> tuple[Array, Watch]:
         """The state at each of `times` that lies in the interval, and at its end.
 
         The interval is mapped onto [0, 1], so that one of no length is no special case.
         """
         length = t1 - t0
 
+        def change(t: Any, state: Array) -> Array:
+            rates = vector_field(model.at(t), dict(zip(self.names, state, strict=True)))
+            return jnp.stack([rates[name] for name in self.names])
+
         def field(fraction: Any, state: Array, _: Any) -> Array:
-            change = vector_field(model.at(t0 + fraction * length), dict(zip(names, state, strict=True)))
-            return length * jnp.stack([change[name] for name in names])
+            rates = change(t0 + fraction * length, state)
+            return length * (rates + jnp.where(rates < 0, self.scales.trickle, 0))
 
         fractions = (times - t0) / jnp.where(length > 0, length, 1)
         fractions = jnp.where(fractions > 0, jnp.where(times <= t1, fractions, 1), 0)
+        control = self._control(t0, t1, self._longest_step(functools.partial(change, t0), state))
+        is_bounded = isinstance(self.adjoint, diffrax.DirectAdjoint)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
-            self.solver,
+            self.method.solver,
             t0=0.0,
             t1=1.0,
-            dt0=lax.stop_gradient(_FIRST_STEP / jnp.fmax(length, _FIRST_STEP)),
+            dt0=jnp.fmin(_FIRST_STEP / control.length, 1),
             y0=state,
-            saveat=diffrax.SaveAt(ts=jnp.append(fractions, 1.0)),
-            stepsize_controller=diffrax.PIDController(self.rtol, self.atol),
-            max_steps=self.max_steps,
-            adjoint=adjoint,
+            saveat=diffrax.SaveAt(ts=jnp.append(fractions, 1.0), controller_state=True),
+            stepsize_controller=control,
+            controller_state=watch._replace(steps=jnp.int32(0)),
+            max_steps=_MOST_BUDGETS * self.method.max_steps if is_bounded else None,
+            adjoint=self.adjoint,
             throw=False,
         )
         states: Any = solution.ys
-        return states, first_failure(
+        later: Any = solution.controller_state
+        status = first_failure(
+            (watch.status == Status.OK.value, watch.status),
+            (later.status == Status.OK.value, later.status),
             (solution.result != diffrax.RESULTS.max_steps_reached, Status.TOO_MANY_STEPS),
             ((solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(states[-1])), Status.NOT_FINITE),
         )
+        return states, later._replace(status=status)
+
+    def _control(self, t0: Array, t1: Array, longest: Array) -> RelativeControl:
+        method = self.method
+        t0, t1 = lax.stop_gradient((t0, t1))
+        return RelativeControl(
+            rtol=method.rtol,
+            atol=method.atol or method.rtol * 1e-2 * self.scales.seed,
+            absolute=method.atol,
+            max_steps=method.max_steps,
+            compartments=len(self.model.compartments),
+            scales=self.scales,
+            length=t1 - t0,
+            shortest=jnp.maximum(method.rtol / 10, 8 * float(jnp.finfo(t1.dtype).eps) * t1),
+            longest=longest,
+        )
+
+    def _longest_step(self, change: Callable[[Array], Array], state: Array) -> Array:
+        """A bound on the step, for what the error estimate cannot see."""
+        has_function = any(isinstance(schedule, Function) for schedule in schedules_in(self.model))
+        longest = jnp.asarray(_SHORTEST_EVENT if has_function else np.inf, dtype=state.dtype)
+        if not self.is_differentiated:
+            return longest
+        # Where nobody is infected nothing moves, but the derivative in a seed grows as an epidemic would.
+        state, is_infected = lax.stop_gradient(state), np.isin(self.names, diagram_of(self.model).infected)
+        seeds = jnp.broadcast_to(is_infected.reshape(-1, *[1] * (state.ndim - 1)), state.shape)
+        rates, response = lax.stop_gradient(jax.jvp(change, (state,), (seeds.astype(state.dtype),)))
+        is_idle = jnp.any(jnp.all(~seeds | ((state == 0) & (rates == 0)), axis=0))
+        return jnp.where(is_idle, jnp.fmin(longest, 0.2 / jnp.abs(response).max()), longest)
+
+
+def _forward(method: Adaptive, is_differentiated: bool, problem: tuple[Model, Array]) -> tuple[dict[str, Array], Array]:
+    """The solve, with derivatives in forward mode only."""
+
+    def solve(model: Model, times: Array) -> tuple[dict[str, Array], Array]:
+        return _Integration(method, diffrax.ForwardMode(), is_differentiated, model, times).run()
+
+    return as_one_kernel(solve, *problem)
 
 
 @eqx.filter_custom_jvp
 def _integrate(problem: tuple[Model, Array], method: Adaptive) -> tuple[dict[str, Array], Array]:
-    return method.forward(problem)
+    return _forward(method, False, problem)
 
 
 @_integrate.def_jvp
 def _integrate_jvp(primals: Any, tangents: Any) -> Any:
     (problem, method), tangent = primals, tangents[0]
-    if 0 < sum(leaf.size for leaf in jax.tree.leaves(tangent)) <= _MOST_FORWARD_INPUTS:
-        return jvp_by_jacobian(method.forward, problem, tangent)
+    moving = sum(leaf.size for leaf in jax.tree.leaves(tangent))
+    if is_tuning_on() and 0 < moving <= _MOST_FORWARD_INPUTS:
+        return jvp_by_jacobian(functools.partial(_forward, method, True), problem, tangent)
+
     # Of diffrax's adjoints only this one has both modes to any order. It takes several times as long to compile.
-    return eqx.filter_jvp(
-        lambda problem: method.through_jumps(*problem, diffrax.DirectAdjoint()), (problem,), (tangent,)
-    )
+    def reversible(problem: tuple[Model, Array]) -> tuple[dict[str, Array], Array]:
+        return _Integration(method, diffrax.DirectAdjoint(), True, *problem).run()
+
+    return eqx.filter_jvp(reversible, (problem,), (tangent,))

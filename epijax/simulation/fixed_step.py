@@ -13,8 +13,7 @@ from jax import Array, lax
 
 from ..models import Model
 from ..models.dynamics import exit_rates, start_state, vector_field
-from ..tracing.jaxprs import is_traced
-from ..tracing.small_loops import as_one_kernel
+from ..tracing import as_one_kernel, is_traced
 from .jumps import during, jump_times, merge_jumps, steps_in
 from .status import Status, first_failure
 

@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..models import Model, Step
+from ..models import Model, Smooth, Step
 from ..models.schedules import schedules_in
+
+_MOST_COMPARISONS = 2**16
 
 
 def steps_in(model: Model) -> list[Step]:
@@ -24,9 +26,20 @@ def jump_times(model: Model) -> Array:
     return jnp.concatenate([jnp.zeros(0), *(step.times for step in steps_in(model))])
 
 
+def bend_times(model: Model) -> Array:
+    """Where each change of a `Smooth` begins and ends. A step across both could miss it altogether."""
+    smooths = [schedule for schedule in schedules_in(model) if isinstance(schedule, Smooth)]
+    edges = [smooth.times + side * smooth.width for smooth in smooths for side in (-0.5, 0.5)]
+    return jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(0), *edges]))
+
+
 def merge_jumps(knots: Array, jumps: Array) -> tuple[Array, Array]:
     """Sorted `knots` with `jumps` cut in, and where each knot and then each jump went. A tie puts the knot first."""
     jumps = jnp.where(jumps < knots[0], knots[0], jnp.where(jumps > knots[-1], knots[-1], jumps))
+    if jumps.size * (jumps.size + knots.size) > _MOST_COMPARISONS:
+        both = jnp.concatenate([knots, jumps])
+        order = jnp.argsort(both, stable=True)
+        return both[order], jnp.argsort(order)
     # Ranks by counting. Unlike a sort, that batches well and differentiates without a scatter.
     order = jnp.arange(jumps.size)
     earlier = jnp.where(

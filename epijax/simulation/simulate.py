@@ -10,15 +10,15 @@ from jax import Array
 
 from ..models import Model
 from ..models.arrays import Condition, all_hold, as_array, ascending, enforce, non_negative
+from ..models.declaration import model_jit
 from ..models.dynamics import is_valid, series_names
 from ..models.model import group_labels, require_model
 from ..support.errors import require_count, require_positive
-from ..tracing.compilation import quick_jit
-from ..tracing.jaxprs import is_traced
+from ..tracing import is_traced
 from .adaptive import Adaptive
 from .fixed_step import FixedStep
 from .rk4 import RK4
-from .status import Status, first_failure, poison, report
+from .status import Status, first_failure, reported
 from .trajectory import Trajectory
 
 _FEWEST_SAMPLES = 64  # The times at which a function of time is checked.
@@ -38,7 +38,7 @@ def simulate(
     """Integrate a model from t = 0.
 
     It works under `jit`, `vmap` and derivatives of any order, in every rate, the initial state and a `Step`'s times.
-    A jump inside a function of time is invisible to the solver, and the derivative in its time is zero: use `Step`.
+    A function of time is looked at every day. The derivative in the time of a jump inside one is zero: use `Step`.
 
     Example:
         `ej.simulate(model, 200)["I"]`
@@ -50,8 +50,8 @@ def simulate(
             not controlled. They also end on each output time and each jump. Without `dt` the steps are adaptive.
         solver: a diffrax solver. The default is Tsit5, or with `dt` the classical Runge-Kutta method.
         rtol: the relative tolerance of adaptive steps: 1e-8, or 1e-5 in float32.
-        atol: their absolute tolerance, in people: 1e-10, or 1e-6 in float32.
-        max_steps: the most adaptive steps between two jumps.
+        atol: an absolute tolerance, in people. By default there is none, since an epidemic grows back from any size.
+        max_steps: the most adaptive steps between two jumps. Each 100 days that are covered earn as many again.
         throw: whether to raise `SolveError` if the solve fails. Under `jit` and `vmap` nothing can be raised. There,
             and with `throw=False`, the result's `status` says why and its values are NaN.
     """
@@ -70,12 +70,10 @@ def simulate(
         )
     else:
         method = FixedStep.plan(model, np.asarray(times, dtype=float), require_positive("dt", dt), solver or RK4())
-    run = _run(method, model, times)
-    report(run, throw)
-    return run
+    return reported(_run(method, model, times), throw)
 
 
-@quick_jit
+@model_jit
 def _run(method: Adaptive | FixedStep, model: Model, times: Array) -> Trajectory:
     sampled = times if times.size >= _FEWEST_SAMPLES else jnp.linspace(0, times[-1], _FEWEST_SAMPLES)
     valid = is_valid(model, sampled) & all_hold(_time_conditions(times))
@@ -83,16 +81,16 @@ def _run(method: Adaptive | FixedStep, model: Model, times: Array) -> Trajectory
     states, status = method(model, jnp.where(valid, times, 0) if isinstance(method, Adaptive) else times)
     status = first_failure((valid, Status.INVALID_INPUT), (False, status))
     derived = jax.vmap(lambda t, state: dict(model.at(t).derived(state)))(times, states)
-    series = poison(states | derived, status)
+    series = states | derived
     return Trajectory(status, series, series_names(model), model.compartments, group_labels(model), times)
 
 
 def _adaptive(solver: diffrax.AbstractSolver, rtol: float | None, atol: float | None, max_steps: int) -> Adaptive:
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise ValueError(f"{type(solver).__name__} has no error estimate, so it needs a fixed step: pass dt=.")
-    default_rtol, default_atol = (1e-8, 1e-10) if jnp.result_type(float) == jnp.float64 else (1e-5, 1e-6)
+    default_rtol = 1e-8 if jnp.result_type(float) == jnp.float64 else 1e-5
     rtol = default_rtol if rtol is None else require_positive("rtol", rtol)
-    atol = default_atol if atol is None else require_positive("atol", atol)
+    atol = 0.0 if atol is None else require_positive("atol", atol)
     return Adaptive(solver, rtol, atol, require_count("max_steps", max_steps))
 
 

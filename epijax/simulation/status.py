@@ -1,19 +1,18 @@
 """How a solve says that it failed, in compiled code too."""
 
 import enum
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
 
 from ..support.errors import SolveError
-from ..tracing.jaxprs import is_traced
+from ..tracing import flagged, is_traced
 
-SUCCESS_FLAG = "epijax_solve_succeeded"
+Result = TypeVar("Result", bound="Solved")
 
 
 class Status(enum.IntEnum):
@@ -25,6 +24,8 @@ class Status(enum.IntEnum):
     TOO_MANY_STEPS = 3
     NOT_FINITE = 4
     NOT_CONVERGED = 5
+    NEGATIVE = 6
+    UNDERFLOW = 7
 
 
 _MESSAGES = {
@@ -38,10 +39,20 @@ _MESSAGES = {
     ),
     Status.TOO_MANY_STEPS: (
         "The solver ran out of steps. Check for a rate that is far too large (density mixing wants beta per person). "
-        "If the model is stiff, pass solver=diffrax.Kvaerno5(); if the run is very long, raise max_steps."
+        "If the model is stiff, pass solver=diffrax.Kvaerno5(); otherwise raise max_steps."
     ),
     Status.NOT_FINITE: "The solution is not finite. Check the rates, and for a final size that every infection ends.",
     Status.NOT_CONVERGED: "The iteration did not converge.",
+    Status.NEGATIVE: (
+        "A compartment turned negative: a flow took out more people than there were, or a rate was negative. For so "
+        "many people a day, write the rate as count / jnp.maximum(state['S'], count), which eases off as S runs out. "
+        "If you gave atol, leave it out."
+    ),
+    Status.UNDERFLOW: (
+        "A count fell further than floats can follow, and then grew back, so the time of its return is unknown. A real "
+        "infection would have died out: bring it back by imports, as in ej.Flow('S', 'I', 1e-9). "
+        "In float32, try float64."
+    ),
 }
 
 
@@ -49,6 +60,7 @@ class Solved(eqx.Module):
     """A result with a status. Where the solve failed, every value and every derivative is NaN."""
 
     status: Array
+    _series: dict[str, Array]
 
     @property
     def ok(self) -> Array:
@@ -70,18 +82,18 @@ def first_failure(*checks: tuple[Any, Any]) -> Array:
     return status
 
 
-def poison(tree: Any, status: Array) -> Any:
-    """NaN in place of a failed solve. A product, as `where` would leave a derivative of zero."""
-    factor = jnp.where(status == Status.OK.value, 1.0, jnp.nan)
+def reported(result: Result, throw: bool) -> Result:
+    """Raise for a failure that can be seen. Any other turns the result's values to NaN."""
+    if not is_traced(result.status):
+        if not np.any(np.asarray(result.status)):
+            return result
+        if throw:
+            raise SolveError(result.message)
+    return eqx.tree_at(lambda result: result._series, result, poisoned(result._series, result.ok))
+
+
+@jax.jit
+def poisoned(tree: Any, ok: Array) -> Any:
+    """NaN unless `ok`, with a flag that `sweep` looks for. A product, as `where` would leave a derivative of zero."""
+    factor = jnp.where(flagged(ok), 1.0, jnp.nan)
     return jax.tree.map(lambda leaf: leaf * factor, tree)
-
-
-def report(result: Solved, throw: bool) -> None:
-    """Raise for a failure that can be seen. Under a trace, leave a flag that `sweep` looks for.
-
-    The flag catches what NaN cannot, such as the argmax of a failed run.
-    """
-    if is_traced(result.status):
-        checkpoint_name(result.ok, SUCCESS_FLAG)
-    elif throw and np.any(np.asarray(result.status)):
-        raise SolveError(result.message)

@@ -13,7 +13,7 @@ from ..models.labels import group_position
 from ..support.display import Tabulated
 from ..support.errors import unknown_name
 from ..support.messages import abridged
-from ..tracing.jaxprs import is_traced
+from ..tracing import is_traced
 from .status import Solved
 
 if TYPE_CHECKING:
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 class SeriesByName(Tabulated, Solved):
     """A solve's series, looked up as `result["I"]`, or for one group as `result["I", "Manhattan"]`."""
 
-    _series: dict[str, Array]
     names: tuple[str, ...] = eqx.field(static=True)
     compartments: tuple[str, ...] = eqx.field(static=True)
     groups: tuple[str | int, ...] | None = eqx.field(static=True)

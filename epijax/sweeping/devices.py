@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..support.running import core_count, on_threads
-from ..tracing.compilation import compiled
+from ..tracing import compiled, default_device
 from .job import Job
 from .kernel import run_blocks
 
@@ -17,7 +17,7 @@ class LocalRunner:
 
     def __init__(self, job: Job) -> None:
         self.tiling = job.tiling
-        self.devices = jax.local_devices()[: job.tiling.chunks]
+        self.devices = jax.local_devices(backend=default_device().platform)[: job.tiling.chunks]
         # Indices and sums are 64-bit whatever the function's own precision.
         with jax.enable_x64(True):
             zero = np.int64(0)

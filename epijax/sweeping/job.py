@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..support.errors import check_keywords
-from ..tracing.capture import Captured, capture, digest_of_arrays
+from ..tracing import Captured, capture, digest_of_arrays
 from .grid import Grid, Tiling
 from .reducers import Reducer
 from .tuning import choose_tiling

@@ -5,11 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..tracing.fusion import stored
-from ..tracing.lanes import map_lanes
+from ..tracing import Captured, map_lanes, stored, with_success
 from .job import Job
 from .reducers.base import NO_INDEX, Block
-from .success import with_success
 
 
 def run_blocks(job: Job, first: Array, count: Array) -> dict[str, Any]:
@@ -68,7 +66,7 @@ def _evaluate(job: Job, places: list[Array]) -> tuple[dict[str, Array], Array, d
     unshared = {name: not is_shared for name, is_shared in shared.items()}
 
     def at_point(point: dict[str, Array], _: dict[str, Array]) -> dict[str, Array]:
-        outputs, solved = with_success(job.fn, point)
+        outputs, solved = with_success(Captured.__call__, job.fn, point)
         return {name: jnp.where(solved, value, jnp.nan) for name, value in outputs.items()}
 
     def judge(point: dict[str, Array], outputs: dict[str, Array]) -> tuple[Array, dict[str, Array]]:

@@ -10,10 +10,10 @@ import jax
 
 from ..tracing.capture import Captured
 from ..tracing.dependence import loop_inputs, operation_count
+from ..tracing.flags import with_success
 from ..tracing.jaxprs import LOOPS, Equation, array_sizes, inner_equations, pruned, trace, walk
 from ..tracing.lanes import can_look_inside
 from .grid import Grid, Tiling
-from .success import with_success
 
 # Points in a block. On a CPU its loop should stay in the first-level cache; an accelerator needs filling.
 _CPU_LANES, _CPU_LOOP_VALUES, _CPU_POINTS, _ACCELERATOR_POINTS = (32, 256), 2**13, 2048, 2**17
@@ -36,7 +36,7 @@ def choose_tiling(fn: Captured, grid: Grid, block_size: int | None, platform: st
 def _choose_tiling(structure: Any, shapes: Any, block_size: int | None, kind: str, is_reduced: bool) -> Tiling:
     fn, grid = structure.unflatten(shapes)
     point = grid.point_shapes()
-    jaxpr = pruned(trace(with_success, fn, point)[0])
+    jaxpr = pruned(trace(functools.partial(with_success, Captured.__call__), fn, point)[0])
     equations = [inner for equation in jaxpr.jaxpr.eqns for inner in walk(equation)]
 
     def fed_to_loops(dimension: int) -> list[tuple[int, ...]]:

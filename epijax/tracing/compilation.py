@@ -4,7 +4,7 @@ import functools
 import math
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from . import switch
 from .fusion import with_fused_loops
-from .jaxprs import is_tracing, sharding_on, walk
+from .jaxprs import is_tracing, walk
+from .placement import Device, device_of, devices_holding, sharding_on, without_mesh
 from .primitives import LAPACK
 
 # The older emitters, which later versions drop, compile a third faster.
@@ -22,31 +24,46 @@ _CPU_OPTIONS = _QUICK_OPTIONS | {"xla_cpu_prefer_vector_width": 512, "xla_cpu_ex
 _using_lapack = threading.Lock()
 
 
-def compiled(fn: Callable[..., Any], *args: Any, device: Any = None) -> Callable[..., Any]:
+def compiled(fn: Callable[..., Any], *args: Any, device: Device | None = None) -> Callable[..., Any]:
     """`fn` compiled for arguments like `args`, from a cache. It can be called, but not differentiated or batched.
 
-    As with `jax.jit`, `fn` must get all that may change through its arguments.
+    As with `jax.jit`, `fn` must get all that may change through its arguments, and it runs where they are.
     """
     leaves, structure = jax.tree.flatten(args)
-    device = device or jax.local_devices()[0]
+    device = device or device_of(leaves)
     placement = sharding_on(device)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=placement) for leaf in leaves)
-    return _compile(fn, structure, shapes, device, jnp.result_type(float))
+    settings = (jnp.result_type(float), switch.is_on(), _takes_hints(device))
+    with without_mesh():
+        executable = _compile(fn, structure, shapes, device, settings)
+    if devices_holding(leaves) <= {device} and jax.sharding.get_abstract_mesh().empty:
+        return executable
+
+    def gathering(*args: Any) -> Any:
+        with without_mesh():
+            return executable(*jax.device_put(args, device))
+
+    return gathering
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(fn: Callable[..., Any], structure: Any, shapes: Any, device: Any, precision: Any) -> Callable[..., Any]:
+def _compile(fn: Callable[..., Any], structure: Any, shapes: Any, device: Device, settings: Any) -> Callable[..., Any]:
+    """`settings` are what else the trace depends on. They only keep the cache's entries apart."""
     args = structure.unflatten(shapes)
     with jax.default_device(device):
-        if device.platform == "cpu":
+        if _takes_hints(device):
             try:
                 return _executable(jax.jit(with_fused_loops(fn), compiler_options=_CPU_OPTIONS).trace(*args), device)
             except jax.errors.JaxRuntimeError as error:
                 warnings.warn(f"XLA refused the CPU tuning, so this runs more slowly: {error}", stacklevel=2)
-        return _executable(jax.jit(fn).trace(*args), device)
+        return _executable(jax.jit(lambda *args: fn(*args)).trace(*args), device)
 
 
-def _executable(traced: Any, device: Any) -> Callable[..., Any]:
+def _takes_hints(device: Device) -> bool:
+    return device.platform == "cpu" and switch.may_use_internals()
+
+
+def _executable(traced: Any, device: Device) -> Callable[..., Any]:
     executable = traced.lower().compile()
     equations = (inner for equation in traced.jaxpr.eqns for inner in walk(equation))
     if device.platform != "cpu" or not any(map(_is_batched_lapack, equations)):
@@ -64,11 +81,27 @@ def _is_batched_lapack(equation: Any) -> bool:
     return equation.primitive.name in LAPACK and math.prod(equation.invars[0].aval.shape[:-2]) > 1
 
 
-def quick_jit(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`eqx.filter_jit`, with the CPU's compiler options if the call is not part of a larger program."""
+def quick_jit(fn: Callable[..., Any], key: Callable[..., Hashable] = lambda *args: None) -> Callable[..., Any]:
+    """`eqx.filter_jit`, with the CPU's compiler options if the call is not part of a larger program.
+
+    `fn` is traced again whenever `key` of its arguments changes.
+    """
+
+    def keyed(_: Any, *args: Any) -> Any:
+        return fn(*args)
+
+    keyed.__name__ = fn.__name__
     options: Any = {"compiler_options": _QUICK_OPTIONS}
-    nested, alone = eqx.filter_jit(fn), eqx.filter_jit(fn, **options)
-    return functools.wraps(fn)(lambda *args: (nested if is_tracing() else alone)(*args))
+    plain = eqx.filter_jit(keyed)
+    tuned = eqx.filter_jit(keyed, **options)
+
+    @functools.wraps(fn)
+    def call(*args: Any) -> Any:
+        is_tuned = not is_tracing() and _takes_hints(device_of(args))
+        settings = (switch.is_on(), switch.may_use_internals(), key(*args))
+        return (tuned if is_tuned else plain)(settings, *args)
+
+    return call
 
 
 def run_compiled(fn: Callable[..., Any], *args: Any) -> Any:

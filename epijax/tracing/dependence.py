@@ -1,58 +1,56 @@
 """Which values in a jaxpr depend on which of its inputs, and roughly what the jaxpr costs."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from .jaxprs import (
-    LOOPS,
-    Equation,
-    Jaxpr,
-    array_sizes,
-    callee,
-    evaluate,
-    inner_equations,
-    split_scan,
-    split_while,
-    walk,
-)
+from .interpreter import Interpreter, Scan, While
+from .jaxprs import LOOPS, Equation, Jaxpr, array_sizes, callee, inner_equations, walk
 
 _GUESSED_TRIPS = 30
 
 
+class Dependence(Interpreter):
+    """Its values are flags: whether each array depends on a marked input."""
+
+    def constant(self, array: Any) -> bool:
+        return False
+
+    def enters(self, equation: Equation, operands: list[bool]) -> bool:
+        return any(operands)
+
+    def primitive(self, equation: Equation, operands: list[bool]) -> list[bool]:
+        return [any(operands)] * len(equation.outvars)
+
+    def scan(self, loop: Scan) -> list[bool]:
+        def step(carry: list[bool]) -> list[bool]:
+            return self.run(loop.body, [*loop.constants, *carry, *loop.scanned])
+
+        carry = _settled(step, loop.carry)
+        return [*carry, *step(carry)[len(carry) :]]
+
+    def while_loop(self, loop: While) -> list[bool]:
+        def step(carry: list[bool]) -> list[bool]:
+            (stops_apart,) = self.run(loop.test, [*loop.test_constants, *carry])
+            return [stops_apart or flag for flag in self.run(loop.body, [*loop.constants, *carry])]
+
+        return _settled(step, loop.carry)
+
+    def switch(self, index: bool, branches: Sequence[Jaxpr], operands: list[bool]) -> list[bool]:
+        by_branch = [self.run(branch, operands) for branch in branches]
+        return [index or any(flags) for flags in zip(*by_branch, strict=True)]
+
+
 def dependent_outputs(jaxpr: Jaxpr, marked: Sequence[bool]) -> list[bool]:
     """For each output, whether it depends on a marked input."""
-    return evaluate(jaxpr, marked, _propagate, constant=lambda _: False)
-
-
-def dependent_carry(loop: Equation, marked: Sequence[bool]) -> list[bool]:
-    """For each value that a loop carries, whether it ever comes to depend on a marked operand."""
-    if loop.primitive.name == "scan":
-        (constants, carry, scanned), body, test = split_scan(loop, marked), loop.params["jaxpr"], None
-    else:
-        (test, constants, carry), body, scanned = split_while(loop, marked), loop.params["body_jaxpr"], []
-    while True:
-        after = dependent_outputs(body, [*constants, *carry, *scanned])
-        stops_apart = test is not None and dependent_outputs(loop.params["cond_jaxpr"], [*test, *carry])[0]
-        grown = [was or now or stops_apart for was, now in zip(carry, after, strict=False)]
-        if grown == carry:
-            return carry
-        carry = grown
+    return Dependence().run(jaxpr, marked)
 
 
 def loop_inputs(jaxpr: Jaxpr, marked: Sequence[bool]) -> list[tuple[int, ...]]:
     """The shapes of the values that depend on a marked input and feed a loop, such as an integration."""
-    shapes: list[tuple[int, ...]] = []
-
-    def watch(equation: Equation, operands: list[bool]) -> Sequence[bool]:
-        if (called := callee(equation)) is not None:
-            return evaluate(called, operands, watch, constant=lambda _: False)
-        if any(operands) and any(inner.primitive.name in LOOPS for inner in walk(equation)):
-            shapes.extend(getattr(atom.aval, "shape", ()) for atom in itertools.compress(equation.invars, operands))
-        return _propagate(equation, operands)
-
-    evaluate(jaxpr, marked, watch, constant=lambda _: False)
-    return shapes
+    watcher = _LoopInputs()
+    watcher.run(jaxpr, marked)
+    return watcher.shapes
 
 
 def operation_count(equations: Sequence[Any]) -> int:
@@ -65,14 +63,22 @@ def operation_count(equations: Sequence[Any]) -> int:
     return total
 
 
-def _propagate(equation: Equation, operands: list[bool]) -> Sequence[bool]:
-    if any(operands):
-        if (called := callee(equation)) is not None:
-            return dependent_outputs(called, operands)
-        if equation.primitive.name == "while":
-            return dependent_carry(equation, operands)
-        if equation.primitive.name == "scan":
-            constants, _, scanned = split_scan(equation, operands)
-            carry = dependent_carry(equation, operands)
-            return [*carry, *dependent_outputs(equation.params["jaxpr"], [*constants, *carry, *scanned])[len(carry) :]]
-    return [any(operands)] * len(equation.outvars)
+class _LoopInputs(Dependence):
+    def __init__(self) -> None:
+        self.shapes: list[tuple[int, ...]] = []
+
+    def equation(self, equation: Equation, operands: list[bool]) -> Sequence[bool]:
+        if callee(equation) is not None:
+            return super().equation(equation, operands)
+        if any(operands) and any(inner.primitive.name in LOOPS for inner in walk(equation)):
+            self.shapes += [getattr(atom.aval, "shape", ()) for atom in itertools.compress(equation.invars, operands)]
+        return Dependence().equation(equation, operands)
+
+
+def _settled(step: Callable[[list[bool]], list[bool]], carry: list[bool]) -> list[bool]:
+    """The flags of a loop's carry, once further steps mark no more of it."""
+    while True:
+        grown = [was or now for was, now in zip(carry, step(carry), strict=False)]
+        if grown == carry:
+            return carry
+        carry = grown

@@ -4,15 +4,16 @@ Its runtime dispatches each operation of a loop body on its own, which costs far
 ODE. It does compile the very smallest loops whole. Marking a call as it marks those extends that to ours.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
-from .jaxprs import LOOPS, Equation, array_sizes, bind, callee, evaluate, pruned, trace, walk
+from . import placement, switch
+from .interpreter import Interpreter
+from .jaxprs import LOOPS, Equation, Jaxpr, array_sizes, bind, callee, pruned, walk
 from .primitives import ELEMENTWISE, LARGEST_FUSED_PRODUCT, NOT_INLINED, ONE_KERNEL, REDUCTIONS
 
 # What the whole-loop emitter is known to handle once XLA's libraries are turned off, as `compiled` has them.
@@ -32,50 +33,52 @@ def stored(tree: Any) -> Any:
     XLA otherwise repeats cheap arithmetic in each reader, and for each element of a broadcast. On the CPU it drops
     `lax.optimization_barrier` too early to stop that.
     """
-    if jax.default_backend() != "cpu":
+    if not switch.is_on():
+        return tree
+    if placement.default_device().platform != "cpu" or not switch.may_use_internals():
         return lax.optimization_barrier(tree)
     return _call_with(NOT_INLINED, lambda tree: jax.tree.map(jnp.copy, tree))(tree)
 
 
+def as_one_kernel(loop: Callable[..., Any], *args: Any) -> Any:
+    """`loop(*args)`, for users' own programs. All that may be differentiated must be among the arguments."""
+    if jax.__version_info__ >= (0, 11) or not switch.may_use_internals():
+        return loop(*args)
+    from .small_loops import marked_call  # Even its imports are of JAX's internals.
+
+    return marked_call(loop, *args)
+
+
 def with_fused_loops(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn` with each loop marked that can be. It must not be transformed any further."""
+    return lambda *args: _Fusion()(fn, *args)
 
-    def fused(*args: Any) -> Any:
-        jaxpr, outputs = trace(fn, *args)
-        return jax.tree.structure(outputs).unflatten(evaluate(pruned(jaxpr), jax.tree.leaves(args), _fuse))
 
-    return fused
+class _Fusion(Interpreter):
+    def prepared(self, jaxpr: Jaxpr) -> Jaxpr:
+        return pruned(jaxpr)
+
+    def enters(self, equation: Equation, operands: list[Any]) -> bool:
+        return not _is_fusable(equation) and any(map(_is_fusable, walk(equation)))
+
+    def primitive(self, equation: Equation, operands: list[Any]) -> Sequence[Any]:
+        if not _is_fusable(equation):
+            return bind(equation, operands)
+        loop = _call_with(NOT_INLINED, lambda operands: bind(equation, operands))
+        return _call_with(ONE_KERNEL, loop)(lax.optimization_barrier(operands))
 
 
 def _call_with(attributes: dict[str, str], fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
     return lambda tree: set_xla_metadata(jax.jit(fn)(tree), **attributes)
 
 
-def _fuse(equation: Equation, operands: list[Any]) -> Any:
-    if not any(inner.primitive.name in LOOPS and _is_fusable(inner) for inner in walk(equation)):
-        return bind(equation, operands)
-    if equation.primitive.name in LOOPS and _is_fusable(equation):
-        loop = _call_with(NOT_INLINED, lambda operands: bind(equation, operands))
-        return _call_with(ONE_KERNEL, loop)(lax.optimization_barrier(operands))
-    if (jaxpr := callee(equation)) is not None:
-        return evaluate(jaxpr, operands, _fuse)
-    params = {key: _fuse_within(value) for key, value in equation.params.items()}
-    return bind(equation.replace(params=params), operands)
-
-
-def _fuse_within(param: Any) -> Any:
-    """The body of a loop or branch that cannot be fused itself, with the loops inside it fused."""
-    if type(param) is tuple:
-        return tuple(map(_fuse_within, param))
-    if not hasattr(param, "in_avals"):
-        return param
-    return trace(lambda *args: evaluate(param, args, _fuse), *param.in_avals)[0]
-
-
-def _is_fusable(loop: Equation) -> bool:
-    return all(
+def _is_fusable(equation: Equation) -> bool:
+    """Whether it is a loop that can be one kernel."""
+    return equation.primitive.name in LOOPS and all(
         inner.primitive.name in _FUSABLE
         or callee(inner) is not None
         or (inner.primitive.name == "dot_general" and max(array_sizes(inner)) <= LARGEST_FUSED_PRODUCT)
-        for inner in walk(loop)
+        for inner in walk(equation)
     )

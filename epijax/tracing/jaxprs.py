@@ -14,8 +14,9 @@ Jaxpr = Any  # A ClosedJaxpr, which later versions of JAX merge with Jaxpr.
 Rule = Callable[[Equation, list[Any]], Sequence[Any]]
 
 LOOPS = frozenset({"scan", "while"})
+CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _ADVICE = "epijax traces this code. Use jax.numpy for numpy, jnp.where for `if`, and .to_numpy() on pandas objects."
-_CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
+_CALLS = CUSTOM_RULES | {"jit", "closed_call"}
 
 
 def is_traced(tree: Any) -> bool:
@@ -48,12 +49,6 @@ def trace(fn: Callable[..., Any], *args: Any) -> tuple[Jaxpr, Any]:
         return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
 
 
-def sharding_on(device: Any) -> Any:
-    """The sharding of an array that lies whole on one device."""
-    name = "make_single_device_sharding"
-    return getattr(jax.sharding, name if hasattr(jax.sharding, name) else "SingleDeviceSharding")(device)
-
-
 def pruned(jaxpr: Jaxpr) -> Jaxpr:
     """The same function without the work that no output needs, such as the series of a run that nobody reads."""
     kept, _ = partial_eval.dce_jaxpr(jaxpr.jaxpr, [True] * len(jaxpr.jaxpr.outvars), instantiate=True)
@@ -82,16 +77,33 @@ def evaluate(
     return [read(atom) for atom in jaxpr.jaxpr.outvars]
 
 
+def closed(jaxpr: Any) -> Jaxpr:
+    return jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
+
+
 def callee(equation: Equation) -> Jaxpr | None:
     """The jaxpr that an equation merely calls, if that is all it does."""
-    if equation.primitive.name not in _CALLS:
-        return None
-    return equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
+    name, params = equation.primitive.name, equation.params
+    # Once differentiated, `jax.checkpoint` also keeps XLA from undoing it.
+    if name in _CALLS or (name == "remat2" and not params["differentiated"]):
+        return closed(params["jaxpr" if "jaxpr" in params else "call_jaxpr"])
+    return None
+
+
+def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
+    """The jaxprs among an equation's parameters, however deep in tuples they lie."""
+
+    def within(param: Any) -> list[Jaxpr]:
+        if isinstance(param, tuple | list):
+            return [jaxpr for item in param for jaxpr in within(item)]
+        return [closed(param)] if isinstance(param, core.ClosedJaxpr | core.Jaxpr) else []
+
+    return within(list(equation.params.values()))
 
 
 def inner_equations(equation: Equation) -> list[Equation]:
     """The equations one level inside a call, loop or branch."""
-    return [inner for jaxpr in core.jaxprs_in_params(equation.params) for inner in jaxpr.eqns]
+    return [inner for jaxpr in inner_jaxprs(equation) for inner in jaxpr.jaxpr.eqns]
 
 
 def walk(equation: Equation) -> Iterator[Equation]:
@@ -102,24 +114,14 @@ def walk(equation: Equation) -> Iterator[Equation]:
 
 
 def array_sizes(equation: Equation) -> list[int]:
-    """The number of elements in each operand and result."""
-    return [getattr(atom.aval, "size", 1) for atom in (*equation.invars, *equation.outvars)]
+    """The number of elements in each operand and result. An equation with neither, such as a print, counts one."""
+    return [getattr(atom.aval, "size", 1) for atom in (*equation.invars, *equation.outvars)] or [1]
 
 
-def split_scan(equation: Equation, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-    """A scan's operands as its constants, its carry and what it scans over."""
+def scan_counts(equation: Equation) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
     params = equation.params
     if "num_consts" in params:
-        constants, carried = params["num_consts"], params["num_carry"]
-    else:
-        constants, carried, _ = map(len, params["ft_in"].unpack())
-    operands = list(operands)
-    return operands[:constants], operands[constants : constants + carried], operands[constants + carried :]
-
-
-def split_while(equation: Equation, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-    """A while loop's operands as the constants of its test, those of its body, and its carry."""
-    test = equation.params["cond_nconsts"]
-    body = test + equation.params["body_nconsts"]
-    operands = list(operands)
-    return operands[:test], operands[test:body], operands[body:]
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()
+    return len(constants), len(carried)

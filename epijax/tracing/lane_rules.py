@@ -13,6 +13,7 @@ from .jaxprs import Equation, array_sizes, bind
 from .primitives import ELEMENTWISE, REDUCTIONS
 
 _LONGEST_WRITTEN_SUM = 32
+_LONGEST_RUNNING_SUM = 512  # Its rounding error grows with its length. XLA's own sum is a tree, whose error does not.
 _MOST_WORK_BY_ROW = 16
 
 
@@ -52,6 +53,8 @@ class Value(NamedTuple):
 def apply(equation: Equation, operands: Sequence[Value], lanes: int) -> list[Value]:
     """Run an equation of which some operands are batched."""
     name, params, first = equation.primitive.name, equation.params, operands[0]
+    if len(equation.outvars) != 1:
+        return _by_vmap(equation, operands)
     shape = (*getattr(equation.outvars[0].aval, "shape", ()), lanes)
     work = sum(operand.work for operand in operands)
     keeps_rows = len(shape) == 2 and work < _MOST_WORK_BY_ROW
@@ -84,6 +87,11 @@ def apply(equation: Equation, operands: Sequence[Value], lanes: int) -> list[Val
     if (array := _reduced(equation, operands, shape)) is not None:
         sizes = array_sizes(equation)
         return [Value(array, True, (work + 2) * max(sizes) // max(1, sizes[-1]))]
+    return _by_vmap(equation, operands)
+
+
+def _by_vmap(equation: Equation, operands: Sequence[Value]) -> list[Value]:
+    work = sum(operand.work for operand in operands)
     axes = [-1 if operand.batched else None for operand in operands]
     arrays = jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)(*(operand.array for operand in operands))
     return [Value(array, True, work) for array in arrays]
@@ -106,6 +114,8 @@ def _reduced(equation: Equation, operands: Sequence[Value], shape: tuple[int, ..
     name, params, lanes = equation.primitive.name, equation.params, shape[-1]
     if name in REDUCTIONS and operands[0].array.size:
         x, axes = operands[0], params["axes"]
+        if math.prod(x.array.shape[axis] for axis in axes) > _LONGEST_RUNNING_SUM:
+            return None
         if x.array.ndim != 2 or not axes:
             rows = jnp.moveaxis(x.array, axes, range(len(axes)))
             x = Value(rows.reshape(math.prod(rows.shape[: len(axes)]), *shape), True)
@@ -117,7 +127,8 @@ def _reduced(equation: Equation, operands: Sequence[Value], shape: tuple[int, ..
     (axes, right_axes), (batch_axes, _) = params["dimension_numbers"]
     dtype = getattr(equation.outvars[0].aval, "dtype", bool)
     length = jnp.shape(operands[0].array)[axes[0]] if len(axes) == 1 else 0
-    if batch_axes or dtype == jnp.bool_ or not 0 < length <= _LONGEST_WRITTEN_SUM:
+    is_narrow = jnp.dtype(dtype).itemsize < 4  # XLA sums such products in a wider type.
+    if batch_axes or is_narrow or not 0 < length <= _LONGEST_WRITTEN_SUM:
         return None
 
     def factor(operand: Value, axis: int, k: int) -> Array:

@@ -13,22 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .dependence import dependent_carry, dependent_outputs
+from . import switch
+from .dependence import Dependence
 from .fusion import stored
-from .jaxprs import (
-    LOOPS,
-    Equation,
-    Jaxpr,
-    array_sizes,
-    bind,
-    callee,
-    evaluate,
-    pruned,
-    split_scan,
-    split_while,
-    trace,
-    walk,
-)
+from .interpreter import Interpreter, Scan, While
+from .jaxprs import Equation, array_sizes, bind, pruned, trace, walk
 from .lane_rules import Value, apply
 
 _MOST_REPEATED_WORK = 24
@@ -40,7 +29,10 @@ def map_lanes(fn: Callable[..., Any], *batches: tuple[Any, int]) -> Callable[...
     Each batch is a pytree of flags that says which of the arguments' leaves have it, and its size.
     """
     for number, (batched, lanes) in enumerate(batches, start=1):
-        fn = functools.partial(_Batch(lanes, is_last=number == len(batches)).call, fn, batched)
+        if switch.is_on():
+            fn = functools.partial(_Batch(lanes, is_last=number == len(batches)).call, fn, batched)
+        else:
+            fn = jax.vmap(fn, jax.tree.map(lambda flag: -1 if flag else None, batched), -1, axis_size=lanes)
     return fn
 
 
@@ -49,7 +41,7 @@ def can_look_inside(equation: Equation) -> bool:
     return not any(inner.primitive.name.startswith(("unvmap", "nonbatchable")) for inner in walk(equation))
 
 
-class _Batch:
+class _Batch(Interpreter):
     def __init__(self, lanes: int, is_last: bool) -> None:
         self.lanes, self.is_last = lanes, is_last
 
@@ -61,17 +53,15 @@ class _Batch:
             value.spread(self.lanes) for value in self.run(pruned(jaxpr), values)
         )
 
-    def run(self, jaxpr: Jaxpr, args: Sequence[Value]) -> list[Value]:
-        return evaluate(jaxpr, args, self._apply, constant=lambda array: Value(array, False))
+    def constant(self, array: Any) -> Value:
+        return Value(array, False)
 
-    def _apply(self, equation: Equation, operands: list[Value]) -> Sequence[Value]:
+    def enters(self, equation: Equation, operands: list[Value]) -> bool:
+        return any(_flags(operands)) and equation.primitive.name != "cond" and can_look_inside(equation)
+
+    def primitive(self, equation: Equation, operands: list[Value]) -> Sequence[Value]:
         if not any(_flags(operands)):
             return [Value(array, False) for array in bind(equation, [operand.array for operand in operands])]
-        if can_look_inside(equation):
-            if (called := callee(equation)) is not None:
-                return self.run(called, operands)
-            if equation.primitive.name in LOOPS:
-                return (self._scan if equation.primitive.name == "scan" else self._while)(equation, operands)
         if not self.is_last:
             return apply(equation, operands, self.lanes)
         is_product = equation.primitive.name == "dot_general"
@@ -84,34 +74,33 @@ class _Batch:
         """Plain arrays, with lanes exactly where `batched` says."""
         return [value.spread(self.lanes) if flag else value.array for value, flag in zip(values, batched, strict=True)]
 
-    def _scan(self, equation: Equation, operands: list[Value]) -> list[Value]:
-        constants, start, scanned = split_scan(equation, operands)
-        body, carried = equation.params["jaxpr"], dependent_carry(equation, _flags(operands))
-        stacked = dependent_outputs(body, [*_flags(constants), *carried, *_flags(scanned)])[len(start) :]
+    def scan(self, loop: Scan) -> list[Value]:
+        has_lanes = Dependence().scan(_as_flags(loop))
+        carried, stacked = has_lanes[: len(loop.carry)], has_lanes[len(loop.carry) :]
 
         def step(carry: list[Any], rows: list[Any]) -> Any:
-            results = self.run(body, [*constants, *map(Value, carry, carried), *map(Value, rows, _flags(scanned))])
-            return self._settle(results[: len(start)], carried), self._settle(results[len(start) :], stacked)
+            operands = [*loop.constants, *map(Value, carry, carried), *map(Value, rows, _flags(loop.scanned))]
+            results = self.run(loop.body, operands)
+            return self._settle(results[: len(carry)], carried), self._settle(results[len(carry) :], stacked)
 
-        options = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
-        carry, rows = lax.scan(step, self._settle(start, carried), [value.array for value in scanned], **options)
+        scanned = [value.array for value in loop.scanned]
+        carry, rows = lax.scan(step, self._settle(loop.carry, carried), scanned, **loop.options)
         return [*map(Value, carry, carried), *map(Value, rows, stacked)]
 
-    def _while(self, equation: Equation, operands: list[Value]) -> list[Value]:
-        test_constants, constants, start = split_while(equation, operands)
-        carried = dependent_carry(equation, _flags(operands))
+    def while_loop(self, loop: While) -> list[Value]:
+        carried = Dependence().while_loop(_as_flags(loop))
 
         def running(carry: list[Any]) -> Value:
-            return self.run(equation.params["cond_jaxpr"], [*test_constants, *map(Value, carry, carried)])[0]
+            return self.run(loop.test, [*loop.test_constants, *map(Value, carry, carried)])[0]
 
         def step(carry: list[Any]) -> list[Any]:
-            results = self.run(equation.params["body_jaxpr"], [*constants, *map(Value, carry, carried)])
+            results = self.run(loop.body, [*loop.constants, *map(Value, carry, carried)])
             results, active = self._settle(results, carried), running(carry)
             if not jnp.ndim(active.array):
                 return results
             return [self._select(active, *values) for values in zip(results, carry, carried, strict=True)]
 
-        carry = lax.while_loop(lambda carry: jnp.any(running(carry).array), step, self._settle(start, carried))
+        carry = lax.while_loop(lambda carry: jnp.any(running(carry).array), step, self._settle(loop.carry, carried))
         return list(map(Value, carry, carried))
 
     def _select(self, active: Value, new: Any, old: Any, batched: bool) -> Any:
@@ -123,6 +112,11 @@ class _Batch:
 
 def _flags(values: Sequence[Value]) -> list[bool]:
     return [value.batched for value in values]
+
+
+def _as_flags(loop: Any) -> Any:
+    """A loop with its operands replaced by whether they have lanes."""
+    return type(loop)(*(_flags(part) if isinstance(part, list) else part for part in loop))
 
 
 def _stored_if_repeated(value: Value, repeats: float) -> Value:

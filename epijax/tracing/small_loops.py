@@ -33,10 +33,7 @@ _SAFE = frozenset(
 )
 
 
-def as_one_kernel(loop: Callable[..., Any], *args: Any) -> Any:
-    """`loop(*args)`. All that may be differentiated must be among the arguments."""
-    if jax.__version_info__ >= (0, 11):
-        return loop(*args)
+def marked_call(loop: Callable[..., Any], *args: Any) -> Any:
     return _marked(jax.jit(loop)(*_marked(args)))
 
 

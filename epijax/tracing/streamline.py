@@ -3,28 +3,29 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
-from .jaxprs import Equation, bind, callee, evaluate, trace
+from . import switch
+from .interpreter import Interpreter
+from .jaxprs import Equation, bind, callee
 
-# Names in diffrax and equinox. If one changes, that part is merely left as it is.
+# Private names in diffrax and equinox.
 _SOLVE, _CHECK, _FLOAT_BEFORE = "diffeqsolve", "branched_error_if_impl", "prevbefore"
 
 
 def streamlined(fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)` without diffrax's run-time checks. Its times must be valid, and end at a positive one."""
-    jaxpr, outputs = trace(fn, *args)
-    return jax.tree.structure(outputs).unflatten(evaluate(jaxpr, jax.tree.leaves(args), _trim))
+    return _Trimmer()(fn, *args) if switch.may_use_internals() else fn(*args)
 
 
-def _trim(equation: Equation, operands: list[Any]) -> Sequence[Any]:
-    name = equation.params.get("name")
-    if name == _SOLVE:
-        return evaluate(callee(equation), operands, _trim)
-    if name == _CHECK:  # It returns its first argument, beside a marker that nothing reads.
-        return [operands[0] if result.aval == equation.invars[0].aval else 0 for result in equation.outvars]
-    if (called := callee(equation)) is not None and called.jaxpr.debug_info.func_name == _FLOAT_BEFORE:
-        # A hundred of these on the end time make a third of the program. For a positive number, this is the same.
-        return [operands[0] * (1 - float(jnp.finfo(jnp.result_type(operands[0])).epsneg))]
-    return bind(equation, operands)
+class _Trimmer(Interpreter):
+    def enters(self, equation: Equation, operands: list[Any]) -> bool:
+        return equation.params.get("name") == _SOLVE
+
+    def primitive(self, equation: Equation, operands: list[Any]) -> Sequence[Any]:
+        if equation.params.get("name") == _CHECK:  # It returns its first argument, beside a marker that nothing reads.
+            return [operands[0] if result.aval == equation.invars[0].aval else 0 for result in equation.outvars]
+        if (called := callee(equation)) is not None and called.jaxpr.debug_info.func_name == _FLOAT_BEFORE:
+            # A hundred of these on the end time make a third of the program. For a positive number, this is the same.
+            return [operands[0] * (1 - float(jnp.finfo(jnp.result_type(operands[0])).epsneg))]
+        return bind(equation, operands)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from epijax.tracing.small_loops import as_one_kernel
+from epijax.tracing import as_one_kernel
 
 pytestmark = pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later versions need no hint")
 jit = functools.partial(jax.jit, compiler_options={"xla_cpu_use_fusion_emitters": True})  # As users have it.

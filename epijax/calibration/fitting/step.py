@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...support.running import in_background
-from ...tracing.capture import Captured, capture
-from ...tracing.compilation import compiled
+from ...tracing import Captured, capture, compiled
 from ..problems.objective import Objective
 from ..problems.reports import Reports
 

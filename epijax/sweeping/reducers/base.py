@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ...support.errors import unknown_name
-from ...tracing.capture import capture
+from ...tracing import capture
 from ..grid import Grid, Tiling
 
 State = dict[str, Any]

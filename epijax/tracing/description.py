@@ -1,0 +1,172 @@
+"""What a jaxpr computes, in a form that can be compared. Whatever cannot be described makes it equal to no other."""
+
+import hashlib
+import re
+import weakref
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from .jaxprs import CUSTOM_RULES, Equation, Jaxpr, bind, callee, closed, is_traced, trace
+
+_ADDRESS = re.compile(r"0x[0-9a-f]+")
+_HIGHEST_ORDER = 4  # Of the derivative rules that are followed.
+_PLAIN = (bool, int, float, str, type(None), np.dtype)
+
+
+class Description(NamedTuple):
+    """Equal descriptions mean equal values and equal derivatives.
+
+    Attributes:
+        text: a hash of what can be written down, which is the same in another process.
+        objects: what cannot, such as callbacks. They are compared as JAX's own caches compare them.
+    """
+
+    text: str
+    objects: tuple[Hashable, ...]
+
+
+_of_jits: weakref.WeakKeyDictionary[Any, Description] = weakref.WeakKeyDictionary()
+
+
+def describe(jaxpr: Jaxpr) -> Description:
+    """A traced function, apart from its constants and its hoisted literals."""
+    writer = _Writer(rules_open=())
+    writer.write(jaxpr, hoisting=True)
+    return writer.description()
+
+
+def is_hoisted(atom: Any) -> bool:
+    # Integers stay in the program: they are mostly indices, which XLA should see.
+    return isinstance(atom, core.Literal) and jnp.issubdtype(getattr(atom.aval, "dtype", int), jnp.floating)
+
+
+def digest_of_arrays(tree: Any) -> str:
+    """A hash of the shapes, types and values of a pytree's leaves."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+class _Writer:
+    """Writes a line for each equation, which is far quicker than printing a jaxpr.
+
+    `rules_open` are the derivative rules that are being described, the outermost first. None says to follow no rule.
+    """
+
+    def __init__(self, rules_open: tuple[Description, ...] | None) -> None:
+        self.rules_open = rules_open
+        self.words: list[str] = []
+        self.objects: list[Hashable] = []
+        self.unread_rules: list[Equation] = []
+
+    def description(self) -> Description:
+        return Description(hashlib.sha256(" ".join(self.words).encode()).hexdigest(), tuple(self.objects))
+
+    def write(self, jaxpr: Jaxpr, hoisting: bool = False) -> None:
+        numbering: dict[Any, int] = {}
+
+        def name(atom: Any, hoisting: bool = False) -> str:
+            if not isinstance(atom, core.Literal):
+                return f"{numbering.setdefault(atom, len(numbering))}:{atom.aval}"
+            return str(atom.aval) if hoisting and is_hoisted(atom) else digest_of_arrays(atom.val)
+
+        self.words += ["{", *map(name, (*jaxpr.jaxpr.constvars, *jaxpr.jaxpr.invars))]
+        if not hoisting:
+            self._param(list(jaxpr.consts))
+        for equation in jaxpr.jaxpr.eqns:
+            self._primitive(equation)
+            self.words += [*(name(atom, hoisting) for atom in equation.invars), *map(name, equation.outvars)]
+        self.words += [*map(name, jaxpr.jaxpr.outvars), "}"]
+
+    def _primitive(self, equation: Equation) -> None:
+        self.words.append(equation.primitive.name)
+        if equation.primitive.name in CUSTOM_RULES:
+            self.write(callee(equation))
+            if self.rules_open is None:
+                self.unread_rules.append(equation)
+            else:
+                self.objects.append(_rule_of(equation, self.rules_open))
+            return
+        for key, value in sorted(equation.params.items()):
+            self.words.append(key)
+            if equation.primitive.name == "jit" and key == "jaxpr":
+                text, objects = _of_jit(value)
+                self.words.append(text)
+                self.objects.append(objects)
+            else:
+                self._param(value)
+
+    def _param(self, value: Any) -> None:
+        if isinstance(value, _PLAIN):
+            self.words.append(repr(value))
+        elif isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+            self.write(closed(value))
+        elif isinstance(value, tuple | list):
+            self.words.append(f"{type(value).__name__}{len(value)}")
+            for item in value:
+                self._param(item)
+        elif is_traced(value):
+            self.objects.append(object())
+        elif hasattr(value, "__array__") and not isinstance(value, type):
+            self.words.append(digest_of_arrays(value))
+        else:
+            self.words.append(type(value).__name__ if callable(value) else _ADDRESS.sub("", repr(value)))
+            self.objects.append(_comparable(value))
+
+
+def _of_jit(jaxpr: Jaxpr) -> Description:
+    """JAX keeps a jitted function's trace, rules and all. So the trace itself can stand for its rules, unread."""
+    if jaxpr not in _of_jits:
+        writer = _Writer(rules_open=None)
+        writer.write(jaxpr)
+        if writer.unread_rules:
+            writer.objects.append(object())
+        _of_jits[jaxpr] = writer.description()
+    return _of_jits[jaxpr]
+
+
+def _rule_of(equation: Equation, rules_open: tuple[Description, ...]) -> Hashable:
+    """A custom derivative, by what it traces to. Its name and source say nothing of the numbers that it closes over."""
+    try:
+        derivative = _derivative_of(equation)
+    except Exception:  # Whoever asks for this derivative will see the error.
+        return object()
+    writer = _Writer(rules_open=None)
+    writer.write(derivative)
+    first_order = writer.description()
+    if first_order in rules_open:  # Most rules call their own function.
+        return rules_open.index(first_order)
+    if len(rules_open) == _HIGHEST_ORDER:
+        return object()
+    return first_order, *(_rule_of(inner, (*rules_open, first_order)) for inner in writer.unread_rules)
+
+
+def _derivative_of(equation: Equation) -> Jaxpr:
+    closed_over = equation.params["num_consts"]
+
+    def pulled_back(operands: list[Any]) -> Any:
+        def results(*arguments: Any) -> Any:
+            return eqx.filter(list(bind(equation, [*operands[:closed_over], *arguments])), eqx.is_inexact_array)
+
+        values, pull_back = jax.vjp(results, *operands[closed_over:])
+        # The barrier keeps the cotangents apart from the values, as variables of their own.
+        return values, eqx.filter(pull_back(jax.lax.optimization_barrier(values)), eqx.is_inexact_array)
+
+    return trace(pulled_back, [atom.aval for atom in equation.invars])[0]
+
+
+def _comparable(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value

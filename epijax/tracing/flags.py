@@ -1,0 +1,107 @@
+"""Flags that code leaves in its jaxpr to say whether it succeeded, and finding them wherever they are nested.
+
+They catch what NaN cannot, such as the argmax of a failed run. This is no tuning, so the switch leaves it on.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+
+from .interpreter import Interpreter, Scan, While
+from .jaxprs import Equation, Jaxpr, bind, inner_jaxprs, trace, walk
+
+_NAME = "epijax_solve_succeeded"
+
+
+def flagged(succeeded: Array) -> Array:
+    """The same flag, marked. The results must be made to depend on it, or `grad` could drop it as dead code."""
+    return checkpoint_name(succeeded, _NAME)
+
+
+def with_success(fn: Callable[..., Any], *args: Any) -> tuple[Any, Array]:
+    """`fn(*args)`, and whether every flag in it was true."""
+    jaxpr, outputs = trace(fn, *args)
+    results, succeeded = _run(jaxpr, jax.tree.leaves(args))
+    return jax.tree.structure(outputs).unflatten(results), succeeded
+
+
+def _run(jaxpr: Jaxpr, args: Sequence[Any]) -> tuple[list[Any], Array]:
+    collector = _Collector()
+    results = collector.run(jaxpr, args)
+    return results, collector.succeeded
+
+
+class _Collector(Interpreter):
+    def __init__(self) -> None:
+        self.succeeded = jnp.array(True)
+
+    def enters(self, equation: Equation, operands: list[Any]) -> bool:
+        return _holds_flag(equation)
+
+    def primitive(self, equation: Equation, operands: list[Any]) -> Sequence[Any]:
+        if _is_flag(equation):
+            self._note(operands[0])
+        elif _holds_flag(equation):
+            self.run(_body_of(equation), operands)  # Only for its flags: the results are the primitive's own.
+        return bind(equation, operands)
+
+    def scan(self, loop: Scan) -> Sequence[Any]:
+        def step(carry: list[Any], rows: list[Any]) -> Any:
+            results, succeeded = _run(loop.body, [*loop.constants, *carry, *rows])
+            return results[: len(carry)], (results[len(carry) :], succeeded)
+
+        carry, (stacked, succeeded) = lax.scan(step, loop.carry, loop.scanned, **loop.options)
+        self._note(succeeded)
+        return [*carry, *stacked]
+
+    def while_loop(self, loop: While) -> Sequence[Any]:
+        def tested(carry: list[Any], succeeded: Any) -> tuple[Any, list[Any], Array]:
+            (goes_on,), test_succeeded = _run(loop.test, [*loop.test_constants, *carry])
+            return goes_on, carry, succeeded & test_succeeded
+
+        def step(state: tuple[Any, list[Any], Array]) -> tuple[Any, list[Any], Array]:
+            _, carry, succeeded = state
+            carry, step_succeeded = _run(loop.body, [*loop.constants, *carry])
+            return tested(carry, succeeded & step_succeeded)
+
+        _, carry, succeeded = lax.while_loop(lambda state: state[0], step, tested(loop.carry, True))
+        self._note(succeeded)
+        return carry
+
+    def switch(self, index: Any, branches: Sequence[Jaxpr], operands: list[Any]) -> Sequence[Any]:
+        results, succeeded = lax.switch(index, [functools.partial(_run, branch) for branch in branches], operands)
+        self._note(succeeded)
+        return results
+
+    def _note(self, succeeded: Array) -> None:
+        self.succeeded &= jnp.all(succeeded)
+
+
+def _body_of(equation: Equation) -> Jaxpr:
+    """The jaxpr of a primitive that is not known here, if it has the form of a call."""
+    bodies = inner_jaxprs(equation)
+    if len(bodies) == 1:
+        body = bodies[0].jaxpr
+        if _types(body.invars) == _types(equation.invars) and _types(body.outvars) == _types(equation.outvars):
+            return bodies[0]
+    raise ValueError(
+        f"A model is solved inside JAX's {equation.primitive.name!r}, where a failure could not be seen. "
+        "Solve it outside that, and pass the result in."
+    )
+
+
+def _types(atoms: Sequence[Any]) -> list[Any]:
+    return [atom.aval for atom in atoms]
+
+
+def _holds_flag(equation: Equation) -> bool:
+    return any(map(_is_flag, walk(equation)))
+
+
+def _is_flag(equation: Equation) -> bool:
+    return equation.primitive.name == "name" and equation.params["name"] == _NAME

@@ -1,0 +1,49 @@
+"""Where a computation is to run."""
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import eval_context
+
+from .jaxprs import is_traced
+
+Device = Any
+_NO_MESH = jax.sharding.AbstractMesh((), ())
+
+
+def default_device() -> Device:
+    """The device that `jax.default_device` has chosen, or else JAX's first. Kernels are traced under their own."""
+    config: Any = jax.config
+    chosen = config.jax_default_device
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def device_of(tree: Any) -> Device:
+    """The device that the user has put some of these arrays on, or else the default."""
+    placed = devices_holding(tree)
+    return min(placed, key=lambda device: device.id) if placed else default_device()
+
+
+def devices_holding(tree: Any) -> set[Device]:
+    """The devices that arrays are committed to. JAX moves any other array to wherever it is needed."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array) and not is_traced(leaf))
+    return {device for array in arrays if array.committed for device in array.devices()}
+
+
+def sharding_on(device: Device) -> Any:
+    """The sharding of an array that lies whole on one device."""
+    name = "make_single_device_sharding"
+    return getattr(jax.sharding, name if hasattr(jax.sharding, name) else "SingleDeviceSharding")(device)
+
+
+def constant(array: np.ndarray) -> jax.Array:
+    """A JAX array whose values can be looked at, even under `jit` or `shard_map`."""
+    with eval_context(), jax.sharding.use_abstract_mesh(_NO_MESH):
+        return jax.device_put(array)
+
+
+def without_mesh() -> contextlib.AbstractContextManager[Any]:
+    """Sets aside the mesh of `jax.set_mesh`, for a program that runs on one device."""
+    return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
