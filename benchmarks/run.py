@@ -6,6 +6,7 @@ from pathlib import Path
 
 ALL = [
     "first_calls",
+    "tuning",
     "sweep_spain",
     "sweep_groups",
     "final_size",

@@ -3,6 +3,7 @@ import os
 import re
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import jax
@@ -15,11 +16,13 @@ from support import sir, two_groups
 import epijax as ej
 from epijax.calibration.inference.target import Target
 from epijax.calibration.problems.problem import objective_of
+from epijax.optimization import descent
 from epijax.optimization.descent import Landscape, _Method, descend_batch
 from epijax.support.running import in_background, on_threads
 from epijax.sweeping.grid import Grid
 from epijax.sweeping.job import Request
 from epijax.sweeping.kernel import run_blocks
+from epijax.tracing import placement
 
 LAYERS = [
     "cli",
@@ -90,7 +93,8 @@ def kernels():
 
 @pytest.mark.slow
 def test_the_batched_kernels_lower_for_cuda_with_no_host_callback(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    for module in (placement, descent):
+        monkeypatch.setattr(module, "default_device", lambda: types.SimpleNamespace(platform="gpu"))
     for kernel, *args in kernels():
         module = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*args).mlir_module()
         assert "stablehlo.while" in module

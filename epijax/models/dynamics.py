@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..support.errors import unknown_name
-from ..tracing import tracing_advice
+from ..tracing import dependent_outputs, trace, tracing_advice
 from .arrays import all_hold, non_negative
 from .flows import Diagram, Flow, Infection, own_rate
 from .model import Model, State, conditions_of
@@ -41,6 +41,13 @@ def is_valid(model: Model, times: Array) -> Array:
     flows = all_flows(model.at(0.0), model.initial_state())
     rates = [jnp.asarray(own_rate(flow)) for flow in flows]
     return all_hold([*conditions_of(model, times), *(non_negative("A flow's rate", rate) for rate in rates)])
+
+
+def responds_to_state(now: Model) -> list[bool]:
+    """For each flow, whether it was declared with a rate that depends on the state."""
+    state = now.initial_state()
+    jaxpr, _ = trace(lambda state: [jnp.asarray(own_rate(flow)) for flow in all_flows(now, state)], state)
+    return dependent_outputs(jaxpr, [True] * len(state))
 
 
 def diagram_of(model: Model) -> Diagram:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..support.running import on_threads
-from ..tracing import Captured, capture, compiled
+from ..support.running import on_threads, progress_bar
+from ..tracing import Captured, capture, compiled, default_device, device_of
 from .space import Space
 
 _MEMORY = 20
@@ -49,15 +49,19 @@ class Landscape(eqx.Module):
         usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
         return Point(u, jnp.where(usable, value, jnp.inf), jnp.where(usable, gradient, 0))
 
-    def evaluate(self, u: np.ndarray) -> Point:
+    def evaluate(self, u: np.ndarray, counted: str | None = None) -> Point:
         """The points at each row of `u`."""
-        return self.descend(u, evaluations=1)[0]
+        return self.descend(u, evaluations=1, counted=counted)[0]
 
     def descend(
-        self, starts: np.ndarray, evaluations: int, free: Any = True, optimizer: Any = None
+        self, starts: np.ndarray, evaluations: int, free: Any = True, optimizer: Any = None, counted: str | None = None
     ) -> tuple[Point, np.ndarray]:
-        """Where each start leads with only its `free` coordinates moving, and whether it stopped of its own accord."""
-        on_cpu = jax.default_backend() == "cpu"
+        """Where each start leads with only its `free` coordinates moving, and whether it stopped of its own accord.
+
+        `counted` is what a progress bar calls the starts. Without it there is no bar.
+        """
+        device = device_of(self)
+        on_cpu = device.platform == "cpu"
         size = 16 if on_cpu else 256
         # A CPU runs a batch's rows one after another, so long descents go singly, to share the cores out.
         rows = 1 if on_cpu and evaluations > size else size
@@ -68,10 +72,19 @@ class Landscape(eqx.Module):
             budgets = np.where(np.arange(size) < rows, evaluations, 0).astype(np.int32)
             return landscape, _Method(optimizer), starts[chosen].astype(dtype), free[chosen], budgets
 
-        landscape = jax.device_put(self)
+        landscape = jax.device_put(self, device)
         kernel = compiled(descend_batch, *batch(0))
-        batches = on_threads(lambda first: jax.tree.map(np.asarray, kernel(*batch(first))), range(0, len(starts), rows))
-        return jax.tree.map(lambda *parts: np.concatenate([part[:rows] for part in parts])[: len(starts)], *batches)
+
+        def run(first: int) -> tuple[Point, np.ndarray]:
+            wanted = min(rows, len(starts) - first)
+            return jax.tree.map(lambda part: np.asarray(part)[:wanted], kernel(*batch(first)))
+
+        batches = []
+        with progress_bar(len(starts), counted or "", shown=counted is not None) as bar:
+            for ends, stopped in on_threads(run, range(0, len(starts), rows)):
+                batches.append((ends, stopped))
+                bar.update(len(stopped))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
 
 
 class _Method(eqx.Module):
@@ -88,7 +101,7 @@ def descend_batch(
         return _follow(method.optimizer, landscape, start, free, budget), jnp.array(False)
 
     rows = (starts, free, budgets)
-    return lax.map(descend, rows) if jax.default_backend() == "cpu" else jax.vmap(descend)(rows)
+    return lax.map(descend, rows) if default_device().platform == "cpu" else jax.vmap(descend)(rows)
 
 
 def _lbfgs(at: Callable[[Array], Point], start: Array, budget: Array) -> tuple[Point, Array]:

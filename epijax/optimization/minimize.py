@@ -51,6 +51,7 @@ def minimize(
     starts: int = Search.starts,
     max_steps: int = Search.max_steps,
     optimizer: Any = None,
+    progress: bool = True,
 ) -> Minimum:
     """Minimise a differentiable JAX function within bounds, with no initial guess, learning rate or scaling.
 
@@ -69,6 +70,7 @@ def minimize(
         starts: the descents.
         max_steps: the most gradients for each descent.
         optimizer: an optax optimiser for the descents, in place of L-BFGS. It works in coordinates of order 1.
+        progress: whether to show a bar for each stage that runs long.
     """
     space = Space.of(bounds, "bounds")
     if priors := [name for name, spec in bounds.items() if is_prior(spec)]:
@@ -77,7 +79,7 @@ def minimize(
         )
     check_keywords(fn, list(bounds), "bound")
     landscape = Landscape.of(lambda params: fn(**params), space)
-    outcome = Search(seed, samples, starts, max_steps, optimizer)(landscape, bounds)
+    outcome = Search(seed, samples, starts, max_steps, optimizer, progress)(landscape, bounds)
     return Minimum(*described(outcome, space))
 
 

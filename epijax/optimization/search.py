@@ -42,6 +42,7 @@ class Search:
     starts: int = 16
     max_steps: int = 2000
     optimizer: Any = None
+    progress: bool = True
 
     def __post_init__(self) -> None:
         for name, least in (("seed", 0), ("samples", 1), ("starts", 1), ("max_steps", 1)):
@@ -51,7 +52,7 @@ class Search:
 
     def __call__(self, landscape: Landscape, parameters: Mapping[str, Any]) -> Outcome:
         design = self._design(landscape.space, parameters)
-        values = landscape.evaluate(design).value
+        values = landscape.evaluate(design, self._counted("points screened")).value
         if not np.isfinite(values).any():
             example = landscape.space.names.plain(landscape.space.values(design[0]))
             raise NoFiniteStart(
@@ -59,9 +60,10 @@ class Search:
                 f"{example}, to see why, and check the bounds."
             )
         # A short descent tells a basin's depth far better than one value does.
-        scouts, _ = landscape.descend(design[_promising(values, _SCOUTS_PER_START * self.starts)], _SCOUTING_STEPS)
+        promising = design[_promising(values, _SCOUTS_PER_START * self.starts)]
+        scouts, _ = landscape.descend(promising, _SCOUTING_STEPS, counted=self._counted("short descents"))
         chosen = scouts.u[_promising(scouts.value, self.starts)]
-        ends, _ = landscape.descend(chosen, self.max_steps, optimizer=self.optimizer)
+        ends, _ = landscape.descend(chosen, self.max_steps, optimizer=self.optimizer, counted=self._counted("descents"))
         order = np.argsort(ends.value, kind="stable")
 
         # Where the least loss is zero, differences are judged against how far the search has come down.
@@ -70,6 +72,9 @@ class Search:
         agreed = int(np.sum(ends.value - value <= _AGREEMENT * abs(value) + floor))
         return Outcome(u, float(value), converged, agreed, ends.u[order], ends.value[order])
 
+    def _counted(self, unit: str) -> str | None:
+        return unit if self.progress else None
+
     def _polish(
         self, landscape: Landscape, u: np.ndarray, value: float, floor: float
     ) -> tuple[np.ndarray, float, bool]:
@@ -77,7 +82,7 @@ class Search:
         rng = np.random.default_rng(self.seed)
         for _ in range(_POLISH_ROUNDS):
             starts = u + _POLISH_SPREADS[:, None] * rng.normal(size=(_POLISH_SPREADS.size, u.size))
-            ends, stopped = landscape.descend(starts, self.max_steps)
+            ends, stopped = landscape.descend(starts, self.max_steps, counted=self._counted("restarts"))
             best = np.argmin(ends.value)
             gain, u, value = value - ends.value[best], ends.u[best], ends.value[best]
             if gain <= _SETTLED * abs(value) + floor and (stopped[0] or stopped[best]):

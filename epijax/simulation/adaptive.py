@@ -16,6 +16,7 @@ from ..models.dynamics import diagram_of, start_state, vector_field
 from ..models.schedules import Function, schedules_in
 from ..tracing import as_one_kernel, is_tuning_on, jvp_by_jacobian, streamlined
 from .control import RelativeControl, Scales, Watch
+from .implicit import RelativeIterations
 from .jumps import bend_times, during, jump_times, merge_jumps
 from .status import Status, first_failure
 
@@ -104,7 +105,7 @@ class _Integration:
         is_bounded = isinstance(self.adjoint, diffrax.DirectAdjoint)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
-            self.method.solver,
+            self._solver(),
             t0=0.0,
             t1=1.0,
             dt0=jnp.fmin(_FIRST_STEP / control.length, 1),
@@ -126,13 +127,18 @@ class _Integration:
         )
         return states, later._replace(status=status)
 
+    def _solver(self) -> diffrax.AbstractSolver:
+        solver, rtol = self.method.solver, self.method.rtol
+        if not isinstance(solver, diffrax.AbstractImplicitSolver):
+            return solver
+        return RelativeIterations(solver, rtol, self.scales.faint + self.method.atol / rtol)
+
     def _control(self, t0: Array, t1: Array, longest: Array) -> RelativeControl:
         method = self.method
         t0, t1 = lax.stop_gradient((t0, t1))
         return RelativeControl(
             rtol=method.rtol,
-            atol=method.atol or method.rtol * 1e-2 * self.scales.seed,
-            absolute=method.atol,
+            atol=method.atol,
             max_steps=method.max_steps,
             compartments=len(self.model.compartments),
             scales=self.scales,

@@ -69,15 +69,13 @@ class RelativeControl(diffrax.AbstractAdaptiveStepSizeController):
     """Error control over one interval of `length` days, mapped onto [0, 1]. The state's first rows are compartments.
 
     Attributes:
-        atol: for an implicit solver's iterations only.
-        absolute: the user's absolute tolerance, or zero.
+        atol: the user's absolute tolerance, or zero.
         shortest: a step this short is taken whatever the small counts say. A count that starts to fill from nothing
             in the middle of a step has a large relative error, however short the step.
     """
 
     rtol: float
-    atol: Any
-    absolute: float
+    atol: float
     max_steps: int
     compartments: int
     scales: Scales
@@ -123,7 +121,7 @@ class RelativeControl(diffrax.AbstractAdaptiveStepSizeController):
         negligible = _NEGLIGIBLE * self.scales.seed
         least = jnp.where(watch.highest < negligible, negligible, 0) + self.scales.faint
         size = jnp.maximum(jnp.abs(before), jnp.abs(after))
-        tolerance = self.rtol * (size + least) + self.absolute
+        tolerance = self.rtol * (size + least) + self.atol
         tolerance = jnp.where(days <= self.shortest, self.rtol**0.5 * watch.highest.max() + tolerance, tolerance)
         ratios = error / tolerance
         return jnp.where(ratios < jnp.inf, ratios, jnp.inf).max()
@@ -133,7 +131,7 @@ class RelativeControl(diffrax.AbstractAdaptiveStepSizeController):
         highest = jnp.maximum(watch.highest, after)
         fades = (size < scales.faint) & (earlier >= scales.faint)
         is_lost = fades | (watch.is_lost & (size < _SWAMPED * (earlier + scales.faint)))
-        slack = 10 * (self.rtol * (highest + scales.seed) + self.absolute)
+        slack = 10 * (self.rtol * (highest + scales.seed) + self.atol)
         is_negative = jnp.any((after < -slack)[: self.compartments])
         budget = self.max_steps * (1 + reached * self.length / _DAYS_PER_BUDGET)
         status = first_failure(

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..models import Model
-from ..models.dynamics import exit_rates, start_state, vector_field
+from ..models.dynamics import exit_rates, responds_to_state, start_state, vector_field
 from ..tracing import as_one_kernel, is_traced
 from .jumps import during, jump_times, merge_jumps, steps_in
 from .status import Status, first_failure
@@ -57,16 +57,17 @@ class FixedStep(eqx.Module):
         (final, load), states = as_one_kernel(lambda *args: self._through(*args), model, start, knots, first_intervals)
         states = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest])[saved], start, states)
 
-        rounding = float(np.finfo(load.dtype).eps) ** 0.5
         counts = [final[name] for name in model.compartments]
         return states, first_failure(
-            (~jnp.any(load > self._stable_load() * (1 + rounding)), Status.STEP_TOO_LARGE),
+            (~jnp.any(load > self._stable_load() * (1 + _rounding())), Status.STEP_TOO_LARGE),
             (jnp.all(jnp.isfinite(sum(counts))), Status.NOT_FINITE),
-            (jnp.all(functools.reduce(jnp.minimum, counts) >= -rounding * model.population), Status.STEP_TOO_LARGE),
+            (~jnp.any(_is_negative(model, final)), Status.STEP_TOO_LARGE),
         )
 
     def _through(self, model: Model, start: Any, knots: Array, first_intervals: Array) -> Any:
         """The last state with the load that `_step` tracks, and the state at the end of each interval."""
+        # With fixed rates a small load keeps every count positive. Other rates can overdraw one and then refill it.
+        can_overdraw = any(responds_to_state(model.at(0.0)))
 
         def interval(carry: Any, bounds: Any) -> Any:
             number, t0, t1 = bounds
@@ -79,7 +80,10 @@ class FixedStep(eqx.Module):
                 carry = self._step(held, t0, t1, *carry)
             else:
                 carry = lax.fori_loop(0, self.substeps, substep, carry)
-            return carry, carry[0]
+            state, load = carry
+            if can_overdraw:
+                load = jnp.where(_is_negative(model, state), jnp.inf, load)
+            return (state, load), state
 
         bounds = (jnp.arange(knots.size - 1), knots[:-1], knots[1:])
         return lax.scan(interval, (start, jnp.zeros(model.population.shape)), bounds)
@@ -109,6 +113,15 @@ class FixedStep(eqx.Module):
             return knots, rows, jnp.sum(knots[None, :] < jumps[:, None], axis=1)
         merged, places = merge_jumps(knots, jumps)
         return merged, places[saved], places[knots.size :]
+
+
+def _is_negative(model: Model, state: Any) -> Array:
+    lowest = functools.reduce(jnp.minimum, [state[name] for name in model.compartments])
+    return lowest < -_rounding() * model.population
+
+
+def _rounding() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
 
 
 def _larger(a: Any, b: Any) -> Array:

@@ -18,6 +18,8 @@ from jax.extend import core
 from . import switch
 from .description import describe, digest_of_arrays, is_hoisted
 from .jaxprs import Jaxpr, bind, evaluate, is_traced, trace
+from .meshes import OnCurrentMesh, is_on_mesh
+from .placement import without_mesh
 
 
 class Program:
@@ -26,6 +28,7 @@ class Program:
     def __init__(self, jaxpr: Jaxpr, outputs: Any) -> None:
         self.jaxpr = jaxpr
         self.outputs = outputs
+        self.was_on_mesh = is_on_mesh()
         description = describe(jaxpr)
         structure = jax.tree.structure(outputs)
         # Unlike the key, this is the same in another process. It says nothing of derivative rules or callbacks.
@@ -52,10 +55,11 @@ class Captured(eqx.Module):
     def __call__(self, *args: Any) -> Any:
         jaxpr = self.program.jaxpr
         literals = iter(self.numbers[len(jaxpr.consts) :])
+        rule = OnCurrentMesh().equation if is_on_mesh() or self.program.was_on_mesh else bind
 
         def with_literals(equation: core.JaxprEqn, operands: list[Any]) -> Any:
             pairs = zip(equation.invars, operands, strict=True)
-            return bind(equation, [next(literals) if is_hoisted(atom) else value for atom, value in pairs])
+            return rule(equation, [next(literals) if is_hoisted(atom) else value for atom, value in pairs])
 
         closed = core.ClosedJaxpr(jaxpr.jaxpr, self.numbers[: len(jaxpr.consts)])
         return jax.tree.structure(self.program.outputs).unflatten(
@@ -65,6 +69,11 @@ class Captured(eqx.Module):
 
 def capture(fn: Callable[..., Any], *args: Any) -> Captured:
     """Trace `fn` on arguments shaped like `args`, as it is now."""
+    with without_mesh():
+        return _capture(fn, *args)
+
+
+def _capture(fn: Callable[..., Any], *args: Any) -> Captured:
     jaxpr, outputs = trace(fn, *args)
     literals = [
         np.asarray(atom.val, atom.aval.dtype)

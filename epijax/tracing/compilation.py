@@ -15,6 +15,7 @@ import numpy as np
 from . import switch
 from .fusion import with_fused_loops
 from .jaxprs import is_tracing, walk
+from .meshes import is_on_mesh, on_any_mesh
 from .placement import Device, device_of, devices_holding, sharding_on, without_mesh
 from .primitives import LAPACK
 
@@ -36,7 +37,7 @@ def compiled(fn: Callable[..., Any], *args: Any, device: Device | None = None) -
     settings = (jnp.result_type(float), switch.is_on(), _takes_hints(device))
     with without_mesh():
         executable = _compile(fn, structure, shapes, device, settings)
-    if devices_holding(leaves) <= {device} and jax.sharding.get_abstract_mesh().empty:
+    if devices_holding(leaves) <= {device} and not is_on_mesh():
         return executable
 
     def gathering(*args: Any) -> Any:
@@ -99,7 +100,7 @@ def quick_jit(fn: Callable[..., Any], key: Callable[..., Hashable] = lambda *arg
     def call(*args: Any) -> Any:
         is_tuned = not is_tracing() and _takes_hints(device_of(args))
         settings = (switch.is_on(), switch.may_use_internals(), key(*args))
-        return (tuned if is_tuned else plain)(settings, *args)
+        return on_any_mesh(tuned if is_tuned else plain, settings, *args)
 
     return call
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.core import eval_context
 
-from .jaxprs import is_traced
+from .jaxprs import is_traced, is_tracing
 
 Device = Any
 _NO_MESH = jax.sharding.AbstractMesh((), ())
@@ -45,5 +45,7 @@ def constant(array: np.ndarray) -> jax.Array:
 
 
 def without_mesh() -> contextlib.AbstractContextManager[Any]:
-    """Sets aside the mesh of `jax.set_mesh`, for a program that runs on one device."""
-    return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    """Sets aside the mesh of `jax.set_mesh`, for a program that runs on one device. Under `jit` it must stay."""
+    if jax.sharding.get_abstract_mesh().empty or is_tracing():
+        return contextlib.nullcontext()
+    return jax.set_mesh(None)

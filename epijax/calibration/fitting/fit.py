@@ -27,6 +27,7 @@ def fit(
     starts: int = Search.starts,
     max_steps: int = Search.max_steps,
     optimizer: Any = None,
+    progress: bool = True,
 ) -> Fit:
     """Minimise a problem's loss: the maximum likelihood, or with priors the posterior's mode.
 
@@ -36,7 +37,7 @@ def fit(
     Example:
         `ej.fit(problem).summary()`
     """
-    result = search_problem(problem, Search(seed, samples, starts, max_steps, optimizer))
+    result = search_problem(problem, Search(seed, samples, starts, max_steps, optimizer, progress))
     if message := complaint(list(result.covariance.index), result._notes):
         warnings.warn(message, stacklevel=2)
     return result
@@ -55,8 +56,8 @@ def search_problem(problem: Problem, search: Search) -> Fit:
                 raise
             dt = refined(dt, np.inf)
             continue
-        if (excess := check.excess(space.values(outcome.u))) > 1:
-            dt = refined(dt, excess)
+        if check.excess(space.values(outcome.u)) > 1:
+            dt = check.step_that_agrees(space.values(outcome.u))
             continue
         if misfits := check.misfits(space.values(outcome.u)):
             warnings.warn(

@@ -1,21 +1,24 @@
 """Choosing a problem's fixed step, and checking it against the adaptive solver."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...support.errors import SolveError
 from ...support.running import in_background
 from ...tracing import Captured, capture, compiled
 from ..problems.objective import Objective
-from ..problems.reports import Reports
 
 _RELATIVE_ERROR = 1e-3
 _RELATIVE_ERROR_WITHOUT_NOISE = 1e-4
 _ERROR_IN_STANDARD_ERRORS = 0.05
 _WORST_MEDIAN_SQUARE = 4.0  # Residuals three times as wide as normal ones.
+_MOST_STEPS = 200_000  # In one run. A search takes some ten thousand runs, with their gradients.
+_LEAST_GAIN = 2  # What two refinements must divide the error by. Where they work, each divides it by 16 or more.
 
 
 def first_step(objective: Objective) -> float:
@@ -32,21 +35,49 @@ class StepCheck:
     """Compares a problem's expected reports with the adaptive solver's. Both compile in the background meanwhile."""
 
     def __init__(self, objective: Objective) -> None:
-        self.objective, self.names = objective, objective.space.names
-        flat = jax.ShapeDtypeStruct(objective.space.lower.shape, jnp.result_type(float))
-
-        def prepare() -> Callable[[np.ndarray], Any]:
-            steps = (objective, objective.with_step(None))
-            both = capture(lambda x: [each.expected(self.names.unpack(x)) for each in steps], flat)
-            kernel = compiled(Captured.__call__, both, flat)
-            return lambda x: kernel(both, x.astype(flat.dtype))
-
-        self._solver = in_background(prepare)
+        self.objective = objective
+        self.names = objective.space.names
+        self._stepped = _compiling(objective)
+        self._exact = _compiling(objective.with_step(None))
 
     def excess(self, x: np.ndarray) -> float:
         """The step's error at a point, as a multiple of what is tolerated."""
-        params, relative, squares = self.names.unpack(x), 0.0, 0.0
-        for reports, stepped, exact in self._means(x):
+        return self._excess(self._stepped.result()(x), self._exact.result()(x), x)
+
+    def step_that_agrees(self, x: np.ndarray) -> float:
+        """A finer step that is good enough at one point. Trying there costs a run, where a refit costs thousands."""
+        exact = self._exact.result()(x)
+        if not np.isfinite(np.concatenate(exact)).all():
+            reason = self.objective.with_step(None).run(self.names.plain(x)).message
+            raise SolveError(
+                f"The adaptive solver fails at the best fit, {self.names.plain(x)}, so the fit cannot be checked. "
+                + reason
+            )
+        dt = first_step(self.objective)
+        excesses = {dt: self.excess(x)}
+        while excesses[dt] > 1:
+            dt = refined(dt, excesses[dt])
+            if self.objective.last_day / dt > _MOST_STEPS or _has_stalled(list(excesses.values())):
+                raise _no_agreement(excesses, self.names.plain(x))
+            stepped = _compiling(self.objective.with_step(dt)).result()(x)
+            excesses[dt] = self._excess(stepped, exact, x)
+        return dt
+
+    def misfits(self, x: np.ndarray) -> list[str]:
+        """The observations whose residuals are far larger than their noise allows."""
+        if not self.objective.is_likelihood:
+            return []
+        params = self.names.unpack(x)
+        return [
+            reports.label
+            for reports, mean in zip(self.objective.reports, self._stepped.result()(x), strict=True)
+            if np.nanmedian((reports.values - mean) ** 2 / reports.variance(mean, params)) > _WORST_MEDIAN_SQUARE
+        ]
+
+    def _excess(self, all_stepped: list[np.ndarray], all_exact: list[np.ndarray], x: np.ndarray) -> float:
+        params = self.names.unpack(x)
+        relative = squares = 0.0
+        for reports, stepped, exact in zip(self.objective.reports, all_stepped, all_exact, strict=True):
             error = np.abs(stepped - exact) * reports.present
             if not np.isfinite(error).all():
                 return np.inf
@@ -59,15 +90,27 @@ class StepCheck:
         in_noise = np.sqrt(squares) / _ERROR_IN_STANDARD_ERRORS if relative > 1e-6 else 0.0
         return float(max(relative / _RELATIVE_ERROR, in_noise))
 
-    def misfits(self, x: np.ndarray) -> list[str]:
-        """The observations whose residuals are far larger than their noise allows."""
-        params = self.names.unpack(x)
-        return [
-            reports.label
-            for reports, mean, _ in (self._means(x) if self.objective.is_likelihood else ())
-            if np.nanmedian((reports.values - mean) ** 2 / reports.variance(mean, params)) > _WORST_MEDIAN_SQUARE
-        ]
 
-    def _means(self, x: np.ndarray) -> Iterator[tuple[Reports, np.ndarray, np.ndarray]]:
-        """Each set of reports, with its means by fixed and by adaptive steps."""
-        return zip(self.objective.reports, *jax.tree.map(np.asarray, self._solver.result()(x)), strict=True)
+def _compiling(objective: Objective) -> Future[Callable[[np.ndarray], list[np.ndarray]]]:
+    """The function from a point to the mean of each report, once it is compiled."""
+    flat = jax.ShapeDtypeStruct(objective.space.lower.shape, jnp.result_type(float))
+
+    def prepare() -> Callable[[np.ndarray], list[np.ndarray]]:
+        expected = capture(lambda x: objective.expected(objective.space.names.unpack(x)), flat)
+        kernel = compiled(Captured.__call__, expected, flat)
+        return lambda x: jax.tree.map(np.asarray, kernel(expected, x.astype(flat.dtype)))
+
+    return in_background(prepare)
+
+
+def _has_stalled(excesses: list[float]) -> bool:
+    return len(excesses) > 2 and np.isfinite(excesses[-3]) and excesses[-1] * _LEAST_GAIN > excesses[-3]
+
+
+def _no_agreement(excesses: dict[float, float], params: dict[str, Any]) -> SolveError:
+    tried = ", ".join(f"{excess:.3g} at dt={dt:.3g}" for dt, excess in excesses.items())
+    return SolveError(
+        f"Refining the step does not bring it to agree with the adaptive solver at the best fit, {params}. Its error, "
+        f"as a multiple of what is tolerated, is {tried}. Declare any jump in time with ej.Step, and bound the fastest "
+        "rates more tightly. If the model is chaotic, no step will do: fit a shorter stretch of the data."
+    )

@@ -59,7 +59,8 @@ def infer(
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     for name, value, least in (("chains", chains, 1), ("draws", draws, 8), ("warmup", warmup, 10)):
         require_count(name, value, least)
-    search, objective = Search(seed), objective_of(problem.problem if isinstance(problem, Fit) else problem)
+    search = Search(seed, progress=progress)
+    objective = objective_of(problem.problem if isinstance(problem, Fit) else problem)
     objective.require_likelihood()
     if isinstance(problem, Fit):
         fit = problem
@@ -88,7 +89,7 @@ def infer(
                 warnings.warn(message, stacklevel=2)
             return posterior
         if attempt < _REFINEMENTS:
-            as_wide = Search(seed, starts=max(fit.starts, Search.starts))
+            as_wide = Search(seed, starts=max(fit.starts, Search.starts), progress=progress)
             fit = search_problem(with_step(cast(Problem, fit.problem), refined(fit.dt, excess)), as_wide)
     raise SolveError(
         "No fixed step agreed with the adaptive solver over the posterior. Tighten the fastest rates' priors."

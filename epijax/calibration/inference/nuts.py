@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ...support.errors import SolveError
 from ...support.running import on_threads, progress_bar
-from ...tracing.compilation import compiled
+from ...tracing import compiled
 from .target import Target
 
 _STRETCH = 100  # Iterations between looks at the progress bar and at Ctrl-C.

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...support.errors import SolveError
-from ...tracing.compilation import run_compiled
+from ...tracing import run_compiled
 from .target import Target
 
 _STEPS = 4000

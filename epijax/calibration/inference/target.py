@@ -9,7 +9,7 @@ from jax import Array
 
 from ...optimization.descent import Landscape
 from ...optimization.space import Space
-from ...tracing.capture import Captured
+from ...tracing import Captured
 from ..fitting import Fit
 from ..problems.objective import Objective
 from ..problems.problem import objective_of

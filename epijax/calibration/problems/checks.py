@@ -14,8 +14,7 @@ from ...models.model import group_labels
 from ...optimization.space import Names
 from ...support.errors import keywords_of, unknown_name
 from ...support.messages import near_matches
-from ...tracing.dependence import dependent_outputs
-from ...tracing.jaxprs import trace
+from ...tracing import dependent_outputs, trace
 from .objective import built
 from .observation import Observation, parameters_named_by
 from .reports import Reports

@@ -13,7 +13,7 @@ from jax import Array
 from ...models import Model
 from ...optimization.priors import is_prior
 from ...optimization.space import Space
-from ...simulation import simulate
+from ...simulation import Trajectory, simulate
 from ...support.errors import keywords_of
 from .reports import Reports
 from .settings import Params
@@ -42,6 +42,11 @@ class Objective:
         return max(reports.times[-1] for reports in self.reports)
 
     @property
+    def times(self) -> np.ndarray:
+        """The times at which the reports need the model."""
+        return np.unique(np.concatenate([reports.needed_times() for reports in self.reports]))
+
+    @property
     def fingerprint(self) -> str:
         """A hash of the data, which is the same on any machine. Stored results keep it, so it must never change."""
         rows = [
@@ -55,10 +60,12 @@ class Objective:
     def model(self, params: Params) -> Model:
         return built(self.build, params)
 
+    def run(self, params: Params) -> Trajectory:
+        return simulate(self.model(params), self.times, dt=self.dt, throw=False)
+
     def expected(self, params: Params) -> list[Array]:
         """The mean of each report."""
-        times = np.unique(np.concatenate([reports.needed_times() for reports in self.reports]))
-        run = simulate(self.model(params), times, dt=self.dt, throw=False)
+        run, times = self.run(params), self.times
         return [reports.expected(run, times, params) for reports in self.reports]
 
     def log_likelihoods(self, means: Sequence[Array], params: Params) -> list[Any]:
