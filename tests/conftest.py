@@ -24,6 +24,12 @@ def data_dir():
     return Path(os.environ["EPIJAX_DATA"])
 
 
+@pytest.fixture
+def tuned(monkeypatch):
+    """For a test of the tuning itself, in a run that has it off."""
+    monkeypatch.setenv("EPIJAX_TUNING", "on")
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache_and_no_display(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))

@@ -74,8 +74,8 @@ class RelativeControl(diffrax.AbstractAdaptiveStepSizeController):
             in the middle of a step has a large relative error, however short the step.
     """
 
-    rtol: float
-    atol: float
+    rtol: Any
+    atol: Any
     max_steps: int
     compartments: int
     scales: Scales

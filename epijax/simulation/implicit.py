@@ -23,7 +23,7 @@ class RelativeIterations(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrapped
         return self.solver.term_structure
 
     @property
-    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.solver.interpolation_cls
 
     @property

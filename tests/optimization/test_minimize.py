@@ -27,6 +27,7 @@ def test_running_out_of_steps_is_reported():
         assert not ej.minimize(rosenbrock, BOX, max_steps=3).converged
 
 
+@pytest.mark.usefixtures("tuned")
 def test_wild_scales_a_kink_a_bound_and_nan_all_at_once():
     target = {"rate": 3e-8, "scale": 1.0}
 

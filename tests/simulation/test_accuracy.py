@@ -100,7 +100,7 @@ def test_an_implicit_solver_takes_a_stiff_model():
     np.testing.assert_allclose(run["R"], ej.simulate(sir(), [30], dt=0.125)["R"], rtol=1e-5)
     slope = jax.grad(lambda beta: ej.simulate(stiff.replace(beta=beta), [30], solver=diffrax.Kvaerno5())["R"][0])(0.6)
     plain = jax.grad(lambda beta: ej.simulate(sir(beta=beta), [30], dt=0.125)["R"][0])(0.6)
-    assert slope == pytest.approx(plain, rel=1e-4)
+    assert slope == pytest.approx(float(plain), rel=1e-5)
 
 
 def test_eulers_daily_steps_do_not_depend_on_the_output_times():

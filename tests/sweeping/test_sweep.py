@@ -105,6 +105,7 @@ def test_when_every_point_fails_nothing_wins():
     assert np.isnan(out["best"].params["x"])
 
 
+@pytest.mark.usefixtures("tuned")
 def test_edited_data_is_seen_without_compiling():
     data = {"observed": np.array([3.0, 5, 7]), "population": 1000}
 

@@ -58,6 +58,7 @@ def test_lanes_and_fused_loops_give_what_vmap_gives(name):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11, strict=True), result, expected)
 
 
+@pytest.mark.usefixtures("tuned")
 def test_programs_are_equal_exactly_when_only_their_numbers_differ():
     def program(fn):
         return capture(fn, 1.0).program

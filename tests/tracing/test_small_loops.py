@@ -24,6 +24,7 @@ HINTED_LOOPS = {"small": 2, "one index": 2, "scatter": 1}  # A scatter runs back
 
 
 @pytest.mark.parametrize("name", STEPS)
+@pytest.mark.usefixtures("tuned")
 def test_values_and_gradients_are_unchanged(name):
     def loop(x):
         return lax.scan(lambda x, _: (STEPS[name](x), None), x, length=5)[0]
