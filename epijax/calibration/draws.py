@@ -12,16 +12,21 @@ from .problems.reports import Reports
 
 def over_draws(fn: Callable[[dict[str, Any]], Any], names: Names, draws: np.ndarray) -> Any:
     """`fn`'s number, array or dict of them at each draw. The draws' leading axes stay in front."""
-    is_named = []
+    keys: dict[str | None, str] = {}  # The sweep sees only numbers, so no name can clash with its own.
 
     def at(_draw: Any) -> Any:
         result = fn(names.unpack(_draw))
-        is_named.append(isinstance(result, Mapping))
-        return result
+        if not isinstance(result, Mapping):
+            keys[None] = "value"
+            return result
+        keys.update({name: str(number) for number, name in enumerate(sorted(result))})
+        return {keys[name]: value for name, value in result.items()}
 
     swept = sweep(at, {"_draw": draws.reshape(-1, draws.shape[-1])})
-    results = {name: values.to_numpy().reshape(*draws.shape[:-1], *values.shape[1:]) for name, values in swept.items()}
-    return results if is_named[0] else results["value"]
+    results = {
+        name: swept[key].to_numpy().reshape(*draws.shape[:-1], *swept[key].shape[1:]) for name, key in keys.items()
+    }
+    return results.get(None, results)
 
 
 def over_reports(fn: Callable[[dict[str, Any]], list[Any]], names: Names, draws: np.ndarray) -> list[np.ndarray]:

@@ -1,10 +1,12 @@
 """Posterior draws as labelled xarray datasets, and as ArviZ wants them."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...support.aliases import aliases, unused
 from ...support.errors import require_extra
 from ..draws import noisy, over_reports
 from ..problems.objective import Objective
@@ -12,18 +14,21 @@ from ..problems.objective import Objective
 if TYPE_CHECKING:
     import xarray as xr
 
+DRAW_DIMENSIONS = ("chain", "draw")
+
 
 def parameter_dataset(samples: Mapping[str, np.ndarray], groups: Sequence[str | int] | None) -> "xr.Dataset":
     """A vector as long as the model's groups lies along "group", and such a matrix along "group" and "source_group"."""
     import xarray as xr
 
-    variables, coords = {}, {}
+    variables = {}
+    coords = {}
     for name, draws in samples.items():
-        own = [f"{name}_dim_{axis}" for axis in range(draws.ndim - 2)]
+        own = [unused(f"{name}_dim_{axis}", samples) for axis in range(draws.ndim - 2)]
         if groups and draws.shape[2:] in ((len(groups),), (len(groups),) * 2):
-            own = ["group", "source_group"][: len(own)]
+            own = [unused(dimension, samples) for dimension in ("group", "source_group")[: len(own)]]
             coords |= {dimension: list(groups) for dimension in own}
-        variables[name] = (["chain", "draw", *own], draws)
+        variables[name] = ([*DRAW_DIMENSIONS, *own], draws)
         coords |= {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
     return xr.Dataset(variables, coords)
 
@@ -31,25 +36,61 @@ def parameter_dataset(samples: Mapping[str, np.ndarray], groups: Sequence[str | 
 def to_arviz(objective: Objective, draws: np.ndarray, stats: Mapping[str, np.ndarray], seed: int) -> Any:
     import xarray as xr
 
-    arviz, names, rng = require_extra("arviz", "to_arviz()"), objective.space.names, np.random.default_rng(seed)
+    arviz = require_extra("arviz", "to_arviz()")
+    is_tree = not arviz.__version__.startswith("0.")
+    samples = objective.space.names.unpack(draws)
+    keys = _arviz_keys(samples, is_tree)
+    posterior = parameter_dataset({keys[name]: values for name, values in samples.items()}, objective.groups)
+    groups = {"posterior": _with_long_names(posterior, keys)}
+    if stats:
+        groups["sample_stats"] = parameter_dataset(stats, None)
+    keys = _arviz_keys([reports.label for reports in objective.reports], is_tree)
+    for group, dataset in _observation_datasets(objective, draws, keys, seed).items():
+        groups[group] = _with_long_names(dataset, keys)
+    return xr.DataTree.from_dict(groups) if is_tree else arviz.InferenceData(**groups)
+
+
+def _observation_datasets(
+    objective: Objective, draws: np.ndarray, keys: Mapping[str, str], seed: int
+) -> dict[str, "xr.Dataset"]:
+    import xarray as xr
 
     def means_and_terms(params: dict[str, Any]) -> list[Any]:
         means = objective.expected(params)
         return means + objective.log_likelihoods(means, params)
 
-    results, count = over_reports(means_and_terms, names, draws), len(objective.reports)
-    groups = {"posterior": parameter_dataset(names.unpack(draws), objective.groups)}
-    if stats:
-        groups["sample_stats"] = parameter_dataset(stats, None)
-    by_draw = {name: groups["posterior"][name] for name in ("chain", "draw")}
-    groups |= {name: xr.Dataset(coords=by_draw) for name in ("log_likelihood", "posterior_predictive")}
+    names = objective.space.names
+    rng = np.random.default_rng(seed)
+    count = len(objective.reports)
+    results = over_reports(means_and_terms, names, draws)
+    by_draw = {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
+    groups = {name: xr.Dataset(coords=by_draw) for name in ("log_likelihood", "posterior_predictive")}
     groups["observed_data"] = xr.Dataset()
     for reports, means, terms in zip(objective.reports, results[:count], results[count:], strict=True):
         # Missing reports are left out, or cross-validation would count them. So each series has its own time axis.
-        label, kept = reports.label, reports.present
-        axis = {f"{label}_" * (count > 1) + str(reports.index.name): reports.index[kept].to_numpy()}
+        key = keys[reports.label]
+        kept = reports.present
+        dimension = unused(f"{key}_" * (count > 1) + str(reports.index.name), keys.values())
+        axis = {dimension: reports.index[kept].to_numpy()}
         predicted = noisy(reports, means.reshape(-1, kept.size), names, draws.reshape(-1, draws.shape[-1]), rng)
-        groups["observed_data"][label] = xr.DataArray(reports.values[kept], axis, list(axis))
+        groups["observed_data"][key] = xr.DataArray(reports.values[kept], axis, list(axis))
         for group, values in (("log_likelihood", terms), ("posterior_predictive", predicted.reshape(means.shape))):
-            groups[group][label] = xr.DataArray(values[..., kept], axis, [*by_draw, *axis])
-    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+            groups[group][key] = xr.DataArray(values[..., kept], axis, [*by_draw, *axis])
+    return groups
+
+
+def _arviz_keys(names: Iterable[str], is_tree: bool) -> dict[str, str]:
+    """ArviZ needs "chain" and "draw" for itself, and a DataTree takes a slash or a lone dot for a path."""
+
+    def is_allowed(name: str) -> bool:
+        return not (is_tree and ("/" in name or name in (".", "..")))
+
+    keys = aliases(names, is_allowed, reserved=DRAW_DIMENSIONS)
+    if changes := [f"{name!r} is {key!r}" for name, key in keys.items() if key != name]:
+        message = f"ArviZ cannot hold every name, so there {', '.join(changes)}. The attribute long_name has yours."
+        warnings.warn(message, stacklevel=4)
+    return keys
+
+
+def _with_long_names(dataset: "xr.Dataset", keys: Mapping[str, str]) -> "xr.Dataset":
+    return dataset.assign({key: dataset[key].assign_attrs(long_name=name) for name, key in keys.items() if key != name})

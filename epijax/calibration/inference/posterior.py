@@ -1,4 +1,4 @@
-"""The result of `infer`, and its NetCDF form."""
+"""The result of `infer`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,14 +11,13 @@ from ...models import Model
 from ...optimization.space import Names
 from ...support.display import Tabulated
 from ...support.errors import require_level
-from ...support.files import PathLike, atomic_path
+from ...support.files import PathLike
 from ..draws import over_draws
 from ..problems.problem import Problem, objective_of
-from ..stored import attached, check_format
+from ..stored import attached
 from .diagnostics import convergence
-from .export import parameter_dataset, to_arviz
-
-FORMAT, FORMAT_VERSION = "epijax posterior", 1
+from .export import to_arviz
+from .netcdf import Record, read_netcdf, write_netcdf
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -70,13 +69,9 @@ class Posterior(Tabulated):
 
     def save(self, path: PathLike) -> None:
         """Write the draws as NetCDF, for `ej.load`. The problem is code, and is not stored."""
-        dataset = parameter_dataset(self.samples, None if self.problem is None else objective_of(self.problem).groups)
-        dataset = dataset.assign({f"stat:{name}": (("chain", "draw"), values) for name, values in self.stats.items()})
-        dataset.attrs = {"format": FORMAT, "version": FORMAT_VERSION, "method": self.method, "dt": self.dt}
-        with atomic_path(path) as scratch:
-            dataset.assign_attrs(data=self._data, parameters=" ".join(self.samples)).to_netcdf(
-                scratch, engine="h5netcdf"
-            )
+        groups = None if self.problem is None else objective_of(self.problem).groups
+        record = Record(self.samples, self.stats, self.method, self.dt, self._data)
+        write_netcdf(path, record, groups)
 
     @property
     def _names(self) -> Names:
@@ -96,13 +91,6 @@ class Posterior(Tabulated):
 
 
 def posterior_from_netcdf(path: PathLike, problem: Problem | None) -> Posterior:
-    import xarray as xr
-
-    dataset = xr.load_dataset(path, engine="h5netcdf")
-    check_format(dataset.attrs.get("format"), dataset.attrs.get("version"), FORMAT, FORMAT_VERSION)
-    samples = {name: dataset[name].to_numpy() for name in dataset.attrs["parameters"].split(" ")}
-    stats = {
-        str(name).removeprefix("stat:"): values.to_numpy() for name, values in dataset.items() if name not in samples
-    }
-    bare = Posterior(samples, stats, dataset.attrs["method"], float(dataset.attrs["dt"]), None, dataset.attrs["data"])
+    record = read_netcdf(path)
+    bare = Posterior(record.samples, record.stats, record.method, record.dt, None, record.data)
     return dataclasses.replace(bare, problem=attached(problem, bare._names, bare.dt, bare._data))
