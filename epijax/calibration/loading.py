@@ -1,17 +1,23 @@
-"""Reading back what `Fit.save` and `Posterior.save` wrote."""
+"""Reading back what `Fit.save`, `Posterior.save` and `sweep` wrote."""
 
 import json
 from pathlib import Path
 from typing import Any
 
 from ..support.files import PathLike
+from ..sweeping.zarr_layout import open_store
 from .fitting.result import fit_from_json
 from .inference.posterior import posterior_from_netcdf
 from .problems import Problem
 
 
 def load(path: PathLike, problem: Problem | None = None) -> Any:
-    """A saved `Fit` or `Posterior`. Estimates and summaries need no `problem`; models, plots and forecasts do."""
+    """A saved `Fit` or `Posterior`, or a sweep's store as a lazy Dataset.
+
+    Estimates and summaries need no `problem`; models, plots and forecasts do.
+    """
+    if Path(path).is_dir():
+        return open_store(Path(path))
     with Path(path).open("rb") as file:
         is_netcdf = file.read(4) == b"\x89HDF"
     try:

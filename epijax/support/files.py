@@ -1,6 +1,7 @@
-"""Writing files whole or not at all."""
+"""Writing files whole or not at all, and so that they last."""
 
 import contextlib
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -18,8 +19,37 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     scratch = path.with_name(f".{path.stem}-{secrets.token_hex(4)}.partial{path.suffix}")
     try:
         yield scratch
-        with scratch.open("r+b") as written:
-            os.fsync(written.fileno())
+        sync_file(scratch)
         os.replace(scratch, path)
+        sync_folder(path.parent)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def sync_file(path: Path) -> None:
+    """Wait until a file's contents would survive a power cut."""
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
+def sync_folder(path: Path) -> None:
+    """Wait until the names in a folder would survive a power cut, on systems that can say."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except PermissionError:  # Windows opens no folder.
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def sync_tree(path: Path) -> None:
+    """Sync a folder, all that it holds, and its own name."""
+    for entry in path.rglob("*"):
+        (sync_folder if entry.is_dir() else sync_file)(entry)
+    sync_folder(path)
+    sync_folder(path.parent)

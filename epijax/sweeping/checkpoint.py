@@ -10,21 +10,25 @@ import json
 import time
 import warnings
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import numpy as np
 
 from ..support.files import PathLike, atomic_path
+from ..tracing import default_device, is_tuning_on
 from .grid import Tiling
 from .job import Job
+from .probe import Probe, calls_out
 from .reducers.base import NO_INDEX
+from .sinks import Sink
 
 FORMAT_VERSION = 1
 _HEADER = "epijax_checkpoint"
 _NAME_OFFSET = 30  # Where a zip file names its first member.
+_ROOM_FOR_A_FLAG = 512
+_PACKAGES = ("epijax", "jax", "diffrax")
 _SECONDS_BETWEEN_WRITES = 1.0
 _LARGEST_SHARE_OF_TIME = 0.02
 
@@ -54,30 +58,62 @@ class Checkpoint:
         stored_shape, shared, lanes, blocks_per_chunk = self.header["tiling"]
         return Tiling(shape, tuple(shared), lanes, blocks_per_chunk) if tuple(stored_shape) == shape else None
 
-    def resume(self, job: Job, destination: str, probe: Callable[[], np.ndarray]) -> Progress:
-        """The stored progress, if it is this job's. `probe` gives the results of a few blocks."""
-        fingerprints = job.fingerprints() | {"destination": destination}
-        versions = [importlib.metadata.version(package) for package in ("epijax", "jax", "diffrax")]
-        self.identity = {"fingerprints": fingerprints, "versions": versions, "tiling": dataclasses.astuple(job.tiling)}
+    @property
+    def stored_fingerprints(self) -> dict[str, str]:
+        return self.header["fingerprints"] if self.header else {}
+
+    def resume(self, sink: Sink) -> Progress:
+        """The stored progress, if it is that of the sink's job."""
+        job = sink.job
+        self.identity = {
+            "fingerprints": job.fingerprints() | {"destination": sink.destination},
+            "versions": [importlib.metadata.version(package) for package in _PACKAGES],
+            "settings": _settings(),
+            "tiling": dataclasses.astuple(job.tiling),
+        }
         if self.header is None:
-            self.probe = probe()
+            self.probe = Probe(job).values
             self._write(Progress())  # A path that cannot be written should fail now, not in an hour.
             return Progress()
-        different = [part for part, value in fingerprints.items() if value != self.header["fingerprints"][part]]
-        self.probe = self.arrays["probe"]
-        # Results also tell apart what fingerprints cannot: host callbacks, and anything traced by other versions.
-        if not different or (self.header["versions"] != versions and set(different) <= {"function", "data"}):
-            now = probe()
-            same = now.shape == self.probe.shape and np.allclose(now, self.probe, rtol=1e-9, atol=0, equal_nan=True)
-            different = [] if same else ["function or data"]
-        if different:
-            raise ValueError(
-                f"checkpoint {self.path} is from another sweep: it differs in {' and '.join(different)}. "
-                "Choose another path, or delete it to start again."
-            )
         state = jax.tree.map(lambda member: self.arrays[member], self.header["state"])
+        self.probe = self._verified_probe(job)
+        if state is not None and set(sink.outputs_in(state)) != set(job.outputs):
+            raise self._refusal(["the names of its outputs"])
         chunks, failed, first_failed = self.header["counts"]
         return Progress(chunks, failed, first_failed, state)
+
+    def _verified_probe(self, job: Job) -> np.ndarray:
+        """The probe to store from now on. A job that is not the stored one is refused."""
+        stored = self.stored_fingerprints
+        different = [part for part, value in self.identity["fingerprints"].items() if value != stored[part]]
+        if self._is_traced_alike():
+            if different:
+                raise self._refusal(different)
+            if not calls_out(job):  # The same program and numbers, so its results can differ only by rounding.
+                return self.arrays["probe"]
+        elif certain := [part for part in different if part not in ("function", "data")]:
+            raise self._refusal(certain)
+        elif different == ["data"] and self.header["versions"][0] == self.identity["versions"][0]:
+            raise self._refusal(different)
+        # Results tell apart what fingerprints cannot: host callbacks, and anything traced by other versions.
+        probe = Probe(job)
+        if not probe.agrees_with(self.arrays["probe"]):
+            raise self._refusal(["function or data"])
+        return probe.values
+
+    def _is_traced_alike(self) -> bool:
+        return all(self.header.get(part) == self.identity[part] for part in ("versions", "settings"))
+
+    def _refusal(self, different: list[str]) -> ValueError:
+        advice = "To finish that sweep, undo the change. To start this one, choose another path."
+        if not self._is_traced_alike():
+            versions = ", ".join(map(" ".join, zip(_PACKAGES, self.header["versions"], strict=True)))
+            settings = f", with {self.header['settings']}" if "settings" in self.header else ""
+            advice += f" If you changed nothing, finish it under what wrote it: {versions}{settings}."
+        return ValueError(
+            f"checkpoint {self.path} is from another sweep: it differs in {' and '.join(different)}. "
+            f"It is left as it is. {advice}"
+        )
 
     def save(self, progress: Progress, now: bool = False) -> None:
         """Write if it is time to. A failed write leaves the last checkpoint as it was, and the sweep goes on."""
@@ -96,8 +132,9 @@ class Checkpoint:
         members = {f"state_{number}": leaf for number, leaf in enumerate(leaves)}
         counts = [progress.chunks, progress.failed, progress.first_failed]
         header = {"version": FORMAT_VERSION, **self.identity, "counts": counts, "state": structure.unflatten(members)}
+        arrays: dict[str, Any] = {_HEADER: json.dumps(header), "probe": self.probe, **members}
         with atomic_path(self.path) as scratch, scratch.open("wb") as file:
-            np.savez(file, allow_pickle=False, **{_HEADER: json.dumps(header), "probe": self.probe}, **members)
+            np.savez(file, **arrays)
 
     def _read(self) -> tuple[Any, dict[str, np.ndarray]]:
         if not self.path.exists():
@@ -105,8 +142,7 @@ class Checkpoint:
         if self.path.is_dir():
             raise ValueError(f"checkpoint {self.path} is a folder. Give the path of a file.")
         with self.path.open("rb") as file:
-            opening = file.read(_NAME_OFFSET + len(_HEADER))
-            if not (b"PK\x03\x04".startswith(opening[:4]) and _HEADER.encode().startswith(opening[_NAME_OFFSET:])):
+            if not _opens_like_a_checkpoint(file):
                 raise ValueError(f"checkpoint {self.path} exists and is not an epijax checkpoint. Choose another path.")
             try:
                 file.seek(0)
@@ -118,3 +154,21 @@ class Checkpoint:
         if header["version"] > FORMAT_VERSION:
             raise ValueError(f"checkpoint {self.path} has format {header['version']}. Upgrade epijax to read it.")
         return header, arrays
+
+
+def _opens_like_a_checkpoint(file: BinaryIO) -> bool:
+    opening = file.read(_NAME_OFFSET + len(_HEADER))
+    if not b"PK\x03\x04".startswith(opening[:4]):
+        return False
+    if opening[_NAME_OFFSET:].startswith(b"allow_pickle.npy"):  # Release 0.1 put this first, under NumPy before 2.2.
+        return _HEADER.encode() in file.read(_ROOM_FOR_A_FLAG)
+    return _HEADER.encode().startswith(opening[_NAME_OFFSET:])
+
+
+def _settings() -> dict[str, Any]:
+    """What else, beside versions, decides how a function is traced and what its trace computes."""
+    return {
+        "platform": default_device().platform,
+        "tuning": is_tuning_on(),
+        "jax_threefry_partitionable": getattr(jax.config, "jax_threefry_partitionable", True),
+    }

@@ -1,64 +1,103 @@
 """Running chunks on a Dask cluster. Scheduling, and rerunning a lost worker's tasks, are Dask's."""
 
-import contextlib
+import collections
 import functools
+import itertools
+import math
 import pickle
-import sys
 import threading
+import time
+import warnings
 from collections.abc import Generator
 from typing import Any
 
-import jax
-
-from ..support.running import in_order
+from ..tracing import default_device
 from .devices import LocalRunner
 from .job import Job, Request
+from .shipping import pickled, unpickled
 
 _MOST_CHUNKS_PER_TASK = 64
+_FEWEST_TASKS = 1024  # Enough to share among workers that have yet to join.
+_FEWEST_PENDING = 32
+_PENDING_PER_THREAD = 4
+_SECONDS_BETWEEN_COUNTS = 1.0
+_SECONDS_OF_SILENCE = 5.0
 _loading = threading.Lock()
 
 
-def cluster_platform(client: Any) -> str:
-    """The kind of device that the workers have, which need not be the client's."""
-    if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
-        raise ValueError(f"client must be a dask.distributed.Client, not {client!r}.")
-    return client.submit(_platform, pure=False).result()
+class Workers:
+    """A client's workers, who may come and go."""
 
+    def __init__(self, client: Any) -> None:
+        if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
+            raise ValueError(f"client must be a dask.distributed.Client, not {client!r}.")
+        self.client = client
+        self.threads = 0
+        self.counted_at = -math.inf
+        self.warn_at = time.monotonic() + _SECONDS_OF_SILENCE
 
-def cluster_chunks(client: Any, request: Request, job: Job, numbers: range) -> Generator[dict[str, Any]]:
-    # A task, not scattered data, so that Dask can make it again if its holder dies.
-    payload = client.submit(bytes, _pickled(request, job), pure=False)
-    threads = max(1, sum(client.nthreads().values()))
-    size = max(1, min(_MOST_CHUNKS_PER_TASK, len(numbers) // (8 * threads)))
-    tasks = (numbers[start : start + size] for start in range(0, len(numbers), size))
-    results = in_order(lambda task: client.submit(_run_task, payload, task, pure=False), tasks, max(32, 4 * threads))
-    with contextlib.closing(results):
-        for chunks in results:
-            yield from chunks
+    def platform(self) -> str:
+        """The kind of device that they have, which need not be the client's."""
+        future = self.client.submit(_platform, pure=False)  # An adaptive cluster grows only once it has a task.
+        while not _ends_soon(future):
+            self._count()
+        return future.result()
 
-
-def _pickled(request: Request, job: Job) -> bytes:
-    import cloudpickle
-
-    # By value, so that workers see the function's globals as they are now, and need not import its module.
-    module = sys.modules.get(getattr(request.fn, "__module__", None) or "")
-    is_users = module is not None and "site-packages" not in (getattr(module, "__file__", None) or "")
-    by_value = is_users and module and not module.__name__.startswith("epijax.")
-    with contextlib.ExitStack() as cleanup:
-        if module and by_value and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
-            cloudpickle.register_pickle_by_value(module)
-            cleanup.callback(cloudpickle.unregister_pickle_by_value, module)
+    def chunks(self, request: Request, job: Job, numbers: range) -> Generator[dict[str, Any]]:
+        """Each chunk's result, in order. Closing it cancels the pending tasks."""
+        message = pickle.dumps((pickled(request), job.tiling, job.fingerprints()))
+        # A task, not scattered data, so that Dask can make it again if its holder dies.
+        payload = self.client.submit(bytes, message, pure=False)
+        self._count()
+        size = len(numbers) // max(_FEWEST_TASKS, 2 * self._window)
+        size = max(1, min(_MOST_CHUNKS_PER_TASK, size))
+        tasks = (numbers[start : start + size] for start in range(0, len(numbers), size))
+        pending: collections.deque[Any] = collections.deque()
         try:
-            return cloudpickle.dumps((cloudpickle.dumps(request), job.tiling, job.fingerprints()))
-        except (TypeError, pickle.PicklingError) as error:
-            raise ValueError(
-                f"fn cannot be sent to the workers ({error}). Let it capture only plain data, and "
-                "build its model inside it."
-            ) from error
+            while True:
+                self._count()
+                for task in itertools.islice(tasks, max(0, self._window - len(pending))):
+                    pending.append(self.client.submit(_run_task, payload, task, pure=False))
+                if not pending:
+                    return
+                if _ends_soon(pending[0]):
+                    yield from pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()
+
+    @property
+    def _window(self) -> int:
+        return max(_FEWEST_PENDING, _PENDING_PER_THREAD * self.threads)
+
+    def _count(self) -> None:
+        """Count their threads, if it is time to. Say so once if there have been none for a while."""
+        now = time.monotonic()
+        if now < self.counted_at + _SECONDS_BETWEEN_COUNTS:
+            return
+        self.counted_at = now
+        self.threads = sum(self.client.nthreads().values())
+        if self.threads:
+            self.warn_at = now + _SECONDS_OF_SILENCE
+        elif now >= self.warn_at:
+            self.warn_at = math.inf
+            message = "The Dask cluster has no worker, so the sweep waits for one. Check its queue, or scale it up."
+            warnings.warn(message, stacklevel=4)
+
+
+def _ends_soon(future: Any) -> bool:
+    from dask.distributed import wait
+
+    try:
+        if not future.done():
+            wait(future, timeout=_SECONDS_BETWEEN_COUNTS)
+    except TimeoutError:
+        return False
+    return True
 
 
 def _platform() -> str:
-    return jax.default_backend()
+    return default_device().platform
 
 
 def _run_task(payload: bytes, numbers: range) -> list[dict[str, Any]]:
@@ -70,9 +109,7 @@ def _run_task(payload: bytes, numbers: range) -> list[dict[str, Any]]:
 @functools.lru_cache(maxsize=2)
 def _load(payload: bytes) -> LocalRunner:
     request, tiling, fingerprints = pickle.loads(payload)
-    with jax.enable_x64(True):  # Or captured JAX arrays would be cut to 32 bits as they load.
-        request = pickle.loads(request)
-    job = request.job(tiling=tiling)
+    job = unpickled(request).job(tiling=tiling)
     if different := [part for part, value in job.fingerprints().items() if value != fingerprints[part]]:
         raise ValueError(
             f"A worker traced the sweep and got another {' and '.join(different)} than the client. Give workers the "

@@ -7,12 +7,14 @@ moment still holds a state that matches its count of chunks.
 import abc
 import html
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from itertools import chain
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from ..support.aliases import unused
 from ..support.errors import unknown_name
 from .job import Job
 
@@ -27,6 +29,10 @@ class Sink(abc.ABC):
 
     def __init__(self, job: Job) -> None:
         self.job = job
+
+    @abc.abstractmethod
+    def outputs_in(self, state: State) -> Collection[str]:
+        """The names of the outputs that a checkpoint's state was made from, as far as it shows."""
 
     def resume(self, state: State | None) -> None:  # noqa: B027 (most sinks need not)
         """Get ready to go on from a checkpoint's state, or to begin if there is none."""
@@ -66,15 +72,20 @@ class ReducedSink(Sink):
     def __init__(self, job: Job, order: list[str]) -> None:
         super().__init__(job)
         self.reducers = {name: (job.reducers or {})[name] for name in order}
+        self.by_key = {str(name): reducer for name, reducer in self.reducers.items()}
 
     def add(self, state: State | None, chunk: State, rows: slice) -> State:
+        reduced = {str(name): part for name, part in chunk["reduced"].items()}  # A checkpoint's keys are text.
         if state is None:
-            return chunk["reduced"]
-        return {name: reducer.merge(state[name], chunk["reduced"][name]) for name, reducer in self.reducers.items()}
+            return reduced
+        return {key: reducer.merge(state[key], reduced[key]) for key, reducer in self.by_key.items()}
+
+    def outputs_in(self, state: State) -> Collection[str]:
+        return next((part["outputs"] for part in state.values() if "outputs" in part), self.job.outputs)
 
     def result(self, state: State, failed: int) -> Reductions:
         results = Reductions(
-            {name: reducer.result(state[name], self.job.grid) for name, reducer in self.reducers.items()}
+            {name: reducer.result(state[str(name)], self.job.grid) for name, reducer in self.reducers.items()}
         )
         results.points, results.failed = self.job.grid.size, failed
         return results
@@ -86,32 +97,52 @@ class LabelledSink(Sink):
     def __init__(self, job: Job, table_index: pd.Index | None, dims: Mapping[str, Any]) -> None:
         super().__init__(job)
         grid = job.grid
-        if clashes := job.outputs.keys() & {*grid.names, *grid.dimensions}:
+        if clashes := job.outputs.keys() & set(grid.names):
             raise ValueError(f"fn's output {clashes.pop()!r} has the name of an axis. Rename one of them.")
-        self.own_axes = {name: [f"{name}_dim_{axis}" for axis in range(out.ndim)] for name, out in job.outputs.items()}
+        self.dimensions = grid.dimensions
+        if grid.is_table and "point" in job.outputs:
+            self.dimensions = (unused("point", {*job.outputs, *grid.names}),)
         self.coords: dict[str, Any] = {
-            name: (grid.dimensions[grid.dimension_of(name)], grid.labels(name)) for name in grid.names
+            name: (self.dimensions[grid.dimension_of(name)], grid.labels(name)) for name in grid.names
         }
+        if table_index is not None and table_index.nlevels == 1 and self.dimensions[0] not in grid.names:
+            self.coords[self.dimensions[0]] = table_index.to_numpy()
+        self.own_axes: dict[str, list[str]] = {}
         for name, axes in dims.items():
             self._name_axes(name, axes)
+        taken = {*job.outputs, *grid.names, *chain(*self.own_axes.values())}
+        for name, output in job.outputs.items():
+            self.own_axes.setdefault(name, [unused(f"{name}_dim_{axis}", taken) for axis in range(output.ndim)])
         self.order = (*job.tiling.unshared, *job.tiling.shared)
         self.tiled_shape = tuple(grid.shape[dimension] for dimension in self.order)
-        if table_index is not None and table_index.nlevels == 1 and "point" not in grid.names:
-            self.coords["point"] = table_index.to_numpy()
 
     def _name_axes(self, output: str, axes: Any) -> None:
         if output not in self.job.outputs:
             raise unknown_name("output in dims", output, self.job.outputs)
-        shape, self.own_axes[output] = self.job.outputs[output].shape, [axes] if isinstance(axes, str) else list(axes)
-        if len(set(self.own_axes[output]) - set(self.job.grid.dimensions)) != len(shape):
+        shape = self.job.outputs[output].shape
+        names = [axes] if isinstance(axes, str) else list(axes)
+        if not len(set(names) - {*self.dimensions, *self.job.grid.names}) == len(names) == len(shape):
             raise ValueError(f"dims[{output!r}] must give a new name to each axis of shape {shape}.")
+        for other, others_axes in self.own_axes.items():
+            sizes = dict(zip(others_axes, self.job.outputs[other].shape, strict=True))
+            if any(sizes.get(name, size) != size for name, size in zip(names, shape, strict=True)):
+                raise ValueError(f"dims gives one name to axes of {other!r} and {output!r} that differ in length.")
+        self.own_axes[output] = names
         if isinstance(axes, Mapping):
             if (counts := tuple(map(len, axes.values()))) != shape:
                 raise ValueError(f"dims[{output!r}] has {counts} labels for an output of shape {shape}.")
-            self.coords |= {axis: np.asarray(list(labels)) for axis, labels in axes.items()}
+            for axis, labels in axes.items():
+                self._label_axis(axis, np.asarray(list(labels)))
+
+    def _label_axis(self, axis: str, labels: np.ndarray) -> None:
+        if axis in self.job.outputs:
+            raise ValueError(f"fn's output {axis!r} has the name of an axis in dims. Rename one of them.")
+        if axis in self.coords and not np.array_equal(self.coords[axis], labels):
+            raise ValueError(f"dims gives the axis {axis!r} two sets of labels. Give each set its own axis name.")
+        self.coords[axis] = labels
 
     def dimensions_of(self, output: str) -> tuple[str, ...]:
-        return (*self.job.grid.dimensions, *self.own_axes[output])
+        return (*self.dimensions, *self.own_axes[output])
 
     def in_grid_order(self, values: np.ndarray) -> np.ndarray:
         """An array whose leading axes are in the order of the tiling, with them in the order of the grid."""
@@ -131,6 +162,9 @@ class MemorySink(LabelledSink):
                 "or write them to disk with store='outputs.zarr'."
             )
         self.arrays = {name: np.empty((job.grid.size, *out.shape), out.dtype) for name, out in job.outputs.items()}
+
+    def outputs_in(self, state: State) -> Collection[str]:
+        return state
 
     def resume(self, state: State | None) -> None:
         for name, done in (state or {}).items():

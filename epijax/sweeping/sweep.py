@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Generator, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -13,16 +12,16 @@ import pandas as pd
 from ..support.errors import require_count
 from ..support.files import PathLike
 from ..support.running import progress_bar
+from ..tracing import default_device
 from .checkpoint import Checkpoint, Progress
-from .cluster import cluster_chunks, cluster_platform
+from .cluster import Workers
 from .devices import LocalRunner
 from .grid import Grid
 from .job import Job, Request
+from .locks import reserved
 from .reducers import Reducer
 from .sinks import MemorySink, ReducedSink, Sink
 from .store import ZarrSink
-
-_PROBED_BLOCKS = 8
 
 
 def sweep(
@@ -73,33 +72,39 @@ def sweep(
     """
     precision = _precision(dtype)
     request = Request(fn, Grid.of(grid, precision), _checked(reduce, store=store, dims=dims), precision)
-    saved = None if checkpoint is None else Checkpoint(checkpoint)
-    job = request.job(
-        block_size=None if block_size is None else require_count("block_size", block_size),
-        platform=jax.default_backend() if client is None else cluster_platform(client),
-        tiling=saved.tiling_for(request.grid.shape) if saved else None,
-    )
-    table_index = getattr(grid, "index", None)
-    if reduce is not None:
-        sink = ReducedSink(job, list(reduce))
-    elif store is not None:
-        sink = ZarrSink(job, table_index, dims or {}, store, resumable=saved is not None)
-    else:
-        sink = MemorySink(job, table_index, dims or {})
+    block_size = None if block_size is None else require_count("block_size", block_size)
+    workers = None if client is None else Workers(client)
+    with reserved(checkpoint, store):
+        saved = None if checkpoint is None else Checkpoint(checkpoint)
+        if tiling := saved.tiling_for(request.grid.shape) if saved else None:
+            job = request.job(tiling=tiling)
+        else:
+            job = request.job(block_size, workers.platform() if workers else default_device().platform)
+        table_index = getattr(grid, "index", None)
+        if reduce is not None:
+            sink = ReducedSink(job, list(reduce))
+        elif store is not None:
+            sink = ZarrSink(job, table_index, dims or {}, store, saved)
+        else:
+            sink = MemorySink(job, table_index, dims or {})
 
-    done = saved.resume(job, sink.destination, lambda: _probe(job)) if saved else Progress()
-    sink.resume(done.state)
-    if left := range(done.chunks, job.tiling.chunks):
-        chunks = LocalRunner(job).chunks(left) if client is None else cluster_chunks(client, request, job, left)
-        done = _drain(chunks, done, sink, saved, progress)
+        done = saved.resume(sink) if saved else Progress()
+        sink.resume(done.state)
+        if left := range(done.chunks, job.tiling.chunks):
+            chunks = workers.chunks(request, job, left) if workers else LocalRunner(job).chunks(left)
+            done = _drain(chunks, done, sink, saved, progress)
+        _warn_of_failures(job, done)
+        return sink.result(done.state or {}, done.failed)
+
+
+def _warn_of_failures(job: Job, done: Progress) -> None:
     if done.failed:
         first = ", ".join(f"{name}={value}" for name, value in job.grid.at(done.first_failed).items())
         warnings.warn(
             f"{done.failed:,} of {job.grid.size:,} points failed: a solve did, or an output is not finite. "
             f"The first is {first}. Call fn there to see why.",
-            stacklevel=2,
+            stacklevel=3,
         )
-    return sink.result(done.state or {}, done.failed)
 
 
 def _drain(chunks: Generator[Any], done: Progress, sink: Sink, saved: Checkpoint | None, shown: bool) -> Progress:
@@ -119,14 +124,6 @@ def _drain(chunks: Generator[Any], done: Progress, sink: Sink, saved: Checkpoint
         if saved:
             saved.save(done, now=True)
     return done
-
-
-def _probe(job: Job) -> np.ndarray:
-    """A sample of the results of a few blocks, spread over the grid."""
-    runner = LocalRunner(job)
-    blocks = np.unique(np.linspace(0, job.tiling.blocks - 1, _PROBED_BLOCKS).astype(int))
-    leaves = jax.tree.leaves([runner.blocks(int(block), 1) for block in blocks])
-    return np.concatenate([leaf.ravel()[:256].astype(float) for leaf in leaves])
 
 
 def _precision(dtype: Any) -> np.dtype:

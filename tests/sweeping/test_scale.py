@@ -132,7 +132,8 @@ def test_a_failed_write_keeps_the_last_checkpoint(tmp_path, monkeypatch):
         patch.setattr(np, "savez", disk_full)
         with pytest.warns(UserWarning, match="previous one stands"):
             finished = run(path, reduce=REDUCE)
-    assert (chunks_done(path), os.listdir(tmp_path)) == (5, ["progress"])
+    assert chunks_done(path) == 5
+    assert set(os.listdir(tmp_path)) - {".progress.lock"} == {"progress"}
     assert numbers(finished) == numbers(run(path, reduce=REDUCE)) == numbers(run(reduce=REDUCE))
 
 
