@@ -10,6 +10,7 @@ ALL = [
     "sweep_spain",
     "sweep_groups",
     "final_size",
+    "places",
     "fitting",
     "sampling",
     "scale",

@@ -6,12 +6,24 @@ from .support import precision as _precision  # noqa: F401 (it must come first)
 
 # isort: split
 from . import theory
-from .analysis import FinalSize, final_size, growth_rate, next_generation_matrix, r0, rt, scale_to_r0
+from .analysis import (
+    Equilibrium,
+    FinalSize,
+    equilibrium,
+    final_size,
+    growth_rate,
+    next_generation_matrix,
+    r0,
+    rt,
+    scale_to_r0,
+)
 from .calibration import (
+    Binomial,
     Delay,
     Fit,
     Forecast,
     Gaussian,
+    HeavyTailed,
     NegativeBinomial,
     Observation,
     Poisson,
@@ -24,7 +36,22 @@ from .calibration import (
     predictive,
 )
 from .data import moving_average, new_york_counts, read_contacts, read_counts, to_cumulative, to_increments, to_weekly
-from .models import SEIR, SEIRA, SEIRD, SIR, SIRD, Flow, Infection, Model, Rate, Smooth, Step, random_walk
+from .models import (
+    SEIR,
+    SEIRA,
+    SEIRD,
+    SIR,
+    SIRD,
+    Flow,
+    Infection,
+    Model,
+    Pulse,
+    Rate,
+    Smooth,
+    Step,
+    ageing,
+    random_walk,
+)
 from .optimization import Minimum, minimize
 from .plotting import plot
 from .simulation import Status, Trajectory, simulate
@@ -41,12 +68,15 @@ __all__ = [
     "SIR",
     "SIRD",
     "Best",
+    "Binomial",
     "Delay",
+    "Equilibrium",
     "FinalSize",
     "Fit",
     "Flow",
     "Forecast",
     "Gaussian",
+    "HeavyTailed",
     "Histogram",
     "Infection",
     "Minimum",
@@ -57,6 +87,7 @@ __all__ = [
     "Posterior",
     "Problem",
     "Profile",
+    "Pulse",
     "Rate",
     "Smooth",
     "SolveError",
@@ -65,6 +96,8 @@ __all__ = [
     "Summary",
     "Trajectory",
     "UnobservedGroup",
+    "ageing",
+    "equilibrium",
     "estimate_unobserved",
     "final_size",
     "fit",

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from scipy.integrate import solve_ivp
 
 import epijax as ej
 
@@ -76,3 +77,30 @@ class Hospital(ej.Model):
 
     def infectiousness(self):
         return {"I": 1.0, "H": 0.1}
+
+
+def by_scipy(equations, start, times, jumps=None):
+    """The solution as (compartment, time, ...), in pieces between the jumps. A time of a jump shows what follows it."""
+    start, times, jumps = np.array(start, dtype=float), np.asarray(times, dtype=float), jumps or {}
+    edges = np.unique([0, *(day for day in jumps if day <= times[-1]), times[-1]])
+    state, rows = start.reshape(len(start), -1), []
+    for begin, end in zip(edges, [*edges[1:], None], strict=True):
+        state = jumps[begin](state) if jumps.get(begin) else state
+        if end is None:
+            break
+
+        def field(t, flat, begin=begin, end=end):
+            return np.ravel(equations(np.clip(t, begin + 1e-9, end - 1e-9), flat.reshape(len(start), -1)))
+
+        wanted = [*times[(times >= begin) & (times < end)], end]
+        part = solve_ivp(field, (begin, end), state.ravel(), "DOP853", wanted, rtol=1e-12, atol=1e-40, first_step=1e-3)
+        rows += list(part.y.T[:-1])
+        state = part.y[:, -1].reshape(state.shape)
+    return np.moveaxis(np.reshape([*rows, state.ravel()], (times.size, *start.shape)), 1, 0)
+
+
+def assert_solves(model, equations, times, jumps=None, dt=None):
+    run = ej.simulate(model, times, dt=dt)
+    expected = by_scipy(equations, list(model.initial_state().values()), run.times, jumps)
+    np.testing.assert_allclose([run[name] for name in model.compartments], expected, rtol=1e-6, atol=1e-18)
+    return run

@@ -11,7 +11,16 @@ import pytest
 import epijax as ej
 
 HERE = Path(__file__).parent
-RESULTS = (ej.Trajectory, ej.FinalSize, ej.Minimum, ej.Fit, ej.Posterior, ej.Forecast, ej.UnobservedGroup)
+RESULTS = (
+    ej.Trajectory,
+    ej.FinalSize,
+    ej.Equilibrium,
+    ej.Minimum,
+    ej.Fit,
+    ej.Posterior,
+    ej.Forecast,
+    ej.UnobservedGroup,
+)
 
 
 def documented():

@@ -1,6 +1,17 @@
 """What can be said of a model without integrating it."""
 
+from .equilibrium import Equilibrium, equilibrium
 from .final_size import FinalSize, final_size
 from .reproduction import growth_rate, next_generation_matrix, r0, rt, scale_to_r0
 
-__all__ = ["FinalSize", "final_size", "growth_rate", "next_generation_matrix", "r0", "rt", "scale_to_r0"]
+__all__ = [
+    "Equilibrium",
+    "FinalSize",
+    "equilibrium",
+    "final_size",
+    "growth_rate",
+    "next_generation_matrix",
+    "r0",
+    "rt",
+    "scale_to_r0",
+]

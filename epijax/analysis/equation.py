@@ -1,71 +1,128 @@
-"""Deriving the final-size equation from a model's flows, or saying why it has none."""
+"""The final-size equation of a model that has one, and the people whom each infection takes in the end."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..models.arrays import reciprocal
-from ..models.model import State, denominator
+from ..models.model import State
 from .course import Course
-from .hazard import HazardEquation
+from .hazard import HazardEquation, descend, log_ratio, solve
+from .obstacles import deaths_in, divides_by_the_living
+from .operators import Operator, solved
+
+
+def final_hazards(course: Course, state: State) -> tuple[list[Array], Array]:
+    """For each infection the cumulative hazard on its source, from a state by stage; and whether it converged."""
+    if not course.is_simple:
+        hazards, converged = _by_route(course, state)
+        return _on_sources(course, hazards), converged
+    hazard, converged = solve(equation_of(course, state))
+    return _on_sources(course, hazard.reshape(1, *course.shape)), converged
+
+
+def infected_by(course: Course, hazards: list[Array]) -> list[Array]:
+    """The people whom each infection takes, under the cumulative hazards on their sources."""
+    return [-people * jnp.expm1(-hazard) for people, hazard in zip(_open_to(course), hazards, strict=True)]
 
 
 def equation_of(course: Course, state: State) -> HazardEquation:
-    """The final-size equation from a state, if the model has one."""
-    _require_equation(course)
-    now, sizes = course.now, denominator(course.now, state)
-    attrition = None
-    if now.mixing == "alive":
-        attrition = _deaths_per_infectious_day(course) * reciprocal(course.by_group(sizes))
-    # An integration can leave an extinct infection a rounding error below zero. It is still a seed.
-    seeds = {name: jnp.where(state[name] < 0, -state[name], state[name]) for name in course.diagram.infected}
+    """The equation with its matrix written out, for a course that `is_simple`."""
     return HazardEquation(
-        matrix=course.hazard_matrix(sizes),
-        seeded_days=course.infectious_days(seeds),
-        susceptible=[course.by_group(people) for people, _ in _competing(course, state)],
-        susceptibility=[course.by_group(total) for _, total in _competing(course, state)],
-        days_each=[course.infectious_days({flow.target: 1.0}) for flow in course.infections],
-        attrition=attrition,
+        matrix=course.hazard_matrix(),
+        seeded_days=course.infectious_days(_seeds(course, state)),
+        susceptible=list(map(course.by_group, _open_to(course))),
+        susceptibility=list(map(course.by_group, _on_sources(course, jnp.ones(1)))),
+        days_each=course.days_from_each(),
+        attrition=None if (attrition := _attrition(course)) is None else attrition.ravel(),
     )
 
 
-def _competing(course: Course, state: State) -> list[tuple[Array, Array]]:
-    """For each kind of infection, its share of its source's people, and the source's whole susceptibility."""
-    pairs = []
+def _seeds(course: Course, state: State) -> dict[str, Array]:
+    # An integration can leave an extinct infection a rounding error below zero. It is still a seed.
+    return {key: jnp.where(state[key] < 0, -state[key], state[key]) for key in course.infected}
+
+
+def _on_sources(course: Course, by_route: Array) -> list[Array]:
+    felt = [
+        flow.susceptibility * by_route[route]
+        for flow, route in zip(course.infections, course.route_numbers, strict=True)
+    ]
+    return [
+        course.filled(
+            sum(hazard for other, hazard in zip(course.infections, felt, strict=True) if other.source == flow.source)
+        )
+        for flow in course.infections
+    ]
+
+
+def _open_to(course: Course) -> list[Array]:
+    """For each infection, its share of its source's people. Rivals on other routes lead to the same place."""
+    shares = []
     for flow in course.infections:
-        rivals = [other.susceptibility for other in course.infections if other.source == flow.source]
-        total = course.by_group(sum(rivals))
-        share = 1.0 if len(rivals) == 1 else flow.susceptibility * reciprocal(total)
-        pairs.append((share * state[flow.source], total))
-    return pairs
+        rivals = [number for number, other in enumerate(course.infections) if other.source == flow.source]
+        if len({course.route_numbers[number] for number in rivals}) == len(rivals):
+            shares.append(1 / len(rivals))
+        else:
+            total = course.filled(sum(course.infections[number].susceptibility for number in rivals))
+            shares.append(flow.susceptibility * reciprocal(total))
+    return [share * course.state[flow.source] for share, flow in zip(shares, course.infections, strict=True)]
 
 
-def _deaths_per_infectious_day(course: Course) -> Array:
-    now, infectious = course.now, course.now.infectiousness()
-    deaths = [flow for flow in course.transitions if flow.source not in now.dead and flow.target in (None, *now.dead)]
-    if deaths and (len(infectious) > 1 or any(flow.source not in infectious for flow in deaths)):
-        raise no_equation("with mixing='alive', all deaths must come from a single infectious compartment")
-    if deaths and now.mobility is not None:
-        raise no_equation("with mobility and mixing='alive', each place's denominator shrinks in its own way")
-    return course.by_group(sum(flow.rate for flow in deaths)) * reciprocal(course.by_group(sum(infectious.values())))
+def _attrition(course: Course) -> Array | None:
+    """The share of a group's living that each day of infectiousness removes, if the living are the denominator."""
+    route = course.routes[0]
+    if not divides_by_the_living(course) or len(course.routes) > 1:
+        return None
+    deaths = course.filled(sum(each.rate for each in deaths_in(course)))
+    return deaths * reciprocal(course.filled(sum(route.weights.values()))) * reciprocal(course.filled(route.sizes))
 
 
-def _require_equation(course: Course) -> None:
-    now = course.now
-    for name in ("births", "background_mortality"):
-        if getattr(now, name) is not None:
-            raise no_equation(f"{name} changes the susceptibles, so the epidemic need not end")
-    for flow in course.transitions:
-        if flow.source is None or flow.target in course.diagram.susceptible:
-            raise no_equation(
-                f"the flow from {flow.source} to {flow.target} brings in new people, as waning or births do"
-            )
-        if flow.source in course.diagram.susceptible:
-            raise no_equation(f"the flow from {flow.source} to {flow.target} removes susceptibles without infection")
-    if course.depends_on_state(lambda flow: True):
-        raise no_equation("the rate of one of its flows depends on the state")
+def _by_route(course: Course, state: State) -> tuple[Array, Array]:
+    """Each route's cumulative force. The equation is only ever applied, so its cost follows the links."""
+    shape = (len(course.routes), *course.shape)
+    seeds, attrition = _seeds(course, state), _attrition(course)
+
+    def forces_from(people: list[Array]) -> Array:
+        arrivals = course.entering(people)
+        days = course.days_spent({key: seeds[key] + arrivals.get(key, 0.0) for key in seeds}, course.infected)
+        if attrition is not None and deaths_in(course):
+            ((name, weight),) = course.routes[0].weights.items()
+            days[name] *= log_ratio(attrition * weight * days[name])
+        return jnp.stack(course.forces(days)).ravel()
+
+    def image(hazards: Array) -> Array:
+        return forces_from(infected_by(course, _on_sources(course, hazards.reshape(shape))))
+
+    def descended(_: Callable[[Array], Array], highest: Array) -> tuple[Array, Array]:
+        def linearised(hazards: Array, residual: Array) -> Array:
+            return _solved_among(reached, jax.linearize(lambda x: x - image(x), hazards)[1], residual)
+
+        hazards, moving = descend(image, linearised, lowest, jnp.where(reached, highest, 0), reached)
+        return hazards, (~moving).astype(hazards.dtype)
+
+    def response(operator: Operator, push: Array) -> Array:
+        # A seed in an unreached group has a derivative only if it would die out there.
+        to_ones = lax.stop_gradient(solved(operator, jnp.ones_like(lowest)))
+        return _solved_among(reached | jnp.all((to_ones > 0) & (to_ones < jnp.inf)), operator, push)
+
+    lowest, highest = lax.stop_gradient([forces_from([share * each for each in _open_to(course)]) for share in (0, 1)])
+    reached = _reached(lambda marks: lax.stop_gradient(image(marks)), lowest > 0)
+    hazards, converged = lax.custom_root(lambda x: x - image(x), highest, descended, response, has_aux=True)
+    return hazards.reshape(shape), converged > 0
 
 
-def no_equation(reason: str) -> ValueError:
-    return ValueError(
-        f"This model has no final-size equation: {reason}. Simulate it instead: ej.simulate(model, 1000)."
-    )
+def _reached(image: Operator, seeded: Array) -> Array:
+    """The hazards that the infection can get to."""
+
+    def widen(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        return pair[1], pair[1] | (image(pair[1].astype(float)) > 0)
+
+    return lax.while_loop(lambda pair: jnp.any(pair[0] != pair[1]), widen, (jnp.zeros_like(seeded), seeded))[1]
+
+
+def _solved_among(free: Array, operator: Operator, right: Array) -> Array:
+    """The solution with all that is not `free` held at zero."""
+    return solved(lambda x: jnp.where(free, operator(jnp.where(free, x, 0)), x), jnp.where(free, right, 0))

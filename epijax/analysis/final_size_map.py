@@ -22,6 +22,7 @@ from .equation import equation_of
 from .final_size import final_size
 from .hazard import HazardEquation
 from .linear import perron_projector, spectral_radius
+from .obstacles import require_equation
 
 
 class FinalSizeMap(eqx.Module):
@@ -151,7 +152,11 @@ class FinalSizeMap(eqx.Module):
 
 @model_jit
 def _equation_at_start(model: Model) -> HazardEquation:
-    return equation_of(Course(model, model.initial_state()), model.initial_state())
+    course = Course(model, model.initial_state())
+    require_equation(course)
+    if not course.is_simple or model._stages or model._pulses:
+        raise ValueError("The map T needs one route and dense matrices, without stages or pulses. Use ej.final_size.")
+    return equation_of(course, model.initial_state())
 
 
 def _iterate(step: Callable[[Array], Array], start: Array, iterations: int) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..models.arrays import reciprocal
-from ..models.transmission import times
+from ..models.matrices import times
 from .linear import eliminate, solve_m_matrix
 
 _MOST_PLAIN_STEPS, _MOST_NEWTON_STEPS = 100, 200
@@ -50,7 +50,7 @@ class HazardEquation(eqx.Module):
         return self.weighted(days)
 
     def weighted(self, days: Array) -> Array:
-        return days if self.attrition is None else days * _log_ratio(self.attrition * days)
+        return days if self.attrition is None else days * log_ratio(self.attrition * days)
 
     def __call__(self, hazard: Array) -> Array:
         return self.spread(self.pressure(self.infections(hazard)))
@@ -91,27 +91,42 @@ def solve(equation: HazardEquation) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _newton(equation: HazardEquation) -> tuple[Array, Array]:
-    reached, eps = equation.reached(), float(jnp.finfo(equation.matrix.dtype).eps)
+    reached = equation.reached()
     lowest = equation.spread(equation.weighted(equation.seeded_days))
     highest = jnp.where(reached, equation.spread(equation.pressure(equation.susceptible)), 0)
 
-    def plain_step(hazard: Array) -> tuple[Array, Array]:
-        lower = jnp.minimum(equation(hazard), hazard)
+    def newton_step(hazard: Array, residual: Array) -> Array:
+        return eliminate(equation.linearised(hazard, reached)[1], residual)
+
+    hazard, moving = descend(equation, newton_step, lowest, highest, reached)
+    return hazard, (~moving).astype(hazard.dtype)
+
+
+def descend(
+    image: Callable[[Array], Array],
+    newton_step: Callable[[Array, Array], Array],
+    lowest: Array,
+    highest: Array,
+    reached: Array,
+) -> tuple[Array, Array]:
+    """The fixed point of `image` below `highest`, and whether it was still moving. `newton_step` takes the residual."""
+    eps = float(jnp.finfo(highest.dtype).eps)
+
+    def plainly(hazard: Array) -> tuple[Array, Array]:
+        lower = jnp.minimum(image(hazard), hazard)
         return lower, jnp.any(hazard - lower > 4 * eps * hazard)
 
-    def newton_step(hazard: Array) -> tuple[Array, Array]:
-        image, matrix = equation.linearised(hazard, reached)
-        residual = jnp.where(reached, hazard - image, 0)
-        step = eliminate(matrix, residual)
+    def by_newton(hazard: Array) -> tuple[Array, Array]:
+        residual = jnp.where(reached, hazard - image(hazard), 0)
+        step = newton_step(hazard, residual)
         # Near R0 = 1 the steps never get small, but the residual reaches rounding level.
         settled = (jnp.abs(step) <= eps**0.7 * hazard) | (jnp.abs(residual) <= 4 * eps * hazard)
         return jnp.maximum(hazard - step, lowest), jnp.any(~settled & ~jnp.isnan(step))
 
     hazard, moving = highest, jnp.array(True)
     if hazard.size > _MANY_GROUPS:  # Then Newton's steps are dear, and away from R0 = 1 the plain map gets there first.
-        hazard, moving = _repeat(plain_step, hazard, moving, _MOST_PLAIN_STEPS)
-    hazard, moving = _repeat(newton_step, hazard, moving, _MOST_NEWTON_STEPS)
-    return hazard, (~moving).astype(hazard.dtype)
+        hazard, moving = _repeat(plainly, hazard, moving, _MOST_PLAIN_STEPS)
+    return _repeat(by_newton, hazard, moving, _MOST_NEWTON_STEPS)
 
 
 def _repeat(
@@ -137,7 +152,7 @@ def _newton_jvp(primals: tuple[HazardEquation], tangents: Any) -> Any:
     return (hazard, converged), (change, jnp.zeros_like(converged))
 
 
-def _log_ratio(share: Array) -> Array:
+def log_ratio(share: Array) -> Array:
     """-ln(1 - share) / share, smooth through 0. It stays finite if a whole group dies."""
     eps = float(jnp.finfo(share.dtype).eps)
     small = share < eps**0.2

@@ -1,44 +1,53 @@
 """Reproduction numbers and the growth rate. They follow from the flows, so they serve any model."""
 
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from ..models import Flow, Model
-from ..models.arrays import Condition, as_array, enforce, non_negative, reciprocal
+from ..models import Infection, Model
+from ..models.arrays import Condition, as_array, enforce, non_negative
 from ..models.declaration import model_jit
-from ..models.dynamics import diagram_of, is_valid, vector_field
-from ..models.model import State, denominator, require_model
+from ..models.declared import all_flows
+from ..models.diagram import Diagram
+from ..models.dynamics import Dynamics, is_valid
+from ..models.model import State, require_model
 from ..simulation import Trajectory
-from ..simulation.status import poisoned
+from ..simulation.status import Status, message_of, poisoned
+from ..support.errors import SolveError
+from ..tracing import is_traced
 from .course import Course
-from .linear import spectral_radius
+from .generations import growth, infection_free, next_generation, reproduction_number
+from .operators import LARGEST_DENSE
+from .undeclared import feedbacks, refusal, require_one_population
 
 AnyModel = TypeVar("AnyModel", bound=Model)
+_MOST_SCALINGS = 60
 
 
 def next_generation_matrix(model: Model, t: Any = 0.0) -> Array:
     """The infections that one infection in group j causes in group i, when everyone is susceptible.
 
-    Rates are taken at time `t`. A model without groups gives a 1 by 1 matrix.
+    Rates are taken at time `t`. A model without groups gives a 1 by 1 matrix, and levels are flattened, the last
+    fastest. With several routes there is a block for each compartment that infections enter, in the model's order.
     """
-    require_model(model)
-    return _next_generation_matrix(model, as_array("t", t))
+    return _at_time(next_generation, model, t)
 
 
 def r0(model: Model, t: Any = 0.0) -> Array:
     """The basic reproduction number: the spectral radius of `next_generation_matrix`.
 
     The whole population counts as susceptible, whatever `initial` says; `rt` allows for immunity. Rates are taken at
-    time `t`. Invalid traced rates give NaN.
+    time `t`, and pulses are left out. A host's infecting a vector, and the vector's a host, are a generation each.
+    Where an error would be raised but the values are traced, it gives NaN.
 
     Example:
         `ej.r0(ej.SIR(population=1000, beta=0.6, gamma=0.2, initial={"I": 1}))` is 3.
     """
-    require_model(model)
-    return _r0(model, as_array("t", t))
+    return _at_time(reproduction_number, model, t)
 
 
 def rt(model: Model, run: Trajectory) -> Array:
@@ -46,17 +55,20 @@ def rt(model: Model, run: Trajectory) -> Array:
     require_model(model)
     if not isinstance(run, Trajectory) or run.times.ndim != 1 or run.compartments != model.compartments:
         raise ValueError(f"run must be one result of ej.simulate(model, ...), not {run!r}. Use jax.vmap for a batch.")
-    return _rt(model, run.times, {name: run[name] for name in model.compartments})
+    measured = _along_run(model, run.times, {name: run[name] for name in model.compartments})
+    return measured.value if is_traced(run.status) or not run.ok else _checked(model, measured)
 
 
 def growth_rate(model: Model, t: Any = 0.0) -> Array:
     """The exponential growth rate a day when everyone is susceptible. It is positive exactly where `r0` exceeds 1."""
-    require_model(model)
-    return _growth_rate(model, as_array("t", t))
+    return _at_time(growth, model, t)
 
 
 def scale_to_r0(model: AnyModel, value: Any, t: Any = 0.0) -> AnyModel:
-    """The model with `beta` scaled, at all times, so that its `r0` at time `t` is `value`."""
+    """The model with `beta` scaled, at all times, so that its `r0` at time `t` is `value`.
+
+    An infection that has a `beta` of its own keeps it.
+    """
     value, current = as_array("R0", value), r0(model, t)
     if value.ndim:
         raise ValueError(f"R0 must be one number, but has shape {value.shape}. Use jax.vmap or ej.sweep for many.")
@@ -64,62 +76,96 @@ def scale_to_r0(model: AnyModel, value: Any, t: Any = 0.0) -> AnyModel:
         "To be scaled, a model's R0 must be positive and finite", (current,), lambda r: (r > 0) & (r < jnp.inf)
     )
     enforce([non_negative("R0", value), scalable])
-    return model.replace(beta=model.beta * (value / current))
-
-
-@model_jit
-def _next_generation_matrix(model: Model, t: Array) -> Array:
-    return _next_generation(model.at(t), _all_susceptible(model)) * _nan_if_invalid(model, t)
-
-
-@model_jit
-def _r0(model: Model, t: Array) -> Array:
-    return spectral_radius(_next_generation_matrix(model, t))
-
-
-@model_jit
-def _rt(model: Model, times: Array, states: State) -> Array:
-    return jax.vmap(lambda t, state: spectral_radius(_next_generation(model.at(t), state)))(times, states)
-
-
-@model_jit
-def _growth_rate(model: Model, t: Array) -> Array:
-    now, infected = model.at(t), diagram_of(model).infected
-    shape = (len(infected), *model.population.shape)
-
-    def change(counts: Array) -> Array:
-        state = _all_susceptible(model) | dict(zip(infected, counts.reshape(shape), strict=True))
-        rates = vector_field(now, state)
-        return jnp.stack([rates[name] for name in infected]).ravel()
-
-    jacobian = jax.jacfwd(change)(jnp.zeros(shape).ravel())
-    shift = jax.lax.stop_gradient(jnp.abs(jnp.diag(jacobian)).max())  # Only the diagonal can be negative.
-    return (spectral_radius(jacobian + shift * jnp.eye(len(jacobian))) - shift) * _nan_if_invalid(model, t)
-
-
-def _next_generation(now: Model, state: State) -> Array:
-    course = Course(now, state)
-    infected = course.diagram.infected
-    if course.depends_on_state(lambda f: isinstance(f, Flow) and f.source not in infected and f.target in infected):
+    factor = _factor_for(model, value, current, as_array("t", t))
+    if not is_traced(factor) and np.isnan(factor):
         raise ValueError(
-            "A flow into an infected compartment depends on the state, so it is transmission that the reproduction "
-            "number would miss. Declare it as an ej.Infection."
+            f"No multiple of beta gives an R0 of {value:g}: infections that have a beta of their own keep it, and with "
+            f"beta=0 R0 is {r0(model.replace(beta=model.beta * 0.0), t):g}. Change theirs."
         )
-    exposures = [course.by_group(flow.susceptibility * state[flow.source]) for flow in course.infections]
-    days = [course.infectious_days({flow.target: 1.0}) for flow in course.infections]
-    # Several kinds of infection count in their proportions, which leaves the spectrum as it is.
-    exposure = jnp.asarray(sum(exposures))
-    extra_days = sum(e * (d - days[0]) for e, d in zip(exposures[1:], days[1:], strict=True))
-    mean_days = days[0] + extra_days * reciprocal(exposure)
-    return exposure[:, None] * course.hazard_matrix(denominator(now, state)) * mean_days[None, :]
+    return model.replace(beta=model.beta * factor)
 
 
-def _all_susceptible(model: Model) -> dict[str, Array]:
-    nobody = dict.fromkeys(model.compartments, jnp.zeros_like(model.population))
-    return nobody | {model.compartments[0]: model.population}
+class _Measured(NamedTuple):
+    """A value, which is NaN unless the model is valid and none of its flows is a feedback."""
+
+    value: Array
+    is_valid: Array
+    feedbacks: Array
 
 
-def _nan_if_invalid(model: Model, t: Array) -> Array:
+def _at_time(measure: Callable[[Course], Array], model: Model, t: Any) -> Array:
+    require_model(model)
+    t = as_array("t", t)
     if t.ndim:
         raise ValueError(f"t must be one time, but has shape {t.shape}. Use ej.rt along a run.")
-    return poisoned(jnp.ones(()), is_valid(model, t[None]))
+    return _checked(model, _without_infection(measure, model, t))
+
+
+@model_jit
+def _without_infection(measure: Callable[[Course], Array], model: Model, t: Array) -> _Measured:
+    dynamics = Dynamics(model)
+    value = measure(Course(model.at(t), infection_free(model, dynamics.diagram), dynamics))
+    return _judged(value, model, dynamics.diagram, t[None])
+
+
+@model_jit
+def _along_run(model: Model, times: Array, states: State) -> _Measured:
+    dynamics = Dynamics(model)
+
+    def at(moment: tuple[Array, State]) -> Array:
+        return reproduction_number(Course(model.at(moment[0]), moment[1], dynamics))
+
+    in_turn = model.population.size > LARGEST_DENSE / 4  # A matrix for every time would fill the memory.
+    values = lax.map(at, (times, states)) if in_turn else jax.vmap(at)((times, states))
+    return _judged(values, model, dynamics.diagram, times)
+
+
+def _judged(value: Array, model: Model, diagram: Diagram, times: Array) -> _Measured:
+    free = infection_free(model, diagram)
+    require_one_population(model.at(0.0), diagram, free)
+    found = jax.vmap(lambda t: feedbacks(model.at(t), diagram, free))(times).any(axis=0)
+    valid = is_valid(model, times)
+    return _Measured(poisoned(value, valid & ~found.any()), valid, found)
+
+
+def _checked(model: Model, measured: _Measured) -> Array:
+    if is_traced(measured) or not np.isnan(measured.value).any():
+        return measured.value
+    if not measured.is_valid:
+        raise ValueError(message_of(Status.INVALID_INPUT))
+    diagram = Diagram(model)
+    late = [link.target in diagram.infected and link.source and not link.by and link.reads for link in diagram.links]
+    for number in [*np.flatnonzero(measured.feedbacks), *np.flatnonzero(list(map(bool, late)))]:
+        raise refusal(model, number)
+    raise SolveError(
+        "There is no reproduction number: an infection never ends, or something infected grows by itself. Check that "
+        "each infected compartment is left faster than it is fed. With very many groups, an iteration may have failed."
+    )
+
+
+@model_jit
+def _factor_for(model: Model, value: Array, current: Array, t: Array) -> Array:
+    flows = all_flows(model.at(t), model.initial_state())
+    if not any(isinstance(flow, Infection) and flow.beta is not None for flow in flows):
+        return value / current
+
+    def excess(log_factor: Array) -> Array:
+        return jnp.log(r0(model.replace(beta=model.beta * jnp.exp(log_factor)), t) / value)
+
+    def newton(excess: Callable[[Array], Array], start: Array) -> Array:
+        """log R0 is convex in the log of the factor, so from above the steps descend to the root."""
+
+        def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            point, _, count = carry
+            height, slope = jax.jvp(excess, (point,), (jnp.ones_like(point),))
+            return point - height / slope, height, count + 1
+
+        def is_off(carry: tuple[Array, Array, Array]) -> Array:
+            return (jnp.abs(carry[1]) > tolerance) & (carry[2] < _MOST_SCALINGS)
+
+        tolerance = float(jnp.finfo(start.dtype).eps) ** 0.6
+        root, height, _ = lax.while_loop(is_off, step, (start, jnp.ones_like(start), jnp.int32(0)))
+        return jnp.where(jnp.abs(height) <= tolerance, root, jnp.nan)
+
+    above = lax.stop_gradient(2 * jnp.abs(jnp.log(value / current)) + 15)
+    return jnp.exp(lax.custom_root(excess, above, newton, lambda linear, b: b / linear(jnp.ones_like(b))))

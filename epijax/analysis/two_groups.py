@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from ..models import SEIRD, Model
 from ..models.arrays import Condition, as_array, enforce
-from ..models.model import denominator
 from ..models.schedules import schedules_in
 from ..simulation import Trajectory, simulate
 from ..support.errors import unknown_name
@@ -26,7 +25,7 @@ def coupling(model: SEIRD) -> Array:
     """V_j = (beta_2j - beta_1j) / mu_j, with beta per person. By Lemma 3.1, S1 / S2 grows as exp(V · new deaths)."""
     _require_theorem(model)
     state = model.initial_state()
-    beta = Course(model, state).hazard_matrix(denominator(model, state))
+    beta = Course(model, state).hazard_matrix()
     return (beta[1] - beta[0]) / model.mu
 
 

@@ -4,13 +4,15 @@ from .fitting import Fit, fit
 from .forecasting import Forecast, forecast, predictive
 from .inference import Posterior, infer
 from .loading import load
-from .problems import Delay, Gaussian, NegativeBinomial, Observation, Poisson, Problem
+from .problems import Binomial, Delay, Gaussian, HeavyTailed, NegativeBinomial, Observation, Poisson, Problem
 
 __all__ = [
+    "Binomial",
     "Delay",
     "Fit",
     "Forecast",
     "Gaussian",
+    "HeavyTailed",
     "NegativeBinomial",
     "Observation",
     "Poisson",

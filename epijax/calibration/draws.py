@@ -38,6 +38,8 @@ def over_reports(fn: Callable[[dict[str, Any]], list[Any]], names: Names, draws:
 def noisy(reports: Reports, means: np.ndarray, names: Names, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Reports drawn about each row of `means`. A draw whose solve failed stays NaN."""
     rows = np.full(means.shape, np.nan)
-    for row in np.flatnonzero(np.isfinite(means).all(axis=1)):
-        rows[row] = reports.source.noise.sample(rng, means[row], reports.own(names.unpack(draws[row])))
+    solved = np.isfinite(means).all(axis=1)
+    if solved.any():
+        params = [reports.own(names.unpack(draw)) for draw in draws[solved]]
+        rows[solved] = reports.source.noise.sample_rows(rng, means[solved], params)
     return rows

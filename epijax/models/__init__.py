@@ -1,8 +1,10 @@
 """Compartments, flows, transmission and schedules: what a model is, apart from how it is solved."""
 
+from .ageing import ageing
 from .builtin import SEIR, SEIRA, SEIRD, SIR, SIRD
 from .flows import Flow, Infection
 from .model import Model
+from .pulses import Pulse
 from .schedules import Rate, Smooth, Step, random_walk
 
 __all__ = [
@@ -14,8 +16,10 @@ __all__ = [
     "Flow",
     "Infection",
     "Model",
+    "Pulse",
     "Rate",
     "Smooth",
     "Step",
+    "ageing",
     "random_walk",
 ]

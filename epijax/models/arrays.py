@@ -23,6 +23,15 @@ def as_array(name: str, value: Any) -> Array:
         raise ValueError(f"{name} must be a number or a rectangular array of numbers, not {value!r}.") from None
 
 
+def as_times(name: str, times: Any) -> Array:
+    """A list of days, or one day as a list."""
+    is_one = not isinstance(times, list | tuple | range) and np.ndim(times) == 0
+    days = as_array(f"{name} (days since t = 0)", [times] if is_one else times)
+    if days.ndim != 1:
+        raise ValueError(f"{name} must be a list of days, but has shape {days.shape}.")
+    return days
+
+
 def describe(value: Any) -> str:
     """A field on one line, with its numbers, where equinox would show only its shape."""
     if isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""What a model's shapes and values must satisfy."""
+"""What a model's structure, shapes and values must satisfy."""
 
 import operator
 from collections.abc import Iterator, Mapping
@@ -9,27 +9,70 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..support.errors import unknown_name
 from .arrays import Condition, non_negative
-from .schedules import Combination, Piecewise, is_schedule, schedules_in
+from .flows import arrow
+from .matrices import ByLevel
+from .schedules import Combination, Function, Piecewise, is_schedule, schedules_in
+from .sparse import Sparse
 
 _MOBILITIES = ("mobility", "infectious_mobility")
+_NEVER_MATRICES = ("births", "immune_newborns", "background_mortality")
 
 
-def check_shapes(population: Array, rates: Mapping[str, Any], initial: Mapping[str, Array]) -> None:
-    groups = population.shape
-    if population.ndim > 1 or population.size == 0:
-        raise ValueError(f"population must be a number or a list with one for each group, but has shape {groups}.")
-    _check_transmission_shapes(groups, rates)
-    by_group = {name: rate for name, rate in rates.items() if name not in ("beta", *_MOBILITIES)}
-    for name, value in (by_group | {f"initial[{name!r}]": count for name, count in initial.items()}).items():
-        if value.shape not in ((), groups):
-            wanted = (
-                f"one number or one for each of the {groups[0]} groups" if groups else "one number, as population is"
+def check_ends(flow: Any, where: str, compartments: tuple[str, ...], auxiliary: tuple[str, ...]) -> None:
+    """The source and target of a flow or a pulse."""
+    for name in {flow.source, flow.target} - {None, *compartments}:
+        raise unknown_name(f"compartment in {where}", name, compartments)
+    if flow.source and flow.target and (flow.source in auxiliary) != (flow.target in auxiliary):
+        raise ValueError(
+            f"The flow {arrow(flow)} would turn people into something auxiliary, or the reverse. For shedding write "
+            f"ej.Flow(None, {flow.target!r}, rate * state[{flow.source!r}]), "
+            "and for infection ej.Infection(..., by=...)."
+        )
+
+
+def fits_groups(shape: tuple[int, ...], groups: tuple[int, ...]) -> bool:
+    """Whether a shape gives a value to each group. With levels it may hold one along some of them."""
+    if len(shape) == len(groups) > 1:
+        return all(size in (1, wanted) for size, wanted in zip(shape, groups, strict=True))
+    return shape in ((), groups)
+
+
+def check_shape(name: str, rate: Any, groups: tuple[int, ...], may_cross: bool) -> None:
+    if isinstance(rate, ByLevel):
+        if may_cross and rate.levels.shape == groups:
+            return
+        raise ValueError(f"{name} must give a value to each group, but is a matrix: {rate}.")
+    if not fits_groups(rate.shape, groups) and not (may_cross and len(groups) == 1 and rate.shape == groups * 2):
+        each = f"one number or one for each of the {' × '.join(map(str, groups))} groups"
+        raise ValueError(
+            f"{name} has shape {rate.shape}, but must be {each if groups else 'one number, as population is'}."
+        )
+
+
+def check_shapes(groups: tuple[int, ...], rates: Mapping[str, Any], matrices: tuple[str, ...]) -> None:
+    """`matrices` are the rates of a user's own model, any of which may link groups."""
+    if "infectious_mobility" in rates and "mobility" not in rates:
+        raise ValueError("infectious_mobility needs mobility too, which then describes everyone else.")
+    (_check_transmission_by_level if len(groups) > 1 else _check_transmission)(groups, rates)
+    for name, rate in rates.items():
+        if name == "_movement":
+            _check_movement(groups, rate)
+        elif name not in ("beta", *_MOBILITIES):
+            check_shape(name, rate, groups, may_cross=name in matrices and name not in _NEVER_MATRICES)
+
+
+def _check_movement(groups: tuple[int, ...], movement: Any) -> None:
+    for matrix in movement.values() if isinstance(movement, dict) else [movement]:
+        if len(matrix.shape) != 2 or (len(groups) < 2 and matrix.shape != groups * 2):
+            raise ValueError(
+                f"movement has shape {matrix.shape}, but must be a square matrix over the groups of population "
+                f"{groups}: [i, j] is the rate at which a person moves from group i to group j."
             )
-            raise ValueError(f"{name} has shape {value.shape}, but must be {wanted}.")
 
 
-def _check_transmission_shapes(groups: tuple[int, ...], rates: Mapping[str, Any]) -> None:
+def _check_transmission(groups: tuple[int, ...], rates: Mapping[str, Any]) -> None:
     beta = rates["beta"].shape
     if "mobility" in rates:
         mobility = rates["mobility"].shape
@@ -41,19 +84,33 @@ def _check_transmission_shapes(groups: tuple[int, ...], rates: Mapping[str, Any]
             raise ValueError(
                 f"beta has shape {beta}, but with mobility it has one value for each of {mobility[1]} places."
             )
-    elif "infectious_mobility" in rates:
-        raise ValueError("infectious_mobility needs mobility too, which then describes everyone else.")
     elif not groups and beta:
         raise ValueError(f"beta has shape {beta}, but population is one number. List a population for each group.")
     elif groups and beta != groups * 2 and not (groups == (1,) and beta in ((), (1,))):
         raise ValueError(
             f"beta has shape {beta}, but {groups[0]} groups need a matrix of shape {groups * 2} "
-            "(the row is infected, the column infects), or mobility=. For groups that never meet, use jnp.diag(beta)."
+            "(the row is infected, the column infects), or mobility=. For groups that never meet, use "
+            f"beta * np.eye({groups[0]}), or for very many scipy.sparse.diags_array."
         )
+
+
+def _check_transmission_by_level(groups: tuple[int, ...], rates: Mapping[str, Any]) -> None:
+    for name in rates.keys() & {"beta", *_MOBILITIES}:
+        parts = rates[name].parts.values() if isinstance(rates[name], ByLevel) else ()
+        are_square = [len(part.shape) == 2 for part in parts]
+        if not any(are_square) or (name != "beta" and not all(are_square)) or rates[name].levels.shape != groups:
+            raise ValueError(
+                f"With groups of shape {groups}, {name} must be a square matrix over a level, such as "
+                f"{name}={{'age': matrix}}. For groups that all meet alike use np.ones, and for none np.eye."
+            )
 
 
 def rate_conditions(name: str, rate: Any, is_fraction: bool, times: Array | None) -> Iterator[Condition]:
     """Functions of time can only be sampled, so they are checked at `times`, if those are given."""
+    if isinstance(rate, ByLevel | dict):
+        for part in (rate.parts if isinstance(rate, ByLevel) else rate).values():
+            yield from rate_conditions(name, part, is_fraction, times)
+        return
     if isinstance(rate, Combination):
         for schedule in schedules_in(rate):
             if isinstance(schedule, Piecewise):
@@ -64,35 +121,70 @@ def rate_conditions(name: str, rate: Any, is_fraction: bool, times: Array | None
             return
     if isinstance(rate, Piecewise):
         yield from rate.conditions()
-        rate = rate.values
-    elif is_schedule(rate):
-        if times is None:
-            return
-        rate = jax.vmap(rate)(times)
-    yield non_negative(name, rate)
+    if (sampled := _sampled(rate, times)) is None:
+        return
+    values = sampled.values if isinstance(sampled, Sparse) else sampled
+    yield non_negative(name, values)
     if is_fraction:
-        yield Condition(f"{name} is a fraction and must be at most 1", (rate,), lambda x: x <= 1)
+        yield Condition(f"{name} is a fraction and must be at most 1", (values,), lambda x: x <= 1)
     if name in _MOBILITIES:
         demand = f"Each row of {name} shares a group out over the places, so its sum must be 1"
-        yield Condition(demand, (rate,), lambda total: abs(total - 1) < 1e-6, lambda shares: shares.sum(axis=-1))
+        yield _on_row_sums(demand, sampled, lambda total: abs(total - 1) < 1e-6)
 
 
-def initial_conditions(population: Array, initial: Mapping[str, Array], rest: str) -> Iterator[Condition]:
-    yield non_negative("population", population)
-    for name, count in initial.items():
-        yield non_negative(f"initial[{name!r}]", count)
+def share_conditions(name: str, fraction: Any, group_axes: int, times: Array | None) -> Iterator[Condition]:
+    """A pulse that crosses groups must not send out more than all of one."""
+    matrices = fraction.parts.values() if isinstance(fraction, ByLevel) else [fraction] * (group_axes == 1)
+    for matrix in matrices:
+        if len(matrix.shape) == 2 and (sampled := _sampled(matrix, times)) is not None:
+            yield _on_row_sums(f"{name} must sum to at most 1 in each row", sampled, lambda total: total < 1 + 1e-6)
+
+
+def _sampled(rate: Any, times: Array | None) -> Any:
+    """The values that a rate takes, or None if they cannot be known yet."""
+    if isinstance(rate, Piecewise):
+        return rate.valued(rate.values)
+    if not is_schedule(rate):
+        return rate
+    parts = schedules_in(rate)
+    if times is None and (isinstance(rate, Function) or rate.combine in (operator.add, operator.mul)):
+        return None
+    changes = [jnp.maximum(part.times, 0) for part in parts if isinstance(part, Piecewise)]
+    times = jnp.concatenate([jnp.zeros(1), *changes]) if times is None else times
+    sampled = jax.vmap(rate)(jnp.concatenate([times, *(jnp.minimum(days, times.max()) for days in changes)]))
+    return Sparse(sampled.values, rate(0.0).pattern) if isinstance(sampled, Sparse) else sampled
+
+
+def _on_row_sums(demand: str, matrices: Any, holds: Any) -> Condition:
+    if not isinstance(matrices, Sparse):
+        return Condition(demand, (matrices,), holds, lambda shares: shares.sum(axis=-1))
+    return Condition(demand, (_sparse_row_sums(matrices),), holds)
+
+
+@jax.jit
+def _sparse_row_sums(matrices: Sparse) -> Array:
+    def row_sums(values: Array) -> Array:
+        return Sparse(values, matrices.pattern).times(jnp.ones(matrices.shape[1]))
+
+    return jnp.vectorize(row_sums, signature="(k)->(g)")(matrices.values)
+
+
+def initial_conditions(population: Array, people: Mapping[str, Array], rest: str) -> Iterator[Condition]:
     rounding = 64 * np.finfo(jnp.result_type(float)).eps
 
     def excess(size: Any, *counts: Any) -> Any:
         surplus = sum(counts) - size
         return surplus * (abs(surplus) > rounding * size)
 
-    arrays = (population, *initial.values())
-    if rest in initial:
+    arrays = (population, *people.values())
+    if rest in people:
         demand = (
             f"initial lists {rest!r}, so its total less the population must be 0 (leave {rest!r} out to get the rest)"
         )
         yield Condition(demand, arrays, lambda surplus: surplus == 0, excess)
     else:
-        demand = "initial holds more people than population: its total less the population must be at most 0"
+        demand = (
+            "initial holds more people than population (name what is not people in the model's auxiliary): "
+            "its total less the population must be at most 0"
+        )
         yield Condition(demand, arrays, lambda surplus: surplus <= 0, excess)

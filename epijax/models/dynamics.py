@@ -1,127 +1,195 @@
-"""The differential equations that follow from a model's flows.
+"""One description of a model: a flat list of transitions, which the equations and their linearisation both read.
 
-The solvers' state holds the compartments and, beside them, the running totals: "infections", "cases" and each named
-flow. Functions that take `now` want a model whose schedules are evaluated, `model.at(t)`.
+The solvers' state holds the stages of the compartments and, beside them, the running totals: "infections", "cases" and
+each name of a flow or pulse. Methods that take `now` want a model whose schedules are evaluated, `model.at(t)`.
 """
 
 import collections
 import functools
+import itertools
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..support.errors import unknown_name
-from ..tracing import dependent_outputs, trace, tracing_advice
-from .arrays import all_hold, non_negative
-from .flows import Diagram, Flow, Infection, own_rate
-from .model import Model, State, conditions_of
+from .arrays import all_hold, non_negative, reciprocal
+from .declared import all_flows, routes_of
+from .diagram import Diagram
+from .flows import Background, Flow, Infection, numbers_of
+from .matrices import is_matrix, leaving, moved, scaled
+from .model import Model, State, conditions_of, living_of
+from .pulses import Pulse
+from .stages import Stages
 
-_TOTALS = ("infections", "cases")
+COUNTS = ("infections", "cases")
 
 
-def all_flows(now: Model, state: State) -> list[Flow | Infection]:
-    """The declared flows, checked, with births and background deaths."""
-    with tracing_advice():
-        flows = list(now.flows({name: state[name] for name in now.compartments}))
-    if now.births is not None:
-        immune = 0.0 if now.immune_newborns is None else now.immune_newborns
-        flows.append(Flow(None, now.compartments[0], (1 - immune) * now.births, name="births"))
-        if now.immune_newborns is not None:
-            flows.append(Flow(None, "R", immune * now.births, name="births"))
-    if now.background_mortality is not None:
-        living = [name for name in now.compartments if name not in now.dead]
-        flows += [Flow(name, None, now.background_mortality, name="background_deaths") for name in living]
-    _check(now, flows)
-    return flows
+class Transition(NamedTuple):
+    """A flow between two stages.
+
+    Attributes:
+        rate: for one person in the source, or people a day if there is none. A matrix crosses groups.
+        counted: the running totals that its arrivals add to.
+        number: the place of its flow in `all_flows`. None for a step from one stage to the next.
+    """
+
+    source: str | None
+    target: str | None
+    rate: Any
+    counted: tuple[str, ...]
+    number: int | None
+
+    @property
+    def credited(self) -> tuple[str, ...]:
+        return self.counted if self.target is None else (self.target, *self.counted)
+
+
+class Dynamics:
+    """A model's structure. It holds no numbers, so it can be used inside any loop or transformation.
+
+    Attributes:
+        totals: the names of the running totals.
+        people: the compartments and totals that count people.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.diagram = Diagram(model)
+        self.stages = Stages(model)
+        self.shape = model.population.shape
+        named = [each.name for each in (*self.diagram.links, *(model._pulses or ())) if each.name]
+        self.totals = (*COUNTS, *dict.fromkeys(named))
+        others = {*self.diagram.auxiliary, *self.diagram.reservoirs}
+        others |= {
+            each.name for each in (*self.diagram.links, *(model._pulses or ())) if others & {each.source, each.target}
+        }
+        self.people = tuple(name for name in (*model.compartments, *self.totals) if name not in others)
+        self._check(model, named)
+
+    def start(self, model: Model) -> dict[str, Array]:
+        """The state at t = 0."""
+        state = model.initial_state()
+        zero = jnp.zeros(self.shape)
+        cases = sum((state[name] for name in self.diagram.past_onset), zero)
+        return self.stages.entered(state) | dict.fromkeys(self.totals, zero) | {"cases": cases}
+
+    def series(self, now: Model, state: State) -> dict[str, Array]:
+        """What results show of a state, in order."""
+        totals = [name for name in self.totals if not (self.diagram.doubt and name in COUNTS)]
+        series = self.stages.summed(state) | {name: state[name] for name in totals}
+        derived = dict(now.derived(series))
+        if derived.keys() & series.keys():
+            raise ValueError(
+                f"{type(now).__name__}.derived reuses the name of a series: {', '.join([*series, *derived])}."
+            )
+        return series | derived
+
+    def transitions(self, now: Model, state: State, spark: Array | None = None) -> list[Transition]:
+        """`spark` is a force of infection from outside, added to every route's."""
+        totals = self.stages.summed(state)
+        flows = all_flows(now, totals)
+        routes, chosen = routes_of(now, totals, flows)
+        forces = [route.force(totals) if spark is None else route.force(totals) + spark for route in routes]
+        felt = (forces[number] for number in chosen)
+        return self.expanded(
+            flows, [flow.rate if isinstance(flow, Flow) else flow.susceptibility * next(felt) for flow in flows]
+        )
+
+    def expanded(self, flows: list[Flow | Infection], rates: list[Any]) -> list[Transition]:
+        """Flows at the given rates, between stages.
+
+        A stay in k stages passes each at k times the total rate of leaving, and then ends in the flows' proportions.
+        So its mean, and the share that each flow takes, are as without stages.
+        """
+        transitions = []
+        endings: dict[tuple[str, ...], list[Any]] = collections.defaultdict(list)
+        for number, (flow, rate) in enumerate(zip(flows, rates, strict=True)):
+            counted = self.diagram.counted(flow)
+            moves = self.stages.alongside(flow.source, flow.target)
+            if len(moves) > 1 and _ends_stay(flow):
+                rate, moves = scaled(rate, len(moves)), moves[-1:]
+                endings[self.stages.of[str(flow.source)]].append(leaving(rate, self.shape))
+            transitions += [Transition(source, target, rate, counted, number) for source, target in moves]
+        for keys, parts in endings.items():
+            transitions += [Transition(*step, sum(parts), (), None) for step in itertools.pairwise(keys)]
+        return transitions
+
+    def field(self, now: Model, state: State, spark: Array | None = None) -> dict[str, Array]:
+        """The rate of change of the state."""
+        terms: dict[str, list[Array]] = collections.defaultdict(list)
+        for transition in self.transitions(now, state, spark):
+            if transition.source is None:
+                arrivals = jnp.broadcast_to(transition.rate, self.shape)
+            else:
+                departures, arrivals = moved(transition.rate, state[transition.source])
+                terms[transition.source].append(-departures)
+            for name in transition.credited:
+                terms[name].append(arrivals)
+        # No sum starts from zero: XLA may not drop that addition from the innermost loop.
+        return {name: functools.reduce(jnp.add, terms[name] or [jnp.zeros_like(state[name])]) for name in state}
+
+    def exit_rates(self, now: Model, state: State) -> list[Array]:
+        """For each stage that people leave, the total rate at which they do."""
+        totals: dict[str, Array] = {}
+        for source, _, rate, *_ in self.transitions(now, state):
+            if source:
+                rate = leaving(rate, self.shape)
+                totals[source] = totals[source] + rate if source in totals else rate
+        return list(totals.values())
+
+    def pulsed(self, now: Model, pulse: Pulse, state: State, strength: Array) -> tuple[dict[str, Array], Array]:
+        """The state after a pulse of `strength` 1 or 0, and whether there were too few people for it."""
+        after, is_short = dict(state), jnp.array(False)
+        for flow in _flows_of(pulse, living_of(now), self.shape):
+            held = self.stages.summed(state)[flow.source] if flow.source else None
+            if pulse.count is not None and held is not None:
+                rounding = float(jnp.finfo(held.dtype).eps) ** 0.5
+                is_short |= jnp.any(strength * leaving(flow.rate, self.shape) > held * (1 + rounding))
+            for source, target in self.stages.alongside(flow.source, flow.target):
+                if source is None or held is None or (pulse.count is not None and source == flow.source):
+                    share = jnp.ones(self.shape)
+                else:
+                    share = state[source] if pulse.count is None else state[source] * reciprocal(held)
+                departures, arrivals = moved(flow.rate, strength * share)
+                if source is not None:
+                    left = after[source] - departures
+                    after[source] = jnp.where(left < 0, 0.0, left)  # Only rounding gets here without a failure.
+                for name in (*filter(None, [target]), *self.diagram.counted(flow)):
+                    after[name] += arrivals
+        return after, is_short
+
+    def _check(self, model: Model, named: list[str]) -> None:
+        owner = type(model).__name__
+        for name in set(named) & {*model.compartments, *COUNTS}:
+            raise ValueError(f"{owner} names a flow {name!r}, which is a series already. Choose another name.")
+        ended = {
+            link.source
+            for link in self.diagram.links
+            if not (link.by or link.is_background or link.source == link.target)
+        }
+        for name, keys in self.stages.of.items():
+            if len(keys) > 1 and name not in ended:
+                raise ValueError(f"stages divides the stay in {name!r}, but no ej.Flow ends it. Leave {name!r} out.")
+        reservoirs = set(self.diagram.reservoirs)
+        if reservoirs and (reservoirs & set(model.initial) or model.mixing == "alive" or model._movement is not None):
+            raise ValueError(self.diagram.doubt)
 
 
 def is_valid(model: Model, times: Array) -> Array:
     """Whether a model's numbers are valid, for when they are traced and its constructor could not tell."""
     # Valid fields can still make a negative rate in a user's flows, as in `1 - efficacy`.
     flows = all_flows(model.at(0.0), model.initial_state())
-    rates = [jnp.asarray(own_rate(flow)) for flow in flows]
+    numbers = jax.tree.leaves([numbers_of(flow) for flow in flows if not isinstance(flow, Background)])
+    rates = [jnp.asarray(rate) for rate in numbers if eqx.is_array_like(rate)]
     return all_hold([*conditions_of(model, times), *(non_negative("A flow's rate", rate) for rate in rates)])
 
 
-def responds_to_state(now: Model) -> list[bool]:
-    """For each flow, whether it was declared with a rate that depends on the state."""
-    state = now.initial_state()
-    jaxpr, _ = trace(lambda state: [jnp.asarray(own_rate(flow)) for flow in all_flows(now, state)], state)
-    return dependent_outputs(jaxpr, [True] * len(state))
+def _ends_stay(flow: Flow | Infection) -> bool:
+    return not isinstance(flow, Infection | Background) and flow.source != flow.target
 
 
-def diagram_of(model: Model) -> Diagram:
-    now = model.at(0.0)
-    return Diagram(now.compartments, all_flows(now, now.initial_state()), now.infectiousness())
-
-
-def rated_flows(now: Model, state: State) -> list[tuple[Flow | Infection, Array]]:
-    """Each flow with its rate for one person in its source."""
-    flows = all_flows(now, state)
-    force = now.force_of_infection(state)
-    return [(flow, flow.susceptibility * force if isinstance(flow, Infection) else flow.rate) for flow in flows]
-
-
-def start_state(model: Model) -> dict[str, Array]:
-    """The solvers' state at t = 0."""
-    state = model.initial_state()
-    zero = jnp.zeros(model.population.shape)
-    cases = sum((state[name] for name in diagram_of(model).past_onset), zero)
-    named = {flow.name: zero for flow in all_flows(model.at(0.0), state) if flow.name}
-    return state | {"infections": zero, "cases": cases} | named
-
-
-def series_names(model: Model) -> tuple[str, ...]:
-    """The series of a model's results, in order."""
-    state = start_state(model)
-    names = (*state, *model.at(0.0).derived(state))
-    if len(set(names)) < len(names):
-        raise ValueError(f"{type(model).__name__}.derived reuses the name of a series: {', '.join(names)}.")
-    return names
-
-
-def vector_field(now: Model, state: State) -> dict[str, Array]:
-    """The rate of change of the solvers' state."""
-    flows = rated_flows(now, state)
-    diagram = Diagram(now.compartments, [flow for flow, _ in flows], now.infectiousness())
-    terms: dict[str, list[Array]] = collections.defaultdict(list)
-    for flow, rate in flows:
-        people = jnp.broadcast_to(rate, now.population.shape) if flow.source is None else rate * state[flow.source]
-        if flow.source:
-            terms[flow.source].append(-people)
-        for name in diagram.credited(flow):
-            terms[name].append(people)
-    # No sum starts from zero: XLA may not drop that addition from the innermost loop.
-    return {name: functools.reduce(jnp.add, terms[name] or [jnp.zeros_like(state[name])]) for name in state}
-
-
-def exit_rates(now: Model, state: State) -> list[Array]:
-    """For each compartment that people leave, the total rate at which they do."""
-    totals: dict[str, Array] = {}
-    for flow, rate in rated_flows(now, state):
-        if flow.source:
-            totals[flow.source] = totals[flow.source] + rate if flow.source in totals else rate
-    return list(totals.values())
-
-
-def _check(now: Model, flows: list[Flow | Infection]) -> None:
-    owner = type(now).__name__
-    for name in now.infectiousness().keys() - set(now.compartments):
-        raise unknown_name(f"infectious compartment in {owner}.infectiousness()", name, now.compartments)
-    for flow in flows:
-        if not isinstance(flow, Flow | Infection):
-            raise ValueError(f"{owner}.flows must return a list of ej.Flow and ej.Infection, but it holds {flow!r}.")
-        for name in {flow.source, flow.target} - {None, *now.compartments}:
-            raise unknown_name(f"compartment in {owner}.flows", name, now.compartments)
-        if flow.name in (*now.compartments, *_TOTALS):
-            raise ValueError(f"{owner} names a flow {flow.name!r}, which is a series already. Choose another name.")
-        if callable(own_rate(flow)):
-            raise ValueError(
-                f"The flow from {flow.source} to {flow.target} has a schedule for a rate. Make it a field."
-            )
-        shape = jnp.shape(own_rate(flow))
-        if shape not in ((), now.population.shape):
-            raise ValueError(
-                f"The flow from {flow.source} to {flow.target} has a rate of shape {shape}, "
-                f"but needs one number or the shape of population, {now.population.shape}."
-            )
+def _flows_of(pulse: Pulse, living: tuple[str, ...], shape: tuple[int, ...]) -> list[Flow]:
+    if pulse.source or pulse.target:
+        return [Flow(pulse.source, pulse.target, pulse.size, pulse.name)]
+    return [Flow(name, name if is_matrix(pulse.size, len(shape)) else None, pulse.size, pulse.name) for name in living]

@@ -1,5 +1,6 @@
 """Putting labelled input in the order of a model's groups, so that a pandas object is never read by position alone."""
 
+import collections
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,11 +11,21 @@ from ..support.errors import unknown_name
 Labels = tuple[tuple[str, ...], ...]
 
 
+class _Compound(str):
+    """The label of a row of a MultiIndex, which remembers its part in each level."""
+
+    parts: tuple[str, ...]
+
+
+def parts_of(label: str) -> tuple[str, ...]:
+    return label.parts if isinstance(label, _Compound) else (label,)
+
+
 def labels_of(value: Any) -> Labels:
     """The labels along each axis of a dict, Series or DataFrame. A Series numbered from 0 has none, like an array."""
     if hasattr(value, "columns"):
-        return tuple(map(str, value.index)), tuple(map(str, value.columns))
-    labels = tuple(map(str, value.keys())) if hasattr(value, "keys") else ()
+        return tuple(map(_label, value.index)), tuple(map(_label, value.columns))
+    labels = tuple(map(_label, value.keys())) if hasattr(value, "keys") else ()
     return (labels,) if isinstance(value, Mapping) or not _counts_from_zero(labels) else ()
 
 
@@ -44,7 +55,8 @@ def group_order(name: str, labels: Labels, groups: tuple[str, ...]) -> Any:
             if is_foreign or not groups or _are_row_numbers(own, groups):
                 return range(len(own))
             _require_groups(name, own, groups, complete=True)
-        return [own.index(group) for group in groups]
+        places = {label: place for place, label in enumerate(own)}
+        return [places[group] for group in groups]
 
     return np.ix_(*(order(axis, own) for axis, own in enumerate(labels)))
 
@@ -60,13 +72,22 @@ def group_position(group: Any, groups: Sequence[str | int] | None) -> int:
     raise unknown_name("group", group, groups)
 
 
+def _label(key: Any) -> str:
+    if not isinstance(key, tuple):
+        return str(key)
+    label = _Compound(key)
+    label.parts = tuple(map(str, key))
+    return label
+
+
 def _require_groups(name: str, labels: tuple[str, ...], groups: tuple[str, ...], complete: bool) -> None:
+    known, counts = set(groups), collections.Counter(labels)
     for label in labels:
-        if label not in groups:
+        if label not in known:
             raise unknown_name(f"group in {name}", label, groups)
-        if labels.count(label) > 1:
+        if counts[label] > 1:
             raise ValueError(f"{name} has several values for the group {label!r}. Keep one.")
-    if complete and (missing := [group for group in groups if group not in labels]):
+    if complete and (missing := [group for group in groups if group not in counts]):
         raise ValueError(f"{name} has no value for the group {missing[0]!r}.")
 
 

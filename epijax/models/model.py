@@ -3,29 +3,36 @@
 import abc
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..support.errors import unknown_name
+from ..support.errors import require_count, unknown_name
 from . import transmission
-from .arrays import Condition, as_array, describe, enforce
-from .checks import check_shapes, initial_conditions, rate_conditions
+from .arrays import Condition, as_array, describe, enforce, non_negative
+from .checks import check_ends, check_shape, check_shapes, initial_conditions, rate_conditions, share_conditions
 from .flows import Flow, Infection
-from .labels import in_group_order, labels_of
-from .schedules import Rate, as_rate, is_schedule
+from .keywords import OPTIONAL, ModelType, argument_name, field_name
+from .labels import Labels, labels_of
+from .levels import Levels, levels_of
+from .pulses import Pulse
+from .rates import as_movement, as_rate, row_counts
+from .schedules import Rate, is_schedule, schedules_in
 
 State = Mapping[str, Array]
+_MATRICES = ("beta", "mobility", "infectious_mobility")
 
 
-class Model(eqx.Module):
+class Model(eqx.Module, metaclass=ModelType):
     """An epidemic model: its rates and its state at t = 0. Time is in days.
 
     To write your own, list the compartments (the susceptible first), add a field for each rate, and declare the flows.
     Each field is checked like a built-in rate and may be a schedule, unless it is static or has its own converter.
+    List the compartments that are not people, such as mosquitoes or water, in `auxiliary`.
 
     Example:
         ```python
@@ -40,6 +47,7 @@ class Model(eqx.Module):
 
     Attributes:
         population: the size of each group at t = 0, its dead included. One number means no group axis.
+            A table, or a Series with a MultiIndex, gives the groups several levels, such as region and age.
         beta: transmission. Group i is infected at the rate Σ_j beta[i, j] I_j / n_j; nothing is rescaled.
             With `mobility` it has one value for each place.
         initial: the people in each compartment at t = 0. The first compartment holds the rest.
@@ -50,6 +58,9 @@ class Model(eqx.Module):
         births: people born each day, into the first compartment.
         immune_newborns: the fraction of them born into "R" instead.
         background_mortality: the rate at which the living die of other causes and leave the model.
+        stages: how many stages a stay in each compartment has, as `{"E": 3}`. It becomes Erlang, with the same mean.
+        movement: the rate at which a living person moves from group i to group j. See `ej.ageing`.
+        pulses: a list of `ej.Pulse`, which move people at an instant.
     """
 
     compartments: ClassVar[tuple[str, ...]]
@@ -69,6 +80,21 @@ class Model(eqx.Module):
     births: Rate = None
     immune_newborns: Rate = None
     background_mortality: Rate = None
+    _stages: Any = eqx.field(default=None, static=True)
+    _movement: Rate = None
+    _pulses: Any = None
+
+    if TYPE_CHECKING:
+        stages: Mapping[str, int] | None = None
+        movement: Rate = None
+        pulses: Sequence[Pulse] | None = None
+    else:
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in OPTIONAL:
+                return object.__getattribute__(self, name)
+            value = getattr(self, f"_{name}")
+            return dict(value) if name == "stages" and value else value
 
     @abc.abstractmethod
     def flows(self, state: State) -> Sequence[Flow | Infection]:
@@ -84,10 +110,10 @@ class Model(eqx.Module):
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""
-        known = [field.name for field in dataclasses.fields(self)]
+        known = [argument_name(field.name) for field in dataclasses.fields(self)]
         for name in changes.keys() - set(known):
             raise unknown_name(f"{type(self).__name__} field", name, known)
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **{field_name(self, name): value for name, value in changes.items()})
 
     def at(self, t: Any) -> Self:
         """The model with each schedule held at its value at time `t`."""
@@ -95,7 +121,7 @@ class Model(eqx.Module):
 
     def initial_state(self) -> dict[str, Array]:
         """Every compartment at t = 0."""
-        rest = self.population - sum(self.initial.values())
+        rest = self.population - sum(_initial_people(self).values())
         rest = jnp.where(rest < 0, 0.0, rest)  # Only rounding gets here: a real excess is refused.
         counts = {self.compartments[0]: rest, **self.initial}
         return {
@@ -105,38 +131,43 @@ class Model(eqx.Module):
 
     def force_of_infection(self, state: State) -> Array:
         """The rate at which each group's susceptible are infected. Call it on `model.at(t)` if there are schedules."""
-        infectious = sum(weight * state[name] for name, weight in self.infectiousness().items())
-        return transmission.force_of_infection(
-            self.beta, jnp.asarray(infectious), denominator(self, state), self.mobility, self.infectious_mobility
-        )
+        return route_of(self, state).force(state)
 
     def present(self, counts: Any) -> Array:
         """How many of `counts`, given by home group, are in each place: `model.present(model.population)`."""
         counts = as_array("counts", counts)
-        if is_schedule(self.mobility):
+        if schedules_in(self.mobility):
             raise ValueError("mobility changes in time. Choose the day with model.at(t).present(counts).")
         if self.mobility is None:
             return counts
-        return jnp.vectorize(lambda row: transmission.present(self.mobility, row), signature="(g)->(p)")(counts)
+        axes = ",".join(f"g{axis}" for axis in range(self.population.ndim))
+        signature = f"({axes})->({axes.replace('g', 'p')})"
+        return jnp.vectorize(lambda row: transmission.present(self.mobility, row), signature=signature)(counts)
 
     def __repr__(self) -> str:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        lines = [f"  {name}={describe(value)}," for name, value in fields.items() if value is not None]
+        fields["_stages"] = self._stages and dict(self._stages)
+        lines = [f"  {argument_name(name)}={describe(value)}," for name, value in fields.items() if value is not None]
         return "\n".join([f"{type(self).__name__}(", *lines, ")"])
 
     def __post_init__(self) -> None:
         if not isinstance(self.initial, Mapping):
             raise ValueError(f"initial must map compartments to people, such as {{'I': 10}}, not {self.initial!r}.")
-        own = next(iter(labels_of(self.population)), None)
-        groups = self.groups = own if self.groups is None else tuple(map(str, self.groups))
-
-        def counts(name: str, value: Any, default: float | None = None) -> Array:
-            return as_array(name, in_group_order(name, value, groups, default))
-
-        self.population = counts("population", self.population)
-        self.initial = {name: counts(f"initial[{name!r}]", value, 0.0) for name, value in self.initial.items()}
+        if hasattr(self.population, "to_series") and np.ndim(self.population) > 1:  # From xarray.
+            self.population = self.population.to_series()
+        groups = self.groups = _groups_of(self)
+        self.population = as_array("population", as_rate("population", self.population, groups))
+        self.initial = {
+            name: as_array(f"initial[{name!r}]", as_rate(f"initial[{name!r}]", value, groups, default=0.0))
+            for name, value in self.initial.items()
+        }
         for name, rate in rates_of(self).items():
-            setattr(self, name, as_rate(name, rate, groups))
+            if name == "_movement":
+                self._movement = as_movement(rate, groups)
+            else:
+                setattr(self, name, as_rate(name, rate, groups, is_matrix=name in _MATRICES))
+        self._stages = _as_stages(self._stages)
+        self._pulses = _as_pulses(self._pulses, groups)
 
     def __check_init__(self) -> None:
         if not getattr(self, "compartments", None):
@@ -146,15 +177,17 @@ class Model(eqx.Module):
         if type(self).force_of_infection is not Model.force_of_infection:
             raise ValueError(
                 f"{type(self).__name__} overrides force_of_infection, which r0 and final_size would not see. "
-                "Override infectiousness(), or give ej.Infection a susceptibility that depends on the state."
+                "Give ej.Infection by= and beta=, or a susceptibility that depends on the state."
             )
         if self.mixing not in transmission.MIXINGS:
             raise unknown_name("mixing", self.mixing, transmission.MIXINGS)
         if self.immune_newborns is not None and (self.births is None or "R" not in self.compartments):
             raise ValueError("immune_newborns needs births=, and a compartment 'R' for them to be born into.")
-        check_shapes(self.population, rates_of(self), self.initial)
-        if self.groups is not None and not (len(set(self.groups)),) == (len(self.groups),) == self.population.shape:
-            raise ValueError(f"groups {self.groups} must name each entry of population {self.population.shape} once.")
+        for name, _ in self._stages or ():
+            if name not in self.compartments:
+                raise unknown_name("compartment in stages", name, self.compartments)
+        _check_auxiliary(self)
+        _check_shapes(self)
         enforce(conditions_of(self))
 
 
@@ -163,10 +196,32 @@ def require_model(model: object) -> None:
         raise ValueError(f"model must be an epijax model, such as ej.SIR(...), not {model!r}.")
 
 
-def denominator(model: Model, state: State) -> Any:
-    """What each group's infectious are divided by, or None if by nothing."""
-    living = sum(state[name] for name in model.compartments if name not in model.dead)
-    return {"frequency": model.population, "alive": living, "density": None}[model.mixing]
+def auxiliary_of(model: Model) -> tuple[str, ...]:
+    """The compartments that are not people. A field, a method or a list of other things by that name is the user's."""
+    listed = None if "auxiliary" in model.__dataclass_fields__ else getattr(type(model), "auxiliary", None)
+    names = (listed,) if isinstance(listed, str) else tuple(listed) if isinstance(listed, tuple | list | set) else ()
+    return names if any(isinstance(name, str) and name in model.compartments for name in names) else ()
+
+
+def living_of(model: Model) -> tuple[str, ...]:
+    return tuple(name for name in model.compartments if name not in (*model.dead, *auxiliary_of(model)))
+
+
+def route_of(now: Model, state: State, infection: Infection | None = None) -> transmission.Route:
+    """An infection's route, or the model's own. `infection` is in the standard form of `all_flows`."""
+    infection = infection or Infection(now.compartments[0], now.compartments[0])
+    weights: Any = infection.by or now.infectiousness()
+    auxiliary = auxiliary_of(now)
+    living = sum(state[name] for name in living_of(now))
+    return transmission.Route(
+        people={name: weight for name, weight in weights.items() if name not in auxiliary},
+        auxiliary={name: weight for name, weight in weights.items() if name in auxiliary},
+        beta=now.beta if infection.beta is None else infection.beta,
+        sizes={"frequency": now.population, "alive": living, "density": None}[infection.mixing or now.mixing],
+        mobility=now.mobility,
+        infectious_mobility=now.infectious_mobility,
+        infects_people=infection.source not in auxiliary,
+    )
 
 
 def rates_of(model: Model) -> dict[str, Any]:
@@ -174,7 +229,7 @@ def rates_of(model: Model) -> dict[str, Any]:
     return {
         field.name: getattr(model, field.name)
         for field in dataclasses.fields(model)
-        if field.name not in ("population", "initial")
+        if field.name not in ("population", "initial", "_pulses")
         and not (field.metadata.get("static") or "converter" in field.metadata)
         and not (field.default is None and getattr(model, field.name) is None)
     }
@@ -182,11 +237,88 @@ def rates_of(model: Model) -> dict[str, Any]:
 
 def conditions_of(model: Model, times: Array | None = None) -> Iterator[Condition]:
     """All that must be true of a model's numbers."""
-    yield from initial_conditions(model.population, model.initial, rest=model.compartments[0])
+    yield non_negative("population", model.population)
+    for name, count in model.initial.items():
+        yield non_negative(f"initial[{name!r}]", count)
+    yield from initial_conditions(model.population, _initial_people(model), rest=model.compartments[0])
     for name, rate in rates_of(model).items():
-        yield from rate_conditions(name, rate, name in ("immune_newborns", *model.fractions), times)
+        yield from rate_conditions(argument_name(name), rate, name in ("immune_newborns", *model.fractions), times)
+    for pulse in model._pulses or ():
+        yield from pulse.conditions()
+        yield from rate_conditions(pulse.label, pulse.size, pulse.count is None, times)
+        if pulse.count is None:
+            yield from share_conditions(pulse.label, pulse.fraction, model.population.ndim, times)
 
 
-def group_labels(model: Model) -> tuple[str | int, ...] | None:
+def group_labels(model: Model) -> tuple[str | int, ...] | Levels | None:
     """The groups' names, or their numbers if they have none. None if there is no group axis."""
     return model.groups or (tuple(range(model.population.size)) if model.population.ndim else None)
+
+
+def _initial_people(model: Model) -> dict[str, Array]:
+    return {name: count for name, count in model.initial.items() if name not in auxiliary_of(model)}
+
+
+def _groups_of(model: Model) -> tuple[str, ...] | Levels | None:
+    labels = labels_of(model.population)
+    if not _stays_on_one_axis(model, labels) and (levels := levels_of(model.population, model.groups)):
+        return levels
+    if not labels and as_array("population", model.population).ndim > 1:
+        raise ValueError(
+            f"population must be a number or a list with one for each group, but has shape "
+            f"{np.shape(model.population)}. For several levels, name them: groups={{'region': [...], 'age': [...]}}."
+        )
+    return next(iter(labels), None) if model.groups is None else tuple(map(str, model.groups))
+
+
+def _stays_on_one_axis(model: Model, labels: Labels) -> bool:
+    """A MultiIndex does if its rows are given names, or are linked by one matrix over them all."""
+    if len(labels) != 1 or isinstance(model.groups, Mapping):
+        return False
+    linking = model.beta if model.mobility is None else model.mobility
+    if isinstance(linking, Mapping) or model.groups is not None:
+        return model.groups is not None
+    return len(labels[0]) in row_counts(linking)
+
+
+def _as_stages(stages: Any) -> tuple[tuple[str, int], ...] | None:
+    if stages is None or (isinstance(stages, tuple) and all(isinstance(pair, tuple) for pair in stages)):
+        return stages or None
+    if not isinstance(stages, Mapping):
+        raise ValueError(f"stages must map compartments to their number of stages, such as {{'I': 4}}, not {stages!r}.")
+    return tuple((name, require_count(f"stages[{name!r}]", count)) for name, count in stages.items()) or None
+
+
+def _as_pulses(pulses: Any, groups: tuple[str, ...] | Levels | None) -> tuple[Pulse, ...] | None:
+    listed = () if pulses is None else pulses if isinstance(pulses, list | tuple) else (pulses,)
+    if not all(isinstance(pulse, Pulse) for pulse in listed):
+        raise ValueError(f"pulses must be a list of ej.Pulse, not {pulses!r}.")
+    sizes = [{pulse.kind: as_rate(pulse.label, pulse.size, groups, default=0.0)} for pulse in listed]
+    return tuple(dataclasses.replace(pulse, **size) for pulse, size in zip(listed, sizes, strict=True)) or None
+
+
+def _check_auxiliary(model: Model) -> None:
+    for name in auxiliary_of(model):
+        if name not in model.compartments:
+            raise unknown_name("compartment in auxiliary", name, model.compartments)
+        if name == model.compartments[0]:
+            raise ValueError(f"{name!r} is auxiliary, but the first compartment holds the population. List it later.")
+
+
+def _check_shapes(model: Model) -> None:
+    shape, groups = model.population.shape, model.groups
+    if isinstance(groups, Levels):
+        if shape != groups.shape:
+            raise ValueError(f"population has shape {shape}, but its levels have {groups.shape} groups ({groups}).")
+    elif not model.population.size:
+        raise ValueError(f"population must be a number or a list with one for each group, but has shape {shape}.")
+    rates = rates_of(model)
+    is_built_in = type(model).__module__ == f"{__package__}.builtin"
+    check_shapes(shape, rates, matrices=() if is_built_in else tuple(rates))
+    for name, count in model.initial.items():
+        check_shape(f"initial[{name!r}]", count, shape, may_cross=False)
+    for pulse in model._pulses or ():
+        check_ends(pulse, "pulses", model.compartments, auxiliary_of(model))
+        check_shape(pulse.label, pulse.size, shape, may_cross=(pulse.source is None) == (pulse.target is None))
+    if isinstance(groups, tuple) and not (len(set(groups)),) == (len(groups),) == shape:
+        raise ValueError(f"groups {groups} must name each entry of population {shape} once.")

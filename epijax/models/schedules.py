@@ -12,34 +12,55 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..support.errors import require_positive
 from ..tracing import Captured, capture, is_traced
-from .arrays import Condition, as_array, ascending, describe, enforce
-from .labels import Labels, group_order, in_group_order, labels_of, unlabelled
+from .arrays import Condition, as_array, as_times, ascending, describe, enforce
+from .labels import Labels, labels_of, unlabelled
+from .sparse import Pattern, Sparse, as_sparse, is_sparse, on_one_pattern
 
 Rate: TypeAlias = Any
 """A number, an array with a value for each group, a schedule, or a function of time. It is an array inside `flows`."""
 
 _FEW_PIECES = 4
+_SYMBOLS = {operator.add: "+", operator.sub: "-", operator.mul: "*", operator.truediv: "/"}
 
 
-class Schedule(eqx.Module):
-    """A value that depends on time. It can be added to, or multiplied by, a number, an array or another schedule."""
+class Arithmetic(eqx.Module):
+    """A value that can be combined with a number, an array or a schedule by +, -, * and /."""
 
     __array_ufunc__, __pandas_priority__ = None, 5000  # These make `array * schedule` come here.
 
-    @abc.abstractmethod
-    def __call__(self, t: Any) -> Array: ...
+    def __mul__(self, other: Any) -> "Schedule":
+        return Combination(operator.mul, (self, _as_part("A schedule's factor", other)))
 
-    def __mul__(self, factor: Any) -> "Schedule":
-        return Combination(operator.mul, (self, _as_part("A schedule's factor", factor)))
-
-    def __add__(self, term: Any) -> "Schedule":
-        return Combination(operator.add, (self, _as_part("What is added to a schedule", term)))
+    def __add__(self, other: Any) -> "Schedule":
+        return Combination(operator.add, (self, _as_part("What is added to a schedule", other)))
 
     __rmul__, __radd__ = __mul__, __add__
 
+    def __sub__(self, other: Any) -> "Schedule":
+        return Combination(operator.sub, (self, _as_part("What is subtracted from a schedule", other)))
+
+    def __rsub__(self, other: Any) -> "Schedule":
+        return Combination(operator.sub, (_as_part("What a schedule is subtracted from", other), self))
+
+    def __truediv__(self, other: Any) -> "Schedule":
+        return Combination(operator.truediv, (self, _as_part("A schedule's divisor", other)))
+
+    def __rtruediv__(self, other: Any) -> "Schedule":
+        return Combination(operator.truediv, (_as_part("What a schedule divides", other), self))
+
+
+class Schedule(Arithmetic):
+    """A value that depends on time."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Any) -> Any: ...
+
     def __repr__(self) -> str:
-        names = [field.name for field in dataclasses.fields(self) if field.repr]
+        names = [
+            field.name for field in dataclasses.fields(self) if field.repr and getattr(self, field.name) is not None
+        ]
         parts = (f"{name}={describe(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({', '.join(parts)})"
 
@@ -55,10 +76,13 @@ class Piecewise(Schedule):
     times: Any
     values: Any
     _labels: tuple[Labels, ...] = eqx.field(default=(), static=True, init=False, repr=False)  # Those of each value.
+    _pattern: Pattern | None = eqx.field(default=None, kw_only=True, repr=False)  # Where the values are sparse.
 
     def __post_init__(self) -> None:
-        kind, times = type(self).__name__, [self.times] if _is_scalar(self.times) else self.times
-        self.times = as_array(f"{kind} times (days since t = 0)", times)
+        kind = type(self).__name__
+        self.times = as_times(f"{kind} times", self.times)
+        if isinstance(self.values, list | tuple) and any(map(is_sparse, self.values)):
+            self._pattern, self.values = on_one_pattern(f"{kind} values", self.values)
         if hasattr(self.values, "iterrows"):
             self.values = [row for _, row in self.values.iterrows()]
         if isinstance(self.values, list | tuple):
@@ -69,7 +93,7 @@ class Piecewise(Schedule):
             # A number among matrices stands for a matrix of it.
             self.values = [value if value.ndim or not shape else _filled(shape, value) for value in values]
         self.values = as_array(f"{kind} values", self.values)
-        if self.times.ndim != 1 or self.values.shape[:1] != (self.times.size + 1,):
+        if self.values.shape[:1] != (self.times.size + 1,):
             raise ValueError(
                 f"{kind} needs a list of times and one more value than times (the first holds until the first time), "
                 f"but times has shape {self.times.shape} and values has shape {self.values.shape}."
@@ -85,7 +109,11 @@ class Piecewise(Schedule):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.values.shape[1:]
+        return self.values.shape[1:] if self._pattern is None else self._pattern.shape
+
+    def valued(self, values: Array) -> Array | Sparse:
+        """What a row of `values` stands for."""
+        return values if self._pattern is None else Sparse(values, self._pattern)
 
 
 class Step(Piecewise):
@@ -95,15 +123,35 @@ class Step(Piecewise):
 
     Example:
         `Step([30, 60], [0.4, 0.1, 0.3])` is 0.4 before day 30, 0.1 from day 30, and 0.3 from day 60.
+        With `period=365` it is 0.4 again from day 365, and so on for ever.
     """
 
-    def __call__(self, t: Any) -> Array:
-        if len(self.values) > _FEW_PIECES:
-            return jax.lax.dynamic_index_in_dim(self.values, jnp.sum(t >= self.times), keepdims=False)
+    period: float | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.period is not None:
+            self.period = require_positive("Step period", self.period)
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from super().conditions()
+        if (period := self.period) is not None:
+            demand = f"A Step's times must lie within its period, from 0 to {period:g}"
+            yield Condition(demand, (self.times,), lambda t: (t >= 0) & (t <= period))
+
+    def __call__(self, t: Any) -> Any:
+        return self.after(self.times, t if self.period is None else jnp.mod(t, self.period))
+
+    def after(self, jumps: Array, t: Any) -> Any:
+        """The value once those of `jumps` that are not later than `t` have passed. They may span many periods."""
+        if jumps.size >= _FEW_PIECES or jumps.size >= len(self.values):
+            piece = jnp.sum(t >= jumps)
+            piece = piece if self.period is None else piece % len(self.values)
+            return self.valued(jax.lax.dynamic_index_in_dim(self.values, piece, keepdims=False))
         value = self.values[0]
-        for piece in range(1, len(self.values)):
-            value = jnp.where(t >= self.times[piece - 1], self.values[piece], value)
-        return value
+        for piece in range(1, jumps.size + 1):
+            value = jnp.where(t >= jumps[piece - 1], self.values[piece], value)
+        return self.valued(value)
 
 
 class Smooth(Piecewise):
@@ -121,12 +169,12 @@ class Smooth(Piecewise):
             raise ValueError(f"Smooth width must be one number, but has shape {self.width.shape}.")
         yield Condition("Smooth width must be positive (use Step for a jump)", (self.width,), lambda width: width > 0)
 
-    def __call__(self, t: Any) -> Array:
+    def __call__(self, t: Any) -> Any:
         x = jnp.clip((t - self.times) / self.width + 0.5, 0, 1)
         done = jnp.concatenate([jnp.ones(1), x**3 * (10 + x * (6 * x - 15)), jnp.zeros(1)])
         # Weights, not summed differences: these cannot round a zero rate to a negative one.
         weights = jnp.abs(done[:-1] - done[1:])
-        return jnp.sum(weights.reshape(-1, *[1] * len(self.shape)) * self.values, axis=0)
+        return self.valued(jnp.sum(weights.reshape(-1, *[1] * (self.values.ndim - 1)) * self.values, axis=0))
 
 
 class Function(Schedule):
@@ -146,21 +194,28 @@ class Function(Schedule):
 
 
 class Combination(Schedule):
-    """A product or sum of two parts, each an array or a schedule. The jumps of either stay declared."""
+    """The sum, difference, product or quotient of two parts. The jumps of either stay declared."""
 
-    combine: Callable[[Array, Array], Array] = eqx.field(static=True)
+    combine: Callable[[Any, Any], Any] = eqx.field(static=True)
     parts: tuple[Any, ...]
 
-    def __call__(self, t: Any) -> Array:
-        left, right = jnp.broadcast_arrays(*(part(t) if is_schedule(part) else part for part in self.parts))
-        return self.combine(left, right)
+    def __check_init__(self) -> None:
+        is_linked = [isinstance(part, Sparse) or getattr(part, "_pattern", None) is not None for part in self.parts]
+        if all(is_linked) or (any(is_linked) and self.combine is not operator.mul):
+            raise ValueError(
+                "A sparse matrix can only be multiplied by a schedule. To change its entries in time, give ej.Step "
+                "the whole matrices, as in ej.Step([30], [home + work, home])."
+            )
+
+    def __call__(self, t: Any) -> Any:
+        return _evaluated(self.combine, *(part(t) if is_schedule(part) else part for part in self.parts))
 
     @property
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*(part.shape for part in self.parts))
 
     def __repr__(self) -> str:
-        return f"({(' * ' if self.combine is operator.mul else ' + ').join(map(describe, self.parts))})"
+        return f"({f' {_SYMBOLS[self.combine]} '.join(map(describe, self.parts))})"
 
 
 def random_walk(first: Any, steps: Any, *, every: float = 7.0) -> Schedule:
@@ -181,18 +236,19 @@ def random_walk(first: Any, steps: Any, *, every: float = 7.0) -> Schedule:
     return Smooth(every * np.arange(1, steps.size + 1), values, width=2 * every)
 
 
-def as_rate(name: str, value: Any, groups: tuple[str, ...] | None = None) -> Array | Schedule:
-    """What a model stores for one of its rates, with labelled values in the order of its groups."""
-    if not isinstance(value, Schedule):
-        value = in_group_order(name, value, groups)
-        return Function(_capture_schedule(name, value)) if callable(value) else as_array(name, value)
-    if isinstance(value, Combination):
-        return Combination(value.combine, tuple(as_rate(name, part, groups) for part in value.parts))
-    if not (isinstance(value, Piecewise) and value._labels):
+def as_operand(name: str, value: Any) -> Any:
+    """An array, a sparse matrix or a schedule, from input that has no labels."""
+    if isinstance(value, Arithmetic):
         return value
-    groups = groups or next(filter(None, value._labels))[0]  # Without names, the pieces must at least agree.
-    pieces = zip(value.values if is_traced(value.values) else np.asarray(value.values), value._labels, strict=True)
-    return dataclasses.replace(value, values=[piece[group_order(name, labels, groups)] for piece, labels in pieces])
+    if is_sparse(value):
+        return as_sparse(name, value)
+    return Function(_capture_schedule(name, value)) if callable(value) else as_array(name, value)
+
+
+def combined(combine: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    """A `Combination`, or its value if neither part changes in time."""
+    left, right = (_without_time(part) for part in (left, right))
+    return Combination(combine, (left, right)) if schedules_in((left, right)) else _evaluated(combine, left, right)
 
 
 def is_schedule(node: Any) -> bool:
@@ -204,11 +260,22 @@ def schedules_in(tree: Any) -> list[Schedule]:
     return list(filter(is_schedule, jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Piecewise | Function))))
 
 
-def _as_part(name: str, value: Any) -> Array | Schedule:
-    if is_schedule(value):
-        return value
+def _as_part(name: str, value: Any) -> Any:
     # A step that never changes keeps the labels until a model says what its groups are.
-    return Step([], [value]) if labels_of(value) else as_rate(name, value)
+    return Step([], [value]) if not is_sparse(value) and labels_of(value) else as_operand(name, value)
+
+
+def _without_time(part: Any) -> Any:
+    is_constant = isinstance(part, Step) and not part.times.size and not part._labels and part._pattern is None
+    return (
+        as_array("values", part.values[0] if is_traced(part) else np.asarray(part.values)[0]) if is_constant else part
+    )
+
+
+def _evaluated(combine: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    if isinstance(left, Sparse) or isinstance(right, Sparse):
+        return combine(left, right)
+    return combine(*jnp.broadcast_arrays(left, right))
 
 
 def _capture_schedule(name: str, fn: Callable[[Any], Any]) -> Captured:
@@ -223,7 +290,3 @@ def _capture_schedule(name: str, fn: Callable[[Any], Any]) -> Captured:
 
 def _filled(shape: tuple[int, ...], value: Array) -> Any:
     return jnp.full(shape, value) if is_traced(value) else np.full(shape, value)
-
-
-def _is_scalar(value: Any) -> bool:
-    return not isinstance(value, list | tuple) and np.ndim(value) == 0

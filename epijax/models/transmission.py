@@ -1,33 +1,67 @@
 """The force of infection: one formula for contact matrices and mobility, under each mixing."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .arrays import reciprocal
+from .matrices import applied
 
 MIXINGS = ("frequency", "alive", "density")
-_FEW_GROUPS = 4
 
 
-def force_of_infection(
-    beta: Array, infectious: Array, sizes: Array | None, mobility: Array | None, infectious_mobility: Array | None
-) -> Array:
-    """The rate at which each group's susceptible are infected. `sizes` is the denominator, or None for density."""
-    if mobility is None:
-        pressure = infectious if sizes is None else infectious * reciprocal(sizes)
-        return times(beta, pressure) if beta.ndim == 2 else beta * pressure
-    visiting = present(mobility if infectious_mobility is None else infectious_mobility, infectious)
-    pressure = visiting if sizes is None else visiting * reciprocal(present(mobility, sizes))
-    return times(mobility, beta * pressure)
+class Route(NamedTuple):
+    """One way of being infected, with its denominators as they stand.
+
+    People go where mobility takes them. What is auxiliary, such as mosquitoes or water, stays in its own place.
+
+    Attributes:
+        people: the weight of each compartment of people that infects.
+        auxiliary: the same for the others.
+        sizes: what each group's infectious are divided by, or None if by nothing.
+        infects_people: False if those at risk are auxiliary.
+    """
+
+    people: Mapping[str, Any]
+    auxiliary: Mapping[str, Any]
+    beta: Any
+    sizes: Array | None
+    mobility: Any
+    infectious_mobility: Any
+    infects_people: bool = True
+
+    @property
+    def weights(self) -> dict[str, Any]:
+        return {**self.people, **self.auxiliary}
+
+    def force(self, state: Mapping[str, Array]) -> Array:
+        """The rate at which each group's susceptible are infected. It is linear in the state."""
+        if self.mobility is None:
+            return self.spread(_weighted(self.weights, state))
+        visiting = [_weighted(self.auxiliary, state)] if self.auxiliary else []
+        if self.people:
+            visiting.append(self._visiting(_weighted(self.people, state)))
+        return self._in_places(sum(visiting[1:], visiting[0]))
+
+    def spread(self, infectious: Array) -> Array:
+        """The force from so many infectious people in each group, already weighted."""
+        return self._in_places(infectious if self.mobility is None else self._visiting(infectious))
+
+    def _visiting(self, infectious: Array) -> Array:
+        return present(self.mobility if self.infectious_mobility is None else self.infectious_mobility, infectious)
+
+    def _in_places(self, infectious: Array) -> Array:
+        sizes = self.sizes if self.mobility is None or self.sizes is None else present(self.mobility, self.sizes)
+        force = applied(self.beta, infectious if sizes is None else infectious * reciprocal(sizes))
+        return applied(self.mobility, force) if self.mobility is not None and self.infects_people else force
 
 
-def present(mobility: Array, counts: Any) -> Array:
+def present(mobility: Any, counts: Array) -> Array:
     """How many of `counts`, given by home group, are in each place."""
-    return times(mobility.T, counts)
+    return applied(mobility, counts, transposed=True)
 
 
-def times(matrix: Array, vector: Array) -> Array:
-    """A matrix times a vector. Written out, a tiny product fuses with its neighbours."""
-    return jnp.sum(matrix * vector[None, :], axis=1) if vector.size <= _FEW_GROUPS else matrix @ vector
+def _weighted(weights: Mapping[str, Any], state: Mapping[str, Array]) -> Array:
+    return jnp.asarray(sum(weight * state[name] for name, weight in weights.items()))

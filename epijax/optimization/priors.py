@@ -1,17 +1,67 @@
-"""Drawing from parameters' priors."""
+"""Parameters' priors: their densities, and draws from them. A prior may be a function of other parameters."""
 
 import functools
+import graphlib
 from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from ..support.errors import keywords_of, unknown_name
 
 PRIOR_SAMPLE = 1024
 
 
 def is_prior(spec: Any) -> bool:
-    return hasattr(spec, "log_prob")
+    return hasattr(spec, "log_prob") or callable(spec)
+
+
+def parents_of(spec: Any) -> list[str]:
+    """The parameters that a prior is a function of."""
+    return keywords_of(spec)[1] if callable(spec) and not hasattr(spec, "log_prob") else []
+
+
+def in_order(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters, each after those that its prior depends on."""
+    parents = {name: parents_of(spec) for name, spec in parameters.items()}
+    for name, spec in parameters.items():
+        if callable(spec) and not hasattr(spec, "log_prob") and not parents[name]:
+            raise ValueError(f"The prior of {name!r} is a function of no parameter. Give the distribution itself.")
+        for parent in set(parents[name]) - parameters.keys():
+            raise unknown_name(f"parameter in the prior of {name!r}", parent, parameters)
+    try:
+        order = list(graphlib.TopologicalSorter(parents).static_order())
+    except graphlib.CycleError as error:
+        raise ValueError(f"These priors depend on each other in a circle: {' → '.join(error.args[1])}.") from None
+    return {name: parameters[name] for name in order}
+
+
+def prior_at(spec: Any, params: Mapping[str, Any]) -> Any:
+    """The distribution, given the parameters that it depends on."""
+    if not (parents := parents_of(spec)):
+        return spec
+    prior = spec(**{name: params[name] for name in parents})
+    if not hasattr(prior, "log_prob"):
+        raise ValueError(f"A prior that is a function must return a numpyro distribution, not {prior!r}.")
+    return prior
+
+
+def log_prior(spec: Any, value: Any, params: Mapping[str, Any]) -> Any:
+    prior = prior_at(spec, params)
+    # A support that moves with other parameters is no bound for the search, which must be kept inside it here.
+    return (
+        jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf) if parents_of(spec) else prior.log_prob(value)
+    )
+
+
+def log_spread(spec: Any, params: Mapping[str, Any]) -> Any:
+    """The logarithm of a prior's scale, summed over its elements."""
+    prior = prior_at(spec, params)
+    base = unwrapped(prior)
+    scale = base.scale if hasattr(base, "scale") else jnp.sqrt(base.variance)
+    return jnp.broadcast_to(jnp.log(scale), prior.shape()).sum()
 
 
 def unwrapped(prior: Any) -> Any:
@@ -22,12 +72,19 @@ def unwrapped(prior: Any) -> Any:
 def draw_from(parameters: Mapping[str, Any], count: int, seed: int) -> dict[str, np.ndarray]:
     """Draws from the priors. Bounds are uniform ones."""
     rng, draws = np.random.default_rng(seed), {}
-    for name, spec in parameters.items():
-        if is_prior(spec):
+    for name, spec in in_order(parameters).items():
+        if parents := parents_of(spec):
+            draws[name] = _draw_given(spec, {parent: draws[parent] for parent in parents}, count, rng)
+        elif is_prior(spec):
             draws[name] = _draw_prior(spec, count, rng)
         else:
             draws[name] = rng.uniform(*spec, size=(count, *np.broadcast(*spec).shape))
     return draws
+
+
+def _draw_given(spec: Any, parents: Mapping[str, np.ndarray], count: int, rng: np.random.Generator) -> np.ndarray:
+    keys = jax.random.split(jax.random.key(rng.integers(2**31)), count)
+    return np.asarray(jax.jit(jax.vmap(lambda key, given: prior_at(spec, given).sample(key)))(keys, parents))
 
 
 def _draw_prior(prior: Any, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .priors import PRIOR_SAMPLE, draw_from, is_prior
+from .priors import PRIOR_SAMPLE, draw_from, in_order, is_prior, parents_of, prior_at
 
 
 class Names(eqx.Module):
@@ -59,11 +59,14 @@ class Space(eqx.Module):
     def of(cls, parameters: Any, argument: str) -> "Space":
         if not isinstance(parameters, Mapping) or not parameters:
             raise ValueError(f"{argument} must map names to ranges, such as {{'beta': (0, 5)}}, not {parameters!r}.")
-        ranges = {
-            name: (_prior_range if is_prior(spec) else _box)(f"{argument}[{name!r}]", spec)
-            for name, spec in parameters.items()
-        }
-        names = Names.of({name: lower for name, (lower, *_) in ranges.items()})
+        ranges: dict[str, list[np.ndarray]] = {}
+        for name, spec in in_order(parameters).items():
+            label = f"{argument}[{name!r}]"
+            if parents_of(spec):
+                ranges[name] = _dependent_range(label, name, {known: parameters[known] for known in (*ranges, name)})
+            else:
+                ranges[name] = _prior_range(label, spec) if is_prior(spec) else _box(label, spec)
+        names = Names.of({name: ranges[name][0] for name in parameters})
         has_prior = names.pack({name: np.full(shape, is_prior(parameters[name])) for name, shape in names.shapes}) > 0
         lower, upper, origin, scale = (names.pack({n: parts[k] for n, parts in ranges.items()}) for k in range(4))
         return cls(names, lower, upper, origin, scale, has_prior)
@@ -106,6 +109,21 @@ def _box(label: str, bounds: Any) -> list[np.ndarray]:
 
 
 def _prior_range(label: str, prior: Any) -> list[np.ndarray]:
+    lower, upper = _support(label, prior)
+    return _scaled_range(lower, upper, draw_from({"x": prior}, PRIOR_SAMPLE, 0)["x"])
+
+
+def _dependent_range(label: str, name: str, parameters: Mapping[str, Any]) -> list[np.ndarray]:
+    """A bound that moves with other parameters is left open."""
+    draws = draw_from(parameters, PRIOR_SAMPLE, 0)
+    examples = [prior_at(parameters[name], {known: values[row] for known, values in draws.items()}) for row in range(8)]
+    lowers, uppers = np.moveaxis(np.array([_support(label, prior) for prior in examples]), 1, 0)
+    lower = np.where((lowers == lowers[:1]).all(axis=0), lowers[0], -np.inf)
+    upper = np.where((uppers == uppers[:1]).all(axis=0), uppers[0], np.inf)
+    return _scaled_range(lower, upper, draws[name])
+
+
+def _support(label: str, prior: Any) -> list[np.ndarray]:
     from numpyro.distributions import constraints
 
     support = prior.support
@@ -116,7 +134,10 @@ def _prior_range(label: str, prior: Any) -> list[np.ndarray]:
             f"{label} has support {support}, but priors must be continuous on an interval. Transform one in build."
         )
     bounds = (getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf))
-    lower, upper = (np.broadcast_to(np.asarray(bound, dtype=float), prior.shape()) for bound in bounds)
-    low, middle, high = np.quantile(draw_from({"x": prior}, PRIOR_SAMPLE, 0)["x"], [0.16, 0.5, 0.84], axis=0)
+    return [np.broadcast_to(np.asarray(bound, dtype=float), prior.shape()) for bound in bounds]
+
+
+def _scaled_range(lower: np.ndarray, upper: np.ndarray, draws: np.ndarray) -> list[np.ndarray]:
+    low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
     origin = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, middle))
     return [lower, upper, origin, np.where(np.isinf(lower) & np.isinf(upper), high - low, middle - origin)]

@@ -1,21 +1,25 @@
 """Charts of fits, posteriors and forecasts."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..calibration import Fit, Forecast, Posterior
+from ..calibration import Binomial, Fit, Forecast, Posterior
+from ..calibration.problems.coverage import ALL_GROUPS
 from ..calibration.problems.problem import objective_of
-from ..calibration.problems.reports import ALL_GROUPS
+from ..calibration.problems.reports import Reports
 from ..optimization import Minimum
 from ..optimization.space import Names
 from ..support.errors import unknown_name
 from ..surveillance import UnobservedGroup
-from .charts import Band, Chart, Curve, Sheet, Steps
+from .charts import Band, Chart, Curve, Sheet, Steps, time_axis
 from .sweeps import named_values
 
 _MOST_PARAMETERS = 12
+_CURVE_POINTS = 150
 _PAST_PER_FUTURE, _FEWEST_PAST = 5, 30  # The reports shown before a forecast.
 
 
@@ -28,21 +32,63 @@ def fit(result: Fit, series: Sequence[str] | None) -> Sheet:
     """For each observation, the data and the fitted curve, and beside them the residuals."""
     charts, objective = [], objective_of(result.problem)
     by_key = {(reports.target, reports.group): reports for reports in objective.reports}
+    curves = _fitted_curves(result)
     for key, table in _chosen(result.to_pandas(), series):
-        when, since = table.index.get_level_values(-1), by_key[key].since
-        days = np.ones(1) if since is None else by_key[key].times - since
-        # Counts over uneven intervals would draw a saw, so they are shown as rates.
-        per = days if np.ptp(days[days > 0]) > 0 else 1
-        unit = "" if since is None else "a day" if np.ndim(per) or days[-1] == 1 else f"in {days[-1]:g} days"
-        curves = [
-            Curve(when, table["observed"] / per, "data", "black", "o"),
-            Curve(when, table["expected"] / per, "fit"),
+        reports = by_key[key]
+        divisor, unit = _scale_of(reports)
+        # A rate over an interval belongs to its middle.
+        middles = reports.at(reports.times - divisor / 2, 1) if _is_uneven(reports) else reports
+        when, x_label = time_axis(middles.index, objective.last_day)
+        drawn, values = curves[key]
+        marks = [
+            Curve(when, table["observed"] / divisor, "data", "black", "o"),
+            Curve(time_axis(drawn, objective.last_day)[0], values, "fit"),
         ]
         residuals = [Curve(when, np.zeros(len(when)), colour="grey"), Curve(when, table["residual"], style="o")]
         scale = "standard deviations" if objective.is_likelihood else "data less fit"
-        charts.append(Chart(_title(key), curves, _time_label(when), unit))
-        charts.append(Chart(f"residuals of {_title(key)}", residuals, _time_label(when), scale))
+        charts.append(Chart(_title(key), marks, x_label, unit))
+        charts.append(Chart(f"residuals of {_title(key)}", residuals, x_label, scale, may_be_log=False))
     return Sheet(charts, columns=2)
+
+
+def _fitted_curves(result: Fit) -> dict[tuple[str, str], tuple[pd.Index, np.ndarray]]:
+    """What each observation's reports would be on the days between its own, on the scale that they are drawn on."""
+    objective = objective_of(result.problem)
+    between = [_between(reports) for reports in objective.reports]
+    means = dataclasses.replace(objective, reports=between).expected(result.params)
+    return {
+        (reports.target, reports.group): (reports.index, np.asarray(mean) / _scale_of(reports)[0])
+        for reports, mean in zip(between, means, strict=True)
+    }
+
+
+def _between(reports: Reports) -> Reports:
+    if reports.source.weekday is not None:
+        return reports
+    window = 1.0 if reports.since is None or _is_uneven(reports) else np.max(reports.times - reports.since)
+    first = 0.0 if reports.since is None else min(reports.since[0] + window, reports.times[-1])
+    # A power of two of a day, so that a delay's whole days fall on the same times.
+    spacing = 2.0 ** np.floor(np.log2(max(reports.times[-1] - first, 1e-3) / _CURVE_POINTS))
+    return reports.at(
+        np.union1d(np.arange(first, reports.times[-1], spacing), reports.times[reports.times >= first]), window
+    )
+
+
+def _is_uneven(reports: Reports) -> bool:
+    days = np.ones(1) if reports.since is None else reports.times - reports.since
+    return np.ptp(days[days > 0]) > 1e-9 and not isinstance(reports.source.noise, Binomial)
+
+
+def _scale_of(reports: Reports) -> tuple[Any, str]:
+    """What reports are divided by, and their unit then. Counts over uneven intervals or samples would draw a saw."""
+    if isinstance(noise := reports.source.noise, Binomial):
+        return np.where(np.asarray(noise.tested) > 0, noise.tested, np.nan), "share positive"
+    if reports.since is None:
+        return 1, ""
+    days = reports.times - reports.since
+    if _is_uneven(reports):
+        return np.where(days > 0, days, 1), "a day"
+    return 1, "a day" if np.isclose(days[-1], 1) else f"in {days[-1]:g} days"
 
 
 def posterior(result: Posterior, series: Sequence[str] | None) -> Sheet:
@@ -69,15 +115,17 @@ def forecast(result: Forecast, series: Sequence[str] | None) -> Sheet:
     """A fan chart for each observation."""
     charts = []
     for key, table in _chosen(result.quantile(), series):
-        when, past = table.index.get_level_values(-1), result.observed.xs(key[0]).xs(key[1])
+        ahead = table.index.get_level_values(-1)
+        when, x_label = time_axis(ahead)
+        past = result.observed.xs(key[0]).xs(key[1])
         past = past.iloc[-max(_PAST_PER_FUTURE * len(when), _FEWEST_PAST) :]
         marks = [
             Band(when, table[0.025], table[0.975], "95%, and darker 50%"),
             Band(when, table[0.25], table[0.75]),
             Curve(when, table[0.5], "median"),
-            Curve(past.index, past, "data", "black", "o"),
+            Curve(time_axis(past.index, ahead.max())[0], past, "data", "black", "o"),
         ]
-        charts.append(Chart(_title(key), marks, _time_label(when)))
+        charts.append(Chart(_title(key), marks, x_label))
     return Sheet(charts)
 
 
@@ -102,7 +150,3 @@ def _chosen(table: Any, series: Sequence[str] | None) -> list[tuple[Any, Any]]:
 def _title(key: Any) -> str:
     target, group = key
     return target if group == ALL_GROUPS else f"{target}, {group}"
-
-
-def _time_label(index: Any) -> str:
-    return "day" if index.name == "time" else ""

@@ -4,6 +4,10 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import pandas as pd
+
+_DAYS_A_YEAR, _MOST_YEARS_IN_DAYS = 365, 3
+
 Colour = int | str  # A place in the colour cycle, or a name.
 
 
@@ -61,6 +65,7 @@ class Chart:
     x_label: str = ""
     y_label: str = ""
     y_scale: Literal["linear", "log"] = "linear"
+    may_be_log: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,3 +75,12 @@ class Sheet:
     charts: Sequence[Chart]
     title: str = ""
     columns: int | None = None
+
+
+def time_axis(index: pd.Index, last: float | None = None) -> tuple[Any, str]:
+    """Dates or days as a chart shows them, and the axis's label. Days become years if the `last` of them is late."""
+    if isinstance(index, pd.DatetimeIndex):
+        return index.to_numpy(), ""
+    days = index.to_numpy(dtype=float)
+    is_long = (days.max() if last is None else last) > _MOST_YEARS_IN_DAYS * _DAYS_A_YEAR
+    return (days / _DAYS_A_YEAR, "year") if is_long else (days, "day")

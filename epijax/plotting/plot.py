@@ -1,11 +1,13 @@
 """`plot`: one call for any result."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..analysis import FinalSize
+from ..analysis import Equilibrium, FinalSize
 from ..calibration import Fit, Forecast, Posterior
+from ..models import Model
 from ..optimization import Minimum
 from ..simulation import Trajectory
 from ..surveillance import UnobservedGroup
@@ -20,7 +22,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot(result: Any, series: str | Sequence[str] | None = None, *, start: Any = None) -> "Figure":
+def plot(
+    result: Any,
+    series: str | Sequence[str] | None = None,
+    *,
+    start: Any = None,
+    log: bool = False,
+    model: Model | None = None,
+) -> "Figure":
     """Draw any result: a run, a final size, a sweep or a reducer's, a fit, a posterior, a forecast and so on.
 
     Example:
@@ -29,19 +38,28 @@ def plot(result: Any, series: str | Sequence[str] | None = None, *, start: Any =
     Args:
         result: what to draw.
         series: which of its series, a sweep's outputs or a posterior's parameters.
-        start: the date of t = 0, to draw a run against dates.
+        start: the date of t = 0, to draw a run against dates. Without it, a run of over three years is drawn in years.
+        log: whether the vertical axes are logarithmic.
+        model: the model of a run, to draw "Rt" as one of its series.
     """
     from .render import render
 
-    return render(sheet_of(result, [series] if isinstance(series, str) else series, start))
+    sheet = sheet_of(result, [series] if isinstance(series, str) else series, start, model, log)
+    charts = [
+        dataclasses.replace(chart, y_scale="log") if log and chart.may_be_log else chart for chart in sheet.charts
+    ]
+    return render(dataclasses.replace(sheet, charts=charts))
 
 
-def sheet_of(result: Any, series: Sequence[str] | None = None, start: Any = None) -> Sheet:
+def sheet_of(
+    result: Any, series: Sequence[str] | None = None, start: Any = None, model: Model | None = None, log: bool = False
+) -> Sheet:
     import xarray as xr
 
     selective = {
-        Trajectory: functools.partial(runs.trajectory, start=start),
-        FinalSize: runs.final_size,
+        Trajectory: functools.partial(runs.trajectory, start=start, model=model, log=log),
+        FinalSize: runs.limit,
+        Equilibrium: runs.limit,
         xr.Dataset: sweeps.dataset,
         Fit: calibrations.fit,
         Posterior: calibrations.posterior,
@@ -60,6 +78,8 @@ def sheet_of(result: Any, series: Sequence[str] | None = None, start: Any = None
     }
     if start is not None and not isinstance(result, Trajectory):
         raise ValueError(f"start= dates a run. Leave it out for a {type(result).__name__}.")
+    if model is not None and not isinstance(result, Trajectory):
+        raise ValueError(f"model= gives a run its Rt. Leave it out for a {type(result).__name__}.")
     if type(result) in selective:
         return selective[type(result)](result, series)
     if type(result) not in whole:

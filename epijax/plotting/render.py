@@ -12,6 +12,7 @@ from matplotlib.text import Text
 from .charts import Band, Bars, Chart, Colour, Curve, Heat, Sheet, Steps
 
 _CYCLE, _MOST_LEGEND_ENTRIES = 10, 24
+_WIDEST_LOG = 1e15  # A dying infection would otherwise flatten all else.
 
 
 class _ShownOnce(Figure):
@@ -71,7 +72,12 @@ def _draw(axes: Any, chart: Chart, with_legend: bool) -> None:
 
     axes.set(title=chart.title, xlabel=chart.x_label, ylabel=chart.y_label, yscale=chart.y_scale)
     axes.spines[["top", "right"]].set_visible(False)
-    if chart.y_scale == "log" or np.abs(axes.get_ylim()).max() >= 1e4:
+    if chart.y_scale == "log":
+        bottom, top = axes.get_ylim()
+        highest = axes.dataLim.y1
+        axes.set_ylim((highest / _WIDEST_LOG, 3 * highest) if bottom < highest / _WIDEST_LOG else (bottom, top))
+    is_plain_log = chart.y_scale == "log" and axes.get_ylim()[0] >= (0.1 if axes.get_ylim()[1] >= 1e4 else 1e-4)
+    if is_plain_log or (chart.y_scale == "linear" and np.abs(axes.get_ylim()).max() >= 1e4):
         axes.yaxis.set_major_formatter(ticker.EngFormatter(sep="") if axes.get_ylim()[1] >= 1e4 else "{x:g}")
     if chart.y_scale == "log":
         axes.yaxis.set_minor_formatter(ticker.NullFormatter())

@@ -1,52 +1,105 @@
-"""Charts of simulations and final sizes."""
+"""Charts of simulations, final sizes and equilibria."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..analysis import FinalSize
+from ..analysis import FinalSize, rt
+from ..analysis.settling import Limit
+from ..models import Model
+from ..models.dynamics import COUNTS
+from ..models.levels import Levels
 from ..simulation import Trajectory
 from ..simulation.trajectory import SeriesByName
 from ..support.errors import SolveError
-from .charts import Band, Bars, Chart, Curve, Mark, Sheet
+from .charts import Band, Bars, Chart, Curve, Mark, Sheet, time_axis
 
+_RT = "Rt"
 _VISIBLE = 0.05
+_MOST_GROUPS = 60  # Beyond this their lines or bars hide each other, so their sum is drawn.
 
 
-def trajectory(run: Trajectory, series: Sequence[str] | None, start: Any) -> Sheet:
-    """With groups, a chart of each series. Without, one of the large series and one of any too small to see on it."""
+def trajectory(run: Trajectory, series: Sequence[str] | None, start: Any, model: Model | None, log: bool) -> Sheet:
+    """With groups, a chart of each series. Without, those in one unit share a chart, unless too small to see on it."""
     _require_success(run)
-    axis, unit = ("time", "day") if start is None else ("date", "")
-    names, times = series or run.compartments, run.to_xarray(start)[axis].to_numpy()
+    times, x_label = time_axis(run.to_xarray(start).indexes["time" if start is None else "date"])
+    names = list(series or (*run.compartments, *[_RT] * (model is not None)))
+    with_rt = _RT in names and _RT not in run
+    if with_rt and model is None:
+        raise ValueError("Rt is not stored in a run. Pass the model too: ej.plot(run, 'Rt', model=model).")
+    names = [name for name in names if name != _RT or not with_rt]
 
     def marks(values: np.ndarray, label: str, colour: int) -> list[Mark]:
-        runs = values.reshape(-1, times.size)[np.ravel(run.ok)]
+        runs = values.reshape(-1, len(times))[np.ravel(run.ok)]
         lower, middle, upper = np.quantile(runs, [0.05, 0.5, 0.95], axis=0)
         band = [Band(times, lower, upper, colour=colour)] if len(runs) > 1 else []
         return [Curve(times, middle, label, colour), *band]
 
-    title = "Median and central 90% of the batch" if run.status.ndim else ""
+    charts = []
     if run.groups is None:
-        peaks, charts = {name: np.nanmax(np.abs(run[name])) for name in names}, {False: [], True: []}
-        for k, name in enumerate(names):
-            charts[bool(0 < peaks[name] < _VISIBLE * max(peaks.values()))] += marks(np.asarray(run[name]), name, k)
-        return Sheet([Chart("", curves, unit, "people") for curves in charts.values() if curves], title)
-    groups = list(enumerate(run.groups))
-    by_name = {
-        name: [mark for k, group in groups for mark in marks(np.asarray(run[name])[..., k], str(group), k)]
-        for name in names
-    }
-    return Sheet([Chart(name, curves, unit, "people") for name, curves in by_name.items()], title)
+        for unit, own in _by_unit(run, names).items():
+            peaks = {name: np.nanmax(np.abs(run[name])) for name in own}
+            small = [name for name in own if not log and 0 < peaks[name] < _VISIBLE * max(peaks.values())]
+            for shown in filter(None, ([name for name in own if name not in small], small)):
+                curves = [mark for name in shown for mark in marks(np.asarray(run[name]), name, names.index(name))]
+                charts.append(Chart("", curves, x_label, unit))
+    else:
+        for name in names:
+            for suffix, by_label in _margins(run, name).items():
+                curves = [
+                    mark for k, (label, values) in enumerate(by_label.items()) for mark in marks(values, label, k)
+                ]
+                charts.append(Chart(name + suffix, curves, x_label, _unit(run, name)))
+    if with_rt and model is not None:
+        threshold = Curve(times, np.ones(len(times)), colour="grey", style=":")
+        charts.append(Chart("", [Curve(times, rt(model, run)), threshold], x_label, _RT, may_be_log=False))
+    columns = len(run.groups) if isinstance(run.groups, Levels) else None
+    return Sheet(charts, "Median and central 90% of the batch" if run.status.ndim else "", columns)
 
 
-def final_size(result: FinalSize, series: Sequence[str] | None) -> Sheet:
+def limit(result: Limit, series: Sequence[str] | None) -> Sheet:
     _require_success(result)
     if result.status.ndim:
-        raise ValueError("This is a batch of final sizes. Plot result.to_xarray(), or make the batch with ej.sweep.")
-    names = series or [name for name in result.compartments if np.any(np.asarray(result[name]))]
-    bars = [Bars(list(map(str, result.groups or [""])), np.atleast_1d(result[name]), name) for name in names]
-    return Sheet([Chart("Final size", bars, y_label="people")])
+        raise ValueError("This is a batch of results. Plot result.to_xarray(), or make the batch with ej.sweep.")
+    title = "Final size" if isinstance(result, FinalSize) else "Equilibrium"
+    names = series or [name for name in result.compartments if 0 < np.max(np.asarray(result[name])) < np.inf]
+    bars: dict[tuple[str, str], list[Mark]] = {}
+    for name in names:
+        is_daily = not isinstance(result, FinalSize) and name in COUNTS
+        for suffix, by_label in _margins(result, name).items():
+            own = bars.setdefault((suffix, _unit(result, name) + " a day" * is_daily), [])
+            own.append(Bars(list(by_label), list(by_label.values()), name))
+    return Sheet([Chart(title + suffix, own, y_label=unit) for (suffix, unit), own in bars.items()])
+
+
+def _margins(result: SeriesByName, name: str) -> dict[str, dict[str, np.ndarray]]:
+    """A series by group, or by each level summed over the others. The keys continue a chart's title."""
+    values, levels = np.asarray(result[name]), result._levels()
+    if not levels:
+        return {"": {"": values}}
+    margins = {}
+    for axis, (level, labels) in enumerate(levels.items(), start=-len(levels)):
+        summed = values.sum(axis=tuple(set(range(-len(levels), 0)) - {axis}))
+        if len(labels) > _MOST_GROUPS:
+            margins[", summed"] = {"all groups": summed.sum(axis=-1)}
+        else:
+            suffix = f", by {level}" if len(levels) > 1 else ""
+            margins[suffix] = {str(label): summed[..., k] for k, label in enumerate(labels)}
+    return margins
+
+
+def _by_unit(result: SeriesByName, names: Sequence[str]) -> dict[str, list[str]]:
+    units = {name: _unit(result, name) for name in names}
+    return {unit: [name for name in names if units[name] == unit] for unit in units.values()}
+
+
+def _unit(result: SeriesByName, name: str) -> str:
+    """Nothing is known of the unit of what is auxiliary or derived."""
+    if name not in result._people:
+        return ""
+    counts = np.nan_to_num([result[each] for each in result.compartments if each in result._people], posinf=0)
+    return "people" if counts.sum(axis=0).max() > 2 else "share of the population"
 
 
 def _require_success(result: SeriesByName) -> None:

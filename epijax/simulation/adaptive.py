@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from ..models import Model
-from ..models.dynamics import diagram_of, start_state, vector_field
+from ..models.dynamics import Dynamics
 from ..models.schedules import Function, schedules_in
 from ..tracing import as_one_kernel, is_tuning_on, jvp_by_jacobian, streamlined
 from .control import RelativeControl, Scales, Watch
 from .implicit import RelativeIterations
-from .jumps import bend_times, during, jump_times, merge_jumps
+from .jumps import Events, bend_times, cut_at_events
 from .status import Status, first_failure
 
 _FIRST_STEP = 0.01
@@ -34,9 +34,10 @@ class Adaptive(eqx.Module):
     rtol: float
     atol: float
     max_steps: int
+    horizon: float | None
 
-    def __call__(self, model: Model, times: Array) -> tuple[dict[str, Array], Array]:
-        return _integrate((model, times), self)
+    def __call__(self, dynamics: Dynamics, model: Model, times: Array) -> tuple[dict[str, Array], Array]:
+        return _integrate((model, times), self, dynamics)
 
 
 class _Progress(NamedTuple):
@@ -50,30 +51,37 @@ class _Progress(NamedTuple):
 class _Integration:
     """A run. Outputs are taken a block at a time, so that a long run with many jumps costs only their sum."""
 
-    def __init__(self, method: Adaptive, adjoint: Any, is_differentiated: bool, model: Model, times: Array) -> None:
+    def __init__(
+        self, method: Adaptive, dynamics: Dynamics, adjoint: Any, is_differentiated: bool, model: Model, times: Array
+    ) -> None:
         self.method, self.adjoint, self.is_differentiated = method, adjoint, is_differentiated
-        self.model, self.times = model, times
-        start = start_state(model)
+        self.dynamics, self.model, self.times = dynamics, model, times
+        start = dynamics.start(model)
         self.names = list(start)
         self.start = jnp.stack(list(start.values()))
-        self.scales = Scales.of(self.start)
+        self.scales = Scales.of(self.start, [pulse.size for pulse in model.at(0.0)._pulses or ()])
         width = min(times.size, _OUTPUTS_PER_BLOCK)
         self.blocks = jnp.concatenate([times, jnp.full(-times.size % width, times[-1])]).reshape(-1, width)
 
     def run(self) -> tuple[dict[str, Array], Array]:
-        ends, jumps = jnp.append(0.0, self.blocks[:, -1]), jump_times(self.model)
-        knots, places = merge_jumps(ends, jnp.concatenate([jumps, bend_times(self.model)]))
-        first_of_block, first_after_jump = places[: ends.size - 1], places[ends.size :][: jumps.size]
+        ends = jnp.append(0.0, self.blocks[:, -1])
+        knots, places, events = cut_at_events(ends, self.model, self.method.horizon, bend_times(self.model))
+        first_of_block = jnp.append(0, places[1:-1])
 
         def interval(progress: _Progress, bounds: tuple[Array, Array, Array]) -> tuple[_Progress, None]:
             number, t0, t1 = bounds
             block = 0 if len(self.blocks) == 1 else jnp.sum(number >= first_of_block) - 1
-            times, held = self.blocks[block], during(self.model, number, first_after_jump)
+            times, held = self.blocks[block], events.during(self.model, number)
             states, watch = streamlined(self._solve, held, progress.state, progress.watch, t0, t1, times)
-            is_due = ((times > t0) | (number == first_of_block[block])) & (times <= t1)
+            if events.pulses:  # An output at a pulse's time is written again by the interval that follows it.
+                is_due = (times >= t0) & (times <= t1) & (number < places[-1])
+                state, watch = self._pulsed(events, number, t1, states[-1], watch)
+            else:
+                is_due = ((times > t0) | (number == first_of_block[block])) & (times <= t1)
+                state = states[-1]
             outputs = jnp.where(is_due.reshape(-1, *[1] * self.start.ndim), states[:-1], progress.saved[block])
             saved = lax.dynamic_update_index_in_dim(progress.saved, outputs, block, 0)
-            return _Progress(states[-1], saved, watch), None
+            return _Progress(state, saved, watch), None
 
         blank = jnp.zeros((*self.blocks.shape, *self.start.shape))
         start = _Progress(self.start, blank, Watch.at_start(self.start, self.scales))
@@ -81,6 +89,14 @@ class _Integration:
         saved = lax.collapse(end.saved, 0, 2)[: self.times.size]
         saved = jnp.where((saved < 0) & (saved > -self.scales.faint), -saved, saved)  # Only its size means anything.
         return {name: saved[:, row] for row, name in enumerate(self.names)}, end.watch.status
+
+    def _pulsed(self, events: Events, number: Array, t: Array, before: Array, watch: Watch) -> tuple[Array, Watch]:
+        state, is_short = events.ending(
+            self.dynamics, self.model, number, t, dict(zip(self.names, before, strict=True))
+        )
+        after = jnp.stack([state[name] for name in self.names])
+        status = first_failure((watch.status == Status.OK.value, watch.status), (~is_short, Status.PULSE_TOO_LARGE))
+        return after, watch.after_jump(before, after, self.scales)._replace(status=status)
 
     def _solve(
         self, model: Model, state: Array, watch: Watch, t0: Array, t1: Array, times: Array
@@ -92,7 +108,7 @@ class _Integration:
         length = t1 - t0
 
         def change(t: Any, state: Array) -> Array:
-            rates = vector_field(model.at(t), dict(zip(self.names, state, strict=True)))
+            rates = self.dynamics.field(model.at(t), dict(zip(self.names, state, strict=True)))
             return jnp.stack([rates[name] for name in self.names])
 
         def field(fraction: Any, state: Array, _: Any) -> Array:
@@ -100,7 +116,10 @@ class _Integration:
             return length * (rates + jnp.where(rates < 0, self.scales.trickle, 0))
 
         fractions = (times - t0) / jnp.where(length > 0, length, 1)
-        fractions = jnp.where(fractions > 0, jnp.where(times <= t1, fractions, 1), 0)
+        if model._pulses:  # Outputs at the interval's start, or in one of no length, then need their derivatives too.
+            fractions = jnp.where(times < t0, 0, jnp.where((times <= t1) & (length > 0), fractions, 1))
+        else:
+            fractions = jnp.where(fractions > 0, jnp.where(times <= t1, fractions, 1), 0)
         control = self._control(t0, t1, self._longest_step(functools.partial(change, t0), state))
         is_bounded = isinstance(self.adjoint, diffrax.DirectAdjoint)
         solution = diffrax.diffeqsolve(
@@ -140,7 +159,7 @@ class _Integration:
             rtol=method.rtol,
             atol=method.atol,
             max_steps=method.max_steps,
-            compartments=len(self.model.compartments),
+            compartments=len(self.dynamics.stages.keys),
             scales=self.scales,
             length=t1 - t0,
             shortest=jnp.maximum(method.rtol / 10, 8 * float(jnp.finfo(t1.dtype).eps) * t1),
@@ -154,36 +173,41 @@ class _Integration:
         if not self.is_differentiated:
             return longest
         # Where nobody is infected nothing moves, but the derivative in a seed grows as an epidemic would.
-        state, is_infected = lax.stop_gradient(state), np.isin(self.names, diagram_of(self.model).infected)
+        state, is_infected = (
+            lax.stop_gradient(state),
+            np.isin(self.names, self.dynamics.stages.among(self.dynamics.diagram.infected)),
+        )
         seeds = jnp.broadcast_to(is_infected.reshape(-1, *[1] * (state.ndim - 1)), state.shape)
         rates, response = lax.stop_gradient(jax.jvp(change, (state,), (seeds.astype(state.dtype),)))
         is_idle = jnp.any(jnp.all(~seeds | ((state == 0) & (rates == 0)), axis=0))
         return jnp.where(is_idle, jnp.fmin(longest, 0.2 / jnp.abs(response).max()), longest)
 
 
-def _forward(method: Adaptive, is_differentiated: bool, problem: tuple[Model, Array]) -> tuple[dict[str, Array], Array]:
+def _forward(
+    method: Adaptive, dynamics: Dynamics, is_differentiated: bool, problem: tuple[Model, Array]
+) -> tuple[dict[str, Array], Array]:
     """The solve, with derivatives in forward mode only."""
 
     def solve(model: Model, times: Array) -> tuple[dict[str, Array], Array]:
-        return _Integration(method, diffrax.ForwardMode(), is_differentiated, model, times).run()
+        return _Integration(method, dynamics, diffrax.ForwardMode(), is_differentiated, model, times).run()
 
     return as_one_kernel(solve, *problem)
 
 
 @eqx.filter_custom_jvp
-def _integrate(problem: tuple[Model, Array], method: Adaptive) -> tuple[dict[str, Array], Array]:
-    return _forward(method, False, problem)
+def _integrate(problem: tuple[Model, Array], method: Adaptive, dynamics: Dynamics) -> tuple[dict[str, Array], Array]:
+    return _forward(method, dynamics, False, problem)
 
 
 @_integrate.def_jvp
 def _integrate_jvp(primals: Any, tangents: Any) -> Any:
-    (problem, method), tangent = primals, tangents[0]
+    (problem, method, dynamics), tangent = primals, tangents[0]
     moving = sum(leaf.size for leaf in jax.tree.leaves(tangent))
     if is_tuning_on() and 0 < moving <= _MOST_FORWARD_INPUTS:
-        return jvp_by_jacobian(functools.partial(_forward, method, True), problem, tangent)
+        return jvp_by_jacobian(functools.partial(_forward, method, dynamics, True), problem, tangent)
 
     # Of diffrax's adjoints only this one has both modes to any order. It takes several times as long to compile.
     def reversible(problem: tuple[Model, Array]) -> tuple[dict[str, Array], Array]:
-        return _Integration(method, diffrax.DirectAdjoint(), True, *problem).run()
+        return _Integration(method, dynamics, diffrax.DirectAdjoint(), True, *problem).run()
 
     return eqx.filter_jvp(reversible, (problem,), (tangent,))

@@ -24,7 +24,7 @@ class Scales(NamedTuple):
     """The sizes that matter in a run.
 
     Attributes:
-        seed: the smallest count at the start that is not zero.
+        seed: the smallest count at the start, or size of a pulse, that is not zero.
         trickle: people a day, added to whatever falls. It is too small to see, but nothing then underflows to zero.
         faint: below this the trickle matters, so a count has lost its digits.
         noticeable: a count that has lost its digits and grows back to this fails the solve.
@@ -36,11 +36,14 @@ class Scales(NamedTuple):
     noticeable: Array
 
     @classmethod
-    def of(cls, start: Array) -> "Scales":
-        start = lax.stop_gradient(start)
+    def of(cls, start: Array, pulses: Any) -> "Scales":
+        start, pulses = lax.stop_gradient((start, pulses))
         floats = jnp.finfo(start.dtype)
         largest = jnp.maximum(start.max(), 1)
-        seed = jnp.where(start > 0, start, largest).min()
+        sizes = jnp.concatenate(
+            [leaf.ravel() for leaf in jax.tree.leaves((start, pulses)) if eqx.is_inexact_array(leaf)]
+        )
+        seed = jnp.where(sizes > 0, sizes, largest).min()
         # A count divided by its population must still be a float. Past 1e-200, following it costs more than it gives.
         trickle = jnp.maximum(1e3 * float(floats.tiny) * largest, 1e-200 if floats.bits == 64 else 0)
         faint = trickle / float(floats.eps)
@@ -59,6 +62,14 @@ class Watch(NamedTuple):
     def at_start(cls, start: Array, scales: Scales) -> "Watch":
         start = lax.stop_gradient(start)
         return cls(start, (start > 0) & (start < scales.faint), jnp.int32(0), jnp.int32(Status.OK.value))
+
+    def after_jump(self, before: Array, after: Array, scales: Scales) -> "Watch":
+        """A count that had lost its digits has them again once a pulse has swamped it."""
+        return self._replace(is_lost=self.is_lost & _is_continuous(before, after, scales))
+
+
+def _is_continuous(before: Array, after: Array, scales: Scales) -> Array:
+    return jnp.abs(after) < _SWAMPED * (jnp.abs(before) + scales.faint)
 
 
 def _largest(tree: Any) -> Array:
@@ -130,7 +141,7 @@ class RelativeControl(diffrax.AbstractAdaptiveStepSizeController):
         scales, size, earlier = self.scales, jnp.abs(after), jnp.abs(before)
         highest = jnp.maximum(watch.highest, after)
         fades = (size < scales.faint) & (earlier >= scales.faint)
-        is_lost = fades | (watch.is_lost & (size < _SWAMPED * (earlier + scales.faint)))
+        is_lost = fades | (watch.is_lost & _is_continuous(before, after, scales))
         slack = 10 * (self.rtol * (highest + scales.seed) + self.atol)
         is_negative = jnp.any((after < -slack)[: self.compartments])
         budget = self.max_steps * (1 + reached * self.length / _DAYS_PER_BUDGET)

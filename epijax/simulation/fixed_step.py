@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..models import Model
-from ..models.dynamics import exit_rates, responds_to_state, start_state, vector_field
+from ..models.dynamics import Dynamics
 from ..tracing import as_one_kernel, is_traced
-from .jumps import during, jump_times, merge_jumps, steps_in
+from .jumps import Events, cut_at_events, events_on, repeated, steps_in
 from .status import Status, first_failure
 
 _MOST_STEPS = 10_000_000
@@ -31,67 +31,81 @@ class FixedStep(eqx.Module):
     saved: tuple[int, ...] = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     jumps_on_knots: bool = eqx.field(static=True)
+    horizon: float | None = eqx.field(static=True)
 
     @classmethod
-    def plan(cls, model: Model, times: np.ndarray, dt: float, solver: diffrax.AbstractSolver) -> "FixedStep":
+    def plan(
+        cls, model: Model, times: np.ndarray, dt: float, solver: diffrax.AbstractSolver, horizon: float | None
+    ) -> "FixedStep":
         ends = np.unique(np.append(times, 0.0))
         steps = np.ceil(np.diff(ends) / dt * (1 - 1e-9))
         if steps.sum() > _MOST_STEPS:
             raise ValueError(f"dt={dt} takes {steps.sum():.3g} steps to reach day {ends[-1]:g}. Use a larger dt.")
         substeps = max(1, int(np.gcd.reduce(steps.astype(int))))
-        if steps_in(model):  # Intervals of about a day, so that a jump splits no long one.
+        if steps_in(model) or model._pulses:  # Intervals of about a day, so that a jump splits no long one.
             substeps = math.gcd(substeps, max(1, round(1 / dt)))
         # Few intervals of many steps: only the intervals' ends are stored.
         end_knots = np.append(0, np.cumsum(steps.astype(int) // substeps))
         knots = np.interp(np.arange(end_knots[-1] + 1), end_knots, ends)
-        jumps = [step.times for step in steps_in(model)]
-        on_knots = not is_traced(jumps) and all(
-            np.isin(np.clip(np.asarray(t), 0, ends[-1]), knots).all() for t in jumps
+        jumps = [repeated(step, horizon) for step in steps_in(model)]
+        on_knots = (
+            not model._pulses
+            and not is_traced(jumps)
+            and all(np.isin(np.clip(np.asarray(t), 0, ends[-1]), knots).all() for t in jumps)
         )
         saved = tuple(end_knots[np.searchsorted(ends, times)].tolist())
-        return cls(solver, knots.astype(jnp.result_type(float)), saved, substeps, on_knots)
+        return cls(solver, knots.astype(jnp.result_type(float)), saved, substeps, on_knots, horizon)
 
-    def __call__(self, model: Model, times: Array) -> tuple[dict[str, Array], Array]:
-        knots, saved, first_intervals = self._cut_at_jumps(model)
-        start = start_state(model)
-        (final, load), states = as_one_kernel(lambda *args: self._through(*args), model, start, knots, first_intervals)
+    def __call__(self, dynamics: Dynamics, model: Model, times: Array) -> tuple[dict[str, Array], Array]:
+        knots, saved, events = self._cut_at_events(model)
+        start = dynamics.start(model)
+        through = functools.partial(self._through, dynamics)
+        (final, load, shortfalls), states = as_one_kernel(through, model, start, knots, events)
         states = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest])[saved], start, states)
 
-        counts = [final[name] for name in model.compartments]
+        counts = [final[key] for key in dynamics.stages.keys]
         return states, first_failure(
             (~jnp.any(load > self._stable_load() * (1 + _rounding())), Status.STEP_TOO_LARGE),
+            *((~is_short, Status.PULSE_TOO_LARGE) for is_short in shortfalls),
             (jnp.all(jnp.isfinite(sum(counts))), Status.NOT_FINITE),
-            (~jnp.any(_is_negative(model, final)), Status.STEP_TOO_LARGE),
+            (~jnp.any(_is_negative(counts, model)), Status.STEP_TOO_LARGE),
         )
 
-    def _through(self, model: Model, start: Any, knots: Array, first_intervals: Array) -> Any:
-        """The last state with the load that `_step` tracks, and the state at the end of each interval."""
+    def _through(self, dynamics: Dynamics, model: Model, start: Any, knots: Array, events: Events) -> Any:
+        """The last state with `_step`'s load and whether a pulse fell short, and each interval's end state."""
         # With fixed rates a small load keeps every count positive. Other rates can overdraw one and then refill it.
-        can_overdraw = any(responds_to_state(model.at(0.0)))
+        can_overdraw = any(link.reads for link in dynamics.diagram.links)
 
         def interval(carry: Any, bounds: Any) -> Any:
+            state, load, shortfalls = carry
             number, t0, t1 = bounds
-            held, h = during(model, number, first_intervals), (t1 - t0) / self.substeps
+            step = functools.partial(self._step, dynamics, events.during(model, number))
+            h = (t1 - t0) / self.substeps
 
             def substep(k: Any, carry: Any) -> Any:
-                return self._step(held, t0 + k * h, t0 + (k + 1) * h, *carry)
+                return step(t0 + k * h, t0 + (k + 1) * h, *carry)
 
             if self.substeps == 1:
-                carry = self._step(held, t0, t1, *carry)
+                state, load = step(t0, t1, state, load)
             else:
-                carry = lax.fori_loop(0, self.substeps, substep, carry)
-            state, load = carry
+                state, load = lax.fori_loop(0, self.substeps, substep, (state, load))
             if can_overdraw:
-                load = jnp.where(_is_negative(model, state), jnp.inf, load)
-            return (state, load), state
+                load = jnp.where(_is_negative([state[key] for key in dynamics.stages.keys], model), jnp.inf, load)
+            if shortfalls:
+                state, is_short = events.ending(dynamics, model, number, t1, state)
+                shortfalls = [shortfalls[0] | is_short]
+            return (state, load, shortfalls), state
 
         bounds = (jnp.arange(knots.size - 1), knots[:-1], knots[1:])
-        return lax.scan(interval, (start, jnp.zeros(model.population.shape)), bounds)
+        shortfalls = [jnp.array(False)] if events.pulses else []  # A loop without pulses carries nothing for them.
+        return lax.scan(interval, (start, jnp.zeros(model.population.shape), shortfalls), bounds)
 
-    def _step(self, model: Model, t0: Array, t1: Array, state: Any, load: Array) -> tuple[Any, Array]:
+    def _step(
+        self, dynamics: Dynamics, model: Model, t0: Array, t1: Array, state: Any, load: Array
+    ) -> tuple[Any, Array]:
         """One step, and the largest share of a compartment that any step so far has set out to move."""
-        term = diffrax.ODETerm(lambda t, state, _: vector_field(model.at(t), state))
-        fastest = functools.reduce(_larger, map(abs, exit_rates(model.at(t0), state) or [0.0]))
+        term = diffrax.ODETerm(lambda t, state, _: dynamics.field(model.at(t), state))
+        fastest = functools.reduce(_larger, map(abs, dynamics.exit_rates(model.at(t0), state) or [0.0]))
         memory = self.solver.init(term, t0, t1, state, None)
         state, _, _, _, result = self.solver.step(term, t0, t1, state, None, memory, True)
         load = _larger(load, lax.stop_gradient(fastest * (t1 - t0)))
@@ -103,21 +117,19 @@ class FixedStep(eqx.Module):
         """Past 1, Euler's method turns a compartment negative. Past 2, higher orders are at or near instability."""
         return 1.0 if isinstance(self.solver, diffrax.Euler) else 2.0
 
-    def _cut_at_jumps(self, model: Model) -> tuple[Array, Any, Array]:
-        """The knots with the jumps among them, the outputs' places in those, and the first interval after each jump."""
+    def _cut_at_events(self, model: Model) -> tuple[Array, Any, Events]:
+        """The knots with the events among them, the outputs' places in those, and the events."""
         knots, saved = jnp.asarray(self.knots), np.array(self.saved)
-        jumps = jump_times(model)
         if self.jumps_on_knots:
             whole = np.array_equal(saved, np.arange(saved[0], saved[0] + saved.size))
             rows = slice(saved[0], saved[-1] + 1) if whole else saved
-            return knots, rows, jnp.sum(knots[None, :] < jumps[:, None], axis=1)
-        merged, places = merge_jumps(knots, jumps)
-        return merged, places[saved], places[knots.size :]
+            return knots, rows, events_on(knots, model, self.horizon)
+        merged, places, events = cut_at_events(knots, model, self.horizon)
+        return merged, places[saved], events
 
 
-def _is_negative(model: Model, state: Any) -> Array:
-    lowest = functools.reduce(jnp.minimum, [state[name] for name in model.compartments])
-    return lowest < -_rounding() * model.population
+def _is_negative(counts: list[Array], model: Model) -> Array:
+    return functools.reduce(jnp.minimum, counts) < -_rounding() * model.population
 
 
 def _rounding() -> float:

@@ -1,29 +1,85 @@
-"""Keeping steps from straddling a `Step`'s jump.
+"""Keeping steps from straddling a `Step`'s jump or a pulse.
 
 Both integrators cut time into intervals that end on every jump. Within an interval a `Step` is read by the interval's
 number, never by the clock. So the last stage before a jump cannot see the next value, and a jump's time enters only
-as an interval's length, where it has its true derivative, even if two jumps coincide.
+as an interval's length, where it has its true derivative, even if two jumps coincide. The same goes for pulses.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..models import Model, Smooth, Step
+from ..models import Model, Pulse, Smooth, Step
+from ..models.dynamics import Dynamics
+from ..models.model import State
 from ..models.schedules import schedules_in
+from ..tracing import is_traced
 
 _MOST_COMPARISONS = 2**16
+_MOST_REPEATS = 1_000_000
+
+
+class Events(NamedTuple):
+    """For each `Step`, the first interval after each of its jumps. For each pulse, the interval that each one ends."""
+
+    jumps: list[Array]
+    pulses: list[Array]
+
+    def during(self, model: Model, interval: Any) -> Model:
+        """The model with each `Step` held at its value in an interval."""
+        jumps = iter(self.jumps)
+
+        def hold(node: Any) -> Any:
+            return node.after(next(jumps), interval) if isinstance(node, Step) else node
+
+        return jax.tree.map(hold, model, is_leaf=lambda node: isinstance(node, Step))
+
+    def ending(self, dynamics: Dynamics, model: Model, interval: Any, t: Array, state: State) -> tuple[Any, Array]:
+        """The state after the pulse that ends an interval at time `t`, if any, and whether it found too few people."""
+        now, is_short = model.at(t), jnp.array(False)
+        for pulse, intervals in zip(now._pulses or (), self.pulses, strict=True):
+            strength = jnp.any(intervals == interval).astype(t.dtype)
+            state, was_short = dynamics.pulsed(now, pulse, state, strength)
+            is_short |= was_short
+        return state, is_short
 
 
 def steps_in(model: Model) -> list[Step]:
     return [schedule for schedule in schedules_in(model) if isinstance(schedule, Step)]
 
 
-def jump_times(model: Model) -> Array:
-    return jnp.concatenate([jnp.zeros(0), *(step.times for step in steps_in(model))])
+def horizon_of(model: Model, times: Array) -> float | None:
+    """The day up to which what is periodic must be repeated. None if nothing is, so that any times share a program."""
+    periods = [each.period for each in (*steps_in(model), *(model._pulses or ())) if each.period is not None]
+    if not periods:
+        return None
+    if is_traced(times):
+        raise ValueError(
+            "With a period, the number of repeats must be known when tracing, but times is traced. "
+            "Pass plain numbers or a NumPy array (np.arange, not jnp.arange)."
+        )
+    last = float(np.asarray(times)[-1])
+    if last / min(periods) > _MOST_REPEATS:
+        raise ValueError(
+            f"A period of {min(periods):g} days repeats {last / min(periods):.3g} times. Use its mean rate."
+        )
+    return last
+
+
+def repeated(event: Step | Pulse, horizon: float | None) -> Any:
+    """The times of a Step's jumps or of a pulse, as a NumPy array if they can be seen."""
+    times = event.times if is_traced(event.times) else np.asarray(event.times)
+    if event.period is None or horizon is None:
+        return times
+    xp = times.__array_namespace__()
+    cycle = (
+        xp.append(times, event.period) if isinstance(event, Step) else times
+    )  # A Step jumps back to its first value.
+    starts = event.period * np.arange(horizon // event.period + 1, dtype=times.dtype)
+    return (starts[:, None] + cycle[None, :]).ravel()
 
 
 def bend_times(model: Model) -> Array:
@@ -33,14 +89,51 @@ def bend_times(model: Model) -> Array:
     return jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(0), *edges]))
 
 
-def merge_jumps(knots: Array, jumps: Array) -> tuple[Array, Array]:
-    """Sorted `knots` with `jumps` cut in, and where each knot and then each jump went. A tie puts the knot first."""
-    jumps = jnp.where(jumps < knots[0], knots[0], jnp.where(jumps > knots[-1], knots[-1], jumps))
-    if jumps.size * (jumps.size + knots.size) > _MOST_COMPARISONS:
-        both = jnp.concatenate([knots, jumps])
-        order = jnp.argsort(both, stable=True)
-        return both[order], jnp.argsort(order)
-    # Ranks by counting. Unlike a sort, that batches well and differentiates without a scatter.
+def events_on(knots: Array, model: Model, horizon: float | None) -> Events:
+    """The events of a model that has no pulses, and whose jumps all lie on `knots`."""
+
+    def first_after(jumps: Array) -> Array:
+        if jumps.size * knots.size > _MOST_COMPARISONS:
+            return jnp.searchsorted(knots, jumps)
+        return jnp.sum(knots[None, :] < jumps[:, None], axis=1)
+
+    return Events([first_after(repeated(step, horizon)) for step in steps_in(model)], [])
+
+
+def cut_at_events(knots: Array, model: Model, horizon: float | None, stops: Any = ()) -> tuple[Array, Array, Events]:
+    """Sorted `knots` from 0 with a model's events and further `stops` cut in; where each knot went; the events.
+
+    In a tie pulses come first, so that a result shows the state after them, then the knot, and then jumps.
+    """
+    jumps = [repeated(step, horizon) for step in steps_in(model)]
+    pulses = [repeated(pulse, horizon) for pulse in model._pulses or ()]
+    later = _within(knots, jnp.concatenate([jnp.zeros(0), *jumps, jnp.asarray(stops, dtype=float)]))
+    earlier = _within(knots, jnp.concatenate([jnp.zeros(1), *pulses])) if pulses else jnp.zeros(0)
+    if pulses or later.size * (later.size + knots.size) > _MOST_COMPARISONS:
+        every = jnp.concatenate([earlier, knots, later])
+        order = jnp.argsort(every, stable=True)
+        merged, places = every[order], jnp.argsort(order)
+    else:
+        merged, places = _merged_by_counting(knots, later)
+    of_pulses, of_knots, of_jumps = jnp.split(places, [earlier.size, earlier.size + knots.size])
+    endings = [
+        jnp.where(times <= knots[-1], own - 1, -1)
+        for times, own in zip(pulses, _split(of_pulses[1:], pulses), strict=True)
+    ]
+    return merged, of_knots, Events(_split(of_jumps, jumps), endings)
+
+
+def _within(knots: Array, times: Array) -> Array:
+    return jnp.where(times < knots[0], knots[0], jnp.where(times > knots[-1], knots[-1], times))
+
+
+def _split(joined: Array, parts: list[Any]) -> list[Array]:
+    ends = np.cumsum([part.size for part in parts], dtype=int)
+    return [joined[end - part.size : end] for part, end in zip(parts, ends, strict=True)]
+
+
+def _merged_by_counting(knots: Array, jumps: Array) -> tuple[Array, Array]:
+    """Unlike a sort, this batches well and differentiates without a scatter."""
     order = jnp.arange(jumps.size)
     earlier = jnp.where(
         order[None, :] < order[:, None], jumps[None, :] <= jumps[:, None], jumps[None, :] < jumps[:, None]
@@ -53,21 +146,3 @@ def merge_jumps(knots: Array, jumps: Array) -> tuple[Array, Array]:
     nearest_knot = knots[places[:, 0] - (jump_places[None, :] <= places).sum(axis=1)]
     merged = jnp.where(is_jump.any(axis=1), jnp.where(is_jump, jumps[None, :], 0).sum(axis=1), nearest_knot)
     return merged, jnp.concatenate([knot_places, jump_places])
-
-
-def during(model: Model, interval: Any, first_intervals: Array) -> Model:
-    """The model with each `Step` held at its value in an interval.
-
-    `first_intervals` gives the first interval after each jump, in the order of `jump_times`.
-    """
-    taken = 0
-
-    def hold(node: Any) -> Any:
-        nonlocal taken
-        if not isinstance(node, Step):
-            return node
-        starts = first_intervals[taken : taken + node.times.size]
-        taken += node.times.size
-        return eqx.tree_at(lambda step: step.times, node, starts)(interval)
-
-    return jax.tree.map(hold, model, is_leaf=lambda node: isinstance(node, Step))

@@ -11,15 +11,16 @@ from jax import Array
 from ..models import Model
 from ..models.arrays import Condition, all_hold, as_array, ascending, enforce, non_negative
 from ..models.declaration import model_jit
-from ..models.dynamics import is_valid, series_names
-from ..models.model import group_labels, require_model
+from ..models.dynamics import Dynamics, is_valid
+from ..models.model import require_model
 from ..support.errors import require_count, require_positive
 from ..tracing import is_traced
 from .adaptive import Adaptive
 from .fixed_step import FixedStep
+from .jumps import horizon_of
 from .rk4 import RK4
 from .status import Status, first_failure, reported
-from .trajectory import Trajectory
+from .trajectory import Trajectory, structure_of
 
 _FEWEST_SAMPLES = 64  # The times at which a function of time is checked.
 
@@ -37,7 +38,8 @@ def simulate(
 ) -> Trajectory:
     """Integrate a model from t = 0.
 
-    It works under `jit`, `vmap` and derivatives of any order, in every rate, the initial state and a `Step`'s times.
+    It works under `jit`, `vmap` and derivatives of any order: in every rate,
+    the initial state, and the times of a `Step` or a pulse.
     A function of time is looked at every day. The derivative in the time of a jump inside one is zero: use `Step`.
 
     Example:
@@ -59,8 +61,9 @@ def simulate(
     if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
         raise ValueError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {solver!r}.")
     times = _as_times(times)
+    horizon = horizon_of(model, times)
     if dt is None:
-        method = _adaptive(solver or diffrax.Tsit5(), rtol, atol, max_steps)
+        method = _adaptive(solver or diffrax.Tsit5(), rtol, atol, max_steps, horizon)
     elif rtol is not None or atol is not None:
         raise ValueError(f"rtol and atol control adaptive steps, and dt={dt} fixes the steps. Give one or the other.")
     elif is_traced((times, dt)):
@@ -69,29 +72,40 @@ def simulate(
             "Pass plain numbers or a NumPy array (np.arange, not jnp.arange), or leave dt out."
         )
     else:
-        method = FixedStep.plan(model, np.asarray(times, dtype=float), require_positive("dt", dt), solver or RK4())
+        method = FixedStep.plan(
+            model, np.asarray(times, dtype=float), require_positive("dt", dt), solver or RK4(), horizon
+        )
     return reported(_run(method, model, times), throw)
 
 
 @model_jit
 def _run(method: Adaptive | FixedStep, model: Model, times: Array) -> Trajectory:
+    dynamics = Dynamics(model)
     sampled = times if times.size >= _FEWEST_SAMPLES else jnp.linspace(0, times[-1], _FEWEST_SAMPLES)
     valid = is_valid(model, sampled) & all_hold(_time_conditions(times))
     # diffeqsolve would raise from compiled code on unsorted or NaN times.
-    states, status = method(model, jnp.where(valid, times, 0) if isinstance(method, Adaptive) else times)
+    states, status = method(dynamics, model, jnp.where(valid, times, 0) if isinstance(method, Adaptive) else times)
     status = first_failure((valid, Status.INVALID_INPUT), (False, status))
-    derived = jax.vmap(lambda t, state: dict(model.at(t).derived(state)))(times, states)
-    series = states | derived
-    return Trajectory(status, series, series_names(model), model.compartments, group_labels(model), times)
+    names: list[str] = []
+
+    def series_at(t: Array, state: dict[str, Array]) -> dict[str, Array]:
+        series = dynamics.series(model.at(t), state)
+        names.extend(series)  # JAX sorts the keys of what it returns.
+        return series
+
+    series = jax.vmap(series_at)(times, states)
+    return Trajectory(status, states | series, tuple(names), times=times, **structure_of(model, dynamics))
 
 
-def _adaptive(solver: diffrax.AbstractSolver, rtol: float | None, atol: float | None, max_steps: int) -> Adaptive:
+def _adaptive(
+    solver: diffrax.AbstractSolver, rtol: float | None, atol: float | None, max_steps: int, horizon: float | None
+) -> Adaptive:
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise ValueError(f"{type(solver).__name__} has no error estimate, so it needs a fixed step: pass dt=.")
     default_rtol = 1e-8 if jnp.result_type(float) == jnp.float64 else 1e-5
     rtol = default_rtol if rtol is None else require_positive("rtol", rtol)
     atol = 0.0 if atol is None else require_positive("atol", atol)
-    return Adaptive(solver, rtol, atol, require_count("max_steps", max_steps))
+    return Adaptive(solver, rtol, atol, require_count("max_steps", max_steps), horizon)
 
 
 def _as_times(times: Any) -> Array:

@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 5
     NEGATIVE = 6
     UNDERFLOW = 7
+    PULSE_TOO_LARGE = 8
+    NO_EQUILIBRIUM = 9
 
 
 _MESSAGES = {
@@ -53,6 +55,14 @@ _MESSAGES = {
         "infection would have died out: bring it back by imports, as in ej.Flow('S', 'I', 1e-9). "
         "In float32, try float64."
     ),
+    Status.PULSE_TOO_LARGE: (
+        "A pulse's count is more than its source holds at that time, in some group. Lower the count, or give "
+        "fraction=, which never takes more than there are."
+    ),
+    Status.NO_EQUILIBRIUM: (
+        "No single equilibrium was found. The population may grow or dwindle without end, or where it settles may "
+        "depend on the way there. Check that births balance deaths, or simulate it: ej.simulate(model, [36500])."
+    ),
 }
 
 
@@ -71,7 +81,11 @@ class Solved(eqx.Module):
     def message(self) -> str:
         """The status in words. A batch gives each of its causes of failure."""
         codes = [Status(code) for code in np.unique(self.status) if code] or [Status.OK]
-        return " ".join(_MESSAGES[code] for code in codes)
+        return " ".join(map(message_of, codes))
+
+
+def message_of(status: Status) -> str:
+    return _MESSAGES[status]
 
 
 def first_failure(*checks: tuple[Any, Any]) -> Array:

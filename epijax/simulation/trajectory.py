@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..models.labels import group_position
+from ..models import Model
+from ..models.dynamics import COUNTS, Dynamics
+from ..models.levels import Levels, group_index
+from ..models.model import group_labels
 from ..support.display import Tabulated
 from ..support.errors import unknown_name
 from ..support.messages import abridged
@@ -21,17 +24,24 @@ if TYPE_CHECKING:
 
 
 class SeriesByName(Tabulated, Solved):
-    """A solve's series, looked up as `result["I"]`, or for one group as `result["I", "Manhattan"]`."""
+    """A solve's series, looked up as `result["I"]`, or for one group as `result["I", "Manhattan"]`.
+
+    With levels, `result["I", "north"]` keeps the other levels' axes, and `result["I", "north", "0-4"]` is one group.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
     compartments: tuple[str, ...] = eqx.field(static=True)
-    groups: tuple[str | int, ...] | None = eqx.field(static=True)
+    groups: tuple[str | int, ...] | Levels | None = eqx.field(static=True)
+    _people: tuple[str, ...] = eqx.field(static=True)  # The series that are known to count people.
+    _doubt: str | None = eqx.field(static=True)
 
-    def __getitem__(self, key: str | tuple[str, str | int]) -> Array:
+    def __getitem__(self, key: str | tuple[Any, ...]) -> Array:
         if isinstance(key, tuple):
-            return self[key[0]][..., group_position(key[1], self.groups)]
-        if key not in self.names:
-            raise unknown_name("series", key, self.names)
+            series, index = self[key[0]], group_index(key[1] if len(key) == 2 else key[1:], self.groups)
+            for axis, part in enumerate(index, start=-len(index)):  # In turn, so that lists do not pair up.
+                series = series[..., np.array(part) if isinstance(part, list) else part, *[slice(None)] * (-1 - axis)]
+            return series
+        require_series(key, self.names, self._doubt)
         return self._series[key]
 
     def __contains__(self, name: object) -> bool:
@@ -46,8 +56,15 @@ class SeriesByName(Tabulated, Solved):
     def _size(self) -> list[str]:
         return []
 
+    def _levels(self) -> dict[str, list[Any]]:
+        by_level = self.groups if isinstance(self.groups, Levels) else {"group": self.groups}
+        return {level: list(labels) for level, labels in by_level.items() if labels}
+
     def _headline(self) -> str:
-        groups = [f"groups: {abridged(map(str, self.groups))}"] if self.groups else []
+        groups = [
+            f"{'groups' if level == 'group' else level}: {abridged(map(str, labels))}"
+            for level, labels in self._levels().items()
+        ]
         batch = [f"batch {self.status.shape}"] if self.status.ndim else []
         parts = [*batch, *self._size(), *groups, f"series: {', '.join(self.names)}"]
         failure = "" if is_traced(self.status) or np.all(self.ok) else f" Failed: {self.message}"
@@ -60,10 +77,23 @@ class SeriesByName(Tabulated, Solved):
         import xarray as xr
 
         batch = ["batch" if self.status.ndim == 1 else f"batch_{axis}" for axis in range(self.status.ndim)]
-        coords = coords | ({"group": list(self.groups)} if self.groups else {})
+        coords = coords | self._levels()
         variables = {name: ([*batch, *coords], np.asarray(self[name])) for name in self.names}
         status = {"status": (batch, np.asarray(self.status))} if batch else {}
         return xr.Dataset(variables, coords | status, attrs={"message": self.message})
+
+
+def structure_of(model: Model, dynamics: Dynamics) -> dict[str, Any]:
+    """What a result records of its model."""
+    labels = {"compartments": model.compartments, "groups": group_labels(model)}
+    return labels | {"_people": dynamics.people, "_doubt": dynamics.diagram.doubt}
+
+
+def require_series(name: str, names: tuple[str, ...], doubt: str | None) -> None:
+    if doubt and name in COUNTS:
+        raise ValueError(f"{name!r} cannot be counted. {doubt}")
+    if name not in names:
+        raise unknown_name("series", name, names)
 
 
 class Trajectory(SeriesByName):
@@ -76,7 +106,7 @@ class Trajectory(SeriesByName):
     times: Array
 
     def to_xarray(self, start: Any = None) -> "xr.Dataset":
-        """A Dataset over "time" and "group". With `start`, the date of t = 0, it is over "date" instead."""
+        """A Dataset over "time" and "group", or the groups' levels. `start`, the date of t = 0, makes it "date"."""
         rows = np.asarray(self.times).reshape(-1, self.times.shape[-1])
         if (rows != rows[0]).any():
             raise ValueError("The runs of this batch have different times, so they share no axis. Use run.times.")

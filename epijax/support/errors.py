@@ -7,7 +7,7 @@ import numbers
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
-from .messages import near_matches
+from .messages import abridged, near_matches
 
 
 class SolveError(ValueError):
@@ -18,7 +18,9 @@ def unknown_name(kind: str, name: object, known: Iterable[object]) -> ValueError
     """The error for a misspelt name, with the nearest match and the full choice."""
     options = [str(option) for option in known]
     hint = f" Did you mean {near[0]!r}?" if (near := near_matches(str(name), options)) else ""
-    return ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(options) or '(there are none)'}.")
+    return ValueError(
+        f"Unknown {kind} {name!r}.{hint} Choose from: {abridged(options, most=60) or '(there are none)'}."
+    )
 
 
 def require_count(name: str, value: object, least: int = 1) -> int:

@@ -5,7 +5,7 @@
 
 from .capture import Captured, capture, signature_of
 from .compilation import compiled, quick_jit, run_compiled
-from .dependence import dependent_outputs
+from .dependence import dependent_outputs, mixes_elements
 from .description import digest_of_arrays
 from .flags import flagged, with_success
 from .forward import jvp_by_jacobian
@@ -31,6 +31,7 @@ __all__ = [
     "is_tuning_on",
     "jvp_by_jacobian",
     "map_lanes",
+    "mixes_elements",
     "quick_jit",
     "run_compiled",
     "signature_of",

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .interpreter import Interpreter, Scan, While
-from .jaxprs import LOOPS, Equation, Jaxpr, array_sizes, callee, inner_equations, walk
+from .jaxprs import LOOPS, Equation, Jaxpr, array_sizes, callee, inner_equations, pruned, trace, walk
+from .primitives import ELEMENTWISE
 
 _GUESSED_TRIPS = 30
 
@@ -46,6 +47,14 @@ def dependent_outputs(jaxpr: Jaxpr, marked: Sequence[bool]) -> list[bool]:
     return Dependence().run(jaxpr, marked)
 
 
+def mixes_elements(fn: Callable[..., Any], *args: Any) -> bool:
+    """Whether an element of `fn`'s results may depend on other elements of its arguments than those in its place."""
+    jaxpr = pruned(trace(fn, *args)[0])
+    watcher = _Mixing()
+    watcher.run(jaxpr, [True] * len(jaxpr.in_avals))
+    return watcher.has_mixed
+
+
 def loop_inputs(jaxpr: Jaxpr, marked: Sequence[bool]) -> list[tuple[int, ...]]:
     """The shapes of the values that depend on a marked input and feed a loop, such as an integration."""
     watcher = _LoopInputs()
@@ -61,6 +70,14 @@ def operation_count(equations: Sequence[Any]) -> int:
         inner = inner_equations(equation)
         total += trips * operation_count(inner) if inner else array_sizes(equation)[-1]
     return total
+
+
+class _Mixing(Dependence):
+    has_mixed = False
+
+    def primitive(self, equation: Equation, operands: list[bool]) -> list[bool]:
+        self.has_mixed |= any(operands) and equation.primitive.name not in ELEMENTWISE
+        return super().primitive(equation, operands)
 
 
 class _LoopInputs(Dependence):

@@ -43,12 +43,13 @@ def fit(
     return result
 
 
-def search_problem(problem: Problem, search: Search) -> Fit:
+def search_problem(problem: Problem, search: Search, uncentred: bool = False) -> Fit:
     objective = objective_of(problem)
     space, dt = objective.space, first_step(objective)
     for attempt in range(_REFINEMENTS + 1):
         objective = objective.with_step(dt)
-        landscape, check = Landscape.of(objective.loss, space), StepCheck(objective)
+        landscape = Landscape.of(objective.uncentred_loss if uncentred else objective.loss, space)
+        check = StepCheck(objective)
         try:
             outcome = search(landscape, objective.parameters)
         except NoFiniteStart:

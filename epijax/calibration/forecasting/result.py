@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...support.display import Tabulated
 from ...support.errors import unknown_name
-from ..problems.reports import ALL_GROUPS
+from ..problems.coverage import ALL_GROUPS, label_of
 
 HUB_QUANTILES = (0.01, 0.025, *(np.arange(1, 20) / 20).tolist(), 0.975, 0.99)
 
@@ -82,7 +82,9 @@ class Forecast(Tabulated):
                     f"{target!r} has several groups, so its truth must be a DataFrame with columns {groups}."
                 )
             columns = data.items() if isinstance(data, pd.DataFrame) else [(groups[0], data)]
-            parts |= {(target, str(group)): values for group, values in columns}
+            parts |= {
+                (target, str(group) if str(group) in groups else label_of(group)): values for group, values in columns
+            }
         actual = pd.concat(parts).reindex(self.draws.index).dropna()
         if actual.empty:
             raise ValueError("truth has no value for any of the forecast's groups and dates.")

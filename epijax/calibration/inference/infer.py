@@ -62,7 +62,11 @@ def infer(
     search = Search(seed, progress=progress)
     objective = objective_of(problem.problem if isinstance(problem, Fit) else problem)
     objective.require_likelihood()
-    if isinstance(problem, Fit):
+    if objective.is_hierarchical:
+        fit = search_problem(
+            cast(Problem, problem.problem if isinstance(problem, Fit) else problem), search, uncentred=True
+        )
+    elif isinstance(problem, Fit):
         fit = problem
     elif method == "svi":
         fit = search_problem(problem, search)
@@ -90,7 +94,9 @@ def infer(
             return posterior
         if attempt < _REFINEMENTS:
             as_wide = Search(seed, starts=max(fit.starts, Search.starts), progress=progress)
-            fit = search_problem(with_step(cast(Problem, fit.problem), refined(fit.dt, excess)), as_wide)
+            fit = search_problem(
+                with_step(cast(Problem, fit.problem), refined(fit.dt, excess)), as_wide, objective.is_hierarchical
+            )
     raise SolveError(
         "No fixed step agreed with the adaptive solver over the posterior. Tighten the fastest rates' priors."
     )

@@ -68,8 +68,10 @@ class Target(eqx.Module):
         """Scattered starts, dealt out over the modes so that R-hat shows whether those disagree."""
         modes = self.modes(fit)
         centres, scatter = modes[np.arange(chains) % len(modes)], rng.normal(size=(chains, self.centre.size))
+        highest = self._losses(modes[:1])[0] if objective_of(fit.problem).is_hierarchical else fit.value
+        highest += 20 + 5 * self.centre.size
         for _ in range(10):
-            scatter[~(self._losses(centres + scatter) < fit.value + 20 + 5 * self.centre.size)] /= 2
+            scatter[~(self._losses(centres + scatter) < highest)] /= 2
         return centres + scatter
 
     def _losses(self, w: np.ndarray) -> np.ndarray:

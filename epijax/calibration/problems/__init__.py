@@ -2,7 +2,9 @@
 
 from .noise import Gaussian, NegativeBinomial, Poisson
 from .observation import Observation
+from .outliers import HeavyTailed
 from .problem import Problem
 from .reporting import Delay
+from .surveys import Binomial
 
-__all__ = ["Delay", "Gaussian", "NegativeBinomial", "Observation", "Poisson", "Problem"]
+__all__ = ["Binomial", "Delay", "Gaussian", "HeavyTailed", "NegativeBinomial", "Observation", "Poisson", "Problem"]

@@ -1,19 +1,22 @@
 """From an observation's pandas data to checked reports on the model's days and groups."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...models.labels import group_position
 from ...support.messages import abridged
-from .observation import Observation
-from .reports import ALL_GROUPS, Reports
+from .checks import Outline
+from .coverage import coverage_of
+from .observation import Observation, is_matched_by_label
+from .reports import Reports
+from .surveys import Binomial
 
 
 def reports_of(
-    source: Observation, groups: Sequence[str | int] | None, start: pd.Timestamp | None, counts_only: bool
+    source: Observation, outline: Outline, start: pd.Timestamp | None, counts_only: bool
 ) -> Iterator[Reports]:
     """An observation's reports, a set for each of its groups."""
     days = _days(source, start)
@@ -27,14 +30,40 @@ def reports_of(
     if source.weekday is not None and (since is None or np.any(np.diff(times) != 1)):
         raise ValueError("weekday needs increments=True and a row for every day. Fill the gaps with data.asfreq('D').")
     weights = np.broadcast_to(np.asarray(source.weight, dtype=float), days.shape)[order]
-    source = dataclasses.replace(source, noise=source.noise.for_rows(order))
 
     columns = source.data.items() if isinstance(source.data, pd.DataFrame) else [(source.group, source.data)]
     for group, data in columns:
         values = _values(source, data.iloc[order], times, counts_only and source.noise.is_count)
-        column = None if group is None else group_position(group, groups)
-        label = ALL_GROUPS if column is None or groups is None else str(groups[column])
-        yield Reports(source, label, column, start, times, since, values, weights)
+        own = dataclasses.replace(source, noise=_noise_for(source, group).for_rows(order))
+        coverage = coverage_of(group, source.bands, outline.groups)
+        yield Reports(own, coverage, _whole(own, outline, values, dates), start, times, since, values, weights)
+
+
+def _noise_for(source: Observation, column: Any) -> Any:
+    """The noise of one column, with labelled settings in the order of the data's rows."""
+    settings = {}
+    for name, value in source.noise.settings.items():
+        if is_matched_by_label(source.noise, value):
+            if isinstance(value, pd.DataFrame) and not (isinstance(source.data, pd.DataFrame) and column in value):
+                raise ValueError(f"{name} for {source.series!r} must have the data's columns, but has {list(value)}.")
+            own = value[column] if isinstance(value, pd.DataFrame) else value
+            settings[name] = own.reindex(source.data.index).to_numpy(dtype=float, na_value=np.nan)
+    return source.noise.with_settings(settings)
+
+
+def _whole(source: Observation, outline: Outline, values: np.ndarray, dates: pd.Index) -> tuple[str, ...]:
+    """The series whose sum a survey samples from."""
+    noise, name = source.noise, source.series
+    if not isinstance(noise, Binomial):
+        return ()
+    if (excess := ~np.isnan(values) & ~(values <= np.asarray(noise.tested, dtype=float))).any():
+        raise ValueError(f"{name!r} has more positives than tested, or no number tested, on {_listed(dates[excess])}.")
+    if noise.of is None and name not in outline.people:
+        raise ValueError(
+            f"{name!r} may not count people, so say what it is a share of: ej.Binomial(tested, of=['U', 'V']) for "
+            "other series, or of=1 if it is a share already."
+        )
+    return outline.living if noise.of is None else noise.denominators
 
 
 def _days(source: Observation, start: pd.Timestamp | None) -> np.ndarray:

@@ -9,28 +9,42 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...models import Model
-from ...models.dynamics import diagram_of, series_names
-from ...models.model import group_labels
+from ...models.dynamics import Dynamics
+from ...models.levels import Levels
+from ...models.model import group_labels, living_of
 from ...optimization.space import Names
-from ...support.errors import keywords_of, unknown_name
+from ...simulation.trajectory import require_series
+from ...support.errors import keywords_of
 from ...support.messages import near_matches
 from ...tracing import dependent_outputs, trace
 from .objective import built
-from .observation import Observation, parameters_named_by
+from .observation import Observation, parameters_named_by, series_named_by
 from .reports import Reports
 from .settings import Params
+from .surveys import Binomial
 
 
 class Outline(NamedTuple):
-    """What all of a problem's models share. `ill` are its infected compartments, and `totals` its running totals."""
+    """What all of a problem's models share.
 
-    groups: tuple[str | int, ...] | None
+    Attributes:
+        ill: the infected compartments.
+        totals: the running totals.
+        living: the compartments of living people.
+        people: the series that are known to count people.
+    """
+
+    groups: tuple[str | int, ...] | Levels | None
     ill: tuple[str, ...]
     totals: tuple[str, ...]
+    living: tuple[str, ...]
+    people: tuple[str, ...]
 
 
-def check_build(build: Callable[..., Model], names: Names, observations: Sequence[Observation]) -> Outline:
-    """Refuse parameters that are missing or idle, and series that the model lacks."""
+def check_build(
+    build: Callable[..., Model], names: Names, observations: Sequence[Observation], parents: Sequence[str]
+) -> Outline:
+    """Refuse parameters that are missing or idle, and series that the model lacks. Priors depend on `parents`."""
     shapes = {name: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for name, shape in names.shapes}
     named = [name for observation in observations for name in parameters_named_by(observation)]
     needed = [*keywords_of(build)[1], *named]
@@ -43,16 +57,22 @@ def check_build(build: Callable[..., Model], names: Names, observations: Sequenc
 
     def leaves(params: Params) -> list[Any]:
         model = built(build, params)
-        series, state = series_names(model), model.initial_state()
-        for name in {observation.series for observation in observations} - set(series):
-            raise unknown_name("series", name, series)
-        levels = {*state, *model.at(0.0).derived(state)} - set(model.dead)
-        outlines.append(Outline(group_labels(model), diagram_of(model).infected, tuple(set(series) - levels)))
+        dynamics = Dynamics(model)
+        series = tuple(dynamics.series(model.at(0.0), dynamics.start(model)))
+        for observation in observations:
+            for name in series_named_by(observation):
+                require_series(name, series, dynamics.diagram.doubt)
+        totals = tuple(name for name in series if name in (*dynamics.totals, *model.dead))
+        outlines.append(
+            Outline(group_labels(model), dynamics.diagram.infected, totals, living_of(model), dynamics.people)
+        )
         return jax.tree.leaves(model)
 
     jaxpr, _ = trace(leaves, shapes)
     for name in shapes:
-        if name not in named and not any(dependent_outputs(jaxpr, [other == name for other in sorted(shapes)])):
+        if name not in (*named, *parents) and not any(
+            dependent_outputs(jaxpr, [other == name for other in sorted(shapes)])
+        ):
             raise ValueError(
                 f"Nothing uses the parameter {name!r}. Use it in build, name it in an observation, or remove it."
             )
@@ -64,12 +84,11 @@ def check_reports(every: Sequence[Reports], names: Names, outline: Outline) -> N
     if repeated := {label for label in labels if labels.count(label) > 1}:
         raise ValueError(f"Two observations are both labelled {repeated.pop()!r}. Give one a name=.")
     for reports in every:
-        allowed = [()] if reports.column is None else [(), (len(outline.groups or ()),)]
         for name in reports.parameters_by_group:
-            if shapes[name] not in allowed:
+            if shapes[name] not in ((), reports.coverage.elements):
                 raise ValueError(
                     f"The parameter {name!r} has shape {shapes[name]}, but for {reports.label!r} it must be one "
-                    "number, or have an element for each of the model's groups if the data are by group."
+                    "number, or have an element for each of the model's groups, or each band, if the data are by those."
                 )
         if doubt := _doubt(reports, outline):
             warnings.warn(doubt, stacklevel=3)
@@ -78,7 +97,7 @@ def check_reports(every: Sequence[Reports], names: Names, outline: Outline) -> N
 def _doubt(reports: Reports, outline: Outline) -> str | None:
     """The two usual mix-ups of counts: new events given as a total, and a level taken for new events."""
     source, falls = reports.source, np.diff(reports.values[reports.present]) < 0
-    if not source.noise.is_count:
+    if not source.noise.is_count or isinstance(source.noise, Binomial):
         return None
     if source.series in outline.totals and not source.increments and falls.sum() > 2 + falls.size / 4:
         return f"{reports.label!r} is a running total, but its data often fall. Is increments=True missing?"

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -11,16 +12,31 @@ from jax.scipy.special import gammaln
 
 from .settings import Params, check_setting, resolve
 
-_LEAST_MEAN = 1e-10  # A count where none is expected is then very unlikely, but not impossible.
+LEAST_MEAN = 1e-10  # A count where none is expected is then very unlikely, but not impossible.
 _LEAST_DISPERSION = 1e-12
 
 
 class Noise(abc.ABC):
     is_count: ClassVar[bool] = True
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Each is a number, a value for each report, or the name of a parameter."""
+        return dict(vars(self))
+
+    def with_settings(self, settings: dict[str, Any]) -> "Noise":
+        noise: Any = self
+        return dataclasses.replace(noise, **settings)
+
     def for_rows(self, rows: Any) -> "Noise":
         """The same noise for some of the reports, if it has a value for each."""
-        return type(self)(*(np.asarray(value)[rows] if np.ndim(value) else value for value in vars(self).values()))
+        return self.with_settings(
+            {name: np.asarray(value)[rows] for name, value in self.settings.items() if np.ndim(value)}
+        )
+
+    def sample_rows(self, rng: np.random.Generator, means: np.ndarray, params: Sequence[Params]) -> np.ndarray:
+        """`sample` about each row of means, with that row's parameters."""
+        return np.array([self.sample(rng, mean, own) for mean, own in zip(means, params, strict=True)])
 
     @abc.abstractmethod
     def log_likelihood(self, observed: Any, mean: Array, params: Params) -> Array: ...
@@ -67,11 +83,11 @@ class Poisson(Noise):
     """Counts whose variance is their mean. Real reports usually vary more: see `NegativeBinomial`."""
 
     def log_likelihood(self, observed: Any, mean: Array, params: Params) -> Array:
-        mean = jnp.maximum(mean, _LEAST_MEAN)
+        mean = jnp.maximum(mean, LEAST_MEAN)
         return observed * jnp.log(mean) - mean - gammaln(observed + 1)
 
     def variance(self, mean: np.ndarray, params: Params) -> np.ndarray:
-        return np.maximum(mean, _LEAST_MEAN)
+        return np.maximum(mean, LEAST_MEAN)
 
     def sample(self, rng: np.random.Generator, mean: np.ndarray, params: Params) -> np.ndarray:
         return rng.poisson(np.maximum(mean, 0))
@@ -79,7 +95,7 @@ class Poisson(Noise):
     def distribution(self, mean: Array, params: Params) -> Any:
         import numpyro.distributions as dist
 
-        return dist.Poisson(jnp.maximum(mean, _LEAST_MEAN), validate_args=False)
+        return dist.Poisson(jnp.maximum(mean, LEAST_MEAN), validate_args=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +108,7 @@ class NegativeBinomial(Noise):
         check_setting("NegativeBinomial dispersion", self.dispersion, zero_allowed=True)
 
     def log_likelihood(self, observed: Any, mean: Array, params: Params) -> Array:
-        k, mean = self._dispersion(params), jnp.maximum(mean, _LEAST_MEAN)
+        k, mean = self._dispersion(params), jnp.maximum(mean, LEAST_MEAN)
         # ln Γ(y + 1/k) - ln Γ(1/k) + y ln k. As k → 0 the difference loses all digits, and Stirling's series none.
         size = 1 / jnp.maximum(k, 1e-4)
         direct = gammaln(observed + size) - gammaln(size) - observed * jnp.log(size)
@@ -101,7 +117,7 @@ class NegativeBinomial(Noise):
         return ways + observed * jnp.log(mean) - (observed + 1 / k) * jnp.log1p(k * mean)
 
     def variance(self, mean: np.ndarray, params: Params) -> np.ndarray:
-        return np.maximum(mean, _LEAST_MEAN) + self._dispersion(params) * mean**2
+        return np.maximum(mean, LEAST_MEAN) + self._dispersion(params) * mean**2
 
     def sample(self, rng: np.random.Generator, mean: np.ndarray, params: Params) -> np.ndarray:
         k = self._dispersion(params)
@@ -110,7 +126,7 @@ class NegativeBinomial(Noise):
     def distribution(self, mean: Array, params: Params) -> Any:
         import numpyro.distributions as dist
 
-        return dist.NegativeBinomial2(jnp.maximum(mean, _LEAST_MEAN), 1 / self._dispersion(params), validate_args=False)
+        return dist.NegativeBinomial2(jnp.maximum(mean, LEAST_MEAN), 1 / self._dispersion(params), validate_args=False)
 
     def _dispersion(self, params: Params) -> Any:
         return resolve(self.dispersion, params) + _LEAST_DISPERSION

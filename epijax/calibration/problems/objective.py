@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ...models import Model
-from ...optimization.priors import is_prior
+from ...optimization.priors import is_prior, log_prior, log_spread, parents_of
 from ...optimization.space import Space
 from ...simulation import Trajectory, simulate
 from ...support.errors import keywords_of
@@ -74,7 +74,7 @@ class Objective:
     def loss(self, params: Params) -> Array:
         means = self.expected(params)
         if self.is_likelihood:
-            priors = [spec.log_prob(params[name]) for name, spec in self.parameters.items() if is_prior(spec)]
+            priors = [log_prior(spec, params[name], params) for name, spec in self.parameters.items() if is_prior(spec)]
             return -jnp.asarray(sum(terms.sum() for terms in (*self.log_likelihoods(means, params), *priors)))
         mean = jnp.concatenate(means)
         values = np.concatenate([np.nan_to_num(reports.values) for reports in self.reports])
@@ -83,6 +83,19 @@ class Objective:
             days = np.unique(np.concatenate([reports.times[reports.present] for reports in self.reports])).size
             return jnp.sqrt(jnp.sum(weights / days * (mean - values) ** 2))
         return jnp.sum(weights / weights.sum() * jnp.abs(1 - values / jnp.where(weights > 0, mean, 1)))
+
+    @property
+    def is_hierarchical(self) -> bool:
+        return any(map(parents_of, self.parameters.values()))
+
+    def uncentred_loss(self, params: Params) -> Array:
+        """The loss with each dependent parameter measured in its prior's spread.
+
+        The plain loss falls without end as such a spread shrinks to nothing, so its minimum is no start for chains.
+        """
+        return self.loss(params) - sum(
+            log_spread(spec, params) for spec in self.parameters.values() if parents_of(spec)
+        )
 
     def require_likelihood(self) -> None:
         if not self.is_likelihood:

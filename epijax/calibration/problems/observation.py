@@ -1,14 +1,17 @@
 """An observed series, as the user describes it."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .distributed import Distributed
 from .noise import Noise, Poisson
 from .reporting import Delay, check_delay
 from .settings import check_setting
+from .surveys import Binomial
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,11 +25,14 @@ class Observation:
         series: a compartment, "cases", "infections", a named flow or a derived series.
         data: a Series indexed by days, or by dates if the problem has `start`. NaN is missing. A DataFrame has a
             column for each group.
-        group: the group's name or number. The default is the sum over all groups.
+        group: the group's name or number, or a list of them to sum. With levels, a label of one sums over the others,
+            and a tuple or a dict by level chooses in several. The default is the sum over all groups.
+        bands: for columns that each cover several groups, those groups, as `{"0-19": ["0-9", "10-19"]}`.
         increments: whether each value is the change since the row before, in place of a level. The first row covers
             as long as the second does, or goes back to t = 0 if that is no longer than any other row's interval. Put
             a row of NaN before it to say otherwise.
-        noise: `Gaussian`, `Poisson` (the default) or `NegativeBinomial`.
+        noise: `Poisson` (the default), `NegativeBinomial`, `HeavyTailed`, `Gaussian` or `Binomial`. Or a function
+            from the mean, and any parameters by name, to a numpyro distribution.
         fraction: the share that is reported.
         delay: a `Delay`, or the shares that are reported 0, 1, 2, ... days late.
         weekday: for daily increments, 7 factors from Monday on, or 6 relative to Sunday. They are scaled to mean 1.
@@ -37,9 +43,10 @@ class Observation:
     series: str
     data: Any
     _: dataclasses.KW_ONLY
-    group: str | int | None = None
+    group: Any = None
+    bands: Mapping[Any, Any] | None = None
     increments: bool = False
-    noise: Noise = dataclasses.field(default_factory=Poisson)
+    noise: Any = dataclasses.field(default_factory=Poisson)
     fraction: Any = 1.0
     delay: Any = None
     weekday: Any = None
@@ -58,14 +65,16 @@ class Observation:
             raise ValueError(
                 f"data for {self.series!r} has a column for each group, so leave out group={self.group!r}."
             )
-        if not isinstance(self.noise, Noise):
+        if self.bands is not None and not (isinstance(self.bands, Mapping) and isinstance(self.data, pd.DataFrame)):
             raise ValueError(
-                f"noise must be ej.Gaussian(sd), ej.Poisson() or ej.NegativeBinomial(k), not {self.noise!r}."
+                "bands must map a DataFrame's columns to lists of groups. For a Series, give group= a list."
             )
+        object.__setattr__(self, "noise", _as_noise(self.noise))
         check_setting("fraction", self.fraction)
         if np.ndim(self.fraction):
             raise ValueError(f"fraction must be one number, not {self.fraction!r}. Give each group an Observation.")
-        if any(np.shape(setting) not in ((), (len(self.data),)) for setting in vars(self.noise).values()):
+        unlabelled = [value for value in self.noise.settings.values() if not is_matched_by_label(self.noise, value)]
+        if any(np.shape(setting) not in ((), (len(self.data),)) for setting in unlabelled):
             raise ValueError(f"{self.noise} needs one number, or one for each of the {len(self.data)} rows.")
         check_setting("weekday", 1.0 if self.weekday is None else self.weekday, zero_allowed=True)
         check_delay(self.delay)
@@ -82,8 +91,31 @@ class Observation:
         return f"Observation({self.series!r}{group}, {size} {kind}, {self.noise})"
 
 
+def is_matched_by_label(noise: Noise, setting: Any) -> bool:
+    return isinstance(noise, Binomial) and isinstance(setting, pd.Series | pd.DataFrame)
+
+
+def series_named_by(observation: Observation) -> tuple[str, ...]:
+    noise = observation.noise
+    return (observation.series, *(noise.denominators if isinstance(noise, Binomial) else ()))
+
+
 def parameters_named_by(observation: Observation) -> list[str]:
-    settings = [*vars(observation.noise).values(), observation.fraction, observation.weekday]
+    settings = [*observation.noise.settings.values(), observation.fraction, observation.weekday]
     if isinstance(observation.delay, Delay):
         settings += [observation.delay.mean, observation.delay.sd]
     return [setting for setting in settings if isinstance(setting, str)]
+
+
+def _as_noise(noise: Any) -> Noise:
+    if isinstance(noise, Noise):
+        return noise
+    is_uncalled = isinstance(noise, type) and issubclass(noise, Noise)
+    is_distribution = hasattr(noise, "log_prob") and not isinstance(noise, type)
+    if not callable(noise) or is_uncalled or is_distribution:
+        raise ValueError(
+            "noise must be ej.Gaussian(sd), ej.Poisson(), ej.NegativeBinomial(k), ej.HeavyTailed(k), "
+            "ej.Binomial(tested) or a function of the mean, such as lambda mean, sd: dist.StudentT(4, mean, sd), "
+            f"not {noise!r}."
+        )
+    return Distributed(noise)

@@ -11,7 +11,7 @@ import pandas as pd
 from jax import Array
 
 from ...models import Model
-from ...optimization.priors import is_prior, unwrapped
+from ...optimization.priors import is_prior, parents_of, unwrapped
 from ...optimization.space import Space
 from ...support.errors import require_positive, unknown_name
 from .alignment import reports_of
@@ -35,7 +35,8 @@ class Problem:
 
     Args:
         build: makes a model from the parameters that it takes by keyword. Tie parameters together here.
-        parameters: for each name, (lower, upper) or a numpyro prior. Either may be of arrays.
+        parameters: for each name, (lower, upper) or a numpyro prior. Either may be of arrays. A prior may also be a
+            function of other parameters, such as `lambda centre: dist.Normal(centre, 1)`.
         observations: the data.
         start: the date of t = 0, if data are indexed by dates.
         loss: "likelihood": minus the log-likelihood and the log of the priors. "rmse": the root of the mean, over the
@@ -64,11 +65,14 @@ class Problem:
             raise ValueError(f"loss={loss!r} is not a likelihood, so it cannot be combined with priors. Give bounds.")
         if not given or not all(isinstance(each, Observation) for each in given):
             raise ValueError(f"There is no data to fit: observations must list ej.Observation, but is {given!r}.")
-        outline = check_build(build, space.names, given)
-        reports = [each for source in given for each in reports_of(source, outline.groups, start, loss == "likelihood")]
+        outline = check_build(
+            build, space.names, given, [name for spec in parameters.values() for name in parents_of(spec)]
+        )
+        reports = [each for source in given for each in reports_of(source, outline, start, loss == "likelihood")]
         check_reports(reports, space.names, outline)
         self._observations = given
-        self._objective = Objective(build, parameters, space, outline.groups, reports, loss, dt)
+        groups = outline.groups if isinstance(outline.groups, tuple) else None
+        self._objective = Objective(build, parameters, space, groups, reports, loss, dt)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -111,11 +115,7 @@ class Problem:
 
     def __repr__(self) -> str:
         shapes = dict(self._objective.space.names.shapes)
-        ranges = [
-            f"{name}{list(shapes[name]) or ''} "
-            + (f"~ {type(unwrapped(spec)).__name__}" if is_prior(spec) else f"in {spec}")
-            for name, spec in self.parameters.items()
-        ]
+        ranges = [f"{name}{list(shapes[name]) or ''} " + _range_of(spec) for name, spec in self.parameters.items()]
         start = "" if self.start is None else f" from {self.start:%Y-%m-%d}"
         return "\n  ".join([f"Problem{start}", *ranges, *map(repr, self.observations)])
 
@@ -133,6 +133,12 @@ def with_step(problem: Problem, dt: float) -> Problem:
     stepped = copy.copy(problem)
     stepped._objective = problem._objective.with_step(dt)
     return stepped
+
+
+def _range_of(spec: Any) -> str:
+    if parents := parents_of(spec):
+        return f"~ a function of {', '.join(parents)}"
+    return f"~ {type(unwrapped(spec)).__name__}" if is_prior(spec) else f"in {spec}"
 
 
 def _date(start: Any) -> pd.Timestamp:

@@ -1,27 +1,28 @@
-"""An observation made concrete: checked values of one group, at times in days."""
+"""An observation made concrete: checked values of some groups, at times in days."""
 
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from ...simulation import Trajectory
+from .coverage import Coverage
 from .observation import Observation
 from .reporting import delay_shares, longest_delay, weekday_factors
 from .settings import Params, resolve
-
-ALL_GROUPS = "all"
+from .surveys import Binomial
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reports:
-    """Values at `times`. An increment is the change since the matching time in `since`."""
+    """Values at `times`. An increment is the change since the matching time in `since`. A survey samples `whole`."""
 
     source: Observation
-    group: str
-    column: int | None
+    coverage: Coverage
+    whole: tuple[str, ...]
     start: pd.Timestamp | None
     times: np.ndarray
     since: np.ndarray | None
@@ -33,8 +34,12 @@ class Reports:
         return self.source.name or self.source.series
 
     @property
+    def group(self) -> str:
+        return self.coverage.label
+
+    @property
     def label(self) -> str:
-        return self.target if self.column is None else f"{self.target}[{self.group}]"
+        return self.target if self.coverage.mask is None else f"{self.target}[{self.group}]"
 
     @property
     def index(self) -> pd.Index:
@@ -48,9 +53,14 @@ class Reports:
         return ~np.isnan(self.values)
 
     @property
+    def filled(self) -> np.ndarray:
+        """The values, with the largest standing in for those that are missing, since the noise can give that."""
+        return np.where(self.present, self.values, np.nanmax(self.values))
+
+    @property
     def parameters_by_group(self) -> set[str]:
         """The parameters that may have an element for each group."""
-        return {name for name in (self.source.fraction, *vars(self.source.noise).values()) if isinstance(name, str)}
+        return {name for name in (self.source.fraction, *self.source.noise.settings.values()) if isinstance(name, str)}
 
     def needed_times(self) -> np.ndarray:
         ends = self.times if self.since is None else np.append(self.times, self.since)
@@ -58,9 +68,8 @@ class Reports:
 
     def expected(self, run: Trajectory, run_times: np.ndarray, params: Params) -> Array:
         """The mean of each report, from a run at times that include `needed_times`."""
-        source, series = self.source, run[self.source.series]
-        if series.ndim == 2:
-            series = series.sum(axis=1) if self.column is None else series[:, self.column]
+        source = self.source
+        series = self.coverage.total(run[source.series])
 
         def reported(times: np.ndarray) -> Array:
             lagged = series[np.searchsorted(run_times, self._lagged(times))]
@@ -70,11 +79,18 @@ class Reports:
         if source.weekday is not None:
             days = np.floor(self.times).astype(int) + (0 if self.start is None else self.start.day_of_week)
             mean *= weekday_factors(source.weekday, params)[days % 7]
-        return mean * resolve(source.fraction, self.own(params))
+        mean *= resolve(source.fraction, self.own(params))
+        if not isinstance(source.noise, Binomial):
+            return mean
+        rows = np.searchsorted(run_times, self._lagged(self.times)[:, 0])
+        whole: Any = sum(self.coverage.total(run[name])[rows] for name in self.whole) if self.whole else source.noise.of
+        return source.noise.positives(mean / whole, self.own(params))
 
     def log_likelihood(self, mean: Array, params: Params) -> Any:
         """The weighted term of each report, zero where it is missing."""
-        terms = self.source.noise.log_likelihood(np.nan_to_num(self.values), mean, self.own(params))
+        # Where a report is missing, the mean may be one that the noise cannot take.
+        mean = jnp.where(self.present, mean, self.filled)
+        terms = self.source.noise.log_likelihood(self.filled, mean, self.own(params))
         return self.weights * self.present * terms
 
     def variance(self, mean: np.ndarray, params: Params) -> np.ndarray:
@@ -82,9 +98,10 @@ class Reports:
 
     def own(self, params: Params) -> Params:
         """The parameters, with this group's element of a fraction or a noise level that has one for each group."""
-        settings = set() if self.column is None else self.parameters_by_group
+        element = self.coverage.element
+        settings = set() if element is None else self.parameters_by_group
         return {
-            name: value[self.column] if name in settings and np.ndim(value) else value for name, value in params.items()
+            name: value[element] if name in settings and np.ndim(value) else value for name, value in params.items()
         }
 
     def continued(self, until: float) -> "Reports":
@@ -92,8 +109,13 @@ class Reports:
         spacing = float(np.median(np.diff(self.times))) if self.times.size > 1 else 1.0
         spacing = max(1.0, round(spacing)) if np.all(self.times % 1 == 0) else spacing
         times = self.times[-1] + spacing * np.arange(1, int((until - self.times[-1]) / spacing + 1e-9) + 1)
-        since = None if self.since is None else times - spacing
-        source = dataclasses.replace(self.source, noise=self.source.noise.for_rows(-1))
+        return self.at(times, spacing)
+
+    def at(self, times: np.ndarray, window: float) -> "Reports":
+        """Reports that are not there, with the last one's noise. An increment covers `window` days."""
+        last = np.flatnonzero(self.present)[-1] if isinstance(self.source.noise, Binomial) else -1
+        source = dataclasses.replace(self.source, noise=self.source.noise.for_rows(last))
+        since = None if self.since is None else times - window
         return dataclasses.replace(
             self, source=source, times=times, since=since, values=times * np.nan, weights=np.ones_like(times)
         )

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from ...optimization.priors import is_prior
+from ...optimization.priors import in_order, is_prior, prior_at
 from .objective import Objective
 
 
@@ -14,17 +14,19 @@ def sample_sites(objective: Objective, observed: bool) -> None:
     objective.require_likelihood()
     space = objective.space
     lower, upper = space.names.unpack(space.lower), space.names.unpack(space.upper)
-    params = {
-        name: numpyro.sample(name, spec if is_prior(spec) else dist.Uniform(lower[name], upper[name]))
-        for name, spec in objective.parameters.items()
-    }
+    params = {}
+    for name, spec in in_order(objective.parameters).items():
+        params[name] = numpyro.sample(
+            name, prior_at(spec, params) if is_prior(spec) else dist.Uniform(lower[name], upper[name])
+        )
     means = objective.expected(params)
     solved = jnp.all(jnp.isfinite(jnp.concatenate(means)))
     numpyro.factor("solved", jnp.where(solved, 0.0, -jnp.inf))
     for reports, mean in zip(objective.reports, means, strict=True):
         noise = reports.source.noise.distribution(
-            jnp.where(solved, mean, 1.0) if observed else mean, reports.own(params)
+            jnp.where(solved & reports.present, mean, np.maximum(reports.filled, 1)) if observed else mean,
+            reports.own(params),
         )
-        counted, values = reports.weights > 0, np.nan_to_num(reports.values) if observed else None
+        counted, values = reports.weights > 0, reports.filled if observed else None
         with numpyro.handlers.scale(scale=np.where(counted, reports.weights, 1.0)):
             numpyro.sample(reports.label, noise.mask(reports.present & counted), obs=values)

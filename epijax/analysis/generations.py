@@ -1,0 +1,96 @@
+"""The linearised epidemic, after van den Driessche and Watmough: F from the infections, and V from all else."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..models import Model
+from ..models.arrays import reciprocal
+from ..models.diagram import Diagram
+from .course import Course
+from .linear import spectral_radius
+from .operators import Operator, largest_eigenvalue, matrix_of
+
+
+def infection_free(model: Model, diagram: Diagram) -> dict[str, Array]:
+    """Everyone in the first compartment. What is auxiliary is as at the start, with its infected made susceptible."""
+    start = model.initial_state()
+    state = dict.fromkeys(model.compartments, jnp.zeros_like(model.population))
+    state[model.compartments[0]] = model.population
+    for name in diagram.auxiliary:
+        homes = [home for home in diagram.susceptible if home in diagram.joined_to(name)]
+        for home in homes[:1] if name in diagram.after_infection else [name]:
+            state[home] += start[name]
+    return state
+
+
+def next_generation(course: Course) -> Array:
+    if not course.is_simple:
+        return matrix_of(*_next_generation_operator(course))
+    exposures, days = list(map(course.by_group, course.exposures())), course.days_from_each()
+    # Several kinds of infection count in their proportions, which leaves the spectrum as it is.
+    exposure = jnp.asarray(sum(exposures))
+    extra_days = sum(e * (d - days[0]) for e, d in zip(exposures[1:], days[1:], strict=True))
+    mean_days = days[0] + extra_days * reciprocal(exposure)
+    return exposure[:, None] * course.hazard_matrix() * mean_days[None, :]
+
+
+def reproduction_number(course: Course) -> Array:
+    if course.is_simple:
+        return spectral_radius(next_generation(course))
+    return largest_eigenvalue(*_next_generation_operator(course))
+
+
+def growth(course: Course) -> Array:
+    """The rightmost eigenvalue of F - V."""
+    exits = course.exit_rates(course.infected)
+    shift = jax.lax.stop_gradient(jnp.stack(list(exits.values())).max())  # It makes the operator non-negative.
+    shape = (len(course.infected), *course.shape)
+
+    def shifted(flat: Array) -> Array:
+        counts = dict(zip(course.infected, flat.reshape(shape), strict=True))
+        arrivals = course.entering(course.new_infections(counts))
+        change = {key: (shift - exits[key]) * counts[key] + arrivals.get(key, 0.0) for key in counts}
+        for transition in course.transitions:
+            is_linear = transition.source in counts or transition.number in course.diagram.shedding
+            if is_linear and transition.target is not None and transition.target in counts:
+                change[transition.target] += course.passed_on(transition, counts)
+        return jnp.stack(list(change.values())).ravel()
+
+    size = len(course.infected) * course.now.population.size
+    return (
+        spectral_radius(matrix_of(shifted, size)) if course.is_simple else largest_eigenvalue(shifted, size)
+    ) - shift
+
+
+def _next_generation_operator(course: Course) -> tuple[Operator, int]:
+    """It acts on infections by group. With several routes they are also by the compartment that they enter."""
+    exposures = course.exposures()
+    if len(course.routes) == 1:
+        total = jnp.asarray(sum(exposures))
+        kinds = [0] * len(exposures)
+        shares = [exposure * reciprocal(total) for exposure in exposures]
+        shares[0] = 1 - sum(shares[1:], jnp.zeros(course.shape))  # Where nobody is exposed, the first stands for all.
+    else:
+        targets = [flow.target for flow in course.infections]
+        entered = [name for name in course.diagram.infected if name in targets]
+        kinds = [entered.index(target) if target in entered else None for target in targets]
+        shares = [jnp.ones(course.shape)] * len(exposures)
+        shares = [
+            share * (kinds.index(kind) == number)
+            for number, (kind, share) in enumerate(zip(kinds, shares, strict=True))
+        ]
+    shape = (max(1, len(set(kinds) - {None})), *course.shape)
+
+    def operator(flat: Array) -> Array:
+        parents = flat.reshape(shape)
+        entering = course.entering([share * parents[kind or 0] for kind, share in zip(kinds, shares, strict=True)])
+        children = [jnp.zeros(course.shape)] * shape[0]
+        for kind, people in zip(
+            kinds, course.new_infections(course.days_spent(entering, course.infected)), strict=True
+        ):
+            if kind is not None:
+                children[kind] += people
+        return jnp.stack(children).ravel()
+
+    return operator, shape[0] * course.now.population.size

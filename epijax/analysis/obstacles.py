@@ -1,0 +1,113 @@
+"""Why a model has no final-size equation."""
+
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..models import Model
+from ..models.declared import all_flows
+from ..models.diagram import Diagram, Link
+from ..models.flows import arrow, numbers_of
+from ..models.model import State, living_of
+from ..tracing import dependent_outputs, is_traced, trace
+from .course import Course
+
+_BACKGROUND = {"births": "births", "background_deaths": "background_mortality", None: "movement"}
+
+
+class NoEquation(ValueError):
+    def __init__(self, reason: str) -> None:
+        super().__init__(
+            f"This model has no final-size equation: {reason}. Simulate it instead: ej.simulate(model, 1000)."
+        )
+        self.reason = reason
+
+    def __reduce__(self) -> Any:
+        return NoEquation, (self.reason,)
+
+
+def idle_flows(now: Model) -> tuple[int, ...]:
+    """The numbers of the flows whose rate can be seen to be zero, whatever the state."""
+    idle = []
+    for number, (flow, link) in enumerate(zip(all_flows(now, now.initial_state()), Diagram(now).links, strict=True)):
+        rate = numbers_of(flow)[0]
+        if not link.reads and not link.crosses and not is_traced(rate) and not np.any(np.asarray(rate)):
+            idle.append(number)
+    return tuple(idle)
+
+
+def require_equation(course: Course, idle: Collection[int] = ()) -> None:
+    links = {number: link for number, link in enumerate(course.diagram.links) if number not in idle}
+    susceptible = {flow.source for flow in course.infections}
+    for link in links.values():
+        if link.is_background:
+            raise NoEquation(f"{_BACKGROUND[link.name]} changes who is susceptible while the epidemic runs")
+    for number, link in links.items():
+        if reason := _obstacle(course, number, link, susceptible):
+            raise NoEquation(reason)
+    for source in susceptible:
+        rivals = [
+            pair for pair in zip(course.infections, course.route_numbers, strict=True) if pair[0].source == source
+        ]
+        if len({route for _, route in rivals}) > 1 and len({(flow.target, flow.name) for flow, _ in rivals}) > 1:
+            raise NoEquation(f"several routes compete for {source}, and the share that each takes depends on timing")
+    _require_steady_denominators(course)
+
+
+def deaths_in(course: Course) -> list[Any]:
+    living = course.stages.among(living_of(course.now))
+    return [each for each in course.transitions if each.source in living and each.target not in living]
+
+
+def divides_by_the_living(course: Course) -> bool:
+    return any((flow.mixing or course.now.mixing) == "alive" for flow in course.infections)
+
+
+def _obstacle(course: Course, number: int, link: Link, susceptible: set[str]) -> str | None:
+    if number in course.diagram.shedding:
+        return (
+            None if _is_proportional(course, number) else f"the flow {arrow(link)} is not proportional to the infected"
+        )
+    if link.source is None:
+        return f"the flow {arrow(link)} keeps bringing in more, so the epidemic need not end"
+    if link.source in susceptible and not link.by:
+        return f"the flow {arrow(link)} removes susceptibles without infection"
+    if link.target in susceptible:
+        if link.target == course.now.compartments[0] or not (link.by or link.source in course.diagram.infected):
+            return f"the flow {arrow(link)} makes them susceptible again, as waning does"
+        again = next(flow for flow in course.infections if flow.source == link.target)
+        return f"the infection {arrow(again)} is a reinfection, and how many it takes depends on timing"
+    return f"the rate of the flow {arrow(link)} depends on the state" if link.reads else None
+
+
+def _is_proportional(course: Course, number: int) -> bool:
+    """Whether a rate's slope is the same in every state."""
+
+    def slope(state: State, change: State) -> Any:
+        return jax.jvp(
+            lambda state: course.filled(numbers_of(all_flows(course.now, state)[number])[0]), (state,), (change,)
+        )[1]
+
+    jaxpr, _ = trace(slope, course.state, course.state)
+    is_linear = not any(dependent_outputs(jaxpr, [True] * len(course.state) + [False] * len(course.state)))
+    return is_linear and course.diagram.links[number].reads <= set(course.diagram.infected)
+
+
+def _require_steady_denominators(course: Course) -> None:
+    """The living may only dwindle in step with the days of infectiousness."""
+    if not divides_by_the_living(course):
+        return
+    people = course.stages.among(living_of(course.now))
+    if any(link.crosses and link.source in people for link in course.diagram.links):
+        raise NoEquation("with mixing='alive', people who change groups change the denominators")
+    if not (deaths := deaths_in(course)):
+        return
+    infectious = course.stages.among(tuple(course.routes[0].weights))
+    if len(course.routes) > 1 or len(infectious) > 1 or any(each.source not in infectious for each in deaths):
+        raise NoEquation(
+            "with mixing='alive', all deaths must come from a single infectious compartment, without stages"
+        )
+    if course.now.mobility is not None:
+        raise NoEquation("with mobility and mixing='alive', each place's denominator shrinks in its own way")

@@ -1,0 +1,156 @@
+"""Linear algebra on functions of a vector. Small ones become matrices; large ones are only ever applied."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import gmres
+
+from ..tracing import Captured, capture
+from .linear import spectral_radius
+
+Operator = Callable[[Array], Array]
+
+LARGEST_DENSE = 200
+_COLUMNS_AT_ONCE = 256
+_KRYLOV_VECTORS, _MOST_RESTARTS = 32, 1000
+_MOST_ROUNDS = 100_000
+
+
+def matrix_of(operator: Operator, size: int) -> Array:
+    if size <= _COLUMNS_AT_ONCE:
+        return jax.vmap(operator, out_axes=1)(jnp.eye(size))
+    return lax.map(
+        lambda k: operator(jax.nn.one_hot(k, size, dtype=float)), jnp.arange(size), batch_size=_COLUMNS_AT_ONCE
+    ).T
+
+
+def solved(operator: Operator, right: Array) -> Array:
+    """The x that the operator takes to `right`, or NaN if it cannot be found."""
+    if right.size <= LARGEST_DENSE:
+        return jnp.linalg.solve(matrix_of(operator, right.size), right)
+    return lax.custom_linear_solve(operator, right, _by_gmres, _by_gmres)
+
+
+def accumulated(onward: Operator, first: Array) -> Array:
+    """first + onward(first) + onward(onward(first)) + ..., for a non-negative operator. NaN if that diverges."""
+
+    def remainder(x: Array) -> Array:
+        return x - onward(x)
+
+    if first.size > LARGEST_DENSE:
+        return lax.custom_linear_solve(remainder, first, _by_rounds, _by_rounds)
+    matrix = matrix_of(remainder, first.size)
+    converges = jnp.all(jnp.linalg.solve(lax.stop_gradient(matrix), jnp.ones_like(first)) > 0)
+    return jnp.linalg.solve(matrix, first) * jnp.where(converges, 1, jnp.nan)
+
+
+def largest_eigenvalue(operator: Operator, size: int) -> Array:
+    """That of a non-negative operator, or NaN if it cannot be found."""
+    if size <= LARGEST_DENSE:
+        return spectral_radius(matrix_of(operator, size))
+    return _by_arnoldi(capture(operator, jax.ShapeDtypeStruct((size,), jnp.result_type(float))))
+
+
+def _tolerance(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps) ** 0.65
+
+
+def _by_gmres(operator: Operator, right: Array) -> Array:
+    length = jnp.linalg.norm(right)
+    unit = right / jnp.where(length > 0, length, 1)  # JAX's GMRES takes a very short vector for zero.
+    x, _ = gmres(
+        operator, unit, tol=_tolerance(right), restart=_KRYLOV_VECTORS, maxiter=100, solve_method="incremental"
+    )
+    return x * jnp.where(jnp.linalg.norm(operator(x) - unit) <= 100 * _tolerance(right), length, jnp.nan)
+
+
+def _by_rounds(remainder: Operator, first: Array) -> Array:
+    """Unlike a Krylov method, this keeps zeros and signs exact."""
+
+    def is_moving(carry: tuple[Array, Array, Array]) -> Array:
+        total, term, _ = carry
+        return jnp.abs(term).max() > jnp.finfo(first.dtype).eps * jnp.abs(total).max()
+
+    def add_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        total, term, rounds = carry
+        term = term - remainder(term)
+        return total + term, term, rounds + 1
+
+    end = lax.while_loop(lambda carry: is_moving(carry) & (carry[2] < _MOST_ROUNDS), add_round, (first, first, 0))
+    return jnp.where(is_moving(end) | ~jnp.isfinite(end[0]), jnp.nan, end[0])
+
+
+@jax.custom_jvp
+def _by_arnoldi(operator: Captured) -> Array:
+    return _leading(operator, operator.program.outputs)[0]
+
+
+@_by_arnoldi.defjvp
+def _by_arnoldi_jvp(primals: tuple[Captured], tangents: Any) -> tuple[Array, Array]:
+    value, left, right = _both_vectors(*primals)
+    return value, jax.jvp(lambda operator: left @ operator(right), primals, tangents)[1] / (left @ right)
+
+
+@jax.custom_jvp
+def _both_vectors(operator: Captured) -> tuple[Array, Array, Array]:
+    value, right = _leading(operator, operator.program.outputs)
+    _, transposed = jax.vjp(operator, right)
+    return value, _leading(lambda x: transposed(x)[0], right)[1], right
+
+
+@_both_vectors.defjvp
+def _no_second_derivative(primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        f"With more than {LARGEST_DENSE} linked groups, r0, rt and growth_rate have first derivatives only. "
+        "Take finite differences of the gradient."
+    )
+
+
+def _leading(operator: Operator, like: Any) -> tuple[Array, Array]:
+    """The rightmost eigenvalue and its vector, by Arnoldi's method, restarted from the best vector so far."""
+
+    def restart(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        _, vector, _, restarts = carry
+        basis, hessenberg = _krylov(operator, vector)
+        values, vectors = jnp.linalg.eig(jnp.nan_to_num(hessenberg[:-1]))
+        best = jnp.argmax(values.real)
+        vector = vectors[:, best].real @ basis[:-1]
+        vector /= jnp.linalg.norm(vector)
+        value = values[best].real
+        return value, vector, jnp.linalg.norm(operator(vector) - value * vector), restarts + 1
+
+    def is_rough(carry: tuple[Array, Array, Array, Array]) -> Array:
+        value, _, residual, restarts = carry
+        return (residual > _tolerance(value) * value) & (restarts < _MOST_RESTARTS)
+
+    start = jnp.full(like.shape, like.size**-0.5, like.dtype)
+    value, vector, residual, _ = lax.while_loop(
+        is_rough, restart, (0 * start[0], start, jnp.inf * start[0], jnp.int32(0))
+    )
+    factor = jnp.where(residual <= _tolerance(value) * value, 1, jnp.nan)
+    return value * factor, vector * factor
+
+
+def _krylov(operator: Operator, start: Array) -> tuple[Array, Array]:
+    """An orthonormal basis, a vector to a row, and the operator in it. Once the space is spent, the rest is zero."""
+
+    def extend(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, columns = carry
+        image = vector = operator(basis[k])
+        column = jnp.zeros(len(basis), start.dtype)
+        for _ in range(2):  # A second pass removes what rounding left.
+            shares = basis @ vector
+            vector -= shares @ basis
+            column += shares
+        length = jnp.linalg.norm(vector)
+        is_new = length > 100 * jnp.finfo(start.dtype).eps * jnp.linalg.norm(image)
+        basis = basis.at[k + 1].set(jnp.where(is_new, vector / length, 0))
+        return basis, columns.at[k].set(column.at[k + 1].set(jnp.where(is_new, length, 0)))
+
+    basis = jnp.zeros((_KRYLOV_VECTORS + 1, start.size), start.dtype).at[0].set(start)
+    columns = jnp.zeros((_KRYLOV_VECTORS, _KRYLOV_VECTORS + 1), start.dtype)
+    basis, columns = lax.fori_loop(0, _KRYLOV_VECTORS, extend, (basis, columns))
+    return basis, columns.T

@@ -1,0 +1,62 @@
+"""What the results for t → ∞ share: getting past a model's last change, and their tables."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ..models import Model, Smooth
+from ..models.schedules import Piecewise, schedules_in
+from ..simulation import simulate
+from ..simulation.trajectory import SeriesByName
+from ..tracing import is_traced
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Limit(SeriesByName):
+    """Series without a time axis."""
+
+    def to_xarray(self) -> "xr.Dataset":
+        """A Dataset over "group", or over the groups' levels."""
+        return self._dataset({})
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A column for each series and a row for each group."""
+        dataset = self.to_xarray()
+        dataset = dataset if dataset.dims else dataset.expand_dims("group")
+        return dataset.to_dataframe(dim_order=dataset[self.names[0]].dims)
+
+    def _overview(self) -> pd.DataFrame:
+        return self.to_pandas()
+
+
+def restlessness(model: Model) -> str | None:
+    """Why a model may never stop changing, if it may not."""
+    schedules = schedules_in(model.replace(pulses=None) if model._pulses else model)
+    if not all(isinstance(schedule, Piecewise) for schedule in schedules):
+        return "a function of time may never settle (ej.Step and ej.Smooth do)"
+    if any(getattr(each, "period", None) for each in (*schedules, *(model._pulses or ()))):
+        return "a Step or a pulse with a period never stops"
+    return None
+
+
+def after_last_change(model: Model, dt: float | None, throw: bool) -> tuple[Model, dict[str, Array] | None, Any]:
+    """The model with its last rates, and the solvers' state and status by then. No state if nothing ever changes."""
+    schedules = [schedule for schedule in schedules_in(model) if isinstance(schedule, Piecewise)]
+    changes = [
+        (each.times, each.width if isinstance(each, Smooth) else 0.0) for each in (*schedules, *(model._pulses or ()))
+    ]
+    if not changes:
+        return model, None, None
+    if is_traced(changes):
+        # Any later time gives the same result, so no derivative belongs to the choice.
+        last = jax.lax.stop_gradient(jnp.array([times.max(initial=0.0) + width / 2 for times, width in changes]).max())
+    else:
+        last = max(np.asarray(times).max(initial=0.0) + np.asarray(width) / 2 for times, width in changes)
+    run = simulate(model, [last + 1], dt=None if is_traced(last) else dt, throw=throw)
+    return model.at(last + 1), {name: values[0] for name, values in run._series.items()}, run.status

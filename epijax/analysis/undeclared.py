@@ -1,0 +1,94 @@
+"""Finding transmission that was written as a plain flow, which a reproduction number would miss."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..models import Infection, Model
+from ..models.declared import all_flows
+from ..models.diagram import Diagram, Link
+from ..models.flows import arrow
+from ..models.matrices import leaving
+from ..models.model import State
+
+
+def feedbacks(now: Model, diagram: Diagram, free: State) -> Array:
+    """For each flow, whether it answers a rise in what it leads to, at the state without infection.
+
+    Its structure makes a flow a suspect, and its derivative decides. Doses shared out over everyone depend on the
+    vaccinated too, but fall as those rise.
+    """
+
+    def feeds_back(number: int, link: Link) -> Any:
+        if not (drivers := _drivers(diagram, number)):
+            return False
+
+        def rate(state: State) -> Array:
+            flow: Any = all_flows(now, state)[number]
+            return jnp.asarray(leaving(flow.rate, now.population.shape), dtype=float)
+
+        rise = {name: jnp.full_like(count, name in drivers) for name, count in free.items()}
+        value, slope = jax.jvp(rate, (dict(free),), (rise,))
+        is_birth = link.source is None and link.target not in diagram.infected and jnp.any(value > 0)
+        return jnp.any(slope > 0) & ~jnp.asarray(is_birth)
+
+    return jnp.array([feeds_back(number, link) for number, link in enumerate(diagram.links)])
+
+
+def refusal(model: Model, number: int) -> ValueError:
+    """The error for a flow that feeds back, with the line to write."""
+    diagram = Diagram(model)
+    link, first = diagram.links[number], model.compartments[0]
+    if link.source is None and diagram.doubt:
+        return ValueError(diagram.doubt)
+    driving = _drivers(diagram, number) or link.reads
+    drivers = [
+        name for name in model.compartments if name in driving and any(name == each.source for each in diagram.links)
+    ]
+    by = (drivers or sorted(driving))[0]
+    if link.source is None:
+        line = (
+            f"ej.Infection({first!r}, {link.target!r}, susceptibility=1 / state[{first!r}], by={by!r}, beta=..., "
+            f"mixing='density'), where beta is the arrivals a day for each one in {by}, and let them arrive in {first}"
+        )
+    else:
+        line = (
+            f"ej.Infection({link.source!r}, {link.target!r}, by={by!r}, beta=...), whose rate is beta * {by} / "
+            f"population, or beta * {by} with mixing='density'"
+        )
+    apart = diagram.joined_to(link.source or first) - diagram.joined_to(first) - set(diagram.auxiliary)
+    not_people = tuple(name for name in model.compartments if name in apart)
+    hint = f" If {', '.join(not_people)} are not people, also add: auxiliary = {not_people}." if apart else ""
+    return ValueError(
+        f"The flow {arrow(link)} grows with {by}, so it is transmission that the reproduction number would miss. "
+        f"Declare it as an ej.Infection: {line}.{hint}"
+    )
+
+
+def require_one_population(now: Model, diagram: Diagram, free: State) -> None:
+    """With everyone in the first compartment, a second kind of host would be empty."""
+    reached = {*diagram.joined_to(now.compartments[0]), *diagram.auxiliary}
+    for flow in all_flows(now, free):
+        if isinstance(flow, Infection) and flow.source not in reached and (flow.by or flow.beta is not None):
+            apart = tuple(name for name in now.compartments if name in diagram.joined_to(flow.source))
+            raise ValueError(
+                f"No flow links {', '.join(apart)} to {now.compartments[0]}, so it is unclear how many they would hold "
+                f"without infection. If they are not people, add: auxiliary = {(*diagram.auxiliary, *apart)}. "
+                "If they are, make them a group of the population."
+            )
+
+
+def _drivers(diagram: Diagram, number: int) -> set[str]:
+    """The compartments that a flow reads and might keep growing."""
+    link = diagram.links[number]
+    if link.by or link.target is None or link.target in diagram.restarts:
+        return set()
+    if link.source is None:
+        if link.target in (*diagram.auxiliary, *diagram.reservoirs):
+            return set()
+    elif link.source in diagram.after_infection and link.source not in diagram.restarts:
+        return set()  # Its source is empty without infection.
+    infected = diagram.after_infection if link.target in diagram.infected else set()
+    return set(link.reads) & (diagram.downstream(link.target) | infected)

@@ -1,0 +1,136 @@
+"""A model's flows at one instant: checked, in a standard form, and with births, movement and deaths added."""
+
+import dataclasses
+import numbers
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..support.errors import unknown_name
+from ..tracing import tracing_advice
+from .checks import check_ends, fits_groups
+from .flows import Background, Flow, Infection, arrow
+from .levels import Levels
+from .matrices import ByLevel, is_matrix
+from .model import Model, State, auxiliary_of, living_of, route_of
+from .rates import as_rate
+from .transmission import MIXINGS, Route
+
+
+def all_flows(now: Model, state: State) -> list[Flow | Infection]:
+    """`now` is a model whose schedules are evaluated, `model.at(t)`."""
+    with tracing_advice():
+        declared = list(now.flows({name: state[name] for name in now.compartments}))
+    converted: dict[int, Any] = {}  # One object stays one, so that infections that share a route can be told.
+    return [*(_checked(now, flow, converted) for flow in declared), *_background(now)]
+
+
+def routes_of(now: Model, state: State, flows: list[Flow | Infection]) -> tuple[list[Route], list[int]]:
+    """The distinct routes, and the number of each infection's."""
+    routes: dict[Hashable, Route] = {}
+    chosen = []
+    for flow in flows:
+        if isinstance(flow, Infection):
+            key = _route_key(now, flow)
+            if key not in routes:
+                routes[key] = route_of(now, state, flow)
+            chosen.append(list(routes).index(key))
+    return list(routes.values()), chosen
+
+
+def _route_key(now: Model, flow: Infection) -> Hashable:
+    def identity(value: Any) -> Hashable:
+        return value if isinstance(value, numbers.Real) else ("object", id(value))
+
+    weights = (
+        frozenset((name, identity(weight)) for name, weight in flow.by.items())
+        if isinstance(flow.by, Mapping)
+        else None
+    )
+    beta = now.beta if flow.beta is None else flow.beta
+    return weights, identity(beta), flow.mixing or now.mixing, flow.source in auxiliary_of(now)
+
+
+def _background(now: Model) -> list[Flow]:
+    flows: list[Flow] = []
+    if now.births is not None:
+        immune = 0.0 if now.immune_newborns is None else now.immune_newborns
+        flows.append(Background(None, now.compartments[0], (1 - immune) * now.births, name="births"))
+        if now.immune_newborns is not None:
+            flows.append(Background(None, "R", immune * now.births, name="births"))
+    if now.background_mortality is not None:
+        flows += [Background(name, None, now.background_mortality, name="background_deaths") for name in living_of(now)]
+    if isinstance(now._movement, dict):
+        matrices = [ByLevel({level: matrix}, now.groups) for level, matrix in now._movement.items()]
+    else:
+        matrices = [] if now._movement is None else [now._movement]
+    return flows + [Background(name, name, matrix) for matrix in matrices for name in living_of(now)]
+
+
+def _checked(now: Model, flow: Any, converted: dict[int, Any]) -> Flow | Infection:
+    owner = type(now).__name__
+    if not isinstance(flow, Flow | Infection):
+        raise ValueError(f"{owner}.flows must return a list of ej.Flow and ej.Infection, but it holds {flow!r}.")
+    check_ends(flow, f"{owner}.flows", now.compartments, auxiliary_of(now))
+
+    def number(what: str, value: Any, may_cross: bool = False) -> Any:
+        if id(value) not in converted:
+            converted[id(value)] = _converted(now, f"The flow {arrow(flow)}", what, value)
+        rate = converted[id(value)]
+        if not (fits_groups(jnp.shape(rate), now.population.shape) if _is_plain(rate, now) else may_cross):
+            raise ValueError(
+                f"The flow {arrow(flow)} has a {what} of shape {getattr(rate, 'shape', 'by level')}, "
+                f"but needs one number or the shape of population, {now.population.shape}."
+            )
+        return rate
+
+    if isinstance(flow, Flow):
+        return dataclasses.replace(flow, rate=number("rate", flow.rate, may_cross=bool(flow.source and flow.target)))
+    if flow.mixing not in (None, *MIXINGS):
+        raise unknown_name("mixing", flow.mixing, MIXINGS)
+    by = {flow.by: 1.0} if isinstance(flow.by, str) else flow.by
+    if by is not None and not (isinstance(by, Mapping) and by):
+        raise ValueError(f"by must be a compartment, or a dict of them with weights such as {{'I': 1}}, not {by!r}.")
+    where = f"{owner}.infectiousness()" if by is None else f"by= of the infection {arrow(flow)}"
+    for name in (now.infectiousness() if by is None else by).keys() - set(now.compartments):
+        raise unknown_name(f"infectious compartment in {where}", name, now.compartments)
+    _check_places(now, flow, now.infectiousness() if by is None else by)
+    is_models = flow.beta is None or flow.beta is now.beta
+    return dataclasses.replace(
+        flow,
+        susceptibility=number("rate", flow.susceptibility),
+        by=by and {name: number("weight", weight) for name, weight in by.items()},
+        beta=None if is_models else flow.beta if _is_by_place(now, flow.beta) else number("beta", flow.beta, True),
+    )
+
+
+def _converted(now: Model, flow: str, what: str, value: Any) -> Any:
+    if callable(value):
+        raise ValueError(f"{flow} has a schedule for a {what}. Make it a field.")
+    is_array = isinstance(value, Array | np.ndarray | jax.core.Tracer)
+    if isinstance(value, numbers.Real) or (is_array and not isinstance(now.groups, Levels)):
+        return value
+    return as_rate(f"The {what} of the {flow[4:]}", value, now.groups)
+
+
+def _is_plain(rate: Any, now: Model) -> bool:
+    """False for a matrix that fits the groups."""
+    groups = now.population.shape
+    return not isinstance(rate, ByLevel) and not (is_matrix(rate, len(groups)) and rate.shape == groups * 2)
+
+
+def _is_by_place(now: Model, beta: Any) -> bool:
+    return now.population.ndim == 1 and now.mobility is not None and getattr(beta, "shape", 0) == now.mobility.shape[1:]
+
+
+def _check_places(now: Model, flow: Infection, by: Mapping[str, Any]) -> None:
+    staying = {flow.source, *by} & set(auxiliary_of(now))
+    if staying and now.population.ndim == 1 and now.mobility is not None and len(set(now.mobility.shape)) > 1:
+        raise ValueError(
+            f"{staying.pop()!r} is auxiliary, so it stays in its group's own place. That needs a place for each "
+            f"group, but mobility has shape {now.mobility.shape}."
+        )

@@ -1,0 +1,186 @@
+"""The roles of a model's compartments, read from its flows and from what their rates depend on."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..tracing import dependent_outputs, mixes_elements, trace
+from .declared import all_flows
+from .flows import Background, Flow, Infection, numbers_of
+from .matrices import is_matrix
+from .model import Model, auxiliary_of
+
+Arrows = set[tuple[str, str]]
+
+
+class Link(NamedTuple):
+    """A flow without its numbers.
+
+    Attributes:
+        reads: the compartments that its declared rate depends on.
+        by: for an infection, the compartments that infect.
+        crosses: whether it takes people to other groups.
+    """
+
+    source: str | None
+    target: str | None
+    name: str | None
+    reads: frozenset[str]
+    by: frozenset[str] | None
+    mixing: str | None
+    crosses: bool
+    is_background: bool
+
+
+class Diagram:
+    """It holds names only, so one serves every time and state.
+
+    Attributes:
+        links: one for each of `all_flows`.
+        susceptible: the compartments that infections leave.
+        restarts: those of them where one infection's story ends, as after waning.
+        after_infection: all that an infection leads to, short of those.
+        infected: those from an infection up to the last that infects. They span the next-generation matrix.
+        past_onset: the infectious people and all that they lead to. Whoever starts there counts as a case.
+        reservoirs: those that infect and are fed from outside by the state, but were not declared auxiliary.
+        shedding: the numbers of the flows from outside into what is infected and not people, that read the state.
+        doubt: why "infections" and "cases" cannot be counted, if they cannot.
+    """
+
+    def __init__(self, model: Model) -> None:
+        now = model.at(0.0)
+        self.compartments = now.compartments
+        self.auxiliary = auxiliary_of(now)
+        self.links = _links_of(now)
+        infections = [link for link in self.links if link.by]
+        self.susceptible = self._ordered(link.source for link in infections)
+        self.arrows = {(link.source, link.target) for link in self.links if link.source and link.target}
+        self._infectors = {name for link in infections for name in link.by or ()}
+        self.reservoirs = self._ordered(filter(self._is_reservoir, self.compartments))
+
+        entries = {str(link.target) for link in infections}
+        plain = {(link.source, link.target) for link in self.links if link.source and link.target and not link.by}
+        self.restarts = self._restarts(entries, plain)
+        onward = {(source, target) for source, target in plain if not {source, target} & self.restarts}
+        not_people = {*self.auxiliary, *self.reservoirs} - self.restarts
+        fed = {number: link for number, link in enumerate(self.links) if not link.source and link.target in not_people}
+        feeds = {(name, str(link.target)) for link in fed.values() for name in link.reads - self.restarts}
+        self._course = onward | feeds
+
+        self.after_infection = reached(entries | self._infectors, self._course)
+        self.infected = self._ordered(self.after_infection & reached(self._infectors, backwards(self._course)))
+        self.shedding = tuple(number for number, link in fed.items() if link.reads and link.target in self.infected)
+        shedders = {name for name, target in feeds if target in self.infected} & self.after_infection
+        self._infectious = {*self._infectors, *shedders, *now.infectiousness()} - set(self.auxiliary)
+        self._ill = self.after_infection & reached(self._infectious, backwards(onward))
+        self.past_onset = self._ordered(reached(self._infectious, onward))
+        self.doubt = self._doubt(now)
+
+    def counted(self, flow: Any) -> tuple[str, ...]:
+        """The running totals that a flow or a pulse adds to: its own, and "infections" and "cases" where it counts."""
+        own = (flow.name,) if flow.name else ()
+        if flow.target in self.auxiliary or (flow.source == flow.target and isinstance(flow, Flow)):
+            return own
+        is_import = (
+            flow.target in self._ill and flow.source not in self.after_infection and not isinstance(flow, Background)
+        )
+        is_onset = flow.target in self._infectious and flow.source not in self.past_onset
+        return own + ("infections",) * (isinstance(flow, Infection) or is_import) + ("cases",) * is_onset
+
+    def downstream(self, name: str) -> set[str]:
+        """A compartment, and those that it leads to or feeds before anyone is susceptible again."""
+        return reached({name}, self._course)
+
+    def joined_to(self, name: str) -> set[str]:
+        """The compartments that flows link to one, in either direction."""
+        return reached({name}, self.arrows | backwards(self.arrows))
+
+    def _ordered(self, names: Iterable[Any]) -> tuple[str, ...]:
+        return tuple(filter(set(names).__contains__, self.compartments))
+
+    def _restarts(self, entries: set[str], plain: Arrows) -> set[str]:
+        """People who are open to a second infection in the middle of their first are not among them."""
+        before_onset = {(source, target) for source, target in plain if source not in self._infectors}
+        incubating = reached(entries, before_onset) & reached(self._infectors, backwards(before_onset))
+        return set(self.susceptible) - self._infectors - (incubating - {self.compartments[0]})
+
+    def _is_reservoir(self, name: str) -> bool:
+        joined = self.joined_to(name)
+        is_fed = any(link.source is None and link.target in joined and link.reads - joined for link in self.links)
+        is_apart = not joined & {self.compartments[0], *self.susceptible, *self.auxiliary}
+        return is_fed and is_apart and bool(joined & self._infectors)
+
+    def _doubt(self, now: Model) -> str | None:
+        if self.reservoirs:
+            return (
+                f"{self.reservoirs[0]!r} infects, and is fed from outside at a rate that depends on the state. "
+                f"If it is not people, add this line to {type(now).__name__}: "
+                f"auxiliary = {(*self.auxiliary, *self.reservoirs)}. "
+                "If it is, give its flow the source that they come from."
+            )
+        for number, link in enumerate(self.links):
+            is_arrival = link.source is None and link.target in self._ill and link.target in link.reads
+            if is_arrival and now.population.size > 1 and _reads_other_groups(now, number):
+                return (
+                    f"The flow from outside to {link.target} depends on other groups, so it may be migrants who were "
+                    f"counted already. Give the model movement=M, "
+                    f"or write ej.Flow({link.target!r}, {link.target!r}, M)."
+                )
+        return None
+
+
+def reached(start: Iterable[str], arrows: Arrows) -> set[str]:
+    found = set(start)
+    while new := {target for source, target in arrows if source in found} - found:
+        found |= new
+    return found
+
+
+def backwards(arrows: Arrows) -> Arrows:
+    return {(target, source) for source, target in arrows}
+
+
+def _links_of(now: Model) -> list[Link]:
+    links = []
+
+    def numbers(state: Mapping[str, Any]) -> list[Any]:
+        flows = all_flows(now, state)
+        links.extend(_link_of(now, flow) for flow in flows)
+        return [eqx.filter(numbers_of(flow), eqx.is_array) for flow in flows]
+
+    state = _shapes(now)
+    jaxpr, outputs = trace(numbers, state)
+    if not any(dependent_outputs(jaxpr, [True] * len(state))):
+        return links
+    for name in state:
+        flags = jax.tree.structure(outputs).unflatten(dependent_outputs(jaxpr, [key == name for key in sorted(state)]))
+        for number, own in enumerate(flags):
+            if any(jax.tree.leaves(own)):
+                links[number] = links[number]._replace(reads=links[number].reads | {name})
+    return links
+
+
+def _link_of(now: Model, flow: Flow | Infection) -> Link:
+    by = frozenset(flow.by or now.infectiousness()) if isinstance(flow, Infection) else None
+    crosses = isinstance(flow, Flow) and is_matrix(flow.rate, now.population.ndim)
+    return Link(
+        flow.source,
+        flow.target,
+        flow.name,
+        frozenset(),
+        by,
+        getattr(flow, "mixing", None),
+        crosses,
+        isinstance(flow, Background),
+    )
+
+
+def _reads_other_groups(now: Model, number: int) -> bool:
+    return mixes_elements(lambda state: numbers_of(all_flows(now, state)[number]), _shapes(now))
+
+
+def _shapes(now: Model) -> dict[str, jax.ShapeDtypeStruct]:
+    return dict.fromkeys(now.compartments, jax.ShapeDtypeStruct(now.population.shape, jnp.result_type(float)))

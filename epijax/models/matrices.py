@@ -1,0 +1,87 @@
+"""Products with a rate that links groups: a dense or sparse matrix, or one for each level."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .arrays import describe
+from .levels import Levels
+from .schedules import Arithmetic
+from .sparse import Sparse
+
+_FEW_GROUPS = 4
+
+
+class ByLevel(Arithmetic):
+    """A matrix over all groups, as the Kronecker product of one for each level. That product is never formed.
+
+    A vector stands for a diagonal matrix, and a level that is left out for the identity.
+    """
+
+    parts: dict[str, Any]
+    levels: Levels = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return describe(self.parts)
+
+
+def is_matrix(rate: Any, group_axes: int) -> bool:
+    """Whether a rate links groups, in place of giving each a value."""
+    return isinstance(rate, Sparse | ByLevel) or (group_axes == 1 and jnp.ndim(rate) == 2)
+
+
+def applied(rate: Any, counts: Array, transposed: bool = False) -> Array:
+    """Σ_j rate[i, j] counts[j], or with `transposed` the sum over i. A rate that is no matrix only multiplies."""
+    if isinstance(rate, ByLevel):
+        for level, part in rate.parts.items():
+            counts = _along(rate.levels.axis(level), part, counts, transposed)
+        return counts
+    if isinstance(rate, Sparse):
+        return rate.times(counts, transposed)
+    if is_matrix(rate, counts.ndim):
+        return times(rate.T if transposed else rate, counts)
+    return rate * counts
+
+
+def moved(rate: Any, counts: Array) -> tuple[Array, Array]:
+    """Those who leave each group and those who arrive in each, if `rate[i, j]` of `counts[i]` go from i to j."""
+    if not is_matrix(rate, counts.ndim):
+        people = rate * counts
+        return people, people
+    return leaving(rate, counts.shape) * counts, applied(rate, counts, transposed=True)
+
+
+def leaving(rate: Any, shape: tuple[int, ...]) -> Any:
+    """The rate at which each group is left, wherever to."""
+    return applied(rate, jnp.ones(shape)) if is_matrix(rate, len(shape)) else rate
+
+
+def scaled(rate: Any, factor: float) -> Any:
+    if not isinstance(rate, ByLevel):
+        return factor * rate
+    level, part = next(iter(rate.parts.items()))
+    return ByLevel(rate.parts | {level: factor * part}, rate.levels)
+
+
+def has_sparse(tree: Any) -> bool:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Sparse))
+    return any(isinstance(leaf, Sparse) for leaf in leaves)
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """A matrix times a vector. Written out, a tiny product fuses with its neighbours."""
+    return jnp.sum(matrix * vector[None, :], axis=1) if vector.size <= _FEW_GROUPS else matrix @ vector
+
+
+def _along(axis: int, part: Array | Sparse, counts: Array, transposed: bool) -> Array:
+    counts = jnp.moveaxis(counts, axis, 0)
+    if isinstance(part, Sparse):
+        product = part.times(counts, transposed)
+    elif part.ndim == 2:
+        product = jnp.tensordot(part.T if transposed else part, counts, 1)
+    else:
+        product = part.reshape(-1, *[1] * (counts.ndim - 1)) * counts
+    return jnp.moveaxis(product, 0, axis)

@@ -1,0 +1,172 @@
+"""From a rate as a user gives it to what a model stores: arrays and schedules, in the order of its groups."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..support.errors import unknown_name
+from ..tracing import is_traced
+from .arrays import as_array
+from .labels import Labels, group_order, in_group_order, labels_of, parts_of, unlabelled
+from .levels import Levels
+from .matrices import ByLevel
+from .schedules import Combination, Piecewise, as_operand, combined, is_schedule
+from .sparse import Sparse
+
+Groups = tuple[str, ...] | Levels | None
+
+
+def as_rate(name: str, value: Any, groups: Groups, *, is_matrix: bool = False, default: float | None = None) -> Any:
+    """An array, a sparse matrix, a matrix by level or a schedule.
+
+    Args:
+        name: what errors call it.
+        value: what the user gave.
+        groups: the model's.
+        is_matrix: whether it must link groups. With levels, that decides how a table is read.
+        default: the value of a group that labelled input leaves out. Without it that is an error.
+    """
+    if isinstance(groups, Levels):
+        return _by_level(name, value, groups, is_matrix, default)
+    if isinstance(value, Combination):
+        return combined(value.combine, *(as_rate(name, part, groups, default=default) for part in value.parts))
+    if not isinstance(value, Piecewise):
+        return as_operand(name, value if is_schedule(value) else in_group_order(name, value, groups, default))
+    if not value._labels:
+        return value
+    groups = groups or next(filter(None, value._labels))[0]  # Without names, the pieces must at least agree.
+    pieces = [piece[group_order(name, labels, groups)] for piece, labels in _pieces(value)]
+    return dataclasses.replace(value, values=pieces)
+
+
+def as_movement(value: Any, groups: Groups) -> Any:
+    """A matrix, or with levels a dict of one for each level that people move along. Unlike others, those add."""
+    if not isinstance(groups, Levels):
+        return as_rate("movement", value, groups)
+    if isinstance(value, Mapping):
+        return {level: _along("movement", level, matrix, groups, None) for level, matrix in value.items()}
+    rate = as_rate("movement", value, groups, is_matrix=True)
+    if not isinstance(rate, ByLevel) or len(rate.parts) > 1:
+        raise ValueError(f"movement must be a matrix for a level, as in movement={{{next(iter(groups))!r}: matrix}}.")
+    return rate.parts
+
+
+def row_counts(value: Any) -> set[int]:
+    """The length of each array that a rate, as the user gave it, is made of."""
+    if isinstance(value, Combination):
+        return set().union(*map(row_counts, value.parts))
+    if isinstance(value, list | tuple):
+        return {len(value)}
+    return set(getattr(as_operand("beta", value) if callable(value) else value, "shape", ())[:1])
+
+
+def _by_level(name: str, value: Any, levels: Levels, is_matrix: bool, default: float | None) -> Any:
+    if isinstance(value, ByLevel):
+        return value
+    if isinstance(value, Combination):
+        return _combination_by_level(name, value, levels, is_matrix, default)
+    if isinstance(value, Mapping) and any(key in levels for key in value):
+        parts = {level: _along(name, level, part, levels, default) for level, part in value.items()}
+        if is_matrix or any(len(part.shape) == 2 for part in parts.values()):
+            return ByLevel(parts, levels)
+        factors = [_reshaped(part, levels.shape_along(level)) for level, part in parts.items()]
+        return functools.reduce(functools.partial(combined, operator.mul), factors)
+
+    named = _levels_named_by(value, levels)
+    if len(set(named)) == 1:
+        return _by_level(name, {named[0]: value}, levels, is_matrix, default)
+    if named:
+        labels = labels_of(value)
+        return as_array(name, levels.arranged(name, labels, _visible(as_array(name, value)), default, named))
+
+    labels = next(filter(None, value._labels), ()) if isinstance(value, Piecewise) else labels_of(value)
+    value = value if labels else as_operand(name, value)
+    if level := _level_of(name, value, labels, levels, is_matrix):
+        return _by_level(name, {level: value}, levels, is_matrix, default)
+    if not labels:
+        return value
+    if not isinstance(value, Piecewise):
+        return as_array(name, levels.arranged(name, labels, _visible(as_array(name, unlabelled(value))), default))
+    pieces = [levels.arranged(name, own or labels, piece, default) for piece, own in _pieces(value)]
+    return dataclasses.replace(value, values=pieces)
+
+
+def _levels_named_by(value: Any, levels: Levels) -> list[str]:
+    """The levels that the axes of a pandas object are named after, if they all are. Labels alone may fit several."""
+    names = [name for axis in getattr(value, "axes", ()) for name in axis.names]
+    return names if all(name in levels for name in names) else []
+
+
+def _level_of(name: str, value: Any, labels: Labels, levels: Levels, is_matrix: bool) -> str | None:
+    """The one level that a value is about. None for a single number, or a table over several."""
+    if labels:
+        if any(len(parts_of(own[0])) > 1 for own in labels):
+            return None
+        if len(labels) == 2 and is_matrix and not set(labels[0]) & {label for own in levels.values() for label in own}:
+            return levels.of_length(name, len(labels[0]))  # A matrix may come with names of its own.
+        found = {levels.holding(name, own) for own in labels}
+        return found.pop() if len(found) == 1 else None
+    shape = value.shape
+    is_table = len(shape) == len(levels) and all(n in (1, size) for n, size in zip(shape, levels.shape, strict=True))
+    if not shape or (is_table and not is_matrix and not isinstance(value, Sparse)):
+        return None
+    if len(shape) > 2 or shape[0] != shape[-1]:
+        raise ValueError(f"{name} has shape {shape}, which fits neither one level nor all of them ({levels}).")
+    return levels.of_length(name, shape[0])
+
+
+def _along(name: str, level: str, value: Any, levels: Levels, default: float | None) -> Any:
+    if level not in levels:
+        raise unknown_name(f"level in {name}", level, levels)
+    size = len(levels[level])
+    rate = as_rate(f"{name}[{level!r}]", value, levels[level], default=default)
+    if rate.shape not in ((), (size,), (size, size)):
+        raise ValueError(f"{name} has shape {rate.shape} for the level {level!r}, which has {size} groups.")
+    return rate
+
+
+def _combination_by_level(name: str, value: Combination, levels: Levels, is_matrix: bool, default: float | None) -> Any:
+    left, right = (_by_level(name, part, levels, is_matrix, default) for part in value.parts)
+    matrices = [part for part in (left, right) if isinstance(part, ByLevel)]
+    if not matrices:
+        return combined(value.combine, left, right)
+    if not is_matrix:
+        return _combination_by_level(name, value, levels, True, default)
+    first = next(iter(matrices[0].parts))
+    ours, theirs = (part.parts if isinstance(part, ByLevel) else {first: part} for part in (left, right))
+    is_product = value.combine in (operator.mul, operator.truediv)
+    if any(len(part.shape) == len(levels) > 1 for part in (left, right) if not isinstance(part, ByLevel)) or not (
+        is_product or ours.keys() == theirs.keys() == {first}
+    ):
+        raise ValueError(
+            f"{name} combines a matrix with values of other levels. Give a dict with a factor for each level."
+        )
+    one = as_array(name, 1.0)
+    parts = {level: combined(value.combine, ours.get(level, one), part) for level, part in theirs.items()}
+    return ByLevel(ours | parts, levels)
+
+
+def _reshaped(rate: Any, shape: tuple[int, ...]) -> Any:
+    if not rate.shape:
+        return rate
+    if isinstance(rate, Combination):
+        return Combination(rate.combine, tuple(_reshaped(part, shape) for part in rate.parts))
+    if isinstance(rate, Piecewise):
+        return dataclasses.replace(rate, values=_visible(rate.values).reshape(-1, *shape))
+    if is_schedule(rate):
+        return as_operand("rate", lambda t: jnp.reshape(rate(t), shape))
+    return as_array("rate", _visible(rate).reshape(shape))
+
+
+def _pieces(schedule: Piecewise) -> list[tuple[Any, Labels]]:
+    return list(zip(_visible(schedule.values), schedule._labels, strict=True))
+
+
+def _visible(array: Any) -> Any:
+    """A NumPy array where possible, so that what is made from it can still be checked under `jit`."""
+    return array if is_traced(array) else np.asarray(array)

@@ -1,0 +1,156 @@
+"""Sparse matrices, laid out for XLA.
+
+Its scatters are several times slower than its gathers. So every row is padded to one width, and a product is a sum of
+that many gathers. Only what overflows the width is scattered. The transpose is stored as well, in the same way.
+"""
+
+import functools
+import sys
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..tracing import constant, stored
+from .arrays import as_array
+
+_WIDEST = 32
+_SCATTER_COST = 8  # Of one element, in gathers.
+
+
+class _Rows(NamedTuple):
+    """Each row's columns as (place, row). Further rows follow with the overflow, and `owners` says whose it is."""
+
+    columns: Array
+    owners: Array
+
+
+class Pattern(eqx.Module):
+    """Where the entries lie, in the matrix and in its transpose."""
+
+    rows: _Rows
+    transposed: _Rows
+    shape: tuple[int, int] = eqx.field(static=True)
+
+
+class Sparse(eqx.Module):
+    """A matrix. `values` lists the padded rows and then those of the transpose."""
+
+    values: Array
+    pattern: Pattern
+
+    __array_ufunc__ = None
+    ndim = 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
+    def times(self, array: Array, transposed: bool = False) -> Array:
+        """The product with an array, along that array's first axis."""
+        rows = self.pattern.transposed if transposed else self.pattern.rows
+        values = self._halves()[transposed].reshape(*rows.columns.shape, *[1] * (array.ndim - 1))
+        terms = values * _gathered(stored(array), rows.columns)
+        sums = functools.reduce(jnp.add, terms)
+        count = self.shape[transposed]
+        if rows.owners.size:
+            sums = sums[:count].at[rows.owners].add(sums[count:], indices_are_sorted=True, mode="promise_in_bounds")
+        return stored(sums)
+
+    def __mul__(self, factor: Any) -> Any:
+        """Scaled by a number, or as in NumPy by a value for each column or a column of values for each row."""
+        if callable(factor):
+            return NotImplemented
+        factor = as_array("A sparse matrix's factor", factor) if not hasattr(factor, "keys") else None
+        if factor is None or factor.shape not in ((), self.shape[1:], (self.shape[0], 1)):
+            raise ValueError(
+                f"A sparse matrix of shape {self.shape} can be multiplied by a number, or by a plain array of shape "
+                f"{self.shape[1:]} or {(self.shape[0], 1)}. Do other arithmetic in scipy.sparse first."
+            )
+        if not factor.ndim:
+            return Sparse(self.values * factor, self.pattern)
+        by_column = factor.ndim == 1
+        halves = [
+            values * _factor_of_each(rows, factor.ravel(), is_gathered)
+            for values, rows, is_gathered in zip(
+                self._halves(), (self.pattern.rows, self.pattern.transposed), (by_column, not by_column), strict=True
+            )
+        ]
+        return Sparse(jnp.concatenate([half.ravel() for half in halves]), self.pattern)
+
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[0]}×{self.shape[1]} sparse matrix>"
+
+    def _halves(self) -> tuple[Array, Array]:
+        ours, theirs = self.pattern.rows.columns, self.pattern.transposed.columns
+        return self.values[: ours.size].reshape(ours.shape), self.values[ours.size :].reshape(theirs.shape)
+
+
+def is_sparse(value: Any) -> bool:
+    scipy_sparse = sys.modules.get("scipy.sparse")  # Whoever has such a matrix has imported it.
+    return isinstance(value, Sparse) or (scipy_sparse is not None and scipy_sparse.issparse(value))
+
+
+def as_sparse(name: str, matrix: Any) -> Sparse:
+    if isinstance(matrix, Sparse):
+        return matrix
+    pattern, (values,) = on_one_pattern(name, [matrix])
+    return Sparse(as_array(name, values), pattern)
+
+
+def on_one_pattern(name: str, matrices: Sequence[Any]) -> tuple[Pattern, list[np.ndarray]]:
+    """A pattern that holds the entries of all these SciPy matrices, and each one's values on it."""
+    from scipy import sparse
+
+    shapes = {matrix.shape if sparse.issparse(matrix) else None for matrix in matrices}
+    shape: Any = shapes.pop()
+    if shapes or shape is None or len(shape) != 2:
+        raise ValueError(
+            f"{name} must be scipy.sparse matrices of one shape. To scale one in time, multiply it by a schedule."
+        )
+    matrices = [sparse.csr_array(matrix, dtype=float) for matrix in matrices]
+    union = sparse.csr_array(sum(matrix != 0 for matrix in matrices))
+    layouts = [_laid_out(union), _laid_out(sparse.csr_array(union.T))]
+
+    def values_of(matrix: Any) -> np.ndarray:
+        halves = zip((matrix, sparse.csr_array(matrix.T)), layouts, strict=True)
+        return np.concatenate([np.where(is_entry, half[at], 0) for half, (_, at, is_entry) in halves])
+
+    return Pattern(layouts[0][0], layouts[1][0], shape), list(map(values_of, matrices))
+
+
+def _laid_out(matrix: Any) -> tuple[_Rows, tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """The padded rows, the row and column of each of their places, and whether it holds an entry."""
+    matrix.sort_indices()
+    lengths = np.diff(matrix.indptr)
+
+    def overflow(width: int) -> np.ndarray:
+        return np.maximum(lengths - 1, 0) // width
+
+    def cost(width: int) -> int:
+        return width * lengths.size + (width + _SCATTER_COST) * int(overflow(width).sum())
+
+    width = min(range(1, _WIDEST + 1), key=cost)
+    owners = np.repeat(np.arange(lengths.size), overflow(width))
+    turns = np.arange(owners.size) - np.searchsorted(owners, owners) + 1
+    rows = np.append(np.arange(lengths.size), owners)
+    places = width * np.append(np.zeros(lengths.size, int), turns) + np.arange(width)[:, None]
+    is_entry = places < lengths[rows]
+    columns = np.append(matrix.indices, 0)[np.where(is_entry, matrix.indptr[rows] + places, -1)]
+    padded = _Rows(constant(columns.astype(np.int32)), constant(owners.astype(np.int32)))
+    return padded, (np.tile(rows, width), columns.ravel()), is_entry.ravel()
+
+
+def _factor_of_each(rows: _Rows, factor: Array, is_gathered: bool) -> Array:
+    if is_gathered:
+        return _gathered(factor, rows.columns)
+    return jnp.concatenate([factor, _gathered(factor, rows.owners)])[None, :]
+
+
+def _gathered(array: Array, indices: Array) -> Array:
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
