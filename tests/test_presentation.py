@@ -5,6 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from support import sir, two_groups
+from textbook import Malaria
 
 import epijax as ej
 
@@ -57,3 +58,17 @@ def test_failed_and_traced_results_print_without_numbers():
     printed = []
     jax.eval_shape(lambda beta: printed.append(repr(ej.simulate(sir(beta=beta), 9, dt=1))), 0.5)
     assert printed == ["Trajectory(10 times; series: S, I, R, infections, cases, recoveries)"]
+
+
+def test_plots_give_rt_years_logs_and_honest_units():
+    model = Malaria(population=1, beta=0.03, initial={"I": 1e-3, "U": 5})
+    run = ej.simulate(model, np.arange(0, 1461, 10), dt=1)
+    people, mosquitoes, rt = ej.plot(run, model=model, log=True).axes
+    assert [axes.get_ylabel() for axes in (people, mosquitoes, rt)] == ["share of the population", "", "Rt"]
+    assert [axes.get_yscale() for axes in (people, mosquitoes, rt)] == ["log", "log", "linear"]
+    assert (rt.get_xlabel(), rt.lines[0].get_xdata()[-1]) == ("year", 4)
+    np.testing.assert_allclose(rt.lines[0].get_ydata(), ej.rt(model, run))
+    with pytest.raises(ValueError, match="model=model"):
+        ej.plot(run, "Rt")
+    assert ej.plot(ej.equilibrium(model)).axes[0].patches[0].get_height() == pytest.approx(float(run["S"][-1]))
+    plt.close("all")

@@ -76,9 +76,8 @@ def _draw(axes: Any, chart: Chart, with_legend: bool) -> None:
         bottom, top = axes.get_ylim()
         highest = axes.dataLim.y1
         axes.set_ylim((highest / _WIDEST_LOG, 3 * highest) if bottom < highest / _WIDEST_LOG else (bottom, top))
-    is_plain_log = chart.y_scale == "log" and axes.get_ylim()[0] >= (0.1 if axes.get_ylim()[1] >= 1e4 else 1e-4)
-    if is_plain_log or (chart.y_scale == "linear" and np.abs(axes.get_ylim()).max() >= 1e4):
-        axes.yaxis.set_major_formatter(ticker.EngFormatter(sep="") if axes.get_ylim()[1] >= 1e4 else "{x:g}")
+    if chart.y_scale == "log" or np.abs(axes.get_ylim()).max() >= 1e4:
+        axes.yaxis.set_major_formatter(lambda y, _: ticker.EngFormatter(sep="")(y) if abs(y) >= 1e3 else f"{y:g}")
     if chart.y_scale == "log":
         axes.yaxis.set_minor_formatter(ticker.NullFormatter())
     if isinstance(axes.xaxis.get_major_locator(), dates.DateLocator):
