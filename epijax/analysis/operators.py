@@ -79,7 +79,9 @@ def _by_rounds(remainder: Operator, first: Array) -> Array:
         term = term - remainder(term)
         return total + term, term, rounds + 1
 
-    end = lax.while_loop(lambda carry: is_moving(carry) & (carry[2] < _MOST_ROUNDS), add_round, (first, first, 0))
+    end = lax.while_loop(
+        lambda carry: is_moving(carry) & (carry[2] < _MOST_ROUNDS), add_round, (first, first, jnp.int32(0))
+    )
     return jnp.where(is_moving(end) | ~jnp.isfinite(end[0]), jnp.nan, end[0])
 
 

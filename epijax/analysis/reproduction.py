@@ -136,7 +136,7 @@ def _checked(model: Model, measured: _Measured) -> Array:
     diagram = Diagram(model)
     late = [link.target in diagram.infected and link.source and not link.by and link.reads for link in diagram.links]
     for number in [*np.flatnonzero(measured.feedbacks), *np.flatnonzero(list(map(bool, late)))]:
-        raise refusal(model, number)
+        raise refusal(model, int(number))
     raise SolveError(
         "There is no reproduction number: an infection never ends, or something infected grows by itself. Check that "
         "each infected compartment is left faster than it is fed. With very many groups, an iteration may have failed."

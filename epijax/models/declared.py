@@ -5,7 +5,6 @@ import numbers
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -43,7 +42,7 @@ def routes_of(now: Model, state: State, flows: list[Flow | Infection]) -> tuple[
 
 
 def _route_key(now: Model, flow: Infection) -> Hashable:
-    def identity(value: Any) -> Hashable:
+    def identity(value: Any) -> Any:
         return value if isinstance(value, numbers.Real) else ("object", id(value))
 
     weights = (
@@ -111,7 +110,7 @@ def _checked(now: Model, flow: Any, converted: dict[int, Any]) -> Flow | Infecti
 def _converted(now: Model, flow: str, what: str, value: Any) -> Any:
     if callable(value):
         raise ValueError(f"{flow} has a schedule for a {what}. Make it a field.")
-    is_array = isinstance(value, Array | np.ndarray | jax.core.Tracer)
+    is_array = isinstance(value, Array | np.ndarray)
     if isinstance(value, numbers.Real) or (is_array and not isinstance(now.groups, Levels)):
         return value
     return as_rate(f"The {what} of the {flow[4:]}", value, now.groups)

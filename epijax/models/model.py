@@ -27,7 +27,7 @@ State = Mapping[str, Array]
 _MATRICES = ("beta", "mobility", "infectious_mobility")
 
 
-class Model(eqx.Module, metaclass=ModelType):
+class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTypeIssues]
     """An epidemic model: its rates and its state at t = 0. Time is in days.
 
     To write your own, list the compartments (the susceptible first), add a field for each rate, and declare the flows.

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -84,7 +84,7 @@ class Piecewise(Schedule):
         if isinstance(self.values, list | tuple) and any(map(is_sparse, self.values)):
             self._pattern, self.values = on_one_pattern(f"{kind} values", self.values)
         if hasattr(self.values, "iterrows"):
-            self.values = [row for _, row in self.values.iterrows()]
+            self.values = [row for _, row in cast(Any, self.values).iterrows()]
         if isinstance(self.values, list | tuple):
             labels = tuple(labels_of(value) for value in self.values)
             self._labels = labels if any(labels) else ()

@@ -76,7 +76,7 @@ def _between(reports: Reports) -> Reports:
 
 def _is_uneven(reports: Reports) -> bool:
     days = np.ones(1) if reports.since is None else reports.times - reports.since
-    return np.ptp(days[days > 0]) > 1e-9 and not isinstance(reports.source.noise, Binomial)
+    return bool(np.ptp(days[days > 0]) > 1e-9) and not isinstance(reports.source.noise, Binomial)
 
 
 def _scale_of(reports: Reports) -> tuple[Any, str]:
