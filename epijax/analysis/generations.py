@@ -35,13 +35,13 @@ def next_generation(course: Course) -> Array:
     return exposure[:, None] * course.hazard_matrix() * mean_days[None, :]
 
 
-def reproduction_number(course: Course) -> Array:
+def reproduction_number(course: Course, densely: bool = False) -> Array:
     if course.is_simple:
         return spectral_radius(next_generation(course))
-    return largest_eigenvalue(*_next_generation_operator(course))
+    return largest_eigenvalue(*_next_generation_operator(course), densely)
 
 
-def growth(course: Course) -> Array:
+def growth(course: Course, densely: bool = False) -> Array:
     """The rightmost eigenvalue of F - V."""
     exits = course.exit_rates(course.infected)
     shift = jax.lax.stop_gradient(jnp.stack(list(exits.values())).max())  # It makes the operator non-negative.
@@ -59,7 +59,7 @@ def growth(course: Course) -> Array:
 
     size = len(course.infected) * course.now.population.size
     return (
-        spectral_radius(matrix_of(shifted, size)) if course.is_simple else largest_eigenvalue(shifted, size)
+        spectral_radius(matrix_of(shifted, size)) if course.is_simple else largest_eigenvalue(shifted, size, densely)
     ) - shift
 
 

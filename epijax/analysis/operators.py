@@ -14,8 +14,9 @@ from .linear import spectral_radius
 Operator = Callable[[Array], Array]
 
 LARGEST_DENSE = 200
+_LARGEST_IF_NEED_BE = 3000
 _COLUMNS_AT_ONCE = 256
-_KRYLOV_VECTORS, _MOST_RESTARTS = 32, 1000
+_KRYLOV_VECTORS, _MOST_RESTARTS = 32, 300
 _MOST_ROUNDS = 100_000
 
 
@@ -47,9 +48,9 @@ def accumulated(onward: Operator, first: Array) -> Array:
     return jnp.linalg.solve(matrix, first) * jnp.where(converges, 1, jnp.nan)
 
 
-def largest_eigenvalue(operator: Operator, size: int) -> Array:
-    """That of a non-negative operator, or NaN if it cannot be found."""
-    if size <= LARGEST_DENSE:
+def largest_eigenvalue(operator: Operator, size: int, densely: bool = False) -> Array:
+    """That of a non-negative operator, or NaN if it cannot be found. `densely` forms any matrix that is not huge."""
+    if size <= (_LARGEST_IF_NEED_BE if densely else LARGEST_DENSE):
         return spectral_radius(matrix_of(operator, size))
     return _by_arnoldi(capture(operator, jax.ShapeDtypeStruct((size,), jnp.result_type(float))))
 
@@ -87,20 +88,23 @@ def _by_rounds(remainder: Operator, first: Array) -> Array:
 
 @jax.custom_jvp
 def _by_arnoldi(operator: Captured) -> Array:
-    return _leading(operator, operator.program.outputs)[0]
+    return _both_vectors(operator)[0]
 
 
 @_by_arnoldi.defjvp
 def _by_arnoldi_jvp(primals: tuple[Captured], tangents: Any) -> tuple[Array, Array]:
     value, left, right = _both_vectors(*primals)
-    return value, jax.jvp(lambda operator: left @ operator(right), primals, tangents)[1] / (left @ right)
+    return value, jax.jvp(lambda operator: left @ operator(right), primals, tangents)[1] / (left @ right + 0 * value)
 
 
 @jax.custom_jvp
 def _both_vectors(operator: Captured) -> tuple[Array, Array, Array]:
     value, right = _leading(operator, operator.program.outputs)
     _, transposed = jax.vjp(operator, right)
-    return value, _leading(lambda x: transposed(x)[0], right)[1], right
+    from_left, left = _leading(lambda x: transposed(x)[0], right)
+    # The error is the residual over the vectors' overlap, which is tiny if links mostly run one way.
+    doubt = jnp.linalg.norm(operator(right) - value * right) / jnp.abs(left @ right) + jnp.abs(from_left - value)
+    return value * jnp.where(doubt <= _tolerance(value) ** 0.7 * value, 1, jnp.nan), left, right
 
 
 @_both_vectors.defjvp

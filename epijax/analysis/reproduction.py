@@ -1,5 +1,6 @@
 """Reproduction numbers and the growth rate. They follow from the flows, so they serve any model."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,7 +23,7 @@ from ..tracing import is_traced
 from .course import Course
 from .generations import growth, infection_free, next_generation, reproduction_number
 from .operators import LARGEST_DENSE
-from .undeclared import feedbacks, refusal, require_one_population
+from .undeclared import feedbacks, refusal, require_one_population, require_relapse_or_import
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 _MOST_SCALINGS = 60
@@ -34,7 +35,7 @@ def next_generation_matrix(model: Model, t: Any = 0.0) -> Array:
     Rates are taken at time `t`. A model without groups gives a 1 by 1 matrix, and levels are flattened, the last
     fastest. With several routes there is a block for each compartment that infections enter, in the model's order.
     """
-    return _at_time(next_generation, model, t)
+    return _at_time(_matrix, model, t)
 
 
 def r0(model: Model, t: Any = 0.0) -> Array:
@@ -55,8 +56,8 @@ def rt(model: Model, run: Trajectory) -> Array:
     require_model(model)
     if not isinstance(run, Trajectory) or run.times.ndim != 1 or run.compartments != model.compartments:
         raise ValueError(f"run must be one result of ej.simulate(model, ...), not {run!r}. Use jax.vmap for a batch.")
-    measured = _along_run(model, run.times, {name: run[name] for name in model.compartments})
-    return measured.value if is_traced(run.status) or not run.ok else _checked(model, measured)
+    measure = functools.partial(_along_run, model, run.times, {name: run[name] for name in model.compartments})
+    return measure(False).value if is_traced(run.status) or not run.ok else _checked(model, measure)
 
 
 def growth_rate(model: Model, t: Any = 0.0) -> Array:
@@ -85,6 +86,10 @@ def scale_to_r0(model: AnyModel, value: Any, t: Any = 0.0) -> AnyModel:
     return model.replace(beta=model.beta * factor)
 
 
+def _matrix(course: Course, densely: bool) -> Array:
+    return next_generation(course)
+
+
 class _Measured(NamedTuple):
     """A value, which is NaN unless the model is valid and none of its flows is a feedback."""
 
@@ -93,27 +98,27 @@ class _Measured(NamedTuple):
     feedbacks: Array
 
 
-def _at_time(measure: Callable[[Course], Array], model: Model, t: Any) -> Array:
+def _at_time(measure: Callable[[Course, bool], Array], model: Model, t: Any) -> Array:
     require_model(model)
     t = as_array("t", t)
     if t.ndim:
         raise ValueError(f"t must be one time, but has shape {t.shape}. Use ej.rt along a run.")
-    return _checked(model, _without_infection(measure, model, t))
+    return _checked(model, functools.partial(_without_infection, measure, model, t))
 
 
 @model_jit
-def _without_infection(measure: Callable[[Course], Array], model: Model, t: Array) -> _Measured:
+def _without_infection(measure: Callable[[Course, bool], Array], model: Model, t: Array, densely: bool) -> _Measured:
     dynamics = Dynamics(model)
-    value = measure(Course(model.at(t), infection_free(model, dynamics.diagram), dynamics))
+    value = measure(Course(model.at(t), infection_free(model, dynamics.diagram), dynamics), densely)
     return _judged(value, model, dynamics.diagram, t[None])
 
 
 @model_jit
-def _along_run(model: Model, times: Array, states: State) -> _Measured:
+def _along_run(model: Model, times: Array, states: State, densely: bool) -> _Measured:
     dynamics = Dynamics(model)
 
     def at(moment: tuple[Array, State]) -> Array:
-        return reproduction_number(Course(model.at(moment[0]), moment[1], dynamics))
+        return reproduction_number(Course(model.at(moment[0]), moment[1], dynamics), densely)
 
     in_turn = model.population.size > LARGEST_DENSE / 4  # A matrix for every time would fill the memory.
     values = lax.map(at, (times, states)) if in_turn else jax.vmap(at)((times, states))
@@ -123,23 +128,29 @@ def _along_run(model: Model, times: Array, states: State) -> _Measured:
 def _judged(value: Array, model: Model, diagram: Diagram, times: Array) -> _Measured:
     free = infection_free(model, diagram)
     require_one_population(model.at(0.0), diagram, free)
+    require_relapse_or_import(diagram)
     found = jax.vmap(lambda t: feedbacks(model.at(t), diagram, free))(times).any(axis=0)
     valid = is_valid(model, times)
     return _Measured(poisoned(value, valid & ~found.any()), valid, found)
 
 
-def _checked(model: Model, measured: _Measured) -> Array:
+def _checked(model: Model, measure: Callable[[bool], _Measured]) -> Array:
+    """`measure` takes whether to form a large matrix after all, which is slow but does not fail."""
+    measured = measure(False)
     if is_traced(measured) or not np.isnan(measured.value).any():
         return measured.value
     if not measured.is_valid:
         raise ValueError(message_of(Status.INVALID_INPUT))
+    if not measured.feedbacks.any() and not np.isnan(value := measure(True).value).any():
+        return value
     diagram = Diagram(model)
     late = [link.target in diagram.infected and link.source and not link.by and link.reads for link in diagram.links]
     for number in [*np.flatnonzero(measured.feedbacks), *np.flatnonzero(list(map(bool, late)))]:
         raise refusal(model, int(number))
     raise SolveError(
         "There is no reproduction number: an infection never ends, or something infected grows by itself. Check that "
-        "each infected compartment is left faster than it is fed. With very many groups, an iteration may have failed."
+        "each infected compartment is left faster than it is fed. With thousands of groups whose links mostly run "
+        "one way, as down a river, it cannot be found reliably: take a stretch at a time."
     )
 
 

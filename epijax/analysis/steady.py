@@ -1,6 +1,7 @@
 """The steady state of differential equations, among the states that share a start's conserved sums.
 
 The equations are `field(y, spark)`, with y of order 1. A positive spark keeps the infected from being zero.
+It comes with as fast a renewal of the start, or it could wipe out hosts that must breed.
 """
 
 from collections.abc import Callable
@@ -50,7 +51,7 @@ def steady_state(field: Field, start: Array, is_infected: np.ndarray) -> Steady:
 
     def residual(y: Array, spark: Array = no_spark) -> Array:
         # The field changes no conserved sum, so at a root both terms vanish.
-        return field(y, spark) - pull @ (y - start)
+        return field(y, spark) - pull @ (y - start) - spark * (y - start)
 
     def solve(_: Callable[[Array], Array], y: Array) -> tuple[Array, Array]:
         end = _continued(residual, y, speed)

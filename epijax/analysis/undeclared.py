@@ -80,6 +80,18 @@ def require_one_population(now: Model, diagram: Diagram, free: State) -> None:
             )
 
 
+def require_relapse_or_import(diagram: Diagram) -> None:
+    """Where the susceptible are infected from outside, the same flow from the recovered could be that or a relapse."""
+    into_infected = [link for link in diagram.links if not link.by and link.target in diagram.infected]
+    imports = [link for link in into_infected if link.source in diagram.restarts]
+    if diagram.relapsing and imports:
+        link = imports[0]
+        raise ValueError(
+            f"The flow {arrow(link)} imports infections, so the one from {diagram.relapsing[0]} could be imports too, "
+            f"or a relapse. Write imports as ej.Flow(None, {link.target!r}, people_a_day), or leave them out here."
+        )
+
+
 def _drivers(diagram: Diagram, number: int) -> set[str]:
     """The compartments that a flow reads and might keep growing."""
     link = diagram.links[number]

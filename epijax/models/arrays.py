@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..support.display import one_line
+from ..support.errors import require_positive
 from ..tracing import constant, is_traced
 
 
@@ -30,6 +31,15 @@ def as_times(name: str, times: Any) -> Array:
     if days.ndim != 1:
         raise ValueError(f"{name} must be a list of days, but has shape {days.shape}.")
     return days
+
+
+def as_period(name: str, period: Any) -> float | None:
+    if is_traced(period):
+        raise ValueError(
+            f"{name} must be a plain number, as it decides how many events there are. To sweep or fit an interval, "
+            "list the times in its place: times=first + interval * np.arange(count)."
+        )
+    return None if period is None else require_positive(name, period)
 
 
 def describe(value: Any) -> str:

@@ -42,6 +42,7 @@ class Diagram:
         links: one for each of `all_flows`.
         susceptible: the compartments that infections leave.
         restarts: those of them where one infection's story ends, as after waning.
+        relapsing: those of them that do not, as a plain flow leads back to being infectious.
         after_infection: all that an infection leads to, short of those.
         infected: those from an infection up to the last that infects. They span the next-generation matrix.
         past_onset: the infectious people and all that they lead to. Whoever starts there counts as a case.
@@ -63,8 +64,10 @@ class Diagram:
 
         entries = {str(link.target) for link in infections}
         plain = {(link.source, link.target) for link in self.links if link.source and link.target and not link.by}
-        self.restarts = self._restarts(entries, plain)
-        onward = {(source, target) for source, target in plain if not {source, target} & self.restarts}
+        recovered = self._open_again(entries, plain)
+        self.relapsing = self._ordered(recovered & self._on_the_way(entries, _avoiding(plain, self._naive())))
+        self.restarts = recovered - set(self.relapsing)
+        onward = _avoiding(plain, self.restarts)
         not_people = {*self.auxiliary, *self.reservoirs} - self.restarts
         fed = {number: link for number, link in enumerate(self.links) if not link.source and link.target in not_people}
         feeds = {(name, str(link.target)) for link in fed.values() for name in link.reads - self.restarts}
@@ -76,7 +79,7 @@ class Diagram:
         shedders = {name for name, target in feeds if target in self.infected} & self.after_infection
         self._infectious = {*self._infectors, *shedders, *now.infectiousness()} - set(self.auxiliary)
         self._ill = self.after_infection & reached(self._infectious, backwards(onward))
-        self.past_onset = self._ordered(reached(self._infectious, onward))
+        self.past_onset = self._ordered(reached(self._infectious, _avoiding(plain, recovered)))
         self.doubt = self._doubt(now)
 
     def counted(self, flow: Any) -> tuple[str, ...]:
@@ -101,11 +104,20 @@ class Diagram:
     def _ordered(self, names: Iterable[Any]) -> tuple[str, ...]:
         return tuple(filter(set(names).__contains__, self.compartments))
 
-    def _restarts(self, entries: set[str], plain: Arrows) -> set[str]:
-        """People who are open to a second infection in the middle of their first are not among them."""
+    def _open_again(self, entries: set[str], plain: Arrows) -> set[str]:
+        """The susceptible, but for those who are open to a second infection in the middle of their first."""
         before_onset = {(source, target) for source, target in plain if source not in self._infectors}
-        incubating = reached(entries, before_onset) & reached(self._infectors, backwards(before_onset))
-        return set(self.susceptible) - self._infectors - (incubating - {self.compartments[0]})
+        incubating = self._on_the_way(entries, _avoiding(before_onset, self._naive()))
+        return set(self.susceptible) - self._infectors - incubating
+
+    def _on_the_way(self, entries: set[str], arrows: Arrows) -> set[str]:
+        """The compartments between an infection and being infectious."""
+        return (reached(entries, arrows) & reached(self._infectors, backwards(arrows))) - self._naive()
+
+    def _naive(self) -> set[str]:
+        """The first susceptible compartment of each kind of host."""
+        firsts = {self._ordered(self.joined_to(name) & set(self.susceptible))[0] for name in self.susceptible}
+        return {self.compartments[0], *firsts}
 
     def _is_reservoir(self, name: str) -> bool:
         joined = self.joined_to(name)
@@ -137,6 +149,10 @@ def reached(start: Iterable[str], arrows: Arrows) -> set[str]:
     while new := {target for source, target in arrows if source in found} - found:
         found |= new
     return found
+
+
+def _avoiding(arrows: Arrows, names: set[str]) -> Arrows:
+    return {(source, target) for source, target in arrows if not {source, target} & names}
 
 
 def backwards(arrows: Arrows) -> Arrows:

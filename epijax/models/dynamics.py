@@ -106,7 +106,7 @@ class Dynamics:
         endings: dict[tuple[str, ...], list[Any]] = collections.defaultdict(list)
         for number, (flow, rate) in enumerate(zip(flows, rates, strict=True)):
             counted = self.diagram.counted(flow)
-            moves = self.stages.alongside(flow.source, flow.target)
+            moves = self.stages.alongside(flow.source, flow.target, afresh=isinstance(flow, Infection))
             if len(moves) > 1 and _ends_stay(flow):
                 rate, moves = scaled(rate, len(moves)), moves[-1:]
                 endings[self.stages.of[str(flow.source)]].append(leaving(rate, self.shape))
@@ -180,7 +180,10 @@ def is_valid(model: Model, times: Array) -> Array:
     """Whether a model's numbers are valid, for when they are traced and its constructor could not tell."""
     # Valid fields can still make a negative rate in a user's flows, as in `1 - efficacy`.
     flows = all_flows(model.at(0.0), model.initial_state())
-    numbers = jax.tree.leaves([numbers_of(flow) for flow in flows if not isinstance(flow, Background)])
+    own = [flow for flow in flows if not isinstance(flow, Background)]
+    if any(flow.source is None for flow in own):  # Net growth, as in a logistic term, may well be negative.
+        own = [flow for flow, link in zip(own, Diagram(model).links, strict=False) if link.source or not link.reads]
+    numbers = jax.tree.leaves(list(map(numbers_of, own)))
     rates = [jnp.asarray(rate) for rate in numbers if eqx.is_array_like(rate)]
     return all_hold([*conditions_of(model, times), *(non_negative("A flow's rate", rate) for rate in rates)])
 

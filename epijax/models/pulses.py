@@ -7,8 +7,7 @@ from typing import Any
 
 import equinox as eqx
 
-from ..support.errors import require_positive
-from .arrays import Condition, as_times, describe, enforce, non_negative
+from .arrays import Condition, as_period, as_times, describe, enforce, non_negative
 from .flows import arrow
 
 
@@ -41,8 +40,7 @@ class Pulse(eqx.Module):
 
     def __post_init__(self) -> None:
         self.times = as_times("Pulse times", self.times)
-        if self.period is not None:
-            self.period = require_positive("Pulse period", self.period)
+        self.period = as_period("Pulse period", self.period)
 
     def __check_init__(self) -> None:
         if (self.fraction is None) == (self.count is None):

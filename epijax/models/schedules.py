@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..support.errors import require_positive
 from ..tracing import Captured, capture, is_traced
-from .arrays import Condition, as_array, as_times, ascending, describe, enforce
+from .arrays import Condition, as_array, as_period, as_times, ascending, describe, enforce
 from .labels import Labels, labels_of, unlabelled
 from .sparse import Pattern, Sparse, as_sparse, is_sparse, on_one_pattern
 
@@ -130,8 +129,7 @@ class Step(Piecewise):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.period is not None:
-            self.period = require_positive("Step period", self.period)
+        self.period = as_period("Step period", self.period)
 
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()

@@ -21,11 +21,13 @@ class Stages:
     def entrance(self, name: str | None) -> str | None:
         return name and self.of[name][0]
 
-    def alongside(self, source: str | None, target: str | None) -> list[tuple[str | None, str | None]]:
-        """A move from each stage of the source. Those who only change group keep their stage."""
+    def alongside(
+        self, source: str | None, target: str | None, afresh: bool = False
+    ) -> list[tuple[str | None, str | None]]:
+        """A move from each stage of the source. Those who only change group keep their stage, unless `afresh`."""
         if source is None:
             return [(None, self.entrance(target))]
-        return [(key, key if target == source else self.entrance(target)) for key in self.of[source]]
+        return [(key, key if target == source and not afresh else self.entrance(target)) for key in self.of[source]]
 
     def summed(self, state: State) -> dict[str, Array]:
         """Each compartment's total."""

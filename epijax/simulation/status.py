@@ -34,7 +34,8 @@ _MESSAGES = {
     Status.OK: "The solve succeeded.",
     Status.INVALID_INPUT: (
         "The input is invalid: a negative or NaN rate or count, more infected than people, mobility rows that do not "
-        "sum to 1, or unsorted times. Build the model outside jit with the same values to learn which."
+        "sum to 1, or unsorted times. Build the model outside jit with the same values to learn which. If that "
+        "passes, a function of time or a rate in your flows is negative."
     ),
     Status.STEP_TOO_LARGE: (
         "The step dt is too large for the rates: it would empty a compartment. Use a smaller dt, or leave dt out."

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import linalg, optimize
 from support import central_difference, sir, two_groups
 from textbook import PROGRAMS, SIS, Cholera, Malaria, Vaccination
 
@@ -433,3 +433,35 @@ class Waning(ej.Model):
 
     def flows(self, state):
         return [Infection("S", "I"), Flow("I", "R", self.gamma), Flow("R", "S", self.waning)]
+
+
+def tuberculosis(*more):
+    flows = [Infection("S", "I"), Flow("I", "R", 0.02), Flow("R", "I", 1e-3), Infection("R", "I", 0.3), *more]
+    return model_of("SIR", lambda x: flows, beta=0.01, births=0.1, background_mortality=1e-4)
+
+
+def test_relapse_counts_though_the_recovered_can_be_reinfected():
+    model, V = tuberculosis(), np.array([[0.0201, -1e-3], [-0.02, 1.1e-3]])
+    assert ej.r0(model) == pytest.approx(0.01 * np.linalg.inv(V)[0, 0])
+    assert ej.growth_rate(model) == pytest.approx(np.linalg.eigvals(np.diag([0.01, 0]) - V).max())
+    assert ej.simulate(model.replace(beta=0), 99, dt=1)["infections"][-1] == 0
+    with pytest.raises(ValueError, match="or a relapse"):
+        ej.r0(tuberculosis(Flow("S", "I", 1e-6)))
+    assert ej.r0(tuberculosis(Flow(None, "I", 1e-3))) == pytest.approx(float(ej.r0(model)))
+
+
+@pytest.mark.parametrize("capacity", [0.5, 2])
+def test_hosts_that_grow_logistically_survive_at_equilibrium(capacity):
+    def flows(x):
+        return [Infection("S", "I"), Flow("I", None, 0.2), Flow(None, "S", 0.01 * x["S"] * (1 - x["S"] / capacity))]
+
+    steady = ej.equilibrium(model_of("SI", flows, population=1, beta=0.2, mixing="density", initial={"I": 0.01}))
+    assert [steady["S"], steady["I"]] == pytest.approx([min(capacity, 1), max(0, 0.05 * (1 - 1 / capacity))])
+    assert steady.stable
+
+
+def test_a_boost_begins_the_stay_again():
+    boosted = [Infection("S", "I", 0), Flow("R", "S", 0.1), Infection("R", "R")]
+    model = model_of("SIR", lambda x: boosted, beta=0.3, mixing="density", stages={"R": 2}, initial={"I": 1, "R": 1})
+    expected = linalg.expm(9 * np.array([[-0.2, 0.3], [0.2, -0.5]]))[:, 0].sum()
+    assert ej.simulate(model, [9], dt=0.125)["R"][0] == pytest.approx(expected)

@@ -140,3 +140,12 @@ def test_a_schedule_multiplies_from_either_side():
     for beta in (matrix * closure, closure * matrix):
         model = places(40, kind="beta").replace(beta=beta)
         assert ej.r0(model, 9) == pytest.approx(0.5 / 0.21)
+
+
+@pytest.mark.slow
+def test_links_that_run_one_way_give_the_right_value_or_none():
+    river = sparse.diags_array([np.linspace(0.1, 0.3, 250), np.full(249, 0.2)], offsets=[0, -1])
+    model = ej.SIR(population=np.full(250, 1e3), beta=river, gamma=0.2, initial={})
+    assert [ej.r0(model), ej.growth_rate(model)] == pytest.approx([1.5, 0.1], rel=1e-9)
+    traced = jax.jit(ej.r0)(model)
+    assert np.isnan(traced) or traced == pytest.approx(1.5)

@@ -62,6 +62,7 @@ def plain_sir(t, y):
         (lambda: sir(pulses=[Flow("S", "R", 1)]), "list of ej.Pulse"),
         (lambda: two_groups(pulses=[Pulse("S", "R", times=1, fraction=[0.5, 2])]), "at most 1"),
         (lambda: two_groups(pulses=[Pulse(times=1, fraction=np.full((2, 2), 0.6))]), "at most 1 in each row"),
+        (lambda: jax.jit(lambda days: Pulse("S", "R", times=1, count=1, period=days))(9.0), "list the times"),
         (lambda: ej.Step([400], [1, 2], period=365), "within its period"),
         (lambda: sir(beta=1 - ej.Step([5], [0.5, 1.2])), "beta must be finite and not negative"),
         (lambda: sir(gamma=1 / ej.Step([5], [5, 0])), "gamma must be finite"),
