@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ...support.display import Tabulated
-from ...support.errors import unknown_name
+from ...support.errors import require_positive, unknown_name
 from ..problems.coverage import ALL_GROUPS, label_of
+from .hub import as_reference, horizons_in_days, horizons_in_reports, target_names
+from .matching import inferred_lengths, matched
 
 HUB_QUANTILES = (0.01, 0.025, *(np.arange(1, 20) / 20).tolist(), 0.975, 0.99)
 
@@ -25,6 +27,8 @@ class Forecast(Tabulated):
 
     draws: pd.DataFrame
     observed: pd.Series
+    # The days that each row of `draws` covers, or NaN for a level. By default it is the time since the row before.
+    _lengths: np.ndarray | None = None
 
     def quantile(self, q: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> pd.DataFrame:
         """A column for each quantile."""
@@ -33,26 +37,46 @@ class Forecast(Tabulated):
         return self.draws.quantile(list(np.atleast_1d(q)), axis=1).T.rename_axis(columns="quantile")
 
     def to_hubverse(
-        self, *, location: str = ALL_GROUPS, q: Sequence[float] = HUB_QUANTILES, horizon_unit: int = 1
+        self,
+        *,
+        reference_date: Any = None,
+        target: str | Mapping[str, str] | None = None,
+        location: str = ALL_GROUPS,
+        q: Sequence[float] = HUB_QUANTILES,
+        horizon_unit: int = 1,
     ) -> pd.DataFrame:
-        """The quantiles as a hubverse model-output table. The reference date is the data's last.
+        """The quantiles as a hubverse model-output table. Groups become locations.
 
-        Groups become locations, and `location` names the whole. Horizons count `horizon_unit` days: 7 for weeks.
+        Example:
+            `ahead.to_hubverse(reference_date="2024-12-28", target="wk inc flu hosp", location="US")`
+
+        Args:
+            reference_date: the hub's round. Horizons count reports from it (weeks, for weekly data), and values below
+                zero are written as zero. Without it, horizons count days from the data's last date.
+            target: the hub's name for the target, or with several a dict of them.
+            location: the name of the whole.
+            q: the quantiles.
+            horizon_unit: if not 1, horizons count this many days.
         """
         if self.draws.index.names[-1] != "date":
             raise ValueError("A hubverse table needs dates. Give the problem start=, the date of t = 0.")
+        require_positive("horizon_unit", horizon_unit)
+        names = target_names(list(self.draws.index.unique("target")), target)
         table = self.quantile(q).melt(ignore_index=False).reset_index()
         table = table.sort_values(["target", "group", "date", "quantile"])
-        reference = self.observed.index.get_level_values("date").max()
-        horizon = (table["date"] - reference) / pd.Timedelta(days=horizon_unit)
-        if (horizon % 1 != 0).any():
-            raise ValueError(
-                f"The forecast's dates are not whole multiples of horizon_unit={horizon_unit} after the data."
-            )
+        if reference_date is None:
+            reference = self.observed.index.get_level_values("date").max()
+        else:
+            reference = as_reference(reference_date)
+            table["value"] = _fit_for_a_hub(table)
+        if reference_date is None or horizon_unit != 1:
+            horizon = horizons_in_days(pd.DatetimeIndex(table["date"]), reference, horizon_unit)
+        else:
+            horizon = self._horizons_in_reports(table, reference)
         columns = {
             "reference_date": f"{reference:%Y-%m-%d}",
-            "target": table["target"],
-            "horizon": horizon.astype(int),
+            "target": table["target"].map(names),
+            "horizon": horizon,
             "location": table["group"].replace(ALL_GROUPS, location),
             "target_end_date": table["date"].dt.strftime("%Y-%m-%d"),
             "output_type": "quantile",
@@ -66,6 +90,8 @@ class Forecast(Tabulated):
 
         "wis" is the weighted interval score on the hubs' 23 quantiles (Bracher et al. 2021); lower is better.
         `truth` is data as an `Observation` takes it, or with several targets a dict or DataFrame by target.
+        New events are matched by interval: daily counts are summed to a weekly forecast's weeks, and a week that lacks
+        a day is left out.
         """
         targets = list(self.draws.index.unique("target"))
         if isinstance(truth, pd.DataFrame) and set(truth) <= set(targets):
@@ -85,14 +111,38 @@ class Forecast(Tabulated):
             parts |= {
                 (target, str(group) if str(group) in groups else label_of(group)): values for group, values in columns
             }
-        actual = pd.concat(parts).reindex(self.draws.index).dropna()
+        actual = self._matched(parts).dropna()
         if actual.empty:
-            raise ValueError("truth has no value for any of the forecast's groups and dates.")
+            raise ValueError(
+                "truth has no value for any of the forecast's groups and dates, or covers only part of each interval."
+            )
         table = self.quantile(HUB_QUANTILES).loc[actual.index]
         scores = {"wis": interval_score(actual.to_numpy(), table.to_numpy()), "observed": actual, "median": table[0.5]}
         scores["covered_50"] = actual.between(table[0.25], table[0.75])
         scores["covered_95"] = actual.between(table[0.025], table[0.975])
         return pd.DataFrame(scores)
+
+    def _horizons_in_reports(self, table: pd.DataFrame, reference: pd.Timestamp) -> np.ndarray:
+        horizons = np.zeros(len(table), dtype=int)
+        for target, rows in table.groupby("target").indices.items():
+            dates = pd.DatetimeIndex(table["date"].iloc[rows])
+            horizons[rows] = horizons_in_reports(dates, pd.DatetimeIndex(self._past(target)), reference)
+        return horizons
+
+    def _matched(self, truths: Mapping[tuple[str, str], pd.Series]) -> pd.Series:
+        """The truth for each row of `draws`."""
+        actual = np.full(len(self.draws), np.nan)
+        for (target, group), rows in self.draws.groupby(["target", "group"]).indices.items():  # pyright: ignore[reportGeneralTypeIssues]
+            if (target, group) in truths:
+                ahead = self.draws.index.get_level_values(-1)[rows]
+                lengths = inferred_lengths(ahead, self._past(target)) if self._lengths is None else self._lengths[rows]
+                actual[rows] = matched(truths[target, group], ahead, lengths)
+        return pd.Series(actual, self.draws.index)
+
+    def _past(self, target: Any) -> pd.Index:
+        """The dates of a target's data."""
+        index = self.observed.index
+        return index.get_level_values(-1)[index.get_level_values("target") == target].unique()
 
     def _headline(self) -> str:
         return f"Forecast from {self.draws.shape[1]} draws"
@@ -100,6 +150,17 @@ class Forecast(Tabulated):
     def _table(self) -> pd.DataFrame:
         table = self.quantile()
         return table.round(0 if table.max(axis=None) >= 100 else 2).rename(columns=lambda q: f"{100 * q:g}%")
+
+
+def _fit_for_a_hub(table: pd.DataFrame) -> np.ndarray:
+    """The values, which a hub takes only if they are finite and not negative."""
+    values = table["value"].to_numpy(dtype=float)
+    for _, row in table[~np.isfinite(values)].iterrows():
+        raise ValueError(
+            f"The forecast of {row['target']!r} for {row['group']!r} on {row['date']:%Y-%m-%d} is not a finite number, "
+            "which a hub would reject. Look at its draws."
+        )
+    return np.maximum(values, 0)
 
 
 def interval_score(observed: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
