@@ -53,13 +53,11 @@ def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     return command
 
 
-def _fit_options(fit: argparse.ArgumentParser) -> None:
-    fit.add_argument("file", type=Path, metavar="FILE", help="CSV, TSV or xlsx")
-    fit.add_argument(
-        "--population", type=_positive, required=True, metavar="N", help="how many people the counts come from"
-    )
+def _reading_options(command: argparse.ArgumentParser) -> None:
+    """The file, and the options that `reading.read_file` takes."""
+    command.add_argument("file", type=Path, metavar="FILE", help="CSV, TSV or xlsx")
 
-    data = fit.add_argument_group("which counts")
+    data = command.add_argument_group("which counts")
     for kind in ("cases", "deaths"):
         data.add_argument(
             f"--{kind}",
@@ -71,14 +69,14 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
     data.add_argument(
         "--where", type=_filter, action="append", default=[], metavar="COLUMN=VALUE", help="keep these rows; repeatable"
     )
-    data.add_argument("--aggregate", choices=["sum"], help="add up the rows of each date")
-    data.add_argument("--start", type=_date, metavar="DATE", help="the first date to fit, as 2020-03-01")
-    data.add_argument("--end", type=_date, metavar="DATE", help="the last date to fit")
+    data.add_argument("--aggregate", choices=["sum", "count"], help="add up the rows of each date, or count them if each is one case")
+    data.add_argument("--start", type=_date, metavar="DATE", help="the first date to use, as 2020-03-01")
+    data.add_argument("--end", type=_date, metavar="DATE", help="the last date to use")
     shape = data.add_mutually_exclusive_group().add_argument
     shape("--cumulative", action="store_true", default=None, help="the counts are running totals")
     shape("--daily", dest="cumulative", action="store_false", help="the counts are new events, by day or by week")
 
-    reading = fit.add_argument_group("where the file is ambiguous").add_argument
+    reading = command.add_argument_group("where the file is ambiguous").add_argument
     reading("--date", action="append", metavar="COLUMN", help="the date column; repeat it for year and week")
     reading("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2020 is 1 February")
     reading("--weeks", choices=["mmwr", "iso"], help="how weeks are numbered")
@@ -86,6 +84,13 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
     reading("--missing", action="append", default=[], metavar="TEXT", help="another way of writing a blank")
     reading("--encoding", help="the text encoding")
     reading("--sheet", help="the name of the workbook's sheet")
+
+
+def _fit_options(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument(
+        "--population", type=_positive, required=True, metavar="N", help="how many people the counts come from"
+    )
+    _reading_options(fit)
 
     model = fit.add_argument_group("the model").add_argument
     model("--model", type=str.lower, choices=["sir", "seir", "sird", "seird"], default="seird", help="(%(default)s)")

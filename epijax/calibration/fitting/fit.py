@@ -12,6 +12,7 @@ from ...optimization.search import NoFiniteStart, Search
 from ...support.errors import SolveError
 from ..problems.problem import Problem, objective_of, with_step
 from .curvature import complaint, curvature_at, log_likelihood_drop
+from .residuals import doubts_of
 from .result import Fit
 from .step import StepCheck, first_step, refined
 
@@ -32,7 +33,8 @@ def fit(
     """Minimise a problem's loss: the maximum likelihood, or with priors the posterior's mode.
 
     The search and its options are `minimize`'s. It uses a fixed step, which is compared with the adaptive solver at the
-    answer and refined if need be. A warning names the parameters that sit on a bound or are not identified.
+    answer and refined if need be. A warning names the parameters that sit on a bound or are not identified,
+    and another says if the residuals are too large for the noise or come in long runs.
 
     Example:
         `ej.fit(problem).summary()`
@@ -60,12 +62,9 @@ def search_problem(problem: Problem, search: Search, uncentred: bool = False) ->
         if check.excess(space.values(outcome.u)) > 1:
             dt = check.step_that_agrees(space.values(outcome.u))
             continue
-        if misfits := check.misfits(space.values(outcome.u)):
-            warnings.warn(
-                f"The fit misses {', '.join(misfits)} by far more than the noise allows, so its intervals are too "
-                "narrow. Look at ej.plot(fit), and check increments=, the noise and the model.",
-                stacklevel=3,
-            )
+        best = space.values(outcome.u)
+        for doubt in doubts_of(objective, check.expected(best), space.names.unpack(best)):
+            warnings.warn(doubt, stacklevel=3)
         curvature, labels = curvature_at(objective, landscape, outcome.u, outcome.value), space.names.labels
         is_rival = log_likelihood_drop(objective, outcome.end_values, outcome.value) < _RIVAL_DROP
         return Fit(

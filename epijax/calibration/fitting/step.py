@@ -16,7 +16,6 @@ from ..problems.objective import Objective
 _RELATIVE_ERROR = 1e-3
 _RELATIVE_ERROR_WITHOUT_NOISE = 1e-4
 _ERROR_IN_STANDARD_ERRORS = 0.05
-_WORST_MEDIAN_SQUARE = 4.0  # Residuals three times as wide as normal ones.
 _MOST_STEPS = 200_000  # In one run. A search takes some ten thousand runs, with their gradients.
 _LEAST_GAIN = 2  # What two refinements must divide the error by. Where they work, each divides it by 16 or more.
 
@@ -63,16 +62,9 @@ class StepCheck:
             excesses[dt] = self._excess(stepped, exact, x)
         return dt
 
-    def misfits(self, x: np.ndarray) -> list[str]:
-        """The observations whose residuals are far larger than their noise allows."""
-        if not self.objective.is_likelihood:
-            return []
-        params = self.names.unpack(x)
-        return [
-            reports.label
-            for reports, mean in zip(self.objective.reports, self._stepped.result()(x), strict=True)
-            if np.nanmedian((reports.values - mean) ** 2 / reports.variance(mean, params)) > _WORST_MEDIAN_SQUARE
-        ]
+    def expected(self, x: np.ndarray) -> list[np.ndarray]:
+        """The mean of each report at a point, by the fixed step."""
+        return self._stepped.result()(x)
 
     def _excess(self, all_stepped: list[np.ndarray], all_exact: list[np.ndarray], x: np.ndarray) -> float:
         params = self.names.unpack(x)

@@ -20,6 +20,7 @@ from ..problems.objective import Objective
 from ..problems.problem import Problem, objective_of
 from ..problems.reports import Reports
 from .result import Forecast
+from .totals import continued_totals, with_last_report
 
 _COMPARED_TIMES = 64
 
@@ -34,6 +35,8 @@ def forecast(
     seed: int = 0,
 ) -> Forecast:
     """Draw each observation's reports for `horizon` days after the data's last row, at its usual spacing.
+
+    A running total goes on from its last report.
 
     Example:
         `ej.forecast(posterior, 28, scenario=lambda model: model.replace(beta=model.beta * ej.Step([40], [1, 0.5])))`
@@ -52,7 +55,8 @@ def forecast(
         raise ValueError(f"forecast needs the result of ej.infer or ej.fit, not {type(source).__name__}.")
     objective, flat = objective_of(source.problem), _parameters(source, draws, seed)
     until = objective.last_day + require_positive("horizon", horizon)
-    future = [reports for past in objective.reports if (reports := past.continued(until)).times.size]
+    pairs = [(past, past.continued(until)) for past in objective.reports]
+    future = [reports for _, reports in pairs if reports.times.size]
     if not future:
         raise ValueError(f"No report falls due within horizon={horizon} days of the last. Look further ahead.")
 
@@ -69,9 +73,11 @@ def forecast(
             "So this shows what would have happened. To change only the future, use ej.Step from that day on.",
             stacklevel=2,
         )
+    else:  # What was reported binds the future, though not another past.
+        future = [with_last_report(due, past) if due.is_total else due for past, due in pairs if due.times.size]
     # Adaptive steps, as the fixed step was checked only on the data's days and with the fitted rates.
     ahead = dataclasses.replace(objective, build=build, reports=future, dt=None)
-    return _predict(ahead, objective.reports, flat, noise, seed)
+    return _predict(ahead, objective.reports, flat, noise, seed, is_future=True)
 
 
 def predictive(source: Problem | Posterior | Fit, *, noise: bool = True, draws: int = 1000, seed: int = 0) -> Forecast:
@@ -113,11 +119,22 @@ def _sampled(models: tuple[Model, ...], times: Any) -> list[Model]:
     return [jax.vmap(model.at)(times) for model in models]
 
 
-def _predict(objective: Objective, data: Sequence[Reports], flat: np.ndarray, noise: bool, seed: int) -> Forecast:
-    names, rng, drawn = objective.space.names, np.random.default_rng([seed, 1]), {}
+def _predict(
+    objective: Objective, data: Sequence[Reports], flat: np.ndarray, noise: bool, seed: int, is_future: bool = False
+) -> Forecast:
+    names = objective.space.names
+    rng = np.random.default_rng([seed, 1])
+    drawn, lengths = {}, []
     for reports, means in zip(objective.reports, over_reports(objective.expected, names, flat), strict=True):
-        values = noisy(reports, means, names, flat, rng) if noise else means
-        drawn[reports.target, reports.group] = pd.DataFrame(values.T, reports.index)
+        index = reports.index
+        if is_future and reports.present[0]:
+            values = continued_totals(reports, means, names, flat, rng if noise else None)
+            index = index[1:]
+        else:
+            values = noisy(reports, means, names, flat, rng) if noise else means
+        drawn[reports.target, reports.group] = pd.DataFrame(values.T, index)
+        lengths.append(np.full(len(index), np.nan) if reports.since is None else reports.times - reports.since)
     observed = {(reports.target, reports.group): pd.Series(reports.values, reports.index) for reports in data}
     levels = ["target", "group"]
-    return Forecast(pd.concat(drawn, names=levels).rename_axis(columns="draw"), pd.concat(observed, names=levels))
+    table = pd.concat(drawn, names=levels).rename_axis(columns="draw")
+    return Forecast(table, pd.concat(observed, names=levels), pd.Series(np.concatenate(lengths), table.index))

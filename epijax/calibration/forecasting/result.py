@@ -28,7 +28,7 @@ class Forecast(Tabulated):
     draws: pd.DataFrame
     observed: pd.Series
     # The days that each row of `draws` covers, or NaN for a level. By default it is the time since the row before.
-    _lengths: np.ndarray | None = None
+    _lengths: pd.Series | None = None
 
     def quantile(self, q: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> pd.DataFrame:
         """A column for each quantile."""
@@ -135,7 +135,10 @@ class Forecast(Tabulated):
         for (target, group), rows in self.draws.groupby(["target", "group"]).indices.items():  # pyright: ignore[reportGeneralTypeIssues]
             if (target, group) in truths:
                 ahead = self.draws.index.get_level_values(-1)[rows]
-                lengths = inferred_lengths(ahead, self._past(target)) if self._lengths is None else self._lengths[rows]
+                if self._lengths is None:
+                    lengths = inferred_lengths(ahead, self._past(target))
+                else:
+                    lengths = self._lengths.reindex(self.draws.index[rows]).to_numpy()
                 actual[rows] = matched(truths[target, group], ahead, lengths)
         return pd.Series(actual, self.draws.index)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...data.spacing import monthly_step
 from ...support.messages import abridged
 from .checks import Outline
 from .coverage import coverage_of
@@ -26,7 +27,7 @@ def reports_of(
         raise ValueError(
             f"data for {source.series!r} has several rows for {_listed(dates[1:][repeated])}. Sum or drop them."
         )
-    since = _interval_starts(times) if source.increments else None
+    since = _interval_starts(times, start) if source.increments else None
     if source.weekday is not None and (since is None or np.any(np.diff(times) != 1)):
         raise ValueError("weekday needs increments=True and a row for every day. Fill the gaps with data.asfreq('D').")
     weights = np.broadcast_to(np.asarray(source.weight, dtype=float), days.shape)[order]
@@ -36,7 +37,9 @@ def reports_of(
         values = _values(source, data.iloc[order], times, counts_only and source.noise.is_count)
         own = dataclasses.replace(source, noise=_noise_for(source, group).for_rows(order))
         coverage = coverage_of(group, source.bands, outline.groups)
-        yield Reports(own, coverage, _whole(own, outline, values, dates), start, times, since, values, weights)
+        whole = _whole(own, outline, values, dates)
+        is_total = source.series in outline.totals and since is None and not isinstance(own.noise, Binomial)
+        yield Reports(own, coverage, whole, start, times, since, values, weights, is_total)
 
 
 def _noise_for(source: Observation, column: Any) -> Any:
@@ -86,9 +89,13 @@ def _days(source: Observation, start: pd.Timestamp | None) -> np.ndarray:
     return days
 
 
-def _interval_starts(times: np.ndarray) -> np.ndarray:
+def _interval_starts(times: np.ndarray, start: pd.Timestamp | None) -> np.ndarray:
     gaps = np.diff(times)
     first = times[0] - gaps[0] if gaps.size and times[0] > gaps.max() else 0.0
+    if first and start is not None:
+        dates = pd.DatetimeIndex(start + pd.to_timedelta(times, unit="D"))
+        if step := monthly_step(dates):
+            first = max((dates.min() - step - start) / pd.Timedelta(days=1), 0.0)
     return np.append(first, times[:-1])
 
 

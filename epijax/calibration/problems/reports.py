@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from ...data.spacing import dates_from, monthly_step
 from ...simulation import Trajectory
 from .coverage import Coverage
 from .observation import Observation
@@ -18,7 +19,10 @@ from .surveys import Binomial
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reports:
-    """Values at `times`. An increment is the change since the matching time in `since`. A survey samples `whole`."""
+    """Values at `times`. An increment is the change since the matching time in `since`. A survey samples `whole`.
+
+    `is_total` says that the values are a running total.
+    """
 
     source: Observation
     coverage: Coverage
@@ -28,6 +32,7 @@ class Reports:
     since: np.ndarray | None
     values: np.ndarray
     weights: np.ndarray
+    is_total: bool = False
 
     @property
     def target(self) -> str:
@@ -106,12 +111,18 @@ class Reports:
 
     def continued(self, until: float) -> "Reports":
         """The reports still to come, at the usual spacing and with the last one's noise."""
+        dates = self.index
+        if isinstance(dates, pd.DatetimeIndex) and (step := monthly_step(dates)):
+            last = dates.max()
+            due = dates_from(last, step, last + pd.Timedelta(days=until - self.times[-1]))
+            times = self.times[-1] + np.asarray((due - last) / pd.Timedelta(days=1))
+            return self.at(times[1:], np.diff(times))
         spacing = float(np.median(np.diff(self.times))) if self.times.size > 1 else 1.0
         spacing = max(1.0, round(spacing)) if np.all(self.times % 1 == 0) else spacing
         times = self.times[-1] + spacing * np.arange(1, int((until - self.times[-1]) / spacing + 1e-9) + 1)
         return self.at(times, spacing)
 
-    def at(self, times: np.ndarray, window: float) -> "Reports":
+    def at(self, times: np.ndarray, window: float | np.ndarray) -> "Reports":
         """Reports that are not there, with the last one's noise. An increment covers `window` days."""
         last = np.flatnonzero(self.present)[-1] if isinstance(self.source.noise, Binomial) else -1
         source = dataclasses.replace(self.source, noise=self.source.noise.for_rows(last))

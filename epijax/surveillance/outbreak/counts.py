@@ -8,9 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ...data import to_increments
+from ...data.spacing import dates_from, monthly_step
 from ...support.messages import abridged
 
 _FEWEST_REPORTS = 5
+# An epidemic is under way if its first reports reach a share of its highest, or many events came before them, or more
+# than a few that began long before.
+_UNDER_WAY_SHARE = 0.2
+_UNDER_WAY_EVENTS = 100
+_STRAY_EVENTS = 10
+_UNDER_WAY_TIME = pd.Timedelta(days=21)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +27,7 @@ class Counts:
     increments: pd.Series
     is_cumulative: bool
     account: str
+    is_from_the_onset: bool
 
 
 def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | None, end: pd.Timestamp | None) -> Counts:
@@ -35,6 +43,7 @@ def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | No
     else:
         increments = _with_gaps_marked(series)
     increments = increments[:end]
+    every_event = values.iloc[0] + increments.sum() if is_cumulative and len(values) else increments.sum()
     if start is None:
         # Stray early reports say little of an epidemic that took off weeks later.
         events = increments.clip(lower=0).fillna(0)
@@ -44,6 +53,7 @@ def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | No
     if skipped:  # The row before stays, emptied, to mark where the first interval begins.
         increments = increments.iloc[skipped - 1 :].copy()
         increments.iloc[0] = np.nan
+    earlier = float(every_event - increments.sum())
     if (corrections := increments[increments < 0]).size:
         warnings.warn(
             f"{name} has downward corrections, which are left out of the fit: {_dates(corrections)}.", stacklevel=2
@@ -62,7 +72,19 @@ def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | No
     )
     used = increments.dropna().index
     span = f"{len(used)} reports from {used[0]:%Y-%m-%d} to {used[-1]:%Y-%m-%d}, totalling {increments.sum():,.0f}"
-    return Counts(increments, is_cumulative, f"'{name}' is read as {how}, {why}. Fitting {span}.")
+    lateness = used[0] - values.index[values > 0].min()
+    is_early = earlier <= _STRAY_EVENTS or (earlier <= _UNDER_WAY_EVENTS and lateness <= _UNDER_WAY_TIME)
+    account = f"'{name}' is read as {how}, {why}. Fitting {span}."
+    return Counts(increments, is_cumulative, account, is_early and _starts_low(increments))
+
+
+def _starts_low(increments: pd.Series) -> bool:
+    """Whether the first reports, up to a week's, are far below the highest."""
+    reports = increments.dropna()
+    first_week = int((reports.index < reports.index[0] + pd.Timedelta(days=7)).sum())
+    window = max(1, min(first_week, len(reports) // 4))
+    means = np.convolve(reports, np.ones(window) / window, mode="valid")
+    return bool(means[0] < _UNDER_WAY_SHARE * means.max())
 
 
 def _dates(series: Any) -> str:
@@ -77,6 +99,9 @@ def _looks_cumulative(values: pd.Series) -> bool:
 
 def _with_gaps_marked(series: pd.Series) -> pd.Series:
     """In a regular series a date without a row is missing. In an irregular one, each row covers the time before it."""
+    dates = pd.DatetimeIndex(series.index)
+    if step := monthly_step(dates):
+        return series.reindex(dates.union(dates_from(dates.min(), step, dates.max())))
     gaps = series.index.to_series().diff().dropna()
     is_regular = len(gaps) and (gaps % gaps.median() == pd.Timedelta(0)).all()
     return series.asfreq(gaps.median()) if is_regular else series

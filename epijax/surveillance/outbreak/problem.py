@@ -11,12 +11,14 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from ...calibration import Delay, NegativeBinomial, Observation, Problem
-from ...models import SEIR, SEIRD, SIR, SIRD, Model, Step, random_walk
+from ...models import SEIR, SEIRD, SIR, SIRD, Model, Step
 from .counts import Counts
+from .drift import Drift
+from .rivals import Share
 
 MODELS = {"sir": SIR, "seir": SEIR, "sird": SIRD, "seird": SEIRD}
 _LEAD_DAYS = 7  # The model starts this long before the data, beyond any delay, so that its compartments can settle.
-_MOST_KNOTS, _WEEKLY_DRIFT = 16, 0.4
+_HIGHEST_SHARE = 0.95
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +33,18 @@ class Assumptions:
     weekdays: bool
 
 
-def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[Problem, dict[str, str]]:
-    """The problem, and its priors in words."""
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """A problem, the date of its t = 0, and its priors in words. With interventions there is no `drift`."""
+
+    problem: Problem
+    start: pd.Timestamp
+    priors: dict[str, str]
+    drift: Drift | None
+    share: Share
+
+
+def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> Setup:
     first, last = (pick(each.increments.index[end] for each in counts.values()) for pick, end in ((min, 0), (max, -1)))
     start = first - pd.Timedelta(days=_LEAD_DAYS + math.ceil(assumed.death_delay) * ("deaths" in counts))
     days, changes = (last - start).days, sorted((date - start).days for date in assumed.interventions)
@@ -45,22 +57,21 @@ def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[P
             raise ValueError(
                 f"There are more {kind} ({each.increments.sum():,.0f}) than --population {assumed.population:,.0f}."
             )
-    every, kind = max(7, math.ceil(days / _MOST_KNOTS)), MODELS[assumed.model]
+    kind = MODELS[assumed.model]
+    walk = None if changes else Drift.between(_LEAD_DAYS, days)
 
     seeded = "the infected at the start" + ", times the reported share" * ("cases" in counts)
     priors = {
         "R0": (dist.LogNormal(np.log(2.5), 0.5), "log-normal, median 2.5, log-sd 0.5"),
         "seeds": (dist.LogNormal(np.log(30), 2.5), f"log-normal, median 30, log-sd 2.5 ({seeded})"),
     }
-    if changes:
+    if walk is None:
         priors["effect"] = (
             dist.LogNormal(0, 1).expand([len(changes)]),
             "log-normal, median 1, log-sd 1 (factors on transmission)",
         )
     else:
-        drift = _WEEKLY_DRIFT * np.sqrt(every / 7)
-        steps = dist.Normal(0, drift).expand([max(1, days // every - 1)])
-        priors["drift"] = (steps, f"normal, sd {drift:.2f} (changes in log transmission, every {every} days)")
+        priors["drift"] = (walk.prior, walk.words)
     if "cases" in counts:
         priors["reported"] = (dist.Beta(2, 2), "Beta(2, 2) (the share of cases that are reported)")
     if "deaths" in counts:
@@ -78,11 +89,11 @@ def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[P
             rates |= {"gamma": (1 - fatality) * leaving, "mu": fatality * leaving}
         if "E" in kind.compartments:
             rates |= {"sigma": 1 / assumed.latency, "initial": {"E": seeds / 2, "I": seeds / 2}}
-        if changes:
+        if walk is None:
             return kind(
                 population=assumed.population, beta=Step(changes, beta * jnp.cumprod(jnp.append(1, effect))), **rates
             )
-        return kind(population=assumed.population, beta=random_walk(beta, drift, every=every), **rates)
+        return kind(population=assumed.population, beta=walk.schedule(beta, drift), **rates)
 
     observations = []
     for name, each in counts.items():
@@ -108,4 +119,13 @@ def build_problem(counts: Mapping[str, Counts], assumed: Assumptions) -> tuple[P
         delay = Delay(assumed.death_delay) if assumed.death_delay else None
         observations.append(Observation(series, each.increments, fraction=fraction, delay=delay, **options))
     problem = Problem(build, {name: prior for name, (prior, _) in priors.items()}, observations, start=start)
-    return problem, {name: words for name, (_, words) in priors.items()}
+    described = {name: words for name, (_, words) in priors.items()}
+    return Setup(problem, start, described, walk, _share(counts, assumed))
+
+
+def _share(counts: Mapping[str, Counts], assumed: Assumptions) -> Share:
+    """At its least, everyone has been infected."""
+    kind, name = ("cases", "reported") if "cases" in counts else ("deaths", "fatality")
+    most = _HIGHEST_SHARE if kind == "cases" else min(3 * assumed.fatality, _HIGHEST_SHARE)
+    least = counts[kind].increments.sum() / assumed.population
+    return Share(name, min(least, most / 2), most)

@@ -1,6 +1,7 @@
 """Fitting, sampling and forecasting, and what is reported of them."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +9,18 @@ import numpy as np
 import pandas as pd
 
 from ... import calibration
-from ...analysis import final_size, r0, rt
-from ...models import Model
-from ...simulation import simulate
+from ...calibration.fitting.fit import search_problem
 from ...support.report import Report
+from . import wording
 from .counts import Counts
+from .estimates import estimate
+from .explanations import Surroundings
 from .problem import Assumptions, build_problem
+from .rivals import RivalSearch
+
+# Fewer than ej.fit's, as the look for rivals adds its own.
+_SAMPLES, _STARTS = 256, 4
+_CHAINS = 4
 
 
 def run(
@@ -27,55 +34,61 @@ def run(
     spacing = min(each.increments.index.to_series().diff().dt.days.median() for each in counts.values())
     if horizon and horizon < round(spacing):
         raise ValueError(f"--forecast {horizon} ends before the next report, which is due in {round(spacing)} days.")
-    problem, priors = build_problem(counts, assumed)
-    fit = calibration.fit(problem, seed=seed)
-    last = (max(each.increments.index[-1] for each in counts.values()) - problem.start).days
-
-    def outcomes(model: Model) -> dict[str, Any]:
-        final = final_size(model, dt=fit.dt)
-        latest = rt(model, simulate(model, [last], dt=fit.dt))[0]
-        deaths = {"final deaths": final["D"]} if "D" in final and "deaths" in counts else {}
-        return {"R0": r0(model), "Rt at the end": latest, "final infections": final["infections"]} | deaths
-
-    estimates = fit.summary()
+    setup = build_problem(counts, assumed)
+    with warnings.catch_warnings():
+        # The command has its own advice on these.
+        warnings.filterwarnings("ignore", "The fit misses|The residuals come in long runs")
+        fit = search_problem(setup.problem, RivalSearch(seed, _SAMPLES, _STARTS, share=setup.share))
+    surroundings = Surroundings(fit, setup, seed)
+    explanations = surroundings.peaks()
     figures: dict[str, Any] = {"fit": fit}
     tables = {"fit": fit.to_pandas()}
-    if sampling is not None:
-        sampled = calibration.infer(fit, seed=seed, **sampling)
-        estimates, figures["posterior"] = sampled.summary(), calibration.predictive(sampled, seed=seed)
-        limits = {name: np.nanquantile(draws, [0.5, 0.025, 0.975]) for name, draws in sampled.map(outcomes).items()}
-        derived = pd.DataFrame(limits, index=["median", "lower", "upper"]).T
+    is_onset = all(each.is_from_the_onset for each in counts.values())
+
+    sampled = None
+    if sampling is None:
+        explanations += surroundings.ridge()
+    else:
+        peaks = np.array([each.point for each in explanations if each.is_close])
+        sampled = _sample(fit, peaks, is_onset, seed, sampling)
+        figures["posterior"] = calibration.predictive(sampled, seed=seed)
         if horizon:
             figures["forecast"] = calibration.forecast(sampled, horizon, seed=seed)
             tables["forecast"] = figures["forecast"].to_hubverse().set_index("reference_date")
-    else:
-        derived = pd.DataFrame({"estimate": {name: float(x) for name, x in outcomes(fit.model).items()}})
+    found = estimate(fit, explanations, sampled, setup)
+    tables["course"] = found.course
+    for message in wording.doubts(tables["fit"], found, setup):
+        warnings.warn(message, stacklevel=2)
 
-    timing = [f"{assumed.latency:g} days latent"] * ("e" in assumed.model)
-    timing += [f"{assumed.infectious_days:g} days infectious"]
-    timing += [f"deaths reported {assumed.death_delay:g} days after that"] * ("deaths" in counts)
+    first_rt = wording.first_rt(setup, is_onset)
     return Report(
-        text=[
-            *(each.account for each in counts.values()),
-            f"Assumed: {assumed.model.upper()} in {assumed.population:,.0f} people from {problem.start:%Y-%m-%d}; "
-            f"{', '.join(timing)}. R0 depends strongly on these durations.",
-            "Priors:\n" + "\n".join(f"  {name}: {words}" for name, words in priors.items()),
-            "Estimates, with 95% intervals:",
-            estimates,
-            "R0 and the final size, if transmission stays at its last level:",
-            derived,
-        ],
+        text=[*(each.account for each in counts.values()), *wording.account(found, setup, assumed, first_rt)],
         result={
             "data": {
                 name: {"cumulative": each.is_cumulative, "account": each.account} for name, each in counts.items()
             },
-            "assumed": dataclasses.asdict(assumed) | {"start": problem.start, "priors": priors},
+            "assumed": dataclasses.asdict(assumed) | {"start": setup.start, "priors": setup.priors},
             "params": fit.params,
             "converged": fit.converged,
-            "estimates": estimates,
-            "r0": derived.iloc[0, 0],
-            "derived": derived,
+            "estimates": found.parameters,
+            "r0": found.derived.iloc[0, 0],
+            "r0_is": first_rt,
+            "derived": found.derived,
+            "rival": found.rival,
         },
         figures=figures,
         tables=tables,
     )
+
+
+def _sample(
+    fit: calibration.Fit, peaks: np.ndarray, is_onset: bool, seed: int, sampling: Mapping[str, Any]
+) -> calibration.Posterior:
+    """Chains that start on `peaks`. One that began on a poor peak might stay there, and count for a quarter."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        sampled = calibration.infer(dataclasses.replace(fit, _rivals=peaks[:_CHAINS]), seed=seed, **sampling)
+    for warning in caught:
+        message = str(warning.message)
+        warnings.warn(message if is_onset else message.replace("R0", "the first Rt"), warning.category, stacklevel=3)
+    return sampled

@@ -1,0 +1,104 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+import epijax as ej
+from epijax.calibration.fitting.residuals import doubts_of, has_long_runs
+from epijax.calibration.problems.problem import objective_of
+from epijax.calibration.problems.reporting import delay_shares
+
+
+def log_normal(mean, sd):
+    variance = np.log1p((sd / mean) ** 2)
+    return stats.lognorm(np.sqrt(variance), scale=mean * np.exp(-variance / 2))
+
+
+def slow_epidemic(beta):
+    return ej.SIR(population=1e5, beta=beta, gamma=0.1, initial={"I": 50})
+
+
+def test_a_long_delay_keeps_its_mean_and_sd():
+    shares = np.asarray(delay_shares(ej.Delay(90, 20), {}))
+    days = np.arange(shares.size)
+    assert shares @ days == pytest.approx(90, abs=0.05)
+    assert np.sqrt(shares @ (days - 90) ** 2) == pytest.approx(20, abs=0.1)
+    assert ej.Delay(7).longest == 60
+
+
+def test_a_delay_that_is_cut_says_so():
+    enough = int(np.ceil(log_normal(90, 20).ppf(0.999)))
+    with pytest.warns(UserWarning, match=f"cut at longest=60.*96% of the delays.*longest={enough} "):
+        ej.Delay(90, 20, longest=60)
+    observation = ej.Observation("cases", pd.Series([5.0, 9], [1, 2]), delay=ej.Delay("lag", 20))
+    objective = objective_of(ej.Problem(slow_epidemic, {"beta": (0, 1), "lag": (1, 100)}, observation))
+    means = [np.array([5.0, 9])]
+    assert f"longest={enough} " in doubts_of(objective, means, {"lag": 90})[0]
+    assert doubts_of(objective, means, {"lag": 5}) == []
+
+
+def test_double_censoring_is_the_mean_over_the_events_day():
+    law = log_normal(0.6, 0.4)
+    shares = np.asarray(delay_shares(ej.Delay(0.6, 0.4, double_censored=True), {}))
+    expected = [integrate.quad(lambda u, k=k: law.cdf(k + 1 - u) - law.cdf(k - u), 0, 1)[0] for k in range(4)]
+    np.testing.assert_allclose(shares[:4], expected, atol=1e-7)
+    assert shares @ np.arange(shares.size) == pytest.approx(0.6)
+
+
+@pytest.mark.parametrize("size", [20, 60, 400])
+def test_runs_are_not_seen_in_independent_counts_with_many_zeros(size):
+    rng = np.random.default_rng(0)
+    mean = 0.01 + 30 * np.exp(-(np.linspace(-4, 4, size) ** 2))
+    for counts in rng.poisson(mean, (200, size)):
+        assert not has_long_runs((counts - mean) / np.sqrt(mean))
+        assert not has_long_runs((counts - mean).cumsum() / np.sqrt(mean.cumsum()), is_total=True)
+
+
+def test_runs_are_seen_through_the_days_of_the_week():
+    days = np.arange(200)
+    residuals = np.sin(days / 15) + 1.2 * np.resize([1, -1, 1, -1, 1, 0, -1], 200)
+    assert has_long_runs(residuals + np.random.default_rng(0).normal(0, 0.3, 200))
+
+
+@pytest.mark.slow
+def test_a_fit_that_misses_a_second_wave_warns():
+    waves = slow_epidemic(ej.Step([20, 60], [0.25, 0.03, 0.25]))
+    counts = np.random.default_rng(0).poisson(np.diff(ej.simulate(waves, 90, dt=1)["cases"]))
+    data = pd.Series(counts, range(1, 91))
+    observation = ej.Observation("cases", data, increments=True, noise=ej.NegativeBinomial(0.8))
+    with pytest.warns(UserWarning, match=r"long runs: cases lies \w+ the fit for \d\d reports from day"):
+        ej.fit(ej.Problem(slow_epidemic, {"beta": (0, 1)}, observation, dt=1), samples=32, starts=1)
+
+
+def known_posterior(observations, start):
+    """Draws that all have beta = 0.13."""
+    problem = ej.Problem(slow_epidemic, {"beta": (0, 1)}, observations, start=start)
+    return ej.Posterior({"beta": np.full((1, 400), 0.13)}, {}, "svi", 1.0, problem, "")
+
+
+@pytest.mark.slow
+def test_totals_go_on_from_the_last_report_and_months_by_the_calendar():
+    dates = pd.date_range("2023-10-31", periods=7, freq="ME")
+    days = (dates - pd.Timestamp("2023-09-01")).days.to_numpy()
+    total = np.asarray(ej.simulate(slow_epidemic(0.13), days)["cases"])
+    ahead_of_the_model = pd.Series(np.round(total[:4]) + 9000, dates[:4])
+    observations = [
+        ej.Observation("cases", ahead_of_the_model, name="total"),
+        ej.Observation("cases", ahead_of_the_model, name="blurred", noise=ej.Gaussian(5000)),
+        ej.Observation("cases", pd.Series(1.0, dates[:4]), name="new", increments=True),
+    ]
+    posterior = known_posterior(observations, "2023-09-01")
+    assert objective_of(posterior.problem).reports[2].since[0] == 29  # 30 September
+    expected, drawn = (ej.forecast(posterior, 90, noise=noise) for noise in (False, True))
+    last = ahead_of_the_model.iloc[-1]
+    assert list(expected.draws.loc["new"].index.unique("date")) == list(dates[4:])
+    np.testing.assert_allclose(expected.draws.loc["new"][0], np.diff(total)[3:], rtol=1e-4)
+    np.testing.assert_allclose(expected.draws.loc["total"][0], last + total[4:] - total[3], rtol=1e-4)
+    for name in ("total", "blurred"):
+        assert np.diff(drawn.draws.loc[name], axis=0, prepend=last).min() >= 0
+    assert drawn.draws.loc["total"].iloc[-1].var() == pytest.approx(total[-1] - total[3], rel=0.2)
+
+    daily = pd.Series(1.0, pd.date_range("2024-01-01", "2024-04-30"))
+    scores = drawn.score({"new": daily, "total": daily.cumsum()})["observed"]
+    assert list(scores["new"]) == [29, 31, 30]
+    assert list(scores["total"]) == [60, 91, 121]
