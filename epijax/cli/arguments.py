@@ -69,7 +69,9 @@ def _reading_options(command: argparse.ArgumentParser) -> None:
     data.add_argument(
         "--where", type=_filter, action="append", default=[], metavar="COLUMN=VALUE", help="keep these rows; repeatable"
     )
-    data.add_argument("--aggregate", choices=["sum", "count"], help="add up the rows of each date, or count them if each is one case")
+    data.add_argument(
+        "--aggregate", choices=["sum", "count"], help="add up the rows of each date, or count them if each is one case"
+    )
     data.add_argument("--start", type=_date, metavar="DATE", help="the first date to use, as 2020-03-01")
     data.add_argument("--end", type=_date, metavar="DATE", help="the last date to use")
     shape = data.add_mutually_exclusive_group().add_argument

@@ -1,23 +1,20 @@
 """From records to one value for each date and group."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from ..support.messages import listed
-from .cells import tidy
+from .cells import Column, tidy
 from .files import Grid
 from .layout import Layout
+from .line_lists import COUNT_ROWS, describes_a_case, numbers_the_rows
+from .overlaps import overlap
 
 _KEY = ["date", "group"]
-# A row that matches the sum of the others this closely, on this share of dates, is taken for their total.
-_TOTAL_TOLERANCE = 0.01
-_TOTAL_SHARE = 0.5
-# Small counts match by chance, as in 2 = 1 + 1, so the matching rows must add up to this much.
-_TOTAL_EVIDENCE = 20
 
 
 def spread(records: pd.DataFrame, groups: int) -> pd.DataFrame | None:
@@ -29,7 +26,7 @@ def spread(records: pd.DataFrame, groups: int) -> pd.DataFrame | None:
     return pd.DataFrame(table, dates) if np.count_nonzero(taken) == len(records) else None
 
 
-def refuse_repeats(records: pd.DataFrame, grid: Grid, layout: Layout, ignored: Collection[int]) -> NoReturn:
+def refuse_repeats(records: pd.DataFrame, grid: Grid, layout: Layout, ignored: Collection[int], title: str) -> NoReturn:
     """Raise for a date that has several records in one group, naming the columns that tell them apart."""
     repeats = records.loc[records.duplicated(_KEY, keep=False)]
     date, group = repeats.iloc[0][_KEY]
@@ -42,13 +39,23 @@ def refuse_repeats(records: pd.DataFrame, grid: Grid, layout: Layout, ignored: C
     # Other counts differ too, but labels are what one filters by.
     labels = [position for position in differing if not layout.holds_numbers(position)] or differing
     problem = f"Rows {rows[0]} and {rows[1]} are both for {date:%Y-%m-%d}"
+    if describes_a_case(title) or numbers_the_rows(records["count"]):
+        raise ValueError(f"{problem}, and {title!r} does not look like counts. {COUNT_ROWS}")
     if not labels:
-        raise ValueError(f'{problem}, and no column tells them apart. Remove one, or pass aggregate="sum".')
+        raise ValueError(
+            f'{problem}, and no column tells them apart. Remove one, or pass aggregate="sum". {COUNT_ROWS}'
+        )
     titles = listed(layout.header[position] for position in labels)
-    raise ValueError(f'{problem}; that date\'s rows differ in {titles}. Use where=, by= or aggregate="sum".')
+    raise ValueError(
+        f'{problem}; that date\'s rows differ in {titles}. Use where=, by= or aggregate="sum". {COUNT_ROWS}'
+    )
 
 
-def sum_records(records: pd.DataFrame) -> pd.DataFrame:
+def count_records(records: pd.DataFrame) -> pd.DataFrame:
+    return records.groupby(_KEY)["count"].sum().reset_index()
+
+
+def sum_records(records: pd.DataFrame, labels: Sequence[Column], title: str) -> pd.DataFrame:
     """The sum of the known counts by date and group, with a warning where it may mislead."""
     sums = pd.DataFrame(records.groupby(_KEY)["count"].agg(["sum", "count", "size", "max"]))
     partial = sums.loc[(sums["count"] > 0) & (sums["count"] < sums["size"])].index.unique("date")
@@ -59,20 +66,12 @@ def sum_records(records: pd.DataFrame) -> pd.DataFrame:
             "Use by= to see the blanks.",
             stacklevel=3,
         )
-    if row := _row_of_total(records, sums):
+    if describes_a_case(title) or (len(sums) < len(records) and numbers_the_rows(records["count"])):
+        warnings.warn(f'aggregate="sum" adds up {title!r}, which does not look like counts. {COUNT_ROWS}', stacklevel=3)
+    elif found := overlap(records, sums, labels):
         warnings.warn(
-            f'aggregate="sum" may count everything twice: row {row} equals the sum of the others for its date, as '
-            "one row does on most dates. If it is a total, select it or its parts with where=.",
+            f'aggregate="sum" may count everything twice, or some of it: {found}. Select the total, or one tier '
+            "of its parts, with where=.",
             stacklevel=3,
         )
     return sums["sum"].where(sums["count"] > 0).rename("count").reset_index()
-
-
-def _row_of_total(records: pd.DataFrame, sums: pd.DataFrame) -> int | None:
-    testable = sums.loc[(sums["count"] > 2) & (sums["max"] > 0)]
-    totals = testable.loc[np.isclose(testable["sum"] - testable["max"], testable["max"], rtol=_TOTAL_TOLERANCE)]
-    if len(totals) <= _TOTAL_SHARE * len(testable) or totals["max"].sum() < _TOTAL_EVIDENCE:
-        return None
-    date, group = totals["max"].idxmax()
-    rows = records.loc[(records["date"] == date) & (records["group"] == group)]
-    return int(rows.loc[rows["count"].idxmax(), "row"])

@@ -1,6 +1,7 @@
 """`read_counts`: a surveillance file, as downloaded, to counts by date."""
 
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, overload
 
@@ -8,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..support.files import PathLike
-from ..support.messages import listed
-from .aggregation import refuse_repeats, spread, sum_records
+from ..support.messages import fold, listed
+from .aggregation import count_records, refuse_repeats, spread, sum_records
 from .files import open_grid
 from .layout import Layout
+from .line_lists import with_zeros
 from .names import find_column, natural_order
 from .records import Body, Conventions
 from .selection import alternatives
@@ -32,7 +34,7 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
     where: Mapping[str, object] | None = None,
     by: str | None = None,
     date: str | Sequence[str] | None = None,
-    aggregate: Literal["sum"] | None = None,
+    aggregate: Literal["sum", "count"] | None = None,
     dayfirst: bool | None = None,
     weeks: Literal["mmwr", "iso"] | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -55,7 +57,7 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
         by: the column that names the groups.
         date: the column of dates, or a list: year and week, or year, month and day.
         aggregate: "sum" adds the rows that share a date and group. It leaves out blanks, with a warning, and is
-            NaN where all are blank.
+            NaN where all are blank. "count" is for a row a case: it counts the rows, with zeros on the dates between.
         dayfirst: whether 01/02/2020 is 1 February.
         weeks: the system of numbered weeks. Each week is dated by its last day: Saturday for MMWR, Sunday for ISO.
         decimal: the decimal mark.
@@ -70,9 +72,11 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
         FileNotFoundError: If there is no such file.
         ValueError: If the file or an argument is wrong or ambiguous. A bad cell is reported with its row.
     """
-    _check_choice("aggregate", aggregate, ["sum"])
+    _check_choice("aggregate", aggregate, ["sum", "count"])
     _check_choice("dayfirst", dayfirst, [True, False])
     _check_choice("weeks", weeks, WEEK_SYSTEMS)
+    if aggregate == "count" and value is not None:
+        raise ValueError(f'aggregate="count" counts rows, so leave out value={value!r}. Choose rows with where=.')
     where = {} if where is None else where
     if not isinstance(where, Mapping):
         raise ValueError(f'where={where!r} must map columns to values, as in where={{"region": "North"}}.')
@@ -81,26 +85,42 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
     words = names + [str(word) for wanted in where.values() for word in alternatives(wanted)]
 
     with open_grid(path, encoding, sheet, words) as grid:
-        layout = Layout.of(grid.head, names)
+        layout = Layout.of(grid.head, names, narrowest=1 if aggregate == "count" else 2)
         filters = {find_column(layout.header, name, "where"): wanted for name, wanted in where.items()}
         grouping = [] if by is None else [find_column(layout.header, by, "by")]
+        labelling = layout.label_columns() if aggregate == "sum" else []
         if date is None and (used := layout.date_headers()):
+            if aggregate == "count":
+                raise ValueError('aggregate="count" needs a row for each case, but the dates are columns. Use "sum".')
             if value is not None:
                 raise ValueError(f"value={value!r} has no use where dates are columns. Choose rows with where= or by=.")
             name = "count"
-            body = Body(grid, layout, used + grouping, filters, conventions)
+            body = Body(grid, layout, used + grouping + labelling, filters, conventions)
             records = body.read_wide(used)
+        elif aggregate == "count":
+            name = "count"
+            used = layout.date_columns(date)
+            body = Body(grid, layout, range(len(layout.header)), filters, conventions)
+            records = body.read_cases(used)
         else:
             date_columns = layout.date_columns(date)
             count_column = layout.count_column(value, date_columns + grouping + ([] if value else [*filters]))
             name, used = layout.header[count_column], [*date_columns, count_column]
-            body = Body(grid, layout, used + grouping, filters, conventions)
+            body = Body(grid, layout, used + grouping + labelling, filters, conventions)
             records = body.read_long(date_columns, count_column)
         labels, codes = _groups(body, grouping)
-        records["group"] = codes.repeat(len(records) // len(codes))  # a wide row holds many records
-        if (table := spread(sum_records(records) if aggregate else records, len(labels))) is None:
-            refuse_repeats(records, grid, layout, used)
+        row_of_record = np.arange(len(codes)).repeat(len(records) // len(codes))  # a wide row holds many records
+        records["group"] = codes[row_of_record]
+        if aggregate == "sum":
+            others = set(labelling) - {*used, *grouping}
+            records = sum_records(records, [body.column(each).take(row_of_record) for each in sorted(others)], name)
+        elif aggregate == "count":
+            records = count_records(records)
+        if (table := spread(records, len(labels))) is None:
+            refuse_repeats(records, grid, layout, used, name)
 
+    if aggregate == "count":
+        table = with_zeros(table, is_weekly=body.detected["date_order"].endswith("weeks"))
     table.index = pd.DatetimeIndex(table.index, name="date").as_unit(_DATE_UNIT)
     table.columns = pd.Index(labels, name=layout.header[grouping[0]] if grouping else None)
     result = table if grouping else table.iloc[:, 0].rename(name)
@@ -121,10 +141,17 @@ def _groups(body: Body, grouping: list[int]) -> tuple[list[str], np.ndarray]:
     if not grouping:
         return [""], np.zeros(len(body.row_numbers), dtype=int)
     column = body.column(grouping[0])
-    labels = sorted(
-        {column.texts[code] for code in pd.unique(column.codes)}, key=lambda label: (natural_order(label), label)
-    )
-    return labels, pd.Index(labels).get_indexer(column.texts)[column.codes]
+    uses = np.bincount(column.codes, minlength=len(column.texts))
+    spellings: Counter[str] = Counter()
+    for code in np.flatnonzero(uses):
+        spellings[column.texts[code]] += uses[code]
+    # "NORTH" and "North" are one group, as they are to where=. It takes its commonest spelling.
+    chosen: dict[str, str] = {}
+    for text in sorted(spellings, key=lambda text: (-spellings[text], text.isupper(), text)):
+        chosen.setdefault(fold(text), text)
+    labels = sorted(chosen.values(), key=lambda label: (natural_order(label), label))
+    positions = pd.Index(list(map(fold, labels))).get_indexer(list(map(fold, column.texts)))
+    return labels, positions[column.codes]
 
 
 def _warn_of_guessed_spelling(labels: list[str], encoding: str | None) -> None:

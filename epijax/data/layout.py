@@ -9,6 +9,7 @@ from statistics import mode
 from ..support.messages import fold, listed
 from .cells import is_value
 from .dates import is_date, is_serial
+from .line_lists import COUNT_ROWS, describes_a_case
 from .names import find_column
 from .numbers import is_missing, is_number
 from .selection import alternatives
@@ -16,6 +17,7 @@ from .weeks import is_week
 
 _DATE_TITLE = re.compile(r"\b(date|daterep|day|fecha|data|datum|dia|jour)\b")
 _YEAR_TITLE = re.compile(r"(iso|mmwr|epi)? ?(year|yr|año|ano|anno|année|jahr|jaar)")
+_YEAR = re.compile(r"(19|20)\d\d")
 _MONTH_TITLE = re.compile(r"month|mes|mês|mese|mois|monat|maand")
 _DAY_TITLE = re.compile(r"day|día|dia|giorno|jour|tag|dag")
 WEEK_TITLE = re.compile(r"(year|iso|mmwr|epi)?[- ]?(week|wk|semana|semaine|settimana|woche|kw)( (no\.?|number))?")
@@ -30,12 +32,18 @@ class Layout:
     sample: list[list[str]]
 
     @classmethod
-    def of(cls, head: list[list[str]], names: Collection[str]) -> "Layout":
+    def of(cls, head: list[list[str]], names: Collection[str], narrowest: int = 2) -> "Layout":
         """Take as header the row with most of the `names` asked for, then one above data, then the wordiest."""
-        rows = [(number, row) for number, row in enumerate(head, 1) if extent(row) > 1 and not row[0].startswith("# ")]
+        rows = [(number, row) for number, row in enumerate(head, 1) if extent(row) and not row[0].startswith("# ")]
+        wider = [(number, row) for number, row in rows if extent(row) > 1]
+        # A line list may be one column of dates. Elsewhere a row of one cell is a title or a note.
+        rows = wider if narrowest > 1 or any(any(map(is_value, row)) for _, row in wider) else rows
         widths = [extent(row) for _, row in rows if any(map(is_value, row))]
         if not widths:
-            raise ValueError("No rows of dates and counts were found. Give a table with a header and data below it.")
+            advice = f" {COUNT_ROWS}" if any(is_date(row[0]) for row in head if row) else ""
+            raise ValueError(
+                f"No rows of dates and counts were found. Give a table with a header and data below it.{advice}"
+            )
         width, wanted = mode(widths), set(map(fold, names))
 
         def likeness(row: list[str], below: list[str]) -> tuple[int, ...]:
@@ -45,10 +53,19 @@ class Layout:
             return named, any(map(is_value, below)), min(words, width), extent(row) <= max(widths)
 
         (number, header), _ = max(pairwise([*rows, (0, [])]), key=lambda pair: likeness(pair[0][1], pair[1][1]))
+        layout = cls(header[: extent(header)], number, [row for later, row in rows if later > number])
+        if layout._is_headed_by_data():
+            first = next(earlier for earlier, row in rows if any(map(is_value, row)))
+            raise ValueError(f"Row {first} is data, and no header was found above it. Add a row of column names.")
         for earlier, row in rows:
             if earlier < number and any(map(is_date, row)) and any(map(is_number, row)):
                 raise ValueError(f"Row {earlier} looks like data, but the header is row {number}. Keep to one table.")
-        return cls(header[: extent(header)], number, [row for later, row in rows if later > number])
+        return layout
+
+    def label_columns(self) -> list[int]:
+        """The columns of text, which say what each row counts."""
+        filled = [position for position in range(len(self.header)) if self._cells(position)]
+        return [position for position in filled if not self.holds_numbers(position) and not self._holds_dates(position)]
 
     def date_headers(self) -> list[int]:
         """The columns headed by a date, if the dates run across the file. A mistyped one is included."""
@@ -87,14 +104,25 @@ class Layout:
         free = [position for position, title in enumerate(self.header) if title and position not in taken]
         # A column that is blank so far may hold counts further down.
         numeric = [position for position in free if self.holds_numbers(position) or not self._cells(position)] or free
-        if len(numeric) != 1:
+        if len(numeric) != 1 or describes_a_case(self.header[numeric[0]]):
             titles = listed((self.header[position] for position in numeric), most=15) or "none"
-            raise ValueError(f"Name the column of counts with value=. The candidates are: {titles}.")
+            raise ValueError(f"Name the column of counts with value=. The candidates are: {titles}. {COUNT_ROWS}")
         return numeric[0]
 
     def holds_numbers(self, position: int) -> bool:
         cells = self._cells(position)
         return 2 * sum(map(is_number, cells)) >= len(cells) > 0
+
+    def _is_headed_by_data(self) -> bool:
+        """Whether a column of dates, weeks or years has one more of them for its title."""
+        for position, title in enumerate(self.header):
+            cells = self._cells(position)
+            if is_date(title) and self._holds_dates(position) and not self.holds_numbers(position):
+                return True
+            is_period = (is_week(title) or _YEAR.fullmatch(title)) and not is_date(title)
+            if is_period and cells and all(is_week(cell) or _YEAR.fullmatch(cell) for cell in cells):
+                return not any(_DATE_TITLE.search(fold(other)) for other in self.header)
+        return False
 
     def _holds_dates(self, position: int) -> bool:
         cells = [cell for cell in self._cells(position) if re.search(r"\d", cell)]

@@ -29,6 +29,14 @@ def misdated_rows(dated: np.ndarray, first: Column, dates: Column, counts: Colum
     return undated[dates.test(lambda text: is_date(text) or is_week(text)) | (counted & ~marked)]
 
 
+def undated_cases(dated: np.ndarray, filled: np.ndarray, first: Column, dates: Column) -> np.ndarray:
+    """Which rows of a line list are not `dated` and yet look like cases. `filled` counts each row's cells."""
+    among_data = np.logical_or.accumulate(dated) & _any_from_here_on(dated)
+    is_footnote = (filled == 1) & ~among_data & first.test(lambda text: " " in text)
+    is_marked = first.test(lambda text: _is_marked(text) and not re.match(r"#\d", text))
+    return ~dated & (filled > 0) & (dates.test(is_date) | ~(is_footnote | is_marked))
+
+
 def wide_data_rows(labelled: np.ndarray, first: Column, counts: Column, dates: int) -> np.ndarray:
     """Which rows are data, where `counts` runs through the columns of `dates` row by row."""
     has_digits = counts.test(re.compile(r"\d").search).reshape(-1, dates).sum(axis=1) > 0

@@ -48,7 +48,9 @@ def _parse_block(texts: Sequence[str], decimal: str) -> np.ndarray:
     return np.array([float(text.translate(table)) if matches(text) else np.nan for text in texts])
 
 
-def decimal_mark(texts: Sequence[str], decimal: str | None, elsewhere: Iterable[str] = ()) -> str:
+def decimal_mark(
+    texts: Sequence[str], decimal: str | None, elsewhere: Iterable[str] = (), separator: str | None = None
+) -> str:
     """The decimal mark of `texts`: as given, or as they show, or as the file's cells `elsewhere` show."""
     if decimal is not None:
         if decimal not in (".", ","):
@@ -64,6 +66,9 @@ def decimal_mark(texts: Sequence[str], decimal: str | None, elsewhere: Iterable[
     mark = _shown_mark(elsewhere)
     if mark and all(match[1] != mark for match in doubtful):
         return mark
+    # Those who write decimal commas separate cells with something else.
+    if mark is None and separator == "," and all(match[1] == "," for match in doubtful):
+        return "."
     text, written = doubtful[0][0], doubtful[0][1]
     other = "," if written == "." else "."
     raise ValueError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,11 @@ from .cells import Column
 from .dates import WEEK_DATE, parse_dates
 from .files import Grid
 from .layout import WEEK_TITLE, Layout
-from .notes import misdated_rows, wide_data_rows
+from .line_lists import warn_of_undated
+from .notes import misdated_rows, undated_cases, wide_data_rows
 from .numbers import decimal_mark, is_missing, parse_numbers
 from .selection import select
-from .weeks import is_week, parse_weeks
+from .weeks import is_week, parse_weeks, warn_of_calendar_years
 
 
 @dataclass(frozen=True)
@@ -53,21 +55,32 @@ class Body:
     def read_long(self, date_columns: Sequence[int], count_column: int) -> pd.DataFrame:
         """The row, date and count of each record in a file with a date on each row."""
         header = self._layout.header
-        written, counts = self.column(date_columns[0]), self.column(count_column)
-        for position in date_columns[1:]:
-            written = written.join(self.column(position))
-        title = ", ".join(header[position] for position in date_columns)
-        dates = self._dates(written, title, weekly=len(date_columns) == 2)
+        counts = self.column(count_column)
+        written, dates, title = self._row_dates(date_columns)
         is_data = ~np.isnat(dates)
         for bad in misdated_rows(is_data, self.column(0), written, counts, header[count_column]):
-            raise ValueError(
-                f"Row {self.row_numbers[bad]} has {quoted(written[bad])} in {title!r}, which is not a date"
-                f"{self._order_hint()}. Correct it, or name another column with date=."
-            )
+            self._refuse_date(bad, written, title)
         self._keep(is_data)
         values = self._numbers(counts.take(is_data), [count_column])
         self.detected |= {"layout": "long", "date_column": title}
         return pd.DataFrame({"row": self.row_numbers, "date": dates[is_data], "count": values})
+
+    def read_cases(self, date_columns: Sequence[int]) -> pd.DataFrame:
+        """The row and date of each record in a line list, with a count of 1."""
+        header = self._layout.header
+        written, dates, title = self._row_dates(date_columns)
+        is_data = ~np.isnat(dates)
+        filled = sum(self.column(position).test(bool).astype(int) for position in range(len(header)))
+        is_blank = written.test(lambda text: is_missing(text) or text in self._given.missing)
+        # Joined files repeat their header.
+        is_header = self.column(date_columns[0]).test(header[date_columns[0]].__eq__)
+        undated = undated_cases(is_data, np.asarray(filled), self.column(0), written) & ~is_header
+        for bad in np.flatnonzero(undated & ~is_blank):
+            self._refuse_date(bad, written, title, ", or list it in missing= if it means no date")
+        warn_of_undated(self.row_numbers[undated], title)
+        self._keep(is_data)
+        self.detected |= {"layout": "line list", "date_column": title}
+        return pd.DataFrame({"row": self.row_numbers, "date": dates[is_data], "count": 1.0})
 
     def read_wide(self, date_headers: Sequence[int]) -> pd.DataFrame:
         """The row, date and count of each record in a file with a column for each date."""
@@ -86,6 +99,23 @@ class Body:
         self.detected |= {"layout": "wide", "date_column": "the header"}
         rows = self.row_numbers
         return pd.DataFrame({"row": rows.repeat(len(dates)), "date": np.tile(dates, len(rows)), "count": values})
+
+    def _row_dates(self, date_columns: Sequence[int]) -> tuple[Column, np.ndarray, str]:
+        """Each row's date as it is written and as it is read, and the title of the columns."""
+        written = self.column(date_columns[0])
+        for position in date_columns[1:]:
+            written = written.join(self.column(position))
+        title = ", ".join(self._layout.header[position] for position in date_columns)
+        dates = self._dates(written, title, weekly=len(date_columns) == 2)
+        if self.detected["date_order"].endswith("weeks"):
+            warn_of_calendar_years(dates, self.row_numbers)
+        return written, dates, title
+
+    def _refuse_date(self, bad: int | np.integer, written: Column, title: str, advice: str = "") -> NoReturn:
+        raise ValueError(
+            f"Row {self.row_numbers[bad]} has {quoted(written[bad])} in {title!r}, which is not a date"
+            f"{self._order_hint()}. Correct it, or name another column with date={advice}."
+        )
 
     def _whole_column(self, position: int) -> Column:
         if position not in self._columns:
@@ -125,7 +155,8 @@ class Body:
     def _numbers(self, counts: Column, columns: Sequence[int]) -> np.ndarray:
         """The values of `counts`, which runs through `columns` row by row."""
         elsewhere = (cell for row in self._layout.sample for cell in row)
-        mark = self.detected["decimal"] = decimal_mark(counts.texts, self._given.decimal, elsewhere)
+        mark = decimal_mark(counts.texts, self._given.decimal, elsewhere, self.detected.get("separator"))
+        self.detected["decimal"] = mark
         values = parse_numbers(counts.texts, mark)[counts.codes]
         if self._given.missing:  # a marker can be a number, such as -99
             values[counts.test(self._given.missing.__contains__)] = np.nan

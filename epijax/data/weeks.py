@@ -1,6 +1,7 @@
 """Epidemiological weeks, each dated by its last day."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from datetime import date
 
@@ -35,6 +36,31 @@ def parse_weeks(texts: Sequence[str], weeks: str | None, title: str) -> tuple[np
         )
     system = system or "iso"
     return np.array(ends[system], dtype="datetime64[D]"), f"{system.upper()} weeks"
+
+
+def warn_of_calendar_years(ends: np.ndarray, rows: np.ndarray) -> None:
+    """Warn of a week about New Year that carries the calendar's year in place of its own, and so lies a year out."""
+    dated = np.flatnonzero(~np.isnat(ends))
+    dated = dated[np.diff(ends[dated].astype(int), prepend=-(10**6)) != 0]
+    weeks = ends[dated].astype(int) // 7
+    present = set(weeks.tolist())
+    # Weeks that end from 24 December to 10 January.
+    days_into_year = (ends[dated] - ends[dated].astype("datetime64[Y]")).astype(int)
+    for place in np.flatnonzero((days_into_year < 10) | (days_into_year >= 357)):
+        week = weeks[place]
+        beside = weeks[[max(place - 1, 0), min(place + 1, len(weeks) - 1)]]
+        is_alone = len(present) > 2 and present.isdisjoint({week - 2, week - 1, week + 1, week + 2})
+        for moved in (week - 53, week - 52, week + 52, week + 53):
+            is_between = sorted(beside - moved) == [-1, 1]
+            fills_a_gap = moved not in present and not present.isdisjoint({moved - 1, moved + 1})
+            if is_between or (is_alone and fills_a_gap):
+                warnings.warn(
+                    f"Row {rows[dated[place]]} is read as the week that ends on {ends[dated[place]]}, a year from "
+                    "the weeks around it. About New Year a week's own year can differ from the calendar's: 1 January "
+                    "2022 is in week 52 of 2021. If so, correct the year.",
+                    stacklevel=5,
+                )
+                return
 
 
 def _last_day(text: str, system: str) -> date | None:

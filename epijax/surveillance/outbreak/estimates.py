@@ -25,9 +25,7 @@ class Estimates:
     rival: dict[str, float] | None
 
 
-def estimate(
-    fit: Fit, explanations: Sequence[Explanation], sampled: Posterior | None, setup: Setup
-) -> Estimates:
+def estimate(fit: Fit, explanations: Sequence[Explanation], sampled: Posterior | None, setup: Setup) -> Estimates:
     """The best fit's figures, or the posterior's. Their intervals also cover each explanation that those leave out."""
     sets = [np.array([each.point for each in explanations]), *(each.draws for each in explanations)]
     sets += [] if sampled is None else [np.concatenate(sampled._flat)]

@@ -48,9 +48,7 @@ def covering(name: str, drawn: Sequence[Values]) -> dict[str, np.ndarray]:
     return {"lower": np.fmin.reduce(held), "upper": np.fmax.reduce(held)}
 
 
-def course_of(
-    start: pd.Timestamp, centre: Values, drawn: Sequence[Values], rival: Values | None
-) -> pd.DataFrame:
+def course_of(start: pd.Timestamp, centre: Values, drawn: Sequence[Values], rival: Values | None) -> pd.DataFrame:
     """Rt and the share that is susceptible, by date."""
     columns = {}
     for name in ("Rt", "susceptible"):

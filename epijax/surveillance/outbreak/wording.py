@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
 from ...calibration.fitting.residuals import has_long_runs
@@ -45,13 +44,19 @@ def doubts(fitted: pd.DataFrame, found: Estimates, setup: Setup) -> Iterator[str
     """Warnings. `fitted` has the residual of each report."""
     residuals = {str(name): rows["residual"].dropna().to_numpy() for name, rows in fitted.groupby("target")}
     if missed := " and ".join(name for name, each in residuals.items() if has_long_runs(each)):
-        remedy = _USE_TRACK if setup.drift else "Leave out --intervention to let transmission drift, or use epijax track."
+        remedy = (
+            _USE_TRACK if setup.drift else "Leave out --intervention to let transmission drift, or use epijax track."
+        )
         yield f"The fit misses the shape of {missed}: its residuals come in long runs. Do not trust it. {remedy}"
     elif setup.drift and setup.drift.every > _WIDEST_KNOTS:
         yield f"Over so long a time, transmission can change only every {setup.drift.every} days. {_USE_TRACK}"
     if found.rival:
-        more = np.less(found.rival["susceptible"], found.course["susceptible"].iloc[-1])
-        story = "more were infected unseen, and immunity does more" if more else "fewer were infected, and immunity does less"
+        more = found.rival["susceptible"] < found.course["susceptible"].iloc[-1]
+        story = (
+            "more were infected unseen, and immunity does more"
+            if more
+            else "fewer were infected, and immunity does less"
+        )
         yield (
             f"The counts have a rival explanation, in which far {story} to slow the epidemic. The intervals cover "
             "both, and fit.png shows it dashed. A survey of antibodies could tell them apart."
