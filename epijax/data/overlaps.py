@@ -85,7 +85,7 @@ def _subtotal(names: list[str], table: np.ndarray) -> str | None:
     order = [column for column in np.argsort(table.sum(axis=0), kind="stable") if table[:, column].any()]
     if not 2 < len(order) <= _MOST_PARTS:
         return None
-    triangle = np.linalg.qr(table[:, order], mode="r")
+    triangle = np.asarray(np.linalg.qr(table[:, order], mode="r"))
     is_dependent = np.abs(np.diag(triangle)) < 1e-9 * np.abs(triangle).max()
     for place in np.flatnonzero(is_dependent):
         weights = np.linalg.lstsq(triangle[:, :place], triangle[:, place], rcond=None)[0]

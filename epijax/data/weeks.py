@@ -48,7 +48,7 @@ def warn_of_calendar_years(ends: np.ndarray, rows: np.ndarray) -> None:
     days_into_year = (ends[dated] - ends[dated].astype("datetime64[Y]")).astype(int)
     for place in np.flatnonzero((days_into_year < 10) | (days_into_year >= 357)):
         week = weeks[place]
-        beside = weeks[[max(place - 1, 0), min(place + 1, len(weeks) - 1)]]
+        beside = weeks.take([place - 1, place + 1], mode="clip")
         is_alone = len(present) > 2 and present.isdisjoint({week - 2, week - 1, week + 1, week + 2})
         for moved in (week - 53, week - 52, week + 52, week + 53):
             is_between = sorted(beside - moved) == [-1, 1]

@@ -55,7 +55,7 @@ def test_a_lockdown_is_not_taken_for_herd_immunity(tmp_path, monkeypatch):
         (WAVE.cumsum(), True, None, True),
         (WAVE, False, DAYS[18], False),
         (WAVE[24:], False, None, False),
-        (WAVE.cumsum() + 5000, True, None, False),
+        (WAVE.cumsum() + 50, True, None, False),
         (pd.concat([pd.Series(1.0, DAYS - pd.Timedelta(days=70)), 10 * WAVE]), False, None, False),
     ],
 )

@@ -13,7 +13,7 @@ from ...support.messages import abridged
 
 _FEWEST_REPORTS = 5
 # An epidemic is under way if its first reports reach a share of its highest, or many events came before them, or more
-# than a few that began long before.
+# than a few that may have begun long before.
 _UNDER_WAY_SHARE = 0.2
 _UNDER_WAY_EVENTS = 100
 _STRAY_EVENTS = 10
@@ -72,8 +72,9 @@ def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | No
     )
     used = increments.dropna().index
     span = f"{len(used)} reports from {used[0]:%Y-%m-%d} to {used[-1]:%Y-%m-%d}, totalling {increments.sum():,.0f}"
-    lateness = used[0] - values.index[values > 0].min()
-    is_early = earlier <= _STRAY_EVENTS or (earlier <= _UNDER_WAY_EVENTS and lateness <= _UNDER_WAY_TIME)
+    began_unseen = is_cumulative and values.iloc[0] > _STRAY_EVENTS
+    is_recent = not began_unseen and used[0] - values.index[values > 0].min() <= _UNDER_WAY_TIME
+    is_early = earlier <= _STRAY_EVENTS or (earlier <= _UNDER_WAY_EVENTS and is_recent)
     account = f"'{name}' is read as {how}, {why}. Fitting {span}."
     return Counts(increments, is_cumulative, account, is_early and _starts_low(increments))
 

@@ -41,7 +41,7 @@ def estimate(fit: Fit, explanations: Sequence[Explanation], sampled: Posterior |
         lower, upper = parameters.loc[setup.share.name, ["lower", "upper"]]
         drawn = [last, *(each for each, share in zip(drawn, shares, strict=True) if not lower <= share <= upper)]
 
-    rival = next(iter(np.flatnonzero(_tells_another_story(points, centre))), None)
+    rival = next(iter(np.flatnonzero(_tells_another_story(points, centre)).tolist()), None)
     described = None
     if rival is not None:
         described = {setup.share.name: float(shares[rival]), "susceptible": float(points["susceptible"][rival, -1])}

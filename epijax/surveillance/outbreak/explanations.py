@@ -29,10 +29,6 @@ class Explanation:
     drop: float
     draws: np.ndarray
 
-    @property
-    def is_close(self) -> bool:
-        return self.drop < _RIDGE_DROP
-
 
 class Surroundings:
     """The parameters that explain the counts about as well as a fit's."""
@@ -57,6 +53,13 @@ class Surroundings:
             if all(np.abs(places[row] - places[other]).max() > _SAME_PLACE for other in distinct):
                 distinct.append(int(row))
         return [self._explanation(points[row], drops[row], _RIVAL_DROP, is_peak=True) for row in distinct]
+
+    def weighty(self, peaks: list[Explanation]) -> np.ndarray:
+        """The points of those `peaks` that may hold much of the posterior, the first among them."""
+        points = np.array([each.point for each in peaks])
+        found = self._landscape.evaluate(self._space.coordinates(points))
+        implausibility = self._setup.share.implausibility(self._landscape, found)
+        return points[implausibility <= implausibility[0] + _RIDGE_DROP]
 
     def ridge(self) -> list[Explanation]:
         """Where the fit's curvature says least: along the share, and away from a dispersion of zero."""

@@ -35,21 +35,20 @@ def run(
         raise ValueError(f"--forecast {horizon} ends before the next report, which is due in {round(spacing)} days.")
     setup = build_problem(counts, assumed)
     with warnings.catch_warnings():
-        # The command has its own advice on these.
-        warnings.filterwarnings("ignore", "The fit misses|The residuals come in long runs")
+        # The command has its own advice on this.
+        warnings.filterwarnings("ignore", "The residuals come in long runs")
         fit = search_problem(setup.problem, RivalSearch(seed, _SAMPLES, _STARTS, share=setup.share))
     surroundings = Surroundings(fit, setup, seed)
     explanations = surroundings.peaks()
     figures: dict[str, Any] = {"fit": fit}
     tables = {"fit": fit.to_pandas()}
-    is_onset = all(each.is_from_the_onset for each in counts.values())
+    is_onset = fit.params["R0"] > 1 and all(each.is_from_the_onset for each in counts.values())
 
     sampled = None
     if sampling is None:
         explanations += surroundings.ridge()
     else:
-        peaks = np.array([each.point for each in explanations if each.is_close])
-        sampled = _sample(fit, peaks, is_onset, seed, sampling)
+        sampled = _sample(fit, surroundings.weighty(explanations), is_onset, seed, sampling)
         figures["posterior"] = calibration.predictive(sampled, seed=seed)
         if horizon:
             figures["forecast"] = calibration.forecast(sampled, horizon, seed=seed)

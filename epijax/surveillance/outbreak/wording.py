@@ -28,7 +28,7 @@ def account(found: Estimates, setup: Setup, assumed: Assumptions, first: str) ->
     )
     if first != "R0":
         yield (
-            "The fitted counts begin with the epidemic under way, so they do not show its basic reproduction number. "
+            "The fitted counts may not begin with the epidemic, so they do not show its basic reproduction number. "
             "Those infected earlier are taken as susceptible, and are not in the final size."
         )
     yield "Priors:\n" + "\n".join(f"  {first if name == 'R0' else name}: {text}" for name, text in setup.priors.items())
