@@ -54,7 +54,7 @@ def table(header, rows):
 
 def target(claim, value, least=None, most=None):
     met = (least is None or value >= least) and (most is None or value <= most)
-    bound = f"at least {least}" if most is None else f"at most {most}"
+    bound = " and ".join([f"at least {least}"] * (least is not None) + [f"at most {most}"] * (most is not None))
     print(f"{'met   ' if met else 'MISSED'} {claim}: {value:.6g} (target: {bound})")
 
 

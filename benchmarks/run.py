@@ -16,7 +16,8 @@ ALL = [
     "scale",
     "reading",
     "calibration",
-    "backtest",
+    "tracking",
+    "flusight",
 ]
 
 if __name__ == "__main__":

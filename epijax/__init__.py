@@ -56,7 +56,7 @@ from .optimization import Minimum, minimize
 from .plotting import plot
 from .simulation import Status, Trajectory, simulate
 from .support.errors import SolveError
-from .surveillance import UnobservedGroup, estimate_unobserved
+from .surveillance import Backtest, Tracked, UnobservedGroup, backtest, estimate_unobserved, track
 from .sweeping import Best, Histogram, Profile, Summary, sobol_indices, sweep
 
 __version__ = _metadata.version("epijax")
@@ -67,6 +67,7 @@ __all__ = [
     "SEIRD",
     "SIR",
     "SIRD",
+    "Backtest",
     "Best",
     "Binomial",
     "Delay",
@@ -94,9 +95,11 @@ __all__ = [
     "Status",
     "Step",
     "Summary",
+    "Tracked",
     "Trajectory",
     "UnobservedGroup",
     "ageing",
+    "backtest",
     "equilibrium",
     "estimate_unobserved",
     "final_size",
@@ -124,6 +127,7 @@ __all__ = [
     "to_cumulative",
     "to_increments",
     "to_weekly",
+    "track",
 ]
 
 

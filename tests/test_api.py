@@ -15,6 +15,8 @@ RESULTS = (
     ej.Trajectory,
     ej.FinalSize,
     ej.Equilibrium,
+    ej.Tracked,
+    ej.Backtest,
     ej.Minimum,
     ej.Fit,
     ej.Posterior,

@@ -44,6 +44,7 @@ def parser() -> argparse.ArgumentParser:
     santiago("--zone-c", choices=["prose", "formula"], default="prose", help="which of the paper's rates (%(default)s)")
 
     _fit_options(_command(commands, "fit", "fit a model to a file of cases or deaths"))
+    _track_options(_command(commands, "track", "estimate Rt from a file of counts, and forecast them"))
     return top
 
 
@@ -135,6 +136,28 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
         "--draws", type=_within(10, 10**6, int), default=1000, metavar="N", help="for each of 4 chains (%(default)s)"
     )
     output("--target-accept", type=_within(0.1, 0.999), default=0.9, metavar="P", help="for NUTS (%(default)s)")
+    output("--seed", type=_within(0, 2**31 - 1, int), default=0, help="the same seed gives the same answer")
+
+
+def _track_options(track: argparse.ArgumentParser) -> None:
+    track.add_argument(
+        "--population", required=True, metavar="N|FILE", help="a number, or with --by a CSV of places and populations"
+    )
+    track.add_argument("--by", metavar="COLUMN", help="the column of places, which are tracked together")
+    _reading_options(track)
+
+    model = track.add_argument_group("the disease").add_argument
+    model("--latency", type=_positive, default=4.0, metavar="DAYS", help="the mean latent period (%(default)s)")
+    model("--infectious-days", type=_positive, default=4.0, metavar="DAYS", help="the infectious one (%(default)s)")
+    model("--immunity-days", type=_positive, default=180.0, metavar="DAYS", help="the immune one (%(default)s)")
+    model("--delay", type=_within(0, 365), default=0.0, metavar="DAYS", help="from onset to a report (%(default)s)")
+    model("--reported", type=_within(1e-9, 1), default=1.0, metavar="SHARE", help="of infections (%(default)s)")
+
+    output = track.add_argument_group("the forecast").add_argument
+    output("--forecast", type=_within(1, 3650, int), metavar="DAYS", help="forecast this far, and write a hub file")
+    output("--reference-date", type=_date, metavar="DATE", help="the hub's round (the last report's date)")
+    output("--target", metavar="NAME", help="the hub's name for the counts")
+    output("--location", default="all", metavar="NAME", help="the hub's name for a single place (%(default)s)")
     output("--seed", type=_within(0, 2**31 - 1, int), default=0, help="the same seed gives the same answer")
 
 

@@ -10,12 +10,12 @@ from ..calibration import Fit, Forecast, Posterior
 from ..models import Model
 from ..optimization import Minimum
 from ..simulation import Trajectory
-from ..surveillance import UnobservedGroup
+from ..surveillance import Backtest, Tracked, UnobservedGroup
 from ..sweeping.reducers.best import BestPoints
 from ..sweeping.reducers.statistics import Counts, Statistics
 from ..sweeping.sensitivity import SobolIndices
 from ..sweeping.sinks import Reductions
-from . import calibrations, runs, sweeps
+from . import calibrations, runs, sweeps, tracking
 from .charts import Sheet
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def plot(
 
     Args:
         result: what to draw.
-        series: which of its series, a sweep's outputs or a posterior's parameters.
+        series: which of its series, a sweep's outputs a posterior's parameters, or the places tracked.
         start: the date of t = 0, to draw a run against dates. Without it, a run of over three years is drawn in years.
         log: whether the vertical axes are logarithmic.
         model: the model of a run, to draw "Rt" as one of its series.
@@ -61,6 +61,8 @@ def sheet_of(
         FinalSize: runs.limit,
         Equilibrium: runs.limit,
         xr.Dataset: sweeps.dataset,
+        Tracked: tracking.tracked,
+        Backtest: tracking.backtest,
         Fit: calibrations.fit,
         Posterior: calibrations.posterior,
         Forecast: calibrations.forecast,

@@ -20,13 +20,14 @@ from ..problems.objective import Objective
 from ..problems.problem import Problem, objective_of
 from ..problems.reports import Reports
 from .result import Forecast
+from .source import Continuable
 from .totals import continued_totals, with_last_report
 
 _COMPARED_TIMES = 64
 
 
 def forecast(
-    source: Posterior | Fit,
+    source: Posterior | Fit | Continuable,
     horizon: float,
     *,
     scenario: Callable[[Model], Model] | None = None,
@@ -42,8 +43,8 @@ def forecast(
         `ej.forecast(posterior, 28, scenario=lambda model: model.replace(beta=model.beta * ej.Step([40], [1, 0.5])))`
 
     Args:
-        source: a posterior, or a fit. A fit's parameters are drawn from a normal approximation, which is quick, but
-            poor where its standard errors are large.
+        source: the result of `track`, a posterior, or a fit. A fit's parameters are drawn from a normal
+            approximation, which is quick, but poor where its standard errors are large.
         horizon: how many days.
         scenario: changes each draw's model, for a what-if. The whole run is repeated with it, and its times count
             from t = 0. A warning says if it changes the days that were fitted.
@@ -51,8 +52,12 @@ def forecast(
         draws: how many draws of the parameters to use, at most.
         seed: for the noise, and for the parameters of a fit.
     """
+    if isinstance(source, Continuable):
+        return source._forecast(
+            require_positive("horizon", horizon), scenario, noise, require_count("draws", draws), seed
+        )
     if not isinstance(source, Posterior | Fit):
-        raise ValueError(f"forecast needs the result of ej.infer or ej.fit, not {type(source).__name__}.")
+        raise ValueError(f"forecast needs the result of ej.track, ej.infer or ej.fit, not {type(source).__name__}.")
     objective, flat = objective_of(source.problem), _parameters(source, draws, seed)
     until = objective.last_day + require_positive("horizon", horizon)
     pairs = [(past, past.continued(until)) for past in objective.reports]

@@ -32,7 +32,7 @@ class Counts:
 
 def prepare(series: pd.Series, cumulative: bool | None, start: pd.Timestamp | None, end: pd.Timestamp | None) -> Counts:
     name, values = str(series.name), series.dropna()
-    is_cumulative = _looks_cumulative(values) if cumulative is None else cumulative
+    is_cumulative = looks_cumulative(values) if cumulative is None else cumulative
     if is_cumulative:
         values = values[:end]
         if (dips := (values < values.shift()) & (values.shift(-1) >= values.shift())).any():
@@ -92,7 +92,7 @@ def _dates(series: Any) -> str:
     return abridged(series.index.strftime("%Y-%m-%d"))
 
 
-def _looks_cumulative(values: pd.Series) -> bool:
+def looks_cumulative(values: pd.Series) -> bool:
     """A running total seldom falls, never far, and makes its corrections good."""
     shortfall = (values.cummax() - np.fmax(values, values.shift(-1))) / values.max()  # One bad report is forgiven.
     return bool((values.diff() < 0).mean() < 0.15 and shortfall.max() < 0.2 and shortfall.iloc[-1] < 0.02)

@@ -1,0 +1,121 @@
+"""`backtest`: how a way of forecasting would have done, beside a baseline."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..calibration import Forecast
+from ..support.display import Tabulated
+from ..support.running import progress_bar
+
+Counts = pd.Series | pd.DataFrame
+_BASELINE_DRAWS = 401
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Backtest(Tabulated):
+    """The scores of past forecasts.
+
+    Attributes:
+        scores: `Forecast.score`'s columns by origin, target, group and date. "days_ahead" counts from the last report
+            that was known, "baseline_wis" is the baseline's score, and "lower" and "upper" bound the 95% interval.
+        truth: what they were scored against.
+    """
+
+    scores: pd.DataFrame
+    truth: Counts
+
+    def summary(self) -> pd.DataFrame:
+        """Mean scores by "days_ahead" and over "all". A "relative_wis" below 1 beats the baseline."""
+        columns = ["wis", "baseline_wis", "covered_50", "covered_95"]
+        table = self.scores.groupby("days_ahead")[columns].mean().rename(index=lambda days: f"{days:g}")
+        table.loc["all"] = self.scores[columns].mean()
+        table.insert(0, "relative_wis", table["wis"] / table["baseline_wis"])
+        return table
+
+    def _headline(self) -> str:
+        return f"Backtest of {len(self.scores):,} forecasts from {len(self.scores.index.unique('origin'))} origins"
+
+    def _table(self) -> pd.DataFrame:
+        return self.summary().round(3)
+
+
+def backtest(
+    forecaster: Callable[[Any], Forecast],
+    truth: Counts,
+    origins: Iterable[Any] | Mapping[Any, Counts],
+    *,
+    baseline: Callable[[Any], Forecast] | None = None,
+    progress: bool = True,
+) -> Backtest:
+    """Forecast from each origin with only the data up to it, and score that against the truth and a baseline.
+
+    Example:
+        `ej.backtest(lambda known: ej.forecast(ej.track(known, population=N), 28), counts, counts.index[20::4])`
+
+    Args:
+        forecaster: makes a forecast of one target from the counts that were known.
+        truth: the final counts by date: a Series, or a DataFrame with a column for each group.
+        origins: dates. Where counts are revised, give a dict of the data as they stood on each.
+        baseline: another forecaster. The default repeats the last value, with the spread of past changes over as long.
+        progress: whether to show a bar on long runs.
+    """
+    if not isinstance(truth, Counts) or not isinstance(truth.index, pd.DatetimeIndex):
+        raise ValueError("truth must be a Series or DataFrame that is indexed by dates.")
+    vintages = origins if isinstance(origins, Mapping) else dict.fromkeys(origins, truth)
+    tables = {}
+    with progress_bar(len(vintages), "origins", progress) as bar:
+        for date, vintage in vintages.items():
+            origin = pd.Timestamp(date)
+            known = vintage.sort_index().loc[:origin]
+            if known.empty:
+                raise ValueError(f"There are no data up to the origin {origin:%Y-%m-%d}.")
+            if known.index[-1] < truth.index.max():
+                tables[origin] = _scored(forecaster, baseline, known, truth)
+            bar.update()
+    if not tables:
+        raise ValueError("No origin lies before the end of truth, so there is nothing to score.")
+    return Backtest(pd.concat(tables, names=["origin"]), truth)
+
+
+def _scored(
+    forecaster: Callable[[Any], Forecast], baseline: Callable[[Any], Forecast] | None, known: Counts, truth: Counts
+) -> pd.DataFrame:
+    ahead = _made_by(forecaster, known)
+    rival = _last_value(ahead, known) if baseline is None else _made_by(baseline, known)
+    by_target = {ahead.draws.index[0][0]: truth}
+    table = ahead.score(by_target)
+    rivals = rival.score({rival.draws.index[0][0]: truth})["wis"].droplevel("target")
+    table["baseline_wis"] = rivals.reindex(table.index.droplevel("target")).to_numpy()
+    table[["lower", "upper"]] = ahead.quantile([0.025, 0.975]).loc[table.index].to_numpy()
+    table["days_ahead"] = (table.index.get_level_values("date") - known.index[-1]).days
+    return table[table["baseline_wis"].notna() & (table["days_ahead"] > 0)]
+
+
+def _made_by(forecaster: Callable[[Any], Forecast], known: Counts) -> Forecast:
+    ahead = forecaster(known.copy())
+    if (
+        not isinstance(ahead, Forecast)
+        or ahead.draws.index.names[-1] != "date"
+        or len(ahead.draws.index.unique("target")) > 1
+    ):
+        raise ValueError(
+            f"A forecaster must return the result of ej.forecast, by date and for one target, not {ahead!r}."
+        )
+    return ahead
+
+
+def _last_value(like: Forecast, known: Counts) -> Forecast:
+    """Past changes over the same number of reports are made symmetric, so that the median is the last value."""
+    rows, levels = [], (np.arange(_BASELINE_DRAWS) + 0.5) / _BASELINE_DRAWS
+    for (_, group), own in like.draws.groupby(["target", "group"], sort=False):
+        past = known if isinstance(known, pd.Series) else known.rename(columns=str)[group]
+        past = past.where(past >= 0)
+        for lag in range(1, len(own) + 1):
+            changes = past.diff(min(lag, len(past) - 1)).dropna().to_numpy() if past.count() else np.zeros(0)
+            spread = np.quantile(np.append(changes, -changes), levels) if changes.size else levels * np.nan
+            rows.append(np.maximum(past.ffill().iloc[-1] + spread, 0))
+    return dataclasses.replace(like, draws=pd.DataFrame(rows, like.draws.index))
