@@ -72,19 +72,22 @@ def log_likelihood(plan: Plan, law: Law, places: Places, steps: Steps, tangents:
     law that is right for one step and wrong for several. Days of one week share their error from an origin, and places
     share theirs, so both are counted for less.
     """
-    filter_ = _Filter(plan, law, places)
+    count = places.people.size
+    law = law._replace(own_dispersion=_twice(law.own_dispersion))
+    filter_ = _Filter(plan, law, jax.tree.map(_twice, places))
     needed = Tangent(tangents.point, *(part[:, : filter_.size + 1] for part in tangents[1:]))
+    is_told = np.arange(2 * count) < count  # A second copy of each place is told nothing between the origins.
 
-    def advance(beliefs: tuple[Belief, Belief], row: tuple[Steps, Tangent]) -> tuple[tuple[Belief, Belief], Array]:
-        (told, untold), (step, tangent) = beliefs, row
-        near = filter_.judged(told, step, tangent)
-        far = filter_.judged(untold, step, tangent)
-        told = filter_.advanced(near, step)
-        untold = _where(step.is_origin, told, filter_.advanced(far, step, is_told=False))
-        return (told, untold), near.verdict.log_likelihood + min(1, plan.days / 7) * far.verdict.log_likelihood
+    def advance(belief: Belief, row: tuple[Steps, Tangent]) -> tuple[Belief, Array]:
+        step, tangent = jax.tree.map(_twice, row)
+        record = filter_.judged(belief, step, tangent)
+        verdict = record.verdict._replace(gain=is_told * record.verdict.gain, loss=is_told * record.verdict.loss)
+        belief = filter_.advanced(record._replace(verdict=verdict), step)
+        told = jax.tree.map(lambda part: _twice(part[..., :count]), belief)
+        return _where(step.is_origin, told, belief), verdict.log_likelihood
 
-    _, terms = lax.scan(advance, (filter_.start(), filter_.start()), (steps, needed))
-    return terms.sum() / places.people.size**0.5
+    _, terms = lax.scan(advance, filter_.start(), (steps, needed))
+    return terms.sum(axis=0) @ np.where(is_told, 1, min(1, plan.days / 7)) / count**0.5
 
 
 class _Filter:
@@ -116,16 +119,14 @@ class _Filter:
         doubt = jnp.sum(report * times(belief.covariance, report), axis=0)
         return Record(belief, outputs, slopes, weighed(self.law, step, self._expected(outputs), doubt))
 
-    def advanced(self, record: Record, step: Steps, is_told: bool = True) -> Belief:
-        """The belief at the start of the next step, with or without this one's report."""
+    def advanced(self, record: Record, step: Steps) -> Belief:
+        """The belief at the start of the next step."""
         law, days, size = self.law, self.plan.days, self.size
-        outputs, drifts, covariance = record.outputs, record.before.mean[size:], record.before.covariance
-        if is_told:
-            with_report = times(covariance, record.slopes[size])
-            change = record.verdict.gain[None] * with_report
-            outputs += times(record.slopes, change)
-            drifts += change[size:]
-            covariance -= outer(with_report, with_report * record.verdict.loss[None])
+        with_report = times(record.before.covariance, record.slopes[size])
+        change = record.verdict.gain[None] * with_report
+        outputs = record.outputs + times(record.slopes, change)
+        drifts = record.before.mean[size:] + change[size:]
+        covariance = record.before.covariance - outer(with_report, with_report * record.verdict.loss[None])
         fast, slow = law.kept(days)[:, None] * drifts
         fall, _ = law.damped(days, outputs[size], self.places.log_usual)
         mean = jnp.concatenate([outputs[:size], jnp.clip(jnp.stack([fast, slow - fall]), -WIDEST_DRIFT, WIDEST_DRIFT)])
@@ -175,6 +176,10 @@ def _bounded(covariance: Array) -> Array:
     variances = jnp.stack([covariance[k, k] for k in range(len(covariance))])
     scales = lax.stop_gradient(jnp.sqrt(_LARGEST_VARIANCE / jnp.maximum(variances, _LARGEST_VARIANCE)))
     return covariance * outer(scales, scales)
+
+
+def _twice(by_place: Array) -> Array:
+    return jnp.concatenate([by_place, by_place], axis=-1) if by_place.ndim else by_place
 
 
 def _where(flags: Array, chosen: Belief, other: Belief) -> Belief:

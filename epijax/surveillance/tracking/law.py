@@ -35,7 +35,7 @@ class Law(NamedTuple):
     season: Any = np.zeros(2 * _HARMONICS.size)
     memory: Any = np.log([10.0, 180.0])
     spread: Any = np.log([0.15, 0.1])
-    damping: Any = np.log(7e-3)
+    damping: Any = np.log(1.2e-2)
     own_scale: Any = 0.8
     shocks: Any = np.log(3e-4)
     chance: Any = np.log(0.3)
@@ -80,7 +80,7 @@ def prior_of(places: int, years: float, level_spread: float) -> tuple[Law, Law]:
         season=0.04 * shared * seasons_seen / np.tile(_HARMONICS, 2),
         memory=np.array([0.7, 0.3 * shared]),
         spread=np.array([0.7, 0.7]),
-        damping=0.5 * shared,
+        damping=0.6 * shared,
         own_scale=0.3 * (places > 1),
         shocks=1.5,
         chance=1.0,

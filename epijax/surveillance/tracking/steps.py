@@ -11,6 +11,7 @@ from .motion import Motion
 _EPOCH = pd.Timestamp("2000-01-01")
 _BLOCK = 64  # Steps are padded to a multiple of this, so that next week's data need no new compilation.
 _DAYS_AHEAD = 28
+_TAKEOFF = 0.01  # As a share of all events.
 
 
 class Steps(NamedTuple):
@@ -56,7 +57,9 @@ def steps_of(grid: Grid) -> Steps:
 
 def places_of(grid: Grid, people: np.ndarray, motion: Motion) -> Places:
     seen = grid.spans > 0
-    usual = ((grid.counts * grid.spans).sum(axis=0) + 1) / np.maximum(grid.spans.sum(axis=0), 1)
+    so_far = np.cumsum(grid.counts * grid.spans, axis=0)
+    spans = grid.spans * (so_far >= _TAKEOFF * so_far[-1])  # The quiet before an epidemic is not what is usual in it.
+    usual = ((grid.counts * spans).sum(axis=0) + 1) / np.maximum(spans.sum(axis=0), 1)
     is_first = seen & (np.cumsum(seen, axis=0) <= max(1, 3 // grid.step))
     first = ((grid.counts * is_first).sum(axis=0) + 0.5) / np.maximum(is_first.sum(axis=0), 1)
     return Places(people, np.log(usual / people), motion.start(first / grid.step / people))
