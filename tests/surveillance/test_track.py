@@ -28,7 +28,7 @@ def truth():
 
 @pytest.fixture(scope="module")
 def counts(truth):
-    rng, means = np.random.default_rng(0), np.outer(truth["cases"][:120] * WEEKDAYS[DATES.dayofweek], PEOPLE / 5e7)
+    rng, means = np.random.default_rng(0), np.outer(truth["cases"][:120] * WEEKDAYS[DATES.day_of_week], PEOPLE / 5e7)
     return pd.DataFrame(rng.poisson(means * rng.gamma(200, 1 / 200, means.shape)), DATES, PEOPLE.index, dtype=float)
 
 
@@ -49,7 +49,7 @@ class TestDaily:
 
     def test_the_forecast_has_the_weekdays_and_covers_what_came(self, tracked, truth):
         ahead, came = ej.forecast(tracked, 14), truth["cases"].iloc[120:134]
-        came = came * WEEKDAYS[came.index.dayofweek]
+        came = came * WEEKDAYS[came.index.day_of_week]
         assert ahead.score(pd.DataFrame({"north": came, "south": 0.4 * came}))["covered_95"].all()
         np.testing.assert_allclose(ahead.quantile([0.5]).loc["cases", "north"][0.5][:7], came[:7], rtol=0.2)
         assert ahead.draws.equals(ej.forecast(tracked, 14).draws)

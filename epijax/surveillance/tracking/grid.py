@@ -106,7 +106,7 @@ def grid_of(table: pd.DataFrame, totals: pd.DataFrame | None) -> Grid:
         covered[~is_silent] = 0
 
     weekdays = _weekdays(dates, counts, spans) if step == 1 else np.ones((WEEK, values.shape[1]))
-    counts = np.where(spans == 1, counts / weekdays[dates.dayofweek], counts)
+    counts = np.where(spans == 1, counts / weekdays[dates.day_of_week], counts)
     return Grid(step, dates, counts, spans, weekdays)
 
 
@@ -134,7 +134,7 @@ def _weekdays(dates: pd.DatetimeIndex, counts: np.ndarray, spans: np.ndarray) ->
     around = logs.rolling(WEEK, center=True, min_periods=4).mean()
     ratios = (logs - around).clip(-1.5, 1.5).to_numpy()
     weights = np.where(np.isnan(ratios), 0, 1 / (0.05 + np.exp(-around.to_numpy())))
-    by_day = (dates.dayofweek.to_numpy()[None, :] == np.arange(WEEK)[:, None]).astype(float)
+    by_day = (dates.day_of_week.to_numpy()[None, :] == np.arange(WEEK)[:, None]).astype(float)
     sums, precision = by_day @ (weights * np.nan_to_num(ratios)), by_day @ weights
     shared = sums.sum(axis=1, keepdims=True) / (precision.sum(axis=1, keepdims=True) + (2 * _WEEKDAY_SPREAD) ** -2)
     factors = np.exp((sums + shared / _WEEKDAY_SPREAD**2) / (precision + _WEEKDAY_SPREAD**-2))

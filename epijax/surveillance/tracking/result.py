@@ -97,7 +97,7 @@ class Tracked(Tabulated, Continuable):
         dates = pd.date_range(grid.dates[-1], due[-1], freq=f"{grid.step}D")[1:]
         motion = motion if scenario is None else motion.under(scenario, since=self.today)
         clock = clock_of(grid, len(grid.dates) + np.arange(len(dates)))
-        values = expected_reports(motion, law, places, end, clock, draws, rng) * grid.weekdays[dates.dayofweek][:, None]
+        values = expected_reports(motion, law, places, end, clock, draws, rng) * grid.weekdays[dates.day_of_week][:, None]
         if not np.isfinite(values).all():
             raise SolveError("The forecast is not finite. Check that the scenario's rates are valid at every time.")
         if noise:
