@@ -54,7 +54,7 @@ from .models import (
 )
 from .optimization import Minimum, minimize
 from .plotting import plot
-from .simulation import Status, Trajectory, simulate
+from .simulation import Ensemble, Status, Trajectory, simulate, simulate_stochastic
 from .support.errors import SolveError
 from .surveillance import UnobservedGroup, estimate_unobserved
 from .sweeping import Best, Histogram, Profile, Summary, sobol_indices, sweep
@@ -70,6 +70,7 @@ __all__ = [
     "Best",
     "Binomial",
     "Delay",
+    "Ensemble",
     "Equilibrium",
     "FinalSize",
     "Fit",
@@ -118,6 +119,7 @@ __all__ = [
     "rt",
     "scale_to_r0",
     "simulate",
+    "simulate_stochastic",
     "sobol_indices",
     "sweep",
     "theory",

@@ -88,6 +88,8 @@ def _checked(now: Model, flow: Any, converted: dict[int, Any]) -> Flow | Infecti
             )
         return rate
 
+    if flow.noise is not None:
+        flow = dataclasses.replace(flow, noise=number("noise", flow.noise))
     if isinstance(flow, Flow):
         return dataclasses.replace(flow, rate=number("rate", flow.rate, may_cross=bool(flow.source and flow.target)))
     if flow.mixing not in (None, *MIXINGS):

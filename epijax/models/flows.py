@@ -12,12 +12,15 @@ class Flow:
     A target of `None` leaves the population. A source of `None` enters it, and `rate` is then people a day.
     A matrix for `rate` crosses groups: `rate[i, j]` takes people from `source` in group i to `target` in group j.
     A `name` adds the flow's running total to every result; flows that share a name are summed.
+    `noise` makes the rate itself random in `simulate_stochastic`: a step of dt days multiplies it by a gamma variable
+    of mean 1 and variance noise² / dt, drawn anew for each group. `simulate` uses the mean.
     """
 
     source: str | None
     target: str | None
     rate: Any
     name: str | None = None
+    noise: Any = dataclasses.field(default=None, kw_only=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Infection:
         by: the compartment that infects, or several with their weights. The default is the model's `infectiousness()`.
         beta: this route's transmission. The default is the model's. A number acts within each group or place.
         mixing: this route's denominator. The default is the model's.
+        noise: gamma noise in its rate, as for a `Flow`.
     """
 
     source: str
@@ -41,6 +45,7 @@ class Infection:
     by: str | Mapping[str, Any] | None = None
     beta: Any = None
     mixing: str | None = None
+    noise: Any = dataclasses.field(default=None, kw_only=True)
 
 
 class Background(Flow):
@@ -49,10 +54,11 @@ class Background(Flow):
 
 def numbers_of(flow: Flow | Infection) -> list[Any]:
     """The numbers that a flow was declared with."""
+    noise = [] if flow.noise is None else [flow.noise]
     if isinstance(flow, Flow):
-        return [flow.rate]
+        return [flow.rate, *noise]
     weights = flow.by.values() if isinstance(flow.by, Mapping) else ()
-    return [flow.susceptibility, *weights, *([] if flow.beta is None else [flow.beta])]
+    return [flow.susceptibility, *weights, *([] if flow.beta is None else [flow.beta]), *noise]
 
 
 def arrow(flow: Any) -> str:

@@ -2,6 +2,7 @@
 
 from .simulate import simulate
 from .status import Status
+from .stochastic import Ensemble, simulate_stochastic
 from .trajectory import Trajectory
 
-__all__ = ["Status", "Trajectory", "simulate"]
+__all__ = ["Ensemble", "Status", "Trajectory", "simulate", "simulate_stochastic"]

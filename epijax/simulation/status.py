@@ -28,6 +28,11 @@ class Status(enum.IntEnum):
     UNDERFLOW = 7
     PULSE_TOO_LARGE = 8
     NO_EQUILIBRIUM = 9
+    FRACTIONAL_PEOPLE = 10
+    TOO_MANY_PEOPLE = 11
+    TOO_MANY_EVENTS = 12
+    INVALID_RATE = 13
+    RATE_TOO_ABRUPT = 14
 
 
 _MESSAGES = {
@@ -62,6 +67,26 @@ _MESSAGES = {
     Status.NO_EQUILIBRIUM: (
         "No single equilibrium was found. The population may grow or dwindle without end, or where it settles may "
         "depend on the way there. Check that births balance deaths, or simulate it: ej.simulate(model, [36500])."
+    ),
+    Status.FRACTIONAL_PEOPLE: (
+        "Chance moves whole people, but population, initial or a pulse's count is fractional. Give people, not shares, "
+        "and round what is computed or fitted, as in initial={'I': jnp.round(share * population)}."
+    ),
+    Status.TOO_MANY_PEOPLE: (
+        "A count is beyond what floats hold exactly: 2^53 (9e15), or 2^24 (16.8 million) in float32. In float32, use "
+        "float64. Otherwise use ej.simulate, since chance hardly moves so many."
+    ),
+    Status.TOO_MANY_EVENTS: (
+        "Exact simulation would take billions of events: over 1e9 in a run, or 1e10 in all runs. Give a step, such as "
+        "dt=0.25, whose cost does not grow with the population."
+    ),
+    Status.INVALID_RATE: (
+        "A rate became negative, infinite or NaN during a run. Check the functions of time, and the rates that depend "
+        "on the state: by chance a compartment can be exactly empty, so divide by jnp.maximum(count, 1)."
+    ),
+    Status.RATE_TOO_ABRUPT: (
+        "A function of time has a peak of under six hours, which exact events cannot follow. Declare it with ej.Step, "
+        "or give a dt that is shorter than the peak."
     ),
 }
 

@@ -14,6 +14,7 @@ ELEMENTWISE = frozenset(
     {"abs", "add", "add_any", "div", "integer_pow", "max", "min", "mul", "neg", "pow", "rem", "square", "sub"}
     | {"cos", "exp", "expm1", "log", "log1p", "logistic", "rsqrt", "sin", "sqrt", "tanh"}
     | {"and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "xor"}
+    | {"shift_left", "shift_right_logical"}
     | {"ceil", "clamp", "floor", "round", "select_n", "sign"}
     | {"convert_element_type", "copy", "name", "stop_gradient", MARK}
 )

@@ -1,0 +1,77 @@
+"""Sharing out, among the groups, the people that a matrix moves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...models.arrays import reciprocal
+from ...models.matrices import ByLevel, is_matrix
+from ...models.sparse import Sparse
+from .generator import Draws
+from .samplers import binomial
+
+Column = Callable[[Any], tuple[Array, Array]]
+"""From k to each row's k-th entry, and the group that it leads to."""
+
+
+def arrivals_of(draws: Draws, rate: Any, movers: Array) -> Array:
+    """Where those who leave each group arrive: each goes to group j in proportion to `rate[i, j]`."""
+    if not is_matrix(rate, movers.ndim):
+        return movers
+    if not isinstance(rate, ByLevel):
+        return _along_first_axis(draws, rate, movers)
+    for level, part in rate.parts.items():  # In a Kronecker product, each level's destination is independent.
+        if part.ndim == 2:
+            axis = rate.levels.axis(level)
+            movers = jnp.moveaxis(_along_first_axis(draws, part, jnp.moveaxis(movers, axis, 0)), 0, axis)
+    return movers
+
+
+def columns_of(matrix: Array | Sparse) -> tuple[Any, Column]:
+    """The most entries in a row, and a way to read them."""
+    size = matrix.shape[0]
+    if not isinstance(matrix, Sparse):
+        return size, lambda k: (lax.dynamic_index_in_dim(matrix, k, 1, keepdims=False), k)
+    targets, owners = matrix.pattern.rows
+    width = len(targets)
+    values = matrix.values[: targets.size].reshape(targets.shape)
+    if not owners.size:
+        return width, lambda k: (values[k], targets[k])
+    groups = jnp.arange(size)
+    first = jnp.searchsorted(owners, groups)
+    overflows = jnp.searchsorted(owners, groups, side="right") - first
+
+    def column(k: Any) -> tuple[Array, Array]:
+        turn = k // width
+        exists = turn <= overflows
+        rows = jnp.where((turn > 0) & exists, size + first + turn - 1, groups)
+        return jnp.where(exists, values[k % width, rows], 0), targets[k % width, rows]
+
+    return width * (1 + overflows.max()), column
+
+
+def _along_first_axis(draws: Draws, matrix: Array | Sparse, movers: Array) -> Array:
+    """A multinomial draw for each row, as a binomial for each entry among those who are left."""
+    count, column = columns_of(matrix)
+    key = draws.key()
+
+    def note(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, last = carry
+        weights, _ = column(k)
+        return total + weights, jnp.where(weights > 0, k, last).astype(last.dtype)
+
+    size = len(movers)
+    total, last = lax.fori_loop(0, count, note, (jnp.zeros(size), jnp.zeros(size, jnp.int32)))
+
+    def share_out(k: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        left, weight_left, arrived = carry
+        weights, targets = column(k)
+        # The last entry takes the rest, so that rounding loses nobody.
+        share = jnp.where(k == last, 1.0, jnp.minimum(weights * reciprocal(weight_left), 1.0))
+        going = binomial(Draws(key, k), left, share.reshape(-1, *[1] * (movers.ndim - 1)))
+        arrived = arrived.at[targets].add(going if jnp.ndim(targets) else going.sum(axis=0))
+        return left - going, weight_left - weights, arrived
+
+    return lax.fori_loop(0, count, share_out, (movers, total, jnp.zeros_like(movers)))[2]

@@ -1,0 +1,133 @@
+"""Exact simulation, an event at a time: Gillespie's direct method.
+
+Rates that change smoothly are followed by thinning (Lewis and Shedler): events are proposed at a rate that is too high,
+and kept in proportion. That ceiling comes from samples of the rates, and a run fails if it is seen to be too low.
+"""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...models import Model, Step
+from ...models.dynamics import Dynamics, Transition
+from ...models.matrices import applied, is_matrix, leaving
+from ...models.model import State
+from ...models.schedules import schedules_in
+from ...tracing import stored
+from ..status import Status, first_failure
+from .elementary import log
+from .generator import Draws, Key
+
+_WINDOW = 0.5  # Days for which one ceiling holds.
+_HEADROOM = 1.25
+_MOST_EVENTS = 2**31
+
+
+class _Progress(NamedTuple):
+    """`elapsed` counts from the interval's start, so that short waits are not rounded away. NaN ends a run."""
+
+    state: dict[str, Array]
+    elapsed: Array
+    events: Array
+    is_abrupt: Array
+
+
+def events_between(
+    dynamics: Dynamics, model: Model, state: State, t0: Array, t1: Array, key: Key
+) -> tuple[dict[str, Array], Array]:
+    """The state at `t1`, and the status. `model` has its Steps held."""
+    is_steady = all(isinstance(schedule, Step) for schedule in schedules_in(model))
+    length = t1 - t0
+
+    def propensities(state: State, elapsed: Any) -> tuple[list[Transition], list[Array]]:
+        transitions = dynamics.transitions(model.at(t0 + elapsed), state)
+        return transitions, [_propensity(each, state, dynamics.shape) for each in transitions]
+
+    def next_event(progress: _Progress) -> _Progress:
+        state, elapsed, events, is_abrupt = progress
+        draws = Draws(key, events)
+        transitions, parts = propensities(state, elapsed)
+        end, ceiling = length, _total(parts)
+        if not is_steady:
+            end = jnp.minimum(elapsed + _WINDOW, length)
+            later = [_total(propensities(state, at)[1]) for at in ((elapsed + end) / 2, end)]
+            ceiling = _HEADROOM * functools.reduce(jnp.maximum, later, ceiling)
+        proposed = stored(elapsed - log(draws.uniform()) / ceiling)
+        happens = (proposed < end) & (ceiling > 0)
+        elapsed = jnp.where(happens, proposed, end)
+        if not is_steady:
+            transitions, parts = propensities(state, elapsed)
+            is_abrupt |= happens & (_total(parts) > ceiling)
+        level = stored(jnp.where(happens, draws.uniform() * ceiling, jnp.inf))
+        elapsed = jnp.where(_total(parts) + ceiling < jnp.inf, elapsed, jnp.nan)
+        return _Progress(_after(state, transitions, parts, level, draws), elapsed, events + 1, is_abrupt)
+
+    def is_running(progress: _Progress) -> Array:
+        return (progress.elapsed < length) & (progress.events < jnp.uint32(_MOST_EVENTS))
+
+    start = _Progress(dict(state), jnp.zeros_like(length), jnp.uint32(0), jnp.array(False))
+    end = lax.while_loop(is_running, next_event, start)
+    return end.state, first_failure(
+        (~jnp.isnan(end.elapsed), Status.INVALID_RATE),
+        (~end.is_abrupt, Status.RATE_TOO_ABRUPT),
+        (end.elapsed >= length, Status.TOO_MANY_EVENTS),
+    )
+
+
+def _propensity(transition: Transition, state: State, shape: tuple[int, ...]) -> Array:
+    """Its events a day in each group. A negative rate gives NaN."""
+    rate = jnp.broadcast_to(jnp.asarray(leaving(transition.rate, shape), dtype=float), shape)
+    rate = jnp.where(rate >= 0, rate, jnp.nan)
+    if transition.source is None:
+        return rate
+    people = state[transition.source]
+    return jnp.where(people > 0, rate * people, 0.0)
+
+
+def _total(parts: list[Array]) -> Array:
+    return functools.reduce(jnp.add, [part.sum() for part in parts] or [jnp.zeros(())])
+
+
+def _after(
+    state: State, transitions: list[Transition], parts: list[Array], level: Array, draws: Draws
+) -> dict[str, Array]:
+    """The state after the event in whose stretch of the summed propensities `level` lies, if there is one."""
+    after = dict(state)
+    ends = list(itertools.accumulate(part.sum() for part in parts))
+    is_chosen = [(level >= start) & (level < end) for start, end in itertools.pairwise([0.0, *ends])]
+    if not parts:
+        return after
+    group = _one_of(_chosen(is_chosen, parts), draws)
+    for transition, chosen in zip(transitions, is_chosen, strict=True):
+        mover = jnp.where(chosen, group, 0.0)
+        if transition.source is not None:
+            after[transition.source] = after[transition.source] - mover
+        if is_matrix(transition.rate, group.ndim):
+            mover = jnp.where(chosen, _one_of(applied(transition.rate, group, transposed=True), draws), 0.0)
+        after |= {name: after[name] + mover for name in transition.credited}
+    return after
+
+
+def _chosen(is_chosen: list[Array], parts: list[Array]) -> Array:
+    return functools.reduce(jnp.add, [jnp.where(chosen, part, 0.0) for chosen, part in zip(is_chosen, parts, strict=True)])
+
+
+def _one_of(weights: Array, draws: Draws) -> Array:
+    """1 in a group that is drawn in proportion to the weights, and 0 elsewhere."""
+    if not weights.ndim:
+        return jnp.ones(())
+    flat = stored(weights.ravel())
+    level = stored(draws.uniform() * flat.sum())
+
+    def look(carry: tuple[Array, Array], entry: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        passed, chosen = carry
+        number, weight = entry
+        # The last group with any weight that starts below the level. So rounding cannot choose an empty one.
+        return (passed + weight, jnp.where((weight > 0) & (passed <= level), number, chosen)), None
+
+    numbers = jnp.arange(flat.size, dtype=jnp.int32)
+    (_, chosen), _ = lax.scan(look, (jnp.zeros(()), jnp.int32(0)), (numbers, flat))
+    return (numbers == chosen).astype(float).reshape(weights.shape)

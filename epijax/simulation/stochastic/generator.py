@@ -1,0 +1,88 @@
+"""Random numbers that depend only on a key and a counter, so that no batching can change them.
+
+The generator is JAX's own, Threefry (Salmon et al. 2011). JAX compiles it to a loop on the CPU. Written out, it fuses
+with the sampler that reads it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...tracing import is_traced, stored
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_WORD = 2**32
+
+
+class Key(NamedTuple):
+    """Two 32-bit words."""
+
+    high: Any
+    low: Any
+
+    def child(self, number: Any, kind: int = 0) -> "Key":
+        """An independent key for each number and kind."""
+        return stored(threefry(self, jnp.asarray(number).astype(jnp.uint32), np.uint32(kind)))
+
+
+class Draws:
+    """The random numbers of one step. Each request takes the next counters, so the order of requests matters."""
+
+    def __init__(self, key: Key, step: Any) -> None:
+        self._key = key
+        self._step = jnp.asarray(step).astype(jnp.uint32)
+        self._used = 0
+
+    def uniform(self, shape: tuple[int, ...] = ()) -> Array:
+        """Between 0 and 1, both excluded. Near 0 it has 64 bits, which rare events need."""
+        high, low = self._words(shape)
+        value = (high.astype(float) + (low.astype(float) + 0.5) * (1 / _WORD)) * (1 / _WORD)
+        largest = 1 - jnp.finfo(value.dtype).epsneg
+        return jnp.where(value < largest, value, largest)
+
+    def key(self) -> Key:
+        """A key for an inner loop."""
+        return stored(self._words(()))
+
+    def _words(self, shape: tuple[int, ...]) -> Key:
+        size = math.prod(shape)
+        counters = np.uint32(self._used) + (jnp.arange(size, dtype=jnp.uint32).reshape(shape) if shape else 0)
+        self._used += size
+        return threefry(self._key, self._step, counters)
+
+
+def key_of(seed: Any) -> tuple[Key, Any]:
+    """The key of a whole number or a JAX key, and whether a traced seed is valid."""
+    if isinstance(seed, Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) and not seed.shape:
+        words = jax.random.key_data(seed)
+        return Key(words[0], words[-1]), True
+    if is_traced(seed) and not jnp.shape(seed):
+        is_valid = (seed >= 0) & (seed == jnp.floor(seed))
+        if seed.dtype.itemsize < 8:
+            return Key(np.uint32(0), seed.astype(jnp.uint32)), is_valid
+        whole = seed.astype(jnp.uint64)
+        return Key((whole >> 32).astype(jnp.uint32), whole.astype(jnp.uint32)), is_valid
+    is_number = not is_traced(seed) and np.ndim(seed) == 0 and np.asarray(seed).dtype.kind in "iuf"
+    if not (is_number and 0 <= float(seed) < 2**64 and seed == int(seed)):
+        raise ValueError(f"seed must be one whole number that is not negative, or a jax.random.key, not {seed!r}.")
+    return Key(*map(np.uint32, divmod(int(seed), _WORD))), True
+
+
+@jax.jit
+def threefry(key: Key, first: Any, second: Any) -> Key:
+    """Twenty rounds of Threefry-2x32 on a counter of two words."""
+    schedule = (key.high, key.low, key.high ^ key.low ^ _PARITY)
+    x = first + schedule[0]
+    y = second + schedule[1]
+    for block in range(1, 6):
+        for bits in _ROTATIONS[(block - 1) % 2]:
+            x = x + y
+            y = ((y << np.uint32(bits)) | (y >> np.uint32(32 - bits))) ^ x
+        x = x + schedule[block % 3]
+        y = y + schedule[(block + 1) % 3] + np.uint32(block)
+    return Key(x, y)

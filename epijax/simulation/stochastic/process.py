@@ -1,0 +1,180 @@
+"""A model as a random process, which one run at a time is advanced through."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...models import Model
+from ...models.arrays import all_hold
+from ...models.declared import all_flows
+from ...models.dynamics import Dynamics, is_valid
+from ...models.flows import arrow
+from ...support.errors import require_positive
+from ...tracing import is_traced
+from ..jumps import Events, cut_at_events, horizon_of, steps_in
+from ..simulate import _time_conditions
+from ..status import Status, first_failure
+from .counting import counts_in, is_whole, most_people
+from .events import events_between
+from .generator import Draws, Key
+from .leaps import leap
+from .pulses import pulsed
+from .workload import expected_events
+
+_MOST_STEPS = 10_000_000
+_MOST_EVENTS_IN_A_RUN, _MOST_EVENTS_IN_ALL = 1e9, 1e10
+_SAMPLED_TIMES = 64  # At which a function of time is checked.
+_FOR_DYNAMICS, _FOR_PULSES = 1, 2
+
+
+class Timetable(eqx.Module):
+    """Time cut into intervals from 0: the steps, or for exact events the stretches between outputs.
+
+    Attributes:
+        knots: the intervals' ends.
+        saved: the place of each output time among them.
+    """
+
+    knots: Any
+    saved: Any
+    is_exact: bool = eqx.field(static=True)
+    horizon: float | None = eqx.field(static=True)
+
+    @classmethod
+    def plan(cls, model: Model, times: Any, dt: float | None) -> "Timetable":
+        horizon = horizon_of(model, times)
+        if dt is None:
+            xp = jnp if is_traced(times) else np
+            return cls(xp.append(xp.zeros(1, times.dtype), times), np.arange(1, times.size + 1), True, horizon)
+        if is_traced((times, dt)):
+            raise ValueError(
+                "With dt, the number of steps must be known when tracing, but times or dt is traced. "
+                "Pass plain numbers or a NumPy array (np.arange, not jnp.arange)."
+            )
+        times = np.asarray(times, dtype=float)
+        ends = np.unique(np.append(times, 0.0))
+        steps = np.ceil(np.diff(ends) / require_positive("dt", dt) * (1 - 1e-6))
+        if steps.sum() > _MOST_STEPS:
+            raise ValueError(f"dt={dt} takes {steps.sum():.3g} steps to reach day {ends[-1]:g}. Use a larger dt.")
+        places = np.append(0, np.cumsum(steps.astype(int)))
+        knots = np.interp(np.arange(places[-1] + 1), places, ends)
+        knots = knots if knots.size > 1 else np.zeros(2)
+        return cls(knots.astype(jnp.result_type(float)), places[np.searchsorted(ends, times)], False, horizon)
+
+
+class Run(NamedTuple):
+    """Where one run stands."""
+
+    state: dict[str, Array]
+    status: Array
+
+
+class Process:
+    """What all runs share.
+
+    Attributes:
+        times: the output times.
+        status: why no run can be made, if none can.
+    """
+
+    def __init__(self, model: Model, timetable: Timetable, runs: Any) -> None:
+        self.model = model
+        self.dynamics = Dynamics(model)
+        self._is_exact = timetable.is_exact
+        knots, saved = jnp.asarray(timetable.knots, dtype=float), jnp.asarray(timetable.saved)
+        self.times = knots[saved]
+        self._events = Events([], [])
+        if steps_in(model) or model._pulses:
+            knots, places, self._events = cut_at_events(knots, model, timetable.horizon)
+            saved = places[saved]
+        self._knots = knots
+        # Empty intervals are not numbered, so that a jump changes no draw of the steps that it leaves whole.
+        self._numbers = jnp.cumsum(jnp.diff(knots) > 0) if steps_in(model) or model._pulses else None
+        self.status = self._refusal(runs)
+        self._ends = jnp.where(self.status == Status.OK.value, jnp.append(0, saved), 0).astype(jnp.int32)
+
+    def start(self) -> Run:
+        return Run(jax.tree.map(jnp.round, self.dynamics.start(self.model)), self.status)
+
+    def advanced(self, run: Run, key: Key, output: Any) -> Run:
+        """A run at the output time of that number, from the one before."""
+        through = functools.partial(self._through, key.child(0, _FOR_DYNAMICS), key.child(0, _FOR_PULSES))
+        state, status = lax.fori_loop(self._ends[output], self._ends[output + 1], through, run)
+        return Run(state, status)
+
+    def status_of(self, run: Run) -> Array:
+        """Its status, with what only its counts show."""
+        counts = [run.state[key] for key in self.dynamics.stages.keys]
+        return first_failure(
+            (run.status == Status.OK.value, run.status),
+            (jnp.all(jnp.isfinite(sum(counts))), Status.INVALID_RATE),
+            (jnp.all(functools.reduce(jnp.maximum, run.state.values()) < most_people()), Status.TOO_MANY_PEOPLE),
+        )
+
+    def series(self, run: Run, output: Any) -> dict[str, Array]:
+        return self.dynamics.series(self.model.at(self.times[output]), run.state)
+
+    def _through(self, key: Key, pulse_key: Key, interval: Array, run: Run) -> Run:
+        t0 = lax.dynamic_index_in_dim(self._knots, interval, keepdims=False)
+        t1 = lax.dynamic_index_in_dim(self._knots, interval + 1, keepdims=False)
+        held = self._events.during(self.model, interval)
+        number = interval + 1 if self._numbers is None else self._numbers[interval]
+        if self._is_exact:
+            run = _noted(run, *events_between(self.dynamics, held, run.state, t0, t1, key.child(number)))
+        else:
+            run = Run(leap(self.dynamics, held.at(t0), run.state, t1 - t0, Draws(key, number)), run.status)
+        for place, intervals in enumerate(self._events.pulses):
+            pulse = functools.partial(self._pulse, place, t1, pulse_key, interval)
+            run = lax.cond(jnp.any(intervals == interval), pulse, lambda run: run, run)
+        return run
+
+    def _pulse(self, place: int, t: Array, key: Key, interval: Array, run: Run) -> Run:
+        now = self.model.at(t)
+        return _noted(run, *pulsed(self.dynamics, now, now._pulses[place], run.state, Draws(key, interval)))
+
+    def _refusal(self, runs: Any) -> Array:
+        model = self.model
+        sampled = jnp.linspace(0, self.times[-1], _SAMPLED_TIMES)
+        are_whole = jnp.array([jnp.all(is_whole(count)) for _, count in counts_in(model)])
+        status = first_failure(
+            (is_valid(model, sampled) & all_hold(_time_conditions(self.times)), Status.INVALID_INPUT),
+            (jnp.all(are_whole), Status.FRACTIONAL_PEOPLE),
+            (jnp.all(model.population < most_people()), Status.TOO_MANY_PEOPLE),
+        )
+        if not self._is_exact:
+            return status
+        for flow in all_flows(model.at(0.0), model.initial_state()):
+            if flow.noise is not None:
+                raise ValueError(f"The flow {arrow(flow)} has noise in its rate, which needs steps. Give dt=.")
+        is_sound = status == Status.OK.value
+        events = expected_events(self.dynamics, model, jnp.where(is_sound, self._knots, 0), self._events)
+        is_too_long = events > jnp.minimum(_MOST_EVENTS_IN_A_RUN, _MOST_EVENTS_IN_ALL / runs)
+        return first_failure((is_sound, status), (~is_too_long, Status.TOO_MANY_EVENTS))
+
+
+def _noted(run: Run, state: dict[str, Array], status: Array) -> Run:
+    return Run(state, jnp.where(run.status == Status.OK.value, status, run.status))
+
+
+@jax.custom_jvp
+def _undifferentiable(arrays: Any) -> Any:
+    return arrays
+
+
+@_undifferentiable.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        "A random draw of whole people has no derivative. Differentiate ej.simulate or ej.outbreak_probability, or "
+        "compare runs at two values with the same seed. To fit, give ej.fit an ej.Problem(..., stochastic=True)."
+    )
+
+
+def without_derivative(tree: Any) -> Any:
+    """The same values. Differentiating them is an error, where the draws' own derivative would be a silent zero."""
+    traced, rest = eqx.partition(tree, is_traced)
+    return eqx.combine(_undifferentiable(traced), rest) if jax.tree.leaves(traced) else tree

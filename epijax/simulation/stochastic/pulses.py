@@ -1,0 +1,80 @@
+"""Pulses of whole people. A fraction is each person's chance, and a count takes people at random from the stages."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...models import Flow, Model, Pulse
+from ...models.dynamics import Dynamics, _flows_of
+from ...models.matrices import applied, is_matrix, leaving, moved
+from ...models.model import State, living_of
+from ..status import Status, first_failure
+from .counting import is_whole
+from .crossing import arrivals_of
+from .generator import Draws
+from .samplers import binomial, hypergeometric
+
+
+def pulsed(
+    dynamics: Dynamics, now: Model, pulse: Pulse, state: State, draws: Draws
+) -> tuple[dict[str, Array], Array]:
+    """The state after a pulse, and the status."""
+    after = dict(state)
+    status = first_failure()
+    for flow in _flows_of(pulse, living_of(now), dynamics.shape):
+        moves = dynamics.stages.alongside(flow.source, flow.target)
+        held = [state[source] for source, _ in moves if source is not None]
+        if pulse.count is None:
+            departures, arrivals = _by_fraction(draws, flow, held)
+        else:
+            departures, arrivals, status = _by_count(draws, flow, held, dynamics.shape)
+        for (source, target), gone, come in zip(moves, departures, arrivals, strict=True):
+            if source is not None:
+                after[source] = after[source] - gone
+            for name in (*filter(None, [target]), *dynamics.diagram.counted(flow)):
+                after[name] = after[name] + come
+    return after, status
+
+
+def _by_fraction(draws: Draws, flow: Flow, held: list[Array]) -> tuple[list[Array], list[Array]]:
+    chance = jnp.minimum(leaving(flow.rate, held[0].shape), 1.0)
+    departures = [binomial(draws, people, chance) for people in held]
+    return departures, [arrivals_of(draws, flow.rate, people) for people in departures]
+
+
+def _by_count(
+    draws: Draws, flow: Flow, held: list[Array], shape: tuple[int, ...]
+) -> tuple[list[Array], list[Array], Array]:
+    numbers = [leaf for leaf in jax.tree.leaves(flow.rate) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
+    are_whole = jnp.all(jnp.array([jnp.all(is_whole(number)) for number in numbers]))
+    going, coming = map(jnp.round, moved(flow.rate, jnp.ones(shape)))
+    is_enough = jnp.all(going <= sum(held)) if held else jnp.array(True)
+    status = first_failure((are_whole, Status.FRACTIONAL_PEOPLE), (is_enough, Status.PULSE_TOO_LARGE))
+    going, coming = (jnp.where(is_enough, people, 0.0) for people in (going, coming))
+    if len(held) < 2:
+        return [going], [coming], status
+    if not is_matrix(flow.rate, len(shape)):
+        departures = _from_stages(draws, held, going)
+        return departures, departures, status
+    key = draws.key()
+
+    def to_group(number: Any, carry: tuple[list[Array], list[Array]]) -> tuple[list[Array], list[Array]]:
+        left, arrived = carry
+        group = jax.nn.one_hot(number, going.size, dtype=float).reshape(shape)
+        wanted = jnp.where(is_enough, jnp.round(applied(flow.rate, group)), 0.0)
+        taken = _from_stages(Draws(key, number), left, wanted)
+        left = [people - gone for people, gone in zip(left, taken, strict=True)]
+        return left, [people + group * gone.sum() for people, gone in zip(arrived, taken, strict=True)]
+
+    left, arrivals = lax.fori_loop(0, going.size, to_group, (held, [jnp.zeros(shape)] * len(held)))
+    return [before - people for before, people in zip(held, left, strict=True)], arrivals, status
+
+
+def _from_stages(draws: Draws, held: list[Array], wanted: Array) -> list[Array]:
+    taken = []
+    for stage, people in enumerate(held[:-1]):
+        taken.append(hypergeometric(draws, people, jnp.asarray(sum(held[stage + 1 :])), wanted))
+        wanted = wanted - taken[-1]
+    return [*taken, wanted]

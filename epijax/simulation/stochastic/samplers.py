@@ -1,0 +1,130 @@
+"""Draws from the binomial, Poisson, gamma and hypergeometric laws.
+
+A binomial or Poisson draw turns one uniform into a count with no branch or loop, so that many run in SIMD lanes.
+Below a mean of 6 it sums the exact probabilities. Above, it uses Giles's expansion of the quantile about the normal's.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...tracing import stored
+from .elementary import chance_of, log, log_complement, normal_quantile
+from .generator import Draws, Key
+
+_LARGEST_SUMMED_MEAN = 6.0
+_TERMS = 22  # At that mean, a larger count has a chance of 1e-7.
+_DEVIATIONS = 7  # How far from its mean a hypergeometric draw is looked for.
+
+
+def binomial(draws: Draws, n: Array, p: Any) -> Array:
+    """It is NaN if there is someone to draw and p is negative or NaN."""
+    return stored(binomial_at(stored(draws.uniform(n.shape)), n, p))
+
+
+def poisson(draws: Draws, mean: Array) -> Array:
+    """It is NaN if the mean is negative or NaN."""
+    return stored(poisson_at(stored(draws.uniform(mean.shape)), mean))
+
+
+@jax.jit
+def binomial_at(u: Array, n: Array, p: Any) -> Array:
+    """The binomial count for a uniform. Small uniforms give the rarer outcome's upper tail."""
+    is_flipped = p > 0.5
+    rarer = jnp.where(is_flipped, 1 - p, p)
+    count = _count_at(u, n * rarer, rarer, n * log_complement(rarer))
+    count = jnp.where(count < n, count, n)
+    count = jnp.where(is_flipped, n - count, count)
+    return jnp.where(p >= 0, count, jnp.where(n == 0, 0.0, jnp.nan))
+
+
+@jax.jit
+def poisson_at(u: Array, mean: Array) -> Array:
+    return jnp.where((mean >= 0) & (mean < jnp.inf), _count_at(u, mean, 0.0, -mean), jnp.nan)
+
+
+def _count_at(u: Array, mean: Array, p: Any, log_none: Array) -> Array:
+    return jnp.where(mean < _LARGEST_SUMMED_MEAN, _summed(u, mean, p, log_none), _expanded(u, mean, p))
+
+
+def _summed(u: Array, mean: Array, p: Any, log_none: Array) -> Array:
+    """How many of P(X > 0), P(X > 1), ... exceed u."""
+    term = jnp.exp(log_none)
+    # Without the margin, rounding could leave the tail above a tiny u for ever.
+    margin = float(jnp.finfo(u.dtype).eps) ** 0.7
+    excess = chance_of(-log_none) * (1 - margin) - u
+    per_failure = 1 / (1 - p)
+    first_ratio = mean * per_failure
+    odds = p * per_failure
+    count = jnp.where(excess > 0, 1.0, 0.0)
+    for k in range(1, _TERMS):
+        term = term * ((first_ratio - (k - 1) * odds) * (1 / k))
+        excess = excess - term
+        count = jnp.where(excess > 0, k + 1.0, count)
+    return count
+
+
+def _expanded(u: Array, mean: Array, p: Any) -> Array:
+    w = -normal_quantile(u)
+    square = w * w
+    q = 1 - p
+    variance = mean * q
+    per_deviation = 1 / jnp.sqrt(variance)
+    first = (2 + 2 * p + (q - p) * square) * (1 / 6)
+    second = w * (14 * p * q - 2 - (1 + 2 * p * q) * square) * (1 / 72)
+    third = (q - p) * (2 + p * q) * (square * (3 * square + 7) - 16) * (1 / 1620)
+    offset = first + per_deviation * (variance * w + second + per_deviation * third)
+    whole = jnp.floor(mean)  # Added last, so that a large mean does not round the offset.
+    count = whole + jnp.floor(mean - whole + offset)
+    return jnp.where(count > 0, count, 0.0)
+
+
+def gamma_factor(key: Key, variance: Array) -> Array:
+    """A gamma variable of mean 1, by Marsaglia and Tsang's method. It is 1 if the variance is 0 or infinite."""
+    is_random = (variance > float(jnp.finfo(variance.dtype).eps)) & (variance < jnp.inf)
+    shape = 1 / jnp.where(is_random, variance, 1.0)
+    # This draws at shape + 1, where few proposals are rejected. A power of a uniform then lowers the shape.
+    d = shape + 2 / 3
+    c = 1 / jnp.sqrt(9 * d)
+
+    def propose(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempt, value = carry
+        draws = Draws(key, attempt)
+        z = stored(normal_quantile(stored(draws.uniform(d.shape))))
+        cube = (1 + c * z) ** 3
+        bound = 0.5 * z * z + d * (1 - cube + log(cube))
+        is_accepted = (cube > 0) & (stored(draws.uniform(d.shape)) < jnp.exp(bound))
+        return attempt + 1, jnp.where((value < 0) & is_accepted, d * cube, value)
+
+    _, value = lax.while_loop(lambda carry: jnp.any(carry[1] < 0), propose, (jnp.uint32(1), jnp.full_like(d, -1)))
+    lowering = jnp.exp(log(stored(Draws(key, 0).uniform(d.shape))) * variance)
+    return stored(jnp.where(is_random, value * lowering * variance, 1.0))
+
+
+def hypergeometric(draws: Draws, marked: Array, others: Array, taken: Array) -> Array:
+    """How many of the `marked` are among so many `taken` without replacement. Its time grows with the deviation."""
+    total = jnp.maximum(marked + others, 1)
+    mean = taken * marked / total
+    reach = _DEVIATIONS * (jnp.sqrt(mean * others / total * (1 - taken / total)) + 1)
+    lowest = jnp.maximum(jnp.maximum(taken - others, 0), jnp.floor(mean - reach))
+    highest = jnp.minimum(jnp.minimum(taken, marked), jnp.ceil(mean + reach))
+
+    def climb(goal: Array) -> tuple[Array, Array, Array]:
+        """The first count whose cumulative weight reaches the goal, its weight, and that sum."""
+
+        def is_below(carry: tuple[Array, Array, Array]) -> Array:
+            return (carry[0] < highest) & (carry[2] < goal)
+
+        def step(carry: tuple[Array, Array, Array]) -> Any:
+            k, weight, summed = carry
+            weight = weight * ((marked - k) * (taken - k) / ((k + 1) * (others - taken + k + 1)))
+            moved = (k + 1, weight, summed + weight)
+            return jax.tree.map(lambda new, old: jnp.where(is_below(carry), new, old), moved, carry)
+
+        small = jnp.full_like(lowest, 1e-25)
+        return lax.while_loop(lambda carry: jnp.any(is_below(carry)), step, (lowest, small, small))
+
+    _, _, whole = climb(jnp.full_like(lowest, jnp.inf))
+    return climb(whole * draws.uniform(lowest.shape))[0]

@@ -1,0 +1,152 @@
+"""`simulate_stochastic`: cutting the runs into blocks, and turning them into a labelled result."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...models import Model
+from ...models.declaration import model_jit
+from ...models.model import require_model
+from ...support.errors import require_count
+from ...support.running import on_threads
+from ...tracing import Captured, capture, compiled, default_device, map_lanes
+from ...tracing.jaxprs import is_tracing
+from ..simulate import _as_times
+from ..status import Status, first_failure, reported
+from ..trajectory import structure_of
+from .counting import require_countable
+from .ensemble import Ensemble
+from .generator import Key, key_of
+from .process import Process, Run, Timetable, without_derivative
+
+# Runs in a block. On a CPU its state should stay in the first-level cache; an accelerator needs filling.
+_CPU_LANES, _FEWEST_CPU_LANES, _ACCELERATOR_LANES = 256, 16, 2**16
+_EXACT_LANES = 64  # A block waits for its busiest run.
+
+
+def simulate_stochastic(
+    model: Model, times: Any, *, runs: int = 1, dt: float | None = None, seed: Any = 0, throw: bool = True
+) -> Ensemble:
+    """Run a model by chance from t = 0, in whole people.
+
+    It works under `jit`, `vmap` and `sweep`. Taking a derivative through it is an error.
+
+    Example:
+        `ej.simulate_stochastic(model, 100, runs=1000, dt=0.25)["I"]`
+
+    Args:
+        model: the model. Its population and initial counts must be whole.
+        times: a last day, for days 0, 1, ... up to it, or a sorted array of times.
+        runs: how many. Asking for more leaves the first ones as they were.
+        dt: the longest step. In each, those who leave a compartment are a multinomial draw at the rates of the step's
+            start. Steps also end on each output time, jump and pulse. Without `dt` each event is simulated exactly,
+            in a time that grows with the population.
+        seed: a whole number or a `jax.random.key`. The same seed gives the same runs, however they are batched.
+        throw: whether to raise `SolveError` if a run fails. Under `jit` and `vmap` nothing can be raised. There, and
+            with `throw=False`, the result's `status` says why and its values are NaN.
+    """
+    require_model(model)
+    require_countable(model)
+    runs = require_count("runs", runs)
+    timetable = Timetable.plan(model, _as_times(times), dt)
+    key, is_seed_valid = key_of(seed)
+    lanes = _lanes_for(runs, model.population.size, timetable.is_exact)
+    if is_tracing():
+        model, timetable = without_derivative((model, timetable))
+        ensemble = _traced(model, timetable, key, is_seed_valid, runs, lanes)
+    else:
+        ensemble = _on_all_cores(model, timetable, key, runs, lanes)
+    return reported(ensemble, throw)
+
+
+def _lanes_for(runs: int, groups: int, is_exact: bool) -> int:
+    if default_device().platform != "cpu":
+        return min(runs, _ACCELERATOR_LANES)
+    return min(runs, max(_FEWEST_CPU_LANES, (_EXACT_LANES if is_exact else _CPU_LANES) // groups // 16 * 16))
+
+
+@model_jit
+def _one_run(model: Model, timetable: Timetable, key: Key, number: Array, runs: Any) -> Ensemble:
+    """An ensemble without its axis of runs."""
+    process = Process(model, timetable, runs)
+    own_key = key.child(number)
+    names: list[str] = []
+
+    def to_output(run: Run, output: Array) -> tuple[Run, dict[str, Array]]:
+        run = process.advanced(run, own_key, output)
+        series = process.series(run, output)
+        names[:] = series  # JAX sorts the keys of what it returns.
+        return run, series
+
+    last, series = lax.scan(to_output, process.start(), jnp.arange(process.times.size))
+    structure = structure_of(model, process.dynamics)
+    return Ensemble(process.status_of(last), series, tuple(names), times=process.times, **structure)
+
+
+def _block(run: Any, first: Array, lanes: int) -> Ensemble:
+    """`lanes` runs from the number `first`, with the runs as the first axis of every array."""
+    numbers = first + jnp.arange(lanes, dtype=jnp.uint32)
+    if lanes == 1:
+        return jax.tree.map(lambda array: array[None], run(first))
+    return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), map_lanes(run, ((True,), lanes))(numbers))
+
+
+@model_jit
+def _traced(model: Model, timetable: Timetable, key: Key, is_seed_valid: Any, runs: int, lanes: int) -> Ensemble:
+    def block(first: Array) -> Ensemble:
+        return _block(lambda number: _one_run(model, timetable, key, number, runs), first, lanes)
+
+    if runs == lanes:
+        every = block(jnp.uint32(0))
+    else:
+        blocks = lax.map(block, jnp.arange(0, runs, lanes, dtype=jnp.uint32))
+        every = jax.tree.map(lambda array: lax.collapse(array, 0, 2)[:runs], blocks)
+    status = first_failure((is_seed_valid, Status.INVALID_INPUT), (False, every.status.max()))
+    return dataclasses.replace(every, status=status, times=every.times[0])
+
+
+def _on_all_cores(model: Model, timetable: Timetable, key: Key, runs: int, lanes: int) -> Ensemble:
+    def one_run(key: Key, number: Array, runs: Array) -> Ensemble:
+        return _one_run(model, timetable, key, number, runs)
+
+    shared = (key, np.asarray(runs, jnp.result_type(float)))
+    run = capture(one_run, key, np.uint32(0), shared[1])
+    kernel = compiled(_kernel_of(lanes), run, *shared, np.uint32(0))
+    run, shared = jax.device_put((run, shared))
+    shapes = run.program.outputs
+    series = {name: _aligned((runs, *like.shape), like.dtype) for name, like in shapes._series.items()}
+
+    def fill(first: int) -> tuple[Any, Array]:
+        block = kernel(run, *shared, np.uint32(first))
+        for name, rows in series.items():
+            rows[first : first + lanes] = np.asarray(block._series[name])[: runs - first]
+        return np.asarray(block.status)[: runs - first].max(), block.times
+
+    for status, times in on_threads(fill, range(0, runs, lanes)):
+        if status:
+            break
+    return dataclasses.replace(
+        shapes, status=jax.device_put(status), _series=jax.device_put(series), times=jax.device_put(np.asarray(times)[0])
+    )
+
+
+@functools.cache
+def _kernel_of(lanes: int) -> Any:
+    def kernel(run: Captured, key: Key, runs: Array, first: Array) -> Ensemble:
+        return _block(lambda number: run(key, number, runs), first, lanes)
+
+    return kernel
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that JAX can take over without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)

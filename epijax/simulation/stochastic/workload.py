@@ -1,0 +1,58 @@
+"""How many events an exact run will take, from a rough solve of the model's mean."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...models import Model
+from ...models.dynamics import Dynamics
+from ...models.matrices import leaving, moved
+from ...models.model import State
+from ..jumps import Events
+
+_MOST_STEPS = 20_000
+_SHARE_MOVED = 0.5  # Of the fastest compartment, in a step.
+
+
+def expected_events(dynamics: Dynamics, model: Model, knots: Array, events: Events) -> Array:
+    shortest = (knots[-1] - knots[0]) / _MOST_STEPS
+
+    def interval(number: Any, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        held = events.during(model, number)
+        end = knots[number + 1]
+
+        def step(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+            t, state, count = carry
+            days, state, added = _step(dynamics, held.at(t), state, shortest, end - t)
+            return jnp.where(days < end - t, t + days, end), state, count + added
+
+        _, state, count = lax.while_loop(lambda carry: carry[0] < end, step, (knots[number], *carry))
+        return events.ending(dynamics, model, number, end, state)[0], count
+
+    return lax.fori_loop(0, knots.size - 1, interval, (dynamics.start(model), jnp.zeros(())))[1]
+
+
+def _step(dynamics: Dynamics, now: Model, state: State, shortest: Array, longest: Array) -> tuple[Array, Any, Array]:
+    """Its length, the state after it and its events. No length can overdraw a compartment."""
+    transitions = dynamics.transitions(now, state)
+    exits = dict.fromkeys(dynamics.stages.keys, jnp.zeros(dynamics.shape))
+    for source, _, rate, *_ in transitions:
+        if source is not None:
+            exits[source] += jnp.where(state[source] > 0, leaving(rate, dynamics.shape), 0.0)
+    fastest = functools.reduce(jnp.maximum, exits.values()).max()
+    days = jnp.minimum(jnp.maximum(_SHARE_MOVED / jnp.maximum(fastest, _SHARE_MOVED), shortest), longest)
+
+    after = dict(state)
+    count = jnp.zeros(())
+    for transition in transitions:
+        if transition.source is None:
+            arrivals = jnp.broadcast_to(transition.rate * days, dynamics.shape)
+        else:
+            person_days = state[transition.source] * days / jnp.maximum(exits[transition.source] * days, 1.0)
+            departures, arrivals = map(jnp.nan_to_num, moved(transition.rate, person_days))
+            after[transition.source] -= departures
+        after |= {name: after[name] + arrivals for name in transition.credited}
+        count += arrivals.sum()
+    return days, after, count
