@@ -13,6 +13,7 @@ from .analysis import (
     final_size,
     growth_rate,
     next_generation_matrix,
+    outbreak_probability,
     r0,
     rt,
     scale_to_r0,
@@ -20,6 +21,7 @@ from .analysis import (
 from .calibration import (
     Binomial,
     Delay,
+    Filtered,
     Fit,
     Forecast,
     Gaussian,
@@ -33,6 +35,7 @@ from .calibration import (
     forecast,
     infer,
     load,
+    particle_filter,
     predictive,
 )
 from .data import moving_average, new_york_counts, read_contacts, read_counts, to_cumulative, to_increments, to_weekly
@@ -72,6 +75,7 @@ __all__ = [
     "Delay",
     "Ensemble",
     "Equilibrium",
+    "Filtered",
     "FinalSize",
     "Fit",
     "Flow",
@@ -110,6 +114,8 @@ __all__ = [
     "moving_average",
     "new_york_counts",
     "next_generation_matrix",
+    "outbreak_probability",
+    "particle_filter",
     "plot",
     "predictive",
     "r0",

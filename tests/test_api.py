@@ -13,6 +13,8 @@ import epijax as ej
 HERE = Path(__file__).parent
 RESULTS = (
     ej.Trajectory,
+    ej.Ensemble,
+    ej.Filtered,
     ej.FinalSize,
     ej.Equilibrium,
     ej.Minimum,

@@ -2,6 +2,7 @@
 
 from .equilibrium import Equilibrium, equilibrium
 from .final_size import FinalSize, final_size
+from .outbreak import outbreak_probability
 from .reproduction import growth_rate, next_generation_matrix, r0, rt, scale_to_r0
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "final_size",
     "growth_rate",
     "next_generation_matrix",
+    "outbreak_probability",
     "r0",
     "rt",
     "scale_to_r0",

@@ -1,5 +1,6 @@
 """From data to parameters: problems, fits, posteriors and forecasts. numpyro and optax load only once used."""
 
+from .filtering import Filtered, particle_filter
 from .fitting import Fit, fit
 from .forecasting import Forecast, forecast, predictive
 from .inference import Posterior, infer
@@ -9,6 +10,7 @@ from .problems import Binomial, Delay, Gaussian, HeavyTailed, NegativeBinomial, 
 __all__ = [
     "Binomial",
     "Delay",
+    "Filtered",
     "Fit",
     "Forecast",
     "Gaussian",
@@ -22,5 +24,6 @@ __all__ = [
     "forecast",
     "infer",
     "load",
+    "particle_filter",
     "predictive",
 ]

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..analysis import Equilibrium, FinalSize
-from ..calibration import Fit, Forecast, Posterior
+from ..calibration import Filtered, Fit, Forecast, Posterior, particle_filter
 from ..models import Model
 from ..optimization import Minimum
-from ..simulation import Trajectory
+from ..simulation import Ensemble, Trajectory
 from ..surveillance import UnobservedGroup
 from ..sweeping.reducers.best import BestPoints
 from ..sweeping.reducers.statistics import Counts, Statistics
 from ..sweeping.sensitivity import SobolIndices
 from ..sweeping.sinks import Reductions
-from . import calibrations, runs, sweeps
+from . import calibrations, ensembles, runs, sweeps
 from .charts import Sheet
 
 if TYPE_CHECKING:
@@ -58,6 +58,8 @@ def sheet_of(
 
     selective = {
         Trajectory: functools.partial(runs.trajectory, start=start, model=model, log=log),
+        Ensemble: functools.partial(ensembles.ensemble, start=start),
+        Filtered: ensembles.filtered,
         FinalSize: runs.limit,
         Equilibrium: runs.limit,
         xr.Dataset: sweeps.dataset,
@@ -76,7 +78,9 @@ def sheet_of(
         Minimum: calibrations.minimum,
         UnobservedGroup: calibrations.unobserved,
     }
-    if start is not None and not isinstance(result, Trajectory):
+    if isinstance(result, Fit) and result.problem is not None and result.problem.stochastic:
+        result = particle_filter(result.problem, result.params)
+    if start is not None and not isinstance(result, Trajectory | Ensemble):
         raise ValueError(f"start= dates a run. Leave it out for a {type(result).__name__}.")
     if model is not None and not isinstance(result, Trajectory):
         raise ValueError(f"model= gives a run its Rt. Leave it out for a {type(result).__name__}.")

@@ -37,7 +37,16 @@ def stored(tree: Any) -> Any:
         return tree
     if placement.default_device().platform != "cpu" or not switch.may_use_internals():
         return lax.optimization_barrier(tree)
-    return _call_with(NOT_INLINED, lambda tree: jax.tree.map(jnp.copy, tree))(tree)
+    return _call_with(NOT_INLINED, _stored_copy)(tree)
+
+
+def is_storing(equation: Equation) -> bool:
+    """Whether it is the call that `stored` makes."""
+    return equation.primitive.name == "jit" and equation.params["name"] == _stored_copy.__name__
+
+
+def _stored_copy(tree: Any) -> Any:
+    return jax.tree.map(jnp.copy, tree)
 
 
 def as_one_kernel(loop: Callable[..., Any], *args: Any) -> Any:

@@ -15,7 +15,7 @@ from jax import lax
 
 from . import switch
 from .dependence import Dependence
-from .fusion import stored
+from .fusion import is_storing, stored
 from .interpreter import Interpreter, Scan, While
 from .jaxprs import Equation, array_sizes, bind, pruned, trace, walk
 from .lane_rules import Value, apply
@@ -58,6 +58,11 @@ class _Batch(Interpreter):
 
     def enters(self, equation: Equation, operands: list[Value]) -> bool:
         return any(_flags(operands)) and equation.primitive.name != "cond" and can_look_inside(equation)
+
+    def equation(self, equation: Equation, operands: list[Value]) -> Sequence[Value]:
+        if is_storing(equation) and any(_flags(operands)):  # Inlined like any other call, it would store nothing.
+            return list(map(Value, stored([operand.array for operand in operands]), _flags(operands)))
+        return super().equation(equation, operands)
 
     def primitive(self, equation: Equation, operands: list[Value]) -> Sequence[Value]:
         if not any(_flags(operands)):

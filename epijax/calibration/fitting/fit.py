@@ -10,7 +10,7 @@ from ...optimization.descent import Landscape
 from ...optimization.minimize import described
 from ...optimization.search import NoFiniteStart, Search
 from ...support.errors import SolveError
-from ..problems.problem import Problem, objective_of, with_step
+from ..problems.problem import Problem, check_particles, objective_of, with_step
 from .curvature import complaint, curvature_at, log_likelihood_drop
 from .result import Fit
 from .step import StepCheck, first_step, refined
@@ -28,15 +28,22 @@ def fit(
     max_steps: int = Search.max_steps,
     optimizer: Any = None,
     progress: bool = True,
+    particles: int | None = None,
 ) -> Fit:
     """Minimise a problem's loss: the maximum likelihood, or with priors the posterior's mode.
 
     The search and its options are `minimize`'s. It uses a fixed step, which is compared with the adaptive solver at the
     answer and refined if need be. A warning names the parameters that sit on a bound or are not identified.
+    A stochastic problem is searched without gradients, by filters of so many `particles`: by default as few as will do.
 
     Example:
         `ej.fit(problem).summary()`
     """
+    check_particles(objective_of(problem), particles)
+    if problem.stochastic:
+        from ..filtering.maximum import fit_by_filter  # It builds on this package.
+
+        return fit_by_filter(problem, Search(seed, samples, starts, max_steps, optimizer, progress), particles)
     result = search_problem(problem, Search(seed, samples, starts, max_steps, optimizer, progress))
     if message := complaint(list(result.covariance.index), result._notes):
         warnings.warn(message, stacklevel=2)

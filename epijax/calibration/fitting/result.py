@@ -13,6 +13,7 @@ from ...optimization import Minimum
 from ...optimization.space import Names
 from ...support.errors import require_level
 from ...support.files import PathLike, atomic_path
+from ..filtering import particle_filter
 from ..problems.problem import Problem, objective_of
 from ..stored import attached, check_format
 from .profile import profile_intervals
@@ -63,6 +64,8 @@ class Fit(Minimum):
 
     def to_pandas(self) -> pd.DataFrame:
         """Each report beside its "expected" value and its "residual", in standard deviations of the noise if any."""
+        if self.problem is not None and self.problem.stochastic:
+            return particle_filter(self.problem, self.params).to_pandas()
         objective, tables = objective_of(self.problem), {}
         for reports, mean in zip(objective.reports, map(np.asarray, objective.expected(self.params)), strict=True):
             spread = np.sqrt(reports.variance(mean, self.params)) if objective.is_likelihood else 1

@@ -13,11 +13,12 @@ from ...models import Model
 from ...optimization.priors import draw_from
 from ...support.errors import require_count, require_positive
 from ..draws import noisy, over_reports
+from ..filtering.ahead import means_ahead, means_from_start
 from ..fitting import Fit
 from ..inference import Posterior
 from ..inference.target import Target
 from ..problems.objective import Objective
-from ..problems.problem import Problem, objective_of
+from ..problems.problem import Problem, check_particles, objective_of
 from ..problems.reports import Reports
 from .result import Forecast
 
@@ -32,6 +33,7 @@ def forecast(
     noise: bool = True,
     draws: int = 1000,
     seed: int = 0,
+    particles: int | None = None,
 ) -> Forecast:
     """Draw each observation's reports for `horizon` days after the data's last row, at its usual spacing.
 
@@ -47,6 +49,8 @@ def forecast(
         noise: whether to add the observation noise. Without it the draws are of the expected reports.
         draws: how many draws of the parameters to use, at most.
         seed: for the noise, and for the parameters of a fit.
+        particles: how many a stochastic problem's filters have: 2,000 by default. Its runs continue from the filtered
+            particles, and a scenario acts only from then on.
     """
     if not isinstance(source, Posterior | Fit):
         raise ValueError(f"forecast needs the result of ej.infer or ej.fit, not {type(source).__name__}.")
@@ -62,6 +66,10 @@ def forecast(
             raise ValueError(f"scenario must return a model, as model.replace(beta=...) does, not {model!r}.")
         return model
 
+    check_particles(objective, particles)
+    if objective.is_stochastic:
+        means, flat = means_ahead(objective, future, build, flat, draws, particles, np.random.default_rng([seed, 2]))
+        return _predict(dataclasses.replace(objective, reports=future), objective.reports, flat, noise, seed, means)
     params = objective.space.names.unpack(flat[0])
     if scenario is not None and _differ_before(objective.last_day, objective.model(params), build(**params)):
         warnings.warn(
@@ -82,7 +90,9 @@ def predictive(source: Problem | Posterior | Fit, *, noise: bool = True, draws: 
     if not isinstance(source, Problem | Posterior | Fit):
         raise ValueError(f"predictive needs a Problem, a Posterior or a Fit, not {type(source).__name__}.")
     objective = objective_of(source).with_step(None) if isinstance(source, Problem) else objective_of(source.problem)
-    return _predict(objective, objective.reports, _parameters(source, draws, seed), noise, seed)
+    flat = _parameters(source, draws, seed)
+    means = means_from_start(objective, flat, np.random.default_rng([seed, 2])) if objective.is_stochastic else None
+    return _predict(objective, objective.reports, flat, noise, seed, means)
 
 
 def _parameters(source: Problem | Posterior | Fit, draws: int, seed: int) -> np.ndarray:
@@ -94,6 +104,8 @@ def _parameters(source: Problem | Posterior | Fit, draws: int, seed: int) -> np.
         flat = np.concatenate(source._flat)
         return flat[np.linspace(0, len(flat) - 1, min(len(flat), draws)).astype(int)]
     objective_of(source.problem).require_likelihood()
+    if objective_of(source.problem).is_stochastic:  # Its search leaves a rough sample of the posterior.
+        return np.random.default_rng(seed).choice(source._rivals, draws)
     if vague := ", ".join(source.covariance.index[np.isinf(np.diag(source.covariance))]):
         raise ValueError(f"The fit has no standard errors for {vague}, so it cannot be drawn from. Use ej.infer(fit).")
     return Target.around(source).values(np.random.default_rng(seed).normal(size=(draws, len(source.covariance))))
@@ -113,9 +125,13 @@ def _sampled(models: tuple[Model, ...], times: Any) -> list[Model]:
     return [jax.vmap(model.at)(times) for model in models]
 
 
-def _predict(objective: Objective, data: Sequence[Reports], flat: np.ndarray, noise: bool, seed: int) -> Forecast:
+def _predict(
+    objective: Objective, data: Sequence[Reports], flat: np.ndarray, noise: bool, seed: int, expected: Any = None
+) -> Forecast:
     names, rng, drawn = objective.space.names, np.random.default_rng([seed, 1]), {}
-    for reports, means in zip(objective.reports, over_reports(objective.expected, names, flat), strict=True):
+    for reports, means in zip(
+        objective.reports, expected or over_reports(objective.expected, names, flat), strict=True
+    ):
         values = noisy(reports, means, names, flat, rng) if noise else means
         drawn[reports.target, reports.group] = pd.DataFrame(values.T, reports.index)
     observed = {(reports.target, reports.group): pd.Series(reports.values, reports.index) for reports in data}

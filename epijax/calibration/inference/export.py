@@ -45,7 +45,8 @@ def to_arviz(objective: Objective, draws: np.ndarray, stats: Mapping[str, np.nda
     if stats:
         groups["sample_stats"] = parameter_dataset(stats, None)
     keys = _arviz_keys([reports.label for reports in objective.reports], is_tree)
-    for group, dataset in _observation_datasets(objective, draws, keys, seed).items():
+    datasets = {} if objective.is_stochastic else _observation_datasets(objective, draws, keys, seed)
+    for group, dataset in datasets.items():
         groups[group] = _with_long_names(dataset, keys)
     return xr.DataTree.from_dict(groups) if is_tree else arviz.InferenceData(**groups)
 

@@ -11,14 +11,14 @@ from ...support.running import in_background
 from ..fitting import Fit
 from ..fitting.fit import search_problem
 from ..fitting.step import StepCheck, first_step, refined
-from ..problems.problem import Problem, objective_of, with_step
+from ..problems.problem import Problem, check_particles, objective_of, with_step
 from .diagnostics import complaint
 from .nuts import Sampler, run_nuts
 from .posterior import Posterior
 from .svi import run_svi
 from .target import Target
 
-_METHODS = ("nuts", "svi")
+_METHODS = ("nuts", "svi", "pmmh")
 _CHECKED_DRAWS, _REFINEMENTS = 32, 2
 _STEP_SLACK = 4  # Draws lie further out than the mode, and their errors average away.
 _LEAST_SVI_EFFICIENCY = 0.05
@@ -34,11 +34,13 @@ def infer(
     warmup: int = 1000,
     target_accept: float = 0.85,
     progress: bool = True,
+    particles: int | None = None,
 ) -> Posterior:
     """Sample a problem's posterior. Bounds count as uniform priors.
 
     The problem is fitted first. The fit's curvature preconditions the sampler, and the chains start scattered over
     every good mode that it found. A failed solve rejects the proposal. Bad diagnostics give a warning.
+    A stochastic problem has no gradient, so particle marginal Metropolis-Hastings ("pmmh") takes the place of NUTS.
 
     Example:
         `ej.infer(problem).summary()`
@@ -52,6 +54,7 @@ def infer(
         warmup: how many each discards while NUTS adapts.
         target_accept: raise it towards 1 if there are divergences.
         progress: whether to show a bar on long runs.
+        particles: how many a stochastic problem's filters have. By default, as few as will do.
     """
     if method not in _METHODS:
         raise unknown_name("method", method, _METHODS)
@@ -62,6 +65,12 @@ def infer(
     search = Search(seed, progress=progress)
     objective = objective_of(problem.problem if isinstance(problem, Fit) else problem)
     objective.require_likelihood()
+    check_particles(objective, particles)
+    if method == ("svi" if objective.is_stochastic else "pmmh"):
+        needs = "gradients, which a stochastic problem lacks" if objective.is_stochastic else "a stochastic problem"
+        raise ValueError(f"method={method!r} needs {needs}. Leave method= out.")
+    if objective.is_stochastic:
+        return _by_filter(problem, search, particles, chains, warmup, draws)
     if objective.is_hierarchical:
         fit = search_problem(
             cast(Problem, problem.problem if isinstance(problem, Fit) else problem), search, uncentred=True
@@ -100,6 +109,23 @@ def infer(
     raise SolveError(
         "No fixed step agreed with the adaptive solver over the posterior. Tighten the fastest rates' priors."
     )
+
+
+def _by_filter(
+    source: Problem | Fit, search: Search, particles: int | None, chains: int, warmup: int, draws: int
+) -> Posterior:
+    from ..filtering.chains import sample_by_filter  # It builds on this package.
+
+    fit, problem = (source, source.problem) if isinstance(source, Fit) else (None, source)
+    objective = objective_of(problem)
+    sampled = sample_by_filter(objective, fit, search, particles, chains, warmup, draws)
+    samples = objective.space.names.unpack(sampled.values)
+    stats = {"accepted": sampled.accepted}
+    posterior = Posterior(samples, stats, "pmmh", objective.dt or 0.0, problem, objective.fingerprint)
+    messages = [complaint(posterior.summary().assign(divergences=0), chains), sampled.complaint]
+    if message := " ".join(filter(None, messages)):
+        warnings.warn(message, stacklevel=3)
+    return posterior
 
 
 def _complaint(posterior: Posterior, modes: int, efficiency: float) -> str | None:

@@ -26,8 +26,8 @@ class Posterior(Tabulated):
 
     Attributes:
         samples: for each parameter, an array (chain, draw, ...).
-        stats: NUTS's "diverging", "energy" and "n_steps" at each draw. SVI has none.
-        method: "nuts" or "svi".
+        stats: NUTS's "diverging", "energy" and "n_steps" at each draw. SVI has none. PMMH has "accepted".
+        method: "nuts", "svi" or, for a stochastic problem, "pmmh".
         dt: the fixed step, which agreed with the adaptive solver on a sample of the draws.
         problem: the problem, with that step. It is None if the posterior was loaded without one.
     """
@@ -47,6 +47,8 @@ class Posterior(Tabulated):
         columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
         if self.method == "nuts":
             columns |= convergence(draws) | {"divergences": int(self.stats["diverging"].sum())}
+        if self.method == "pmmh":
+            columns |= convergence(draws)
         return pd.DataFrame(columns, index=self._names.labels)
 
     def map(self, fn: Callable[[Model], Any]) -> Any:
@@ -83,7 +85,7 @@ class Posterior(Tabulated):
 
     def _headline(self) -> str:
         chains, draws, _ = self._flat.shape
-        diverged = f", {self.stats['diverging'].sum()} divergences" if self.stats else ""
+        diverged = f", {self.stats['diverging'].sum()} divergences" if "diverging" in self.stats else ""
         return f"Posterior by {self.method.upper()}: {chains} × {draws} draws{diverged}; 95% intervals"
 
     def _table(self) -> pd.DataFrame:

@@ -23,7 +23,10 @@ LOSSES = ("likelihood", "rmse", "relative")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
-    """A checked `Problem`, as fits, posteriors and forecasts use it. Without `dt` its steps are adaptive."""
+    """A checked `Problem`, as fits, posteriors and forecasts use it.
+
+    Without `dt` its steps are adaptive, or if it `is_stochastic` its events are exact.
+    """
 
     build: Callable[..., Model]
     parameters: Mapping[str, Any]
@@ -32,6 +35,7 @@ class Objective:
     reports: Sequence[Reports]
     kind: str
     dt: float | None
+    is_stochastic: bool = False
 
     @property
     def is_likelihood(self) -> bool:
@@ -55,12 +59,18 @@ class Objective:
         return hashlib.sha256(json.dumps([str(self.reports[0].start), sorted(rows)]).encode()).hexdigest()
 
     def with_step(self, dt: float | None) -> "Objective":
-        return dataclasses.replace(self, dt=dt)
+        """A stochastic problem keeps its own, which is part of its model."""
+        return self if self.is_stochastic else dataclasses.replace(self, dt=dt or None)
 
     def model(self, params: Params) -> Model:
         return built(self.build, params)
 
     def run(self, params: Params) -> Trajectory:
+        if self.is_stochastic:
+            raise ValueError(
+                "A stochastic problem has no one trajectory, and no exact or differentiable loss. For its likelihood "
+                "use ej.particle_filter(problem, params), and for intervals ej.infer."
+            )
         return simulate(self.model(params), self.times, dt=self.dt, throw=False)
 
     def expected(self, params: Params) -> list[Array]:

@@ -13,7 +13,7 @@ from jax import Array
 from ...models import Model
 from ...optimization.priors import is_prior, parents_of, unwrapped
 from ...optimization.space import Space
-from ...support.errors import require_positive, unknown_name
+from ...support.errors import require_count, require_positive, unknown_name
 from .alignment import reports_of
 from .checks import check_build, check_reports
 from .objective import LOSSES, Objective
@@ -43,7 +43,9 @@ class Problem:
             observed times, of the weighted squared errors (Melo and Santos). "relative": the weighted mean of
             |1 - data / model| (Aleja et al.). The last two ignore the noise.
         dt: a fixed step for `loss` and `numpyro_model`, which are otherwise adaptive and slower. `fit` and `infer`
-            start from it, or choose their own, and refine it if it is too coarse.
+            start from it, or choose their own, and refine it if it is too coarse. In a stochastic problem it is the
+            step of `simulate_stochastic`, which is part of the model and is never changed.
+        stochastic: whether the model runs by chance. The likelihood then comes from `particle_filter`.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class Problem:
         start: Any = None,
         loss: str = "likelihood",
         dt: float | None = None,
+        stochastic: bool = False,
     ) -> None:
         space, parameters = Space.of(parameters, "parameters"), dict(parameters)
         given = (observations,) if isinstance(observations, Observation) else tuple(observations)
@@ -63,6 +66,8 @@ class Problem:
             raise unknown_name("loss", loss, LOSSES)
         if loss != "likelihood" and any(map(is_prior, parameters.values())):
             raise ValueError(f"loss={loss!r} is not a likelihood, so it cannot be combined with priors. Give bounds.")
+        if stochastic and loss != "likelihood":
+            raise ValueError(f"A stochastic problem is judged by its likelihood. Leave out loss={loss!r}.")
         if not given or not all(isinstance(each, Observation) for each in given):
             raise ValueError(f"There is no data to fit: observations must list ej.Observation, but is {given!r}.")
         outline = check_build(
@@ -72,7 +77,7 @@ class Problem:
         check_reports(reports, space.names, outline)
         self._observations = given
         groups = outline.groups if isinstance(outline.groups, tuple) else None
-        self._objective = Objective(build, parameters, space, groups, reports, loss, dt)
+        self._objective = Objective(build, parameters, space, groups, reports, loss, dt, bool(stochastic))
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -91,8 +96,13 @@ class Problem:
 
     @property
     def dt(self) -> float | None:
-        """The fixed step, or None for adaptive steps."""
+        """The fixed step, or None for adaptive steps or exact events."""
         return self._objective.dt
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether the model runs by chance."""
+        return self._objective.is_stochastic
 
     def model(self, **params: Any) -> Model:
         """The model at some parameters. Those that `build` does not take are ignored."""
@@ -117,7 +127,8 @@ class Problem:
         shapes = dict(self._objective.space.names.shapes)
         ranges = [f"{name}{list(shapes[name]) or ''} " + _range_of(spec) for name, spec in self.parameters.items()]
         start = "" if self.start is None else f" from {self.start:%Y-%m-%d}"
-        return "\n  ".join([f"Problem{start}", *ranges, *map(repr, self.observations)])
+        kind = "Stochastic problem" if self.stochastic else "Problem"
+        return "\n  ".join([f"{kind}{start}", *ranges, *map(repr, self.observations)])
 
 
 def objective_of(problem: Problem | None) -> Objective:
@@ -127,6 +138,14 @@ def objective_of(problem: Problem | None) -> Objective:
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be an ej.Problem, not {problem!r}. To minimise a function, use ej.minimize.")
     return problem._objective
+
+
+def check_particles(objective: Objective, particles: int | None) -> None:
+    if particles is None:
+        return
+    if not objective.is_stochastic:
+        raise ValueError("particles= is for an ej.Problem(..., stochastic=True). Leave it out.")
+    require_count("particles", particles, 2)
 
 
 def with_step(problem: Problem, dt: float) -> Problem:

@@ -23,9 +23,7 @@ def most_people() -> float:
 def require_countable(model: Model) -> None:
     """Refuse the counts that can be seen to be wrong, by name."""
     for name, count in counts_in(model):
-        whole = (
-            f"Chance moves whole people: give people, not shares, and round what is computed. {name} must be whole"
-        )
+        whole = f"Chance moves whole people: give people, not shares, and round what is computed. {name} must be whole"
         few = (
             f"{count.dtype} counts exactly only up to {most_people():.4g}. "
             f"{'Use float64' if count.dtype != jnp.float64 else 'Use ej.simulate, as chance hardly moves so many'}. "

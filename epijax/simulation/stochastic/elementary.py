@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -55,6 +56,7 @@ def chance_of(hazard: Any) -> Array:
     return jnp.where(hazard < 0.03, series, 1 - jnp.exp(-hazard))
 
 
+@jax.jit
 def normal_quantile(u: Array) -> Array:
     if u.dtype != jnp.float64:  # The rational functions cancel too much in fewer bits.
         from jax.scipy.special import ndtri

@@ -112,7 +112,9 @@ def _after(
 
 
 def _chosen(is_chosen: list[Array], parts: list[Array]) -> Array:
-    return functools.reduce(jnp.add, [jnp.where(chosen, part, 0.0) for chosen, part in zip(is_chosen, parts, strict=True)])
+    return functools.reduce(
+        jnp.add, [jnp.where(chosen, part, 0.0) for chosen, part in zip(is_chosen, parts, strict=True)]
+    )
 
 
 def _one_of(weights: Array, draws: Draws) -> Array:

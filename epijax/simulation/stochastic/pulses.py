@@ -17,9 +17,7 @@ from .generator import Draws
 from .samplers import binomial, hypergeometric
 
 
-def pulsed(
-    dynamics: Dynamics, now: Model, pulse: Pulse, state: State, draws: Draws
-) -> tuple[dict[str, Array], Array]:
+def pulsed(dynamics: Dynamics, now: Model, pulse: Pulse, state: State, draws: Draws) -> tuple[dict[str, Array], Array]:
     """The state after a pulse, and the status."""
     after = dict(state)
     status = first_failure()

@@ -29,7 +29,6 @@ def poisson(draws: Draws, mean: Array) -> Array:
     return stored(poisson_at(stored(draws.uniform(mean.shape)), mean))
 
 
-@jax.jit
 def binomial_at(u: Array, n: Array, p: Any) -> Array:
     """The binomial count for a uniform. Small uniforms give the rarer outcome's upper tail."""
     is_flipped = p > 0.5
@@ -40,15 +39,17 @@ def binomial_at(u: Array, n: Array, p: Any) -> Array:
     return jnp.where(p >= 0, count, jnp.where(n == 0, 0.0, jnp.nan))
 
 
-@jax.jit
 def poisson_at(u: Array, mean: Array) -> Array:
     return jnp.where((mean >= 0) & (mean < jnp.inf), _count_at(u, mean, 0.0, -mean), jnp.nan)
 
 
 def _count_at(u: Array, mean: Array, p: Any, log_none: Array) -> Array:
-    return jnp.where(mean < _LARGEST_SUMMED_MEAN, _summed(u, mean, p, log_none), _expanded(u, mean, p))
+    summed = stored(_summed(u, mean, p, log_none))
+    expanded = _expanded(-stored(normal_quantile(u)), mean, p)
+    return jnp.where(mean < _LARGEST_SUMMED_MEAN, summed, expanded)
 
 
+@jax.jit
 def _summed(u: Array, mean: Array, p: Any, log_none: Array) -> Array:
     """How many of P(X > 0), P(X > 1), ... exceed u."""
     term = jnp.exp(log_none)
@@ -66,8 +67,8 @@ def _summed(u: Array, mean: Array, p: Any, log_none: Array) -> Array:
     return count
 
 
-def _expanded(u: Array, mean: Array, p: Any) -> Array:
-    w = -normal_quantile(u)
+@jax.jit
+def _expanded(w: Array, mean: Array, p: Any) -> Array:
     square = w * w
     q = 1 - p
     variance = mean * q

@@ -132,7 +132,10 @@ def _on_all_cores(model: Model, timetable: Timetable, key: Key, runs: int, lanes
         if status:
             break
     return dataclasses.replace(
-        shapes, status=jax.device_put(status), _series=jax.device_put(series), times=jax.device_put(np.asarray(times)[0])
+        shapes,
+        status=jax.device_put(status),
+        _series=jax.device_put(series),
+        times=jax.device_put(np.asarray(times)[0]),
     )
 
 

@@ -1,0 +1,117 @@
+"""The chance of a large outbreak, from the branching process that an epidemic is while it is small.
+
+Let p be, for each infected stage and group, the chance that one individual's line never ends. It leaves its stage at
+the rate e, moves on at the rates T, and infects or sheds at the rates B. Then e p = T p + (1 - p) B p.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..models import Model
+from ..models.arrays import reciprocal
+from ..models.declared import all_flows
+from ..models.flows import arrow
+from .course import Course
+from .operators import Operator, solved
+from .reproduction import _at_time
+
+_MOST_ITERATIONS = 100
+
+
+def outbreak_probability(model: Model, t: Any = 0.0) -> Array:
+    """The chance that the infected in `initial` start a large outbreak, and do not die out early.
+
+    It is the limit for a large population, in which those whom `initial` makes immune stay so. As in `r0`, rates are
+    held at their values at time `t`, and pulses and imports are left out. It has derivatives of any order.
+
+    Example:
+        `ej.outbreak_probability(ej.SIR(population=1e6, beta=0.6, gamma=0.2, initial={"I": 2}))` is 1 - (1/3)².
+    """
+    return _at_time(_from_initial, model, t)
+
+
+def _from_initial(free: Course) -> Array:
+    for flow in all_flows(free.now, free.state):
+        if flow.noise is not None:
+            raise ValueError(
+                f"The flow {arrow(flow)} has noise in its rate, so lines of infection are not independent. "
+                "Count the large outbreaks of ej.simulate_stochastic(model, days, runs=10_000, dt=...)."
+            )
+    course = Course(free.now, _before_seeding(free), free.dynamics)
+    survival = _survival(course)
+    start = course.stages.entered(course.now.initial_state())
+    seeds = jnp.stack([start[key] for key in course.infected]).ravel()
+    is_certain = survival >= 1
+    log_extinction = jnp.sum(seeds * jnp.log1p(-jnp.where(is_certain, 0.0, survival)))
+    return jnp.where(jnp.any(is_certain & (seeds > 0)), 1.0, 0.0 - jnp.expm1(log_extinction))
+
+
+def _before_seeding(free: Course) -> dict[str, Array]:
+    """The initial state with its infected made susceptible again."""
+    state = free.now.initial_state()
+    diagram = free.diagram
+    for name in diagram.infected:
+        homes = [home for home in diagram.susceptible if home in diagram.joined_to(name)]
+        for home in homes[:1]:
+            state[home] = state[home] + state[name]
+        state[name] = jnp.zeros(free.shape)
+    return state
+
+
+def _survival(course: Course) -> Array:
+    exits = jnp.stack(list(course.exit_rates(course.infected).values())).ravel()
+    zero = jnp.zeros_like(exits)
+    _, backwards = jax.vjp(lambda counts: _arrivals(course, counts), zero)
+
+    def moves(p: Array) -> Array:
+        return backwards((p, zero))[0]
+
+    def births(p: Array) -> Array:
+        return backwards((zero, p))[0]
+
+    per_rate = lax.stop_gradient(reciprocal(exits + births(jnp.ones_like(exits))))
+
+    def residual(p: Array) -> Array:
+        return jnp.where(per_rate > 0, (exits * p - moves(p) - (1 - p) * births(p)) * per_rate, p)
+
+    p = lax.custom_root(residual, jnp.ones_like(exits), _by_newton, solved)
+    return jnp.where(p < 10 * _tolerance(p), 0.0, p)
+
+
+def _arrivals(course: Course, flat: Array) -> tuple[Array, Array]:
+    """Into each infected stage, from so many in each: those who move there, and those who are new."""
+    counts = dict(zip(course.infected, flat.reshape(-1, *course.shape), strict=True))
+    entering = course.entering(course.new_infections(counts))
+    moved = dict.fromkeys(counts, jnp.zeros(course.shape))
+    new = {key: course.filled(entering.get(key, 0.0)) for key in counts}
+    for transition in course.transitions:
+        if transition.target is None or transition.target not in counts:
+            continue
+        if transition.source in counts:
+            moved[transition.target] += course.passed_on(transition, counts)
+        elif transition.number in course.diagram.shedding:
+            new[transition.target] += course.passed_on(transition, counts)
+    return jnp.stack(list(moved.values())).ravel(), jnp.stack(list(new.values())).ravel()
+
+
+def _by_newton(residual: Operator, start: Array) -> Array:
+    """From 1 its steps descend to the largest root (Etessami and Yannakakis), if only by halves where R0 is 1."""
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        p, _, count = carry
+        height, slope = jax.linearize(residual, p)
+        change = solved(slope, height)
+        return p - change, jnp.abs(change).max(), count + 1
+
+    def is_moving(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[1] > _tolerance(start)) & (carry[2] < _MOST_ITERATIONS)
+
+    p, change, _ = lax.while_loop(is_moving, step, (start, jnp.ones((), start.dtype), jnp.int32(0)))
+    return jnp.where(change <= _tolerance(start), p, jnp.nan)
+
+
+def _tolerance(p: Array) -> float:
+    return float(jnp.finfo(p.dtype).eps) ** 0.7
