@@ -14,6 +14,7 @@ ALL = [
     "fitting",
     "sampling",
     "scale",
+    "stochastic",
     "reading",
     "calibration",
     "backtest",

@@ -16,20 +16,24 @@ Column = Callable[[Any], tuple[Array, Array]]
 """From k to each row's k-th entry, and the group that it leads to."""
 
 
-def arrivals_of(draws: Draws, rate: Any, movers: Array) -> Array:
-    """Where those who leave each group arrive: each goes to group j in proportion to `rate[i, j]`."""
-    if not is_matrix(rate, movers.ndim):
+def arrivals_of(draws: Draws, rate: Any, movers: list[Array]) -> list[Array]:
+    """Where each set of people arrives: from group i each goes to group j in proportion to `rate[i, j]`."""
+    if not is_matrix(rate, movers[0].ndim):
         return movers
-    if not isinstance(rate, ByLevel):
-        return _along_first_axis(draws, rate, movers)
-    for level, part in rate.parts.items():  # In a Kronecker product, each level's destination is independent.
+    people = jnp.stack(movers, axis=-1)
+    # In a Kronecker product, each level's destination is independent.
+    parts = (
+        {rate.levels.axis(level): part for level, part in rate.parts.items()}
+        if isinstance(rate, ByLevel)
+        else {0: rate}
+    )
+    for axis, part in parts.items():
         if part.ndim == 2:
-            axis = rate.levels.axis(level)
-            movers = jnp.moveaxis(_along_first_axis(draws, part, jnp.moveaxis(movers, axis, 0)), 0, axis)
-    return movers
+            people = jnp.moveaxis(_along_first_axis(draws, part, jnp.moveaxis(people, axis, 0)), 0, axis)
+    return list(jnp.moveaxis(people, -1, 0))
 
 
-def columns_of(matrix: Array | Sparse) -> tuple[Any, Column]:
+def _columns_of(matrix: Array | Sparse) -> tuple[Any, Column]:
     """The most entries in a row, and a way to read them."""
     size = matrix.shape[0]
     if not isinstance(matrix, Sparse):
@@ -54,7 +58,7 @@ def columns_of(matrix: Array | Sparse) -> tuple[Any, Column]:
 
 def _along_first_axis(draws: Draws, matrix: Array | Sparse, movers: Array) -> Array:
     """A multinomial draw for each row, as a binomial for each entry among those who are left."""
-    count, column = columns_of(matrix)
+    count, column = _columns_of(matrix)
     key = draws.key()
 
     def note(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:

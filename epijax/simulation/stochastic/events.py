@@ -101,12 +101,14 @@ def _after(
     if not parts:
         return after
     group = _one_of(_chosen(is_chosen, parts), draws)
+    matrices = {id(each.rate): each.rate for each in transitions if is_matrix(each.rate, group.ndim)}
+    destinations = {key: _one_of(applied(rate, group, transposed=True), draws) for key, rate in matrices.items()}
     for transition, chosen in zip(transitions, is_chosen, strict=True):
         mover = jnp.where(chosen, group, 0.0)
         if transition.source is not None:
             after[transition.source] = after[transition.source] - mover
-        if is_matrix(transition.rate, group.ndim):
-            mover = jnp.where(chosen, _one_of(applied(transition.rate, group, transposed=True), draws), 0.0)
+        if id(transition.rate) in destinations:
+            mover = jnp.where(chosen, destinations[id(transition.rate)], 0.0)
         after |= {name: after[name] + mover for name in transition.credited}
     return after
 

@@ -1,8 +1,9 @@
 """One multinomial step. All its draws use the state and the rates at its start."""
 
+import collections
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,37 +23,73 @@ from .samplers import binomial, gamma_factor, poisson
 
 def leap(dynamics: Dynamics, now: Model, state: State, days: Array, draws: Draws) -> dict[str, Array]:
     """The state after so many days. An invalid rate makes it NaN."""
-    by_source: dict[str | None, list[tuple[Transition, Any]]] = {}
+    transitions: dict[str | None, list[Transition]] = collections.defaultdict(list)
+    rates: dict[Any, list[Array]] = collections.defaultdict(list)
     for transition, factor in _noisy_transitions(dynamics, now, state, days, draws):
-        rate = leaving(transition.rate, dynamics.shape) * factor
-        by_source.setdefault(transition.source, []).append((transition, rate))
+        transitions[transition.source].append(transition)
+        rates[transition.source].append(jnp.asarray(leaving(transition.rate, dynamics.shape) * factor, dtype=float))
 
-    after = dict(state)
-    for source, exits in by_source.items():
-        rates = [jnp.asarray(rate, dtype=float) for _, rate in exits]
-        if source is None:
-            movers = [poisson(draws, jnp.broadcast_to(rate * days, dynamics.shape)) for rate in rates]
-        else:
-            departures, movers = _multinomial(draws, state[source], rates, days)
-            after[source] = after[source] - departures
-        for (transition, _), people in zip(exits, movers, strict=True):
-            if transition.credited:
-                arrivals = arrivals_of(draws, transition.rate, people)
-                after |= {name: after[name] + arrivals for name in transition.credited}
+    entries = [rate * days for rate in rates.pop(None, [])]
+    departures, movers = _multinomials(draws, state, rates, days, dynamics.shape)
+    movers[None] = list(poisson(draws, _stacked(entries, dynamics.shape))) if entries else []
+    moves = [pair for source, own in transitions.items() for pair in zip(own, movers[source], strict=True)]
+
+    after = dict(state) | {source: state[source] - people for source, people in departures.items()}
+    for transition, arrivals in _arrivals(draws, moves, dynamics.shape):
+        after |= {name: after[name] + arrivals for name in transition.credited}
     return after
 
 
-def _multinomial(draws: Draws, people: Array, rates: Sequence[Array], days: Array) -> tuple[Array, list[Array]]:
-    """How many leave, and how many of them by each exit."""
-    onward = list(itertools.accumulate(reversed(rates)))[::-1]
-    is_valid = functools.reduce(jnp.logical_and, [rate >= 0 for rate in rates], onward[0] < jnp.inf)
-    departures = binomial(draws, people, stored(jnp.where(is_valid, chance_of(onward[0] * days), jnp.nan)))
-    left = departures
-    movers = []
-    for rate, total in zip(rates[:-1], onward, strict=False):
-        movers.append(binomial(draws, left, stored(rate / total)))
-        left = left - movers[-1]
-    return departures, [*movers, left]
+def _multinomials(
+    draws: Draws, state: State, rates: dict[str, list[Array]], days: Array, shape: tuple[int, ...]
+) -> tuple[dict[str, Array], dict[Any, list[Array]]]:
+    """How many leave each source, and how many of them by each exit.
+
+    Each exit takes a binomial share of those still left. All sources draw together, so the sampler is compiled seldom.
+    """
+
+    def drawn(people: dict[str, Array], chances: dict[str, Array]) -> dict[str, Array]:
+        if not chances:
+            return {}
+        n = _stacked([people[source] for source in chances], shape)
+        return dict(zip(chances, binomial(draws, n, _stacked(list(chances.values()), shape)), strict=True))
+
+    onward = {source: list(itertools.accumulate(reversed(own)))[::-1] for source, own in rates.items()}
+    departures = drawn(dict(state), {source: _chance_of_leaving(own, days) for source, own in rates.items()})
+    left = dict(departures)
+    movers: dict[str, list[Array]] = {source: [] for source in rates}
+    for turn in range(max(map(len, rates.values()), default=0) - 1):
+        shares = {source: own[turn] / onward[source][turn] for source, own in rates.items() if turn < len(own) - 1}
+        for source, people in drawn(left, shares).items():
+            movers[source].append(people)
+            left[source] = left[source] - people
+    return departures, {source: [*own, left[source]] for source, own in movers.items()}
+
+
+def _chance_of_leaving(rates: Sequence[Array], days: Array) -> Array:
+    total = functools.reduce(jnp.add, rates)
+    is_valid = functools.reduce(jnp.logical_and, [rate >= 0 for rate in rates], total < jnp.inf)
+    return jnp.where(is_valid, chance_of(total * days), jnp.nan)
+
+
+def _stacked(arrays: list[Array], shape: tuple[int, ...]) -> Array:
+    """Their arithmetic is done first: inside a concatenation XLA would not vectorise it."""
+    return stored(jnp.stack([jnp.broadcast_to(array, shape) for array in stored(arrays)]))
+
+
+def _arrivals(
+    draws: Draws, moves: list[tuple[Transition, Array]], shape: tuple[int, ...]
+) -> Iterator[tuple[Transition, Array]]:
+    """Each transition's arrivals by group. Those that share a matrix are shared out together."""
+    by_matrix: dict[int, list[tuple[Transition, Array]]] = collections.defaultdict(list)
+    for transition, people in moves:
+        if is_matrix(transition.rate, len(shape)):
+            by_matrix[id(transition.rate)].append((transition, people))
+        else:
+            yield transition, people
+    for crossing in by_matrix.values():
+        transitions, movers = zip(*crossing, strict=True)
+        yield from zip(transitions, arrivals_of(draws, transitions[0].rate, list(movers)), strict=True)
 
 
 def _noisy_transitions(

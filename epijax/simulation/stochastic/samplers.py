@@ -57,11 +57,11 @@ def _summed(u: Array, mean: Array, p: Any, log_none: Array) -> Array:
     margin = float(jnp.finfo(u.dtype).eps) ** 0.7
     excess = chance_of(-log_none) * (1 - margin) - u
     per_failure = 1 / (1 - p)
-    first_ratio = mean * per_failure
+    slope = (mean + p) * per_failure
     odds = p * per_failure
     count = jnp.where(excess > 0, 1.0, 0.0)
     for k in range(1, _TERMS):
-        term = term * ((first_ratio - (k - 1) * odds) * (1 / k))
+        term = term * (slope * (1 / k) - odds)
         excess = excess - term
         count = jnp.where(excess > 0, k + 1.0, count)
     return count

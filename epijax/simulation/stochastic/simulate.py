@@ -122,21 +122,16 @@ def _on_all_cores(model: Model, timetable: Timetable, key: Key, runs: int, lanes
     shapes = run.program.outputs
     series = {name: _aligned((runs, *like.shape), like.dtype) for name, like in shapes._series.items()}
 
-    def fill(first: int) -> tuple[Any, Array]:
+    def fill(first: int) -> int:
         block = kernel(run, *shared, np.uint32(first))
         for name, rows in series.items():
             rows[first : first + lanes] = np.asarray(block._series[name])[: runs - first]
-        return np.asarray(block.status)[: runs - first].max(), block.times
+        return np.asarray(block.status)[: runs - first].max()
 
-    for status, times in on_threads(fill, range(0, runs, lanes)):
-        if status:
-            break
-    return dataclasses.replace(
-        shapes,
-        status=jax.device_put(status),
-        _series=jax.device_put(series),
-        times=jax.device_put(np.asarray(times)[0]),
-    )
+    failures = filter(None, on_threads(fill, range(0, runs, lanes)))
+    status = np.int32(next(failures, Status.OK))
+    times = np.asarray(timetable.knots)[timetable.saved]
+    return jax.device_put(dataclasses.replace(shapes, status=status, _series=series, times=times))
 
 
 @functools.cache
