@@ -8,12 +8,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..models import Model
 from ..models.arrays import reciprocal
 from ..models.declared import all_flows
+from ..models.diagram import Diagram
 from ..models.flows import arrow
+from ..models.model import require_model
+from ..simulation.stochastic.counting import is_whole
+from ..tracing import is_traced
 from .course import Course
 from .operators import Operator, solved
 from .reproduction import _at_time
@@ -25,12 +30,24 @@ def outbreak_probability(model: Model, t: Any = 0.0) -> Array:
     """The chance that the infected in `initial` start a large outbreak, and do not die out early.
 
     It is the limit for a large population, in which those whom `initial` makes immune stay so. As in `r0`, rates are
-    held at their values at time `t`, and pulses and imports are left out. It has derivatives of any order.
+    held at their values at time `t`, and pulses and imports are left out. Its derivatives are implicit.
 
     Example:
         `ej.outbreak_probability(ej.SIR(population=1e6, beta=0.6, gamma=0.2, initial={"I": 2}))` is 1 - (1/3)².
     """
+    require_model(model)
+    _require_whole_seeds(model)
     return _at_time(_from_initial, model, t)
+
+
+def _require_whole_seeds(model: Model) -> None:
+    seen = {name: np.asarray(count) for name, count in model.initial.items() if not is_traced(count)}
+    fractional = [name for name, count in seen.items() if not is_whole(count).all()]
+    for name in fractional:
+        if name in Diagram(model).infected:
+            raise ValueError(
+                f"An outbreak starts from whole people, but initial[{name!r}] is {seen[name]}. Give people, not shares."
+            )
 
 
 def _from_initial(free: Course) -> Array:

@@ -51,3 +51,8 @@ def test_shedding_into_water_is_a_generation_of_its_own():
 
     model = Cholera(population=1e6, beta=0.2, initial={"I": 1})
     assert ej.outbreak_probability(model) == pytest.approx(1 - brentq(unexplained, 0, 0.99))
+
+
+def test_a_share_of_a_person_is_refused():
+    with pytest.raises(ValueError, match="whole people"):
+        ej.outbreak_probability(sir(0.6, {"I": 0.01}))

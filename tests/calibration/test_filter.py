@@ -66,10 +66,10 @@ def test_the_filter_matches_the_forward_algorithm():
     assert first.shares.to_numpy() == pytest.approx(shares, abs=0.04)
     assert first.shares.sum() == pytest.approx(first.log_likelihood)
     assert np.asarray(first.states["I"]).mean(axis=0) == pytest.approx(laws @ I, abs=0.2)
-    before = np.vstack([laws[0], laws[:-1]])[1:2] @ transition_matrix(1.2)
+    before = laws[0] @ transition_matrix(1.2)
     weights = stats.poisson.pmf(4, I)
     assert first.ess.iloc[1:3].tolist() == pytest.approx(
-        [2000 * (before[0] @ weights) ** 2 / (before[0] @ weights**2), 2000], rel=0.03
+        [2000 * (before @ weights) ** 2 / (before @ weights**2), 2000], rel=0.03
     )
     assert [len(ej.plot(first, series).axes) for series in (None, "I")] == [2, 1]
 
@@ -106,7 +106,7 @@ def test_a_forecast_continues_from_the_filtered_state(fit):
     ahead = ej.forecast(fit, 2, scenario=stopped, noise=False, draws=2000).draws.mean(axis=1)
     sick = np.mean([forward(beta)[1][-1] @ I for beta in np.quantile(fit._rivals, (np.arange(20) + 0.5) / 20)])
     assert ahead.to_numpy() == pytest.approx(sick * np.exp(-GAMMA * np.array([1, 2])), abs=0.12)
-    with pytest.raises(ValueError, match="Use a later ej.Pulse"):
+    with pytest.raises(ValueError, match=r"Use a later ej\.Pulse"):
         ej.forecast(fit, 2, scenario=lambda model: model.replace(pulses=[ej.Pulse("S", "R", times=3, fraction=1)]))
 
 
@@ -157,15 +157,16 @@ def test_a_mismatch_is_refused(call, message):
 
 @pytest.mark.filterwarnings("ignore:The filter collapsed")  # As the published filters nearly do, at a few reports.
 @pytest.mark.parametrize(
-    ("name", "particles", "value", "allowed"),
+    ("name", "particles", "replicates", "value", "allowed"),
     [
-        ("consett", 10_000, -104.31, 0.15),
-        ("school", 40_000, -74.58, 0.8),
-        ("eyam", 15_000, -40.518, 0.6),
-        ("london", 750, -3804.9, 5),
+        ("consett", 10_000, 4, -104.31, 0.15),
+        ("school", 20_000, 16, -74.58, 0.8),
+        ("eyam", 15_000, 4, -40.518, 0.6),
+        ("london", 1000, 2, -3804.9, 5),
     ],
 )
-def test_published_log_likelihoods(data_dir, name, particles, value, allowed):
+def test_published_log_likelihoods(data_dir, name, particles, replicates, value, allowed):
     problem = getattr(published, name)(data_dir / "stochastic")
-    filtered = ej.particle_filter(problem, getattr(published, name.upper()), particles=particles)
+    params = getattr(published, name.upper())
+    filtered = ej.particle_filter(problem, params, particles=particles, replicates=replicates)
     assert filtered.log_likelihood == pytest.approx(value, abs=allowed)

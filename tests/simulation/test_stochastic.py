@@ -66,6 +66,7 @@ def test_large_populations_approach_simulate():
     assert np.all(runs["I"] % 1 == 0)
 
 
+@pytest.mark.slow
 def test_results_convert_and_plot():
     runs = by_steps(sir(500, infected=5))
     assert runs.to_xarray("2020-03-01")["I"].dims == ("run", "date")

@@ -12,6 +12,7 @@ from .bootstrap import Verdict
 from .sensors import due_at
 
 _FEWEST_EFFECTIVE = 2.0
+_LOWEST_SHARE = -30.0  # Particles that tie as the least wrong keep the sample size up, but explain nothing.
 
 
 def log_mean_exp(values: np.ndarray) -> np.ndarray:
@@ -41,7 +42,7 @@ def report_table(objective: Objective, verdicts: Verdict, times: np.ndarray) -> 
         own = {name: values[due, number] for name, values in columns.items()}
         if not reports.source.noise.is_count:
             own["highest"] = np.full(due.size, np.inf)  # Such noise can give a report where none is expected.
-        tables[reports.target, reports.group] = pd.DataFrame({"observed": reports.values} | own, reports.index)
+        tables[reports.target, reports.group] = pd.DataFrame({"observed": reports.values, "weight": reports.weights} | own, reports.index)
     return pd.concat(tables, names=["target", "group"])
 
 
@@ -53,8 +54,9 @@ def collapse_in(table: pd.DataFrame, particles: int) -> str | None:
             f"The noise gives NaN for {_described(key, row)}. Check its parameters, and that it allows for a mean of "
             "exactly 0, as in jnp.sqrt(mean + 1e-9)."
         )
-    is_extinct = (table["observed"] > 0) & (table["highest"] <= 0)
-    collapsed = table[is_extinct | (table["ess"] < min(_FEWEST_EFFECTIVE, particles / 2))]
+    is_extinct = (table["observed"] * table["weight"] > 0) & (table["highest"] <= 0)
+    is_unexplained = table["log_likelihood"] < _LOWEST_SHARE * table["weight"] - 1
+    collapsed = table[is_extinct | is_unexplained | (table["ess"] < min(_FEWEST_EFFECTIVE, particles / 2))]
     for key, row in collapsed.head(1).iterrows():
         later = f", and at {len(collapsed) - 1} later" * (len(collapsed) > 1)
         opening = f"The filter collapsed at {_described(key, row)}{later}, so its result is unreliable."

@@ -60,7 +60,7 @@ def particle_filter(
         warnings.warn(message, stacklevel=2)
     totals = verdicts.shares.sum(axis=(1, 2))
     states = _pooled(objective, [states for _, states in passes])
-    reports = table.drop(columns=["highest", "order"])
+    reports = table.drop(columns=["weight", "highest", "order"])
     return Filtered(float(log_mean_exp(totals)), _jackknife(totals), states, reports, problem.start)
 
 
