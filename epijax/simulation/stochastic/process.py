@@ -130,10 +130,11 @@ class Process:
             run = Run(leap(self.dynamics, held.at(t0), run.state, t1 - t0, Draws(key, number)), run.status)
         for place, intervals in enumerate(self._events.pulses):
             pulse = functools.partial(self._pulse, place, t1, pulse_key, interval)
-            run = lax.cond(jnp.any(intervals == interval), pulse, lambda run: run, run)
+            # A loop of one turn or none. Unlike a branch, it is still skipped when runs are batched.
+            run = lax.fori_loop(0, jnp.any(intervals == interval).astype(jnp.int32), pulse, run)
         return run
 
-    def _pulse(self, place: int, t: Array, key: Key, interval: Array, run: Run) -> Run:
+    def _pulse(self, place: int, t: Array, key: Key, interval: Array, _turn: Array, run: Run) -> Run:
         now = self.model.at(t)
         return _noted(run, *pulsed(self.dynamics, now, now._pulses[place], run.state, Draws(key, interval)))
 
