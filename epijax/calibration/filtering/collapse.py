@@ -42,22 +42,26 @@ def report_table(objective: Objective, verdicts: Verdict, times: np.ndarray) -> 
         own = {name: values[due, number] for name, values in columns.items()}
         if not reports.source.noise.is_count:
             own["highest"] = np.full(due.size, np.inf)  # Such noise can give a report where none is expected.
-        tables[reports.target, reports.group] = pd.DataFrame({"observed": reports.values, "weight": reports.weights} | own, reports.index)
+        tables[reports.target, reports.group] = pd.DataFrame(
+            {"observed": reports.values, "weight": reports.weights} | own, reports.index
+        )
     return pd.concat(tables, names=["target", "group"])
 
 
 def collapse_in(table: pd.DataFrame, particles: int) -> str | None:
     """What to say if a report leaves next to no particles."""
-    table = table.sort_values("order")
-    for key, row in table[table["log_likelihood"].isna()].head(1).iterrows():
+    if table["log_likelihood"].hasnans:
+        key, row = _earliest(table[table["log_likelihood"].isna()])
         raise SolveError(
             f"The noise gives NaN for {_described(key, row)}. Check its parameters, and that it allows for a mean of "
             "exactly 0, as in jnp.sqrt(mean + 1e-9)."
         )
     is_extinct = (table["observed"] * table["weight"] > 0) & (table["highest"] <= 0)
     is_unexplained = table["log_likelihood"] < _LOWEST_SHARE * table["weight"] - 1
-    collapsed = table[is_extinct | is_unexplained | (table["ess"] < min(_FEWEST_EFFECTIVE, particles / 2))]
-    for key, row in collapsed.head(1).iterrows():
+    is_collapsed = is_extinct | is_unexplained | (table["ess"] < min(_FEWEST_EFFECTIVE, particles / 2))
+    if is_collapsed.any():
+        collapsed = table[is_collapsed]
+        key, row = _earliest(collapsed)
         later = f", and at {len(collapsed) - 1} later" * (len(collapsed) > 1)
         opening = f"The filter collapsed at {_described(key, row)}{later}, so its result is unreliable."
         if row["highest"] <= 0:
@@ -71,6 +75,10 @@ def collapse_in(table: pd.DataFrame, particles: int) -> str | None:
             "or noise= on a flow. If the report is wrong, make it NaN."
         )
     return None
+
+
+def _earliest(table: pd.DataFrame) -> tuple[Any, pd.Series]:
+    return next(table.sort_values("order").iterrows())
 
 
 def _described(key: Any, row: pd.Series) -> str:

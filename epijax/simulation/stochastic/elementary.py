@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtri
+
+from ...tracing import stored
 
 # Acklam's rational approximations, with a relative error of 1e-9. The highest power comes first.
 _CENTRE_TOP = (
@@ -39,7 +41,7 @@ _TAIL = 0.02425
 
 def log(x: Array) -> Array:
     """For x within the range of float32: that logarithm, and a step of Halley's method."""
-    rough = jnp.log(x.astype(jnp.float32)).astype(x.dtype)
+    rough = stored(jnp.log(x.astype(jnp.float32))).astype(x.dtype)
     error = x * jnp.exp(-rough) - 1
     return rough + error * (1 - 0.5 * error)
 
@@ -50,21 +52,18 @@ def log_complement(p: Array) -> Array:
     return -2 * ratio * _polynomial([1 / (2 * k + 1) for k in range(12, -1, -1)], ratio * ratio)
 
 
-def chance_of(hazard: Any) -> Array:
-    """1 - exp(-hazard), accurate however small it is."""
+def chance_of(hazard: Any, survival: Array | None = None) -> Array:
+    """1 - exp(-hazard), accurate however small it is. `survival` is that exponential, if it is at hand."""
     series = hazard * _polynomial([1 / math.factorial(k) for k in range(7, 0, -1)], -hazard)
-    return jnp.where(hazard < 0.03, series, 1 - jnp.exp(-hazard))
+    return jnp.where(hazard < 0.03, series, 1 - (jnp.exp(-hazard) if survival is None else survival))
 
 
-@jax.jit
 def normal_quantile(u: Array) -> Array:
     if u.dtype != jnp.float64:  # The rational functions cancel too much in fewer bits.
-        from jax.scipy.special import ndtri
-
         return ndtri(u)
     centred = u - 0.5
     tail = jnp.where(centred < 0, u, 1 - u)
-    depth = jnp.sqrt(-2 * log(tail))
+    depth = stored(jnp.sqrt(-2 * log(tail)))
     is_central = tail > _TAIL
     top = jnp.where(
         is_central,

@@ -17,6 +17,7 @@ from ...tracing import is_traced, stored
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _WORD = 2**32
+_COARSE = 2**26
 
 
 class Key(NamedTuple):
@@ -44,6 +45,14 @@ class Draws:
         value = (high.astype(float) + (low.astype(float) + 0.5) * (1 / _WORD)) * (1 / _WORD)
         largest = 1 - jnp.finfo(value.dtype).epsneg
         return jnp.where(value < largest, value, largest)
+
+    def coarse_pair(self, shape: tuple[int, ...] = ()) -> tuple[Array, Array]:
+        """Two uniforms for the price of one, of about 26 bits each."""
+        if jnp.result_type(float) != jnp.float64:
+            return stored(self.uniform(shape)), stored(self.uniform(shape))
+        scaled = stored(self.uniform(shape)) * _COARSE
+        whole = jnp.floor(scaled)
+        return (whole + 0.5) * (1 / _COARSE), scaled - whole
 
     def key(self) -> Key:
         """A key for an inner loop."""

@@ -44,18 +44,20 @@ def poisson_at(u: Array, mean: Array) -> Array:
 
 
 def _count_at(u: Array, mean: Array, p: Any, log_none: Array) -> Array:
-    summed = stored(_summed(u, mean, p, log_none))
+    # Short loops, each stored, let the processor overlap their elements. One long chain would leave it waiting.
+    log_none = stored(log_none)
+    summed = stored(_summed(u, mean, p, log_none, stored(jnp.exp(log_none))))
     expanded = _expanded(-stored(normal_quantile(u)), mean, p)
     return jnp.where(mean < _LARGEST_SUMMED_MEAN, summed, expanded)
 
 
 @jax.jit
-def _summed(u: Array, mean: Array, p: Any, log_none: Array) -> Array:
+def _summed(u: Array, mean: Array, p: Any, log_none: Array, none: Array) -> Array:
     """How many of P(X > 0), P(X > 1), ... exceed u."""
-    term = jnp.exp(log_none)
+    term = none
     # Without the margin, rounding could leave the tail above a tiny u for ever.
     margin = float(jnp.finfo(u.dtype).eps) ** 0.7
-    excess = chance_of(-log_none) * (1 - margin) - u
+    excess = chance_of(-log_none, none) * (1 - margin) - u
     per_failure = 1 / (1 - p)
     slope = (mean + p) * per_failure
     odds = p * per_failure
@@ -92,11 +94,11 @@ def gamma_factor(key: Key, variance: Array) -> Array:
 
     def propose(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, value = carry
-        draws = Draws(key, attempt)
-        z = stored(normal_quantile(stored(draws.uniform(d.shape))))
+        first, second = Draws(key, attempt).coarse_pair(d.shape)
+        z = stored(normal_quantile(first))
         cube = (1 + c * z) ** 3
-        bound = 0.5 * z * z + d * (1 - cube + log(cube))
-        is_accepted = (cube > 0) & (stored(draws.uniform(d.shape)) < jnp.exp(bound))
+        bound = 0.5 * z * z + d * (1 - cube + stored(log(cube)))
+        is_accepted = (cube > 0) & (second < jnp.exp(bound))
         return attempt + 1, jnp.where((value < 0) & is_accepted, d * cube, value)
 
     _, value = lax.while_loop(lambda carry: jnp.any(carry[1] < 0), propose, (jnp.uint32(1), jnp.full_like(d, -1)))
