@@ -110,6 +110,12 @@ def test_a_forecast_continues_from_the_filtered_state(fit):
         ej.forecast(fit, 2, scenario=lambda model: model.replace(pulses=[ej.Pulse("S", "R", times=3, fraction=1)]))
 
 
+def test_predictive_runs_ignore_the_reports():
+    drawn = ej.predictive(small(), noise=False, draws=1000).draws
+    first_day = 2 * np.exp(-GAMMA) - (PEOPLE - 2) * np.expm1(-np.linspace(0.1, 4, 500) * 2 / PEOPLE).mean()
+    assert drawn.iloc[0].mean() == pytest.approx(first_day, abs=0.2)
+
+
 def test_every_kind_of_observation_is_read_as_a_deterministic_problem_reads_it():
     """Pulses of a count move people without chance, so the two likelihoods must be equal."""
 

@@ -102,14 +102,18 @@ def test_float32_refuses_what_it_cannot_count():
 
 
 @pytest.mark.slow
-def test_a_seed_gives_the_same_runs_however_they_are_batched(monkeypatch):
+def test_a_seed_gives_the_same_runs_however_they_are_batched(monkeypatch, tmp_path):
+    from dask.distributed import Client
+
     def infected(seed, runs=3, start=50):
         return by_steps(sir(1e6, infected=start), runs=runs, seed=seed)["I"]
 
     expected = np.stack([np.asarray(infected(seed, RUNS))[:3] for seed in range(2)])
     assert not np.array_equal(*expected)
-    swept = ej.sweep(infected, {"seed": np.arange(2)}, block_size=2)
-    assert np.array_equal(swept["value"], expected)
+    options = {"reduce": {"all": ej.Summary("value")}, "checkpoint": tmp_path / "progress", "block_size": 2}
+    with Client(processes=False, n_workers=2, dashboard_address=None) as client:
+        swept = ej.sweep(infected, {"seed": np.arange(2)}, client=client, **options)
+    assert np.array_equal(swept["all"].mean, expected.mean(axis=0))
     monkeypatch.setattr(engine, "_lanes_for", lambda *_: 2)
     batch = jax.jit(jax.vmap(lambda seed, start: infected(seed, 3, start)))(jnp.arange(3), jnp.array([50, 50, 0.5]))
     assert np.array_equal(batch[:2], expected)

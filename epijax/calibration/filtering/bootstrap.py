@@ -147,7 +147,7 @@ def _running_sum(values: Array) -> Array:
     if default_device().platform != "cpu":
         return jnp.cumsum(values, dtype=values.dtype)
     # On a CPU a plain loop is faster, and its sums cannot fall by rounding.
-    return lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values)[1]
+    return lax.scan(lambda total, value: (total + value, total + value), jnp.zeros((), values.dtype), values)[1]
 
 
 def _picked(tree: Any, numbers: Any) -> Any:

@@ -15,7 +15,7 @@ _FEWEST_EFFECTIVE = 2.0
 _LOWEST_SHARE = -30.0  # Particles that tie as the least wrong keep the sample size up, but explain nothing.
 
 
-def log_mean_exp(values: np.ndarray) -> np.ndarray:
+def log_mean_exp(values: Any) -> np.ndarray:
     """Along the first axis."""
     with np.errstate(invalid="ignore"):
         return np.logaddexp.reduce(values, axis=0) - np.log(len(values))

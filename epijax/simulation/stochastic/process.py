@@ -160,22 +160,3 @@ class Process:
 
 def _noted(run: Run, state: dict[str, Array], status: Array) -> Run:
     return Run(state, jnp.where(run.status == Status.OK.value, status, run.status))
-
-
-@jax.custom_jvp
-def _undifferentiable(arrays: Any) -> Any:
-    return arrays
-
-
-@_undifferentiable.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise ValueError(
-        "A random draw of whole people has no derivative. Differentiate ej.simulate or ej.outbreak_probability, or "
-        "compare runs at two values with the same seed. To fit, give ej.fit an ej.Problem(..., stochastic=True)."
-    )
-
-
-def without_derivative(tree: Any) -> Any:
-    """The same values. Differentiating them is an error, where the draws' own derivative would be a silent zero."""
-    traced, rest = eqx.partition(tree, is_traced)
-    return eqx.combine(_undifferentiable(traced), rest) if jax.tree.leaves(traced) else tree

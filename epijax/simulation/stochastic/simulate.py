@@ -21,9 +21,10 @@ from ..simulate import _as_times
 from ..status import Status, first_failure, reported
 from ..trajectory import structure_of
 from .counting import require_countable
+from .derivatives import without_derivative
 from .ensemble import Ensemble
 from .generator import Key, key_of
-from .process import Process, Run, Timetable, without_derivative
+from .process import Process, Run, Timetable
 
 # Runs in a block. On a CPU its state should stay in the first-level cache; an accelerator needs filling.
 _CPU_LANES, _FEWEST_CPU_LANES, _ACCELERATOR_LANES = 256, 16, 2**16
