@@ -8,7 +8,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from epijax.simulation.stochastic import samplers
-from epijax.simulation.stochastic.generator import Draws, Key, threefry
+from epijax.simulation.stochastic.generator import Draws, Key, splitmix, threefry
 from epijax.tracing import run_compiled
 
 KEY = Key(np.uint32(1), np.uint32(2))
@@ -30,6 +30,11 @@ def test_the_generator_is_threefry():
     counters = np.arange(6, dtype=np.uint32)
     expected = threefry_2x32(np.array(KEY), counters)
     assert np.array_equal(np.concatenate(threefry(KEY, counters[:3], counters[3:])), expected)
+
+
+def test_uniforms_come_from_splitmix():
+    words = splitmix(Key(np.uint32(0), np.uint32(1234567)), np.arange(1, 3), np.zeros(2, int))
+    assert words.tolist() == [6457827717110365317, 3203168211198807973]
 
 
 def test_binomials_are_within_a_thousandth_in_total_variation():

@@ -138,7 +138,7 @@ class Stay(ej.Model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dt", [None, 0.005])
+@pytest.mark.parametrize("dt", [None, 0.01])
 def test_stages_movement_births_schedules_and_pulses_have_the_right_means(dt):
     model = Stay(
         population=[40, 10],

@@ -1,7 +1,7 @@
 """Random numbers that depend only on a key and a counter, so that no batching can change them.
 
-The generator is JAX's own, Threefry (Salmon et al. 2011). JAX compiles it to a loop on the CPU. Written out, it fuses
-with the sampler that reads it.
+Keys come from JAX's own generator, Threefry (Salmon et al. 2011). JAX compiles it to a loop on the CPU, so it is
+written out here. A key's uniforms come from SplitMix64 (Steele et al. 2014), which takes a tenth of the operations.
 """
 
 import math
@@ -17,7 +17,9 @@ from ...tracing import is_traced, stored
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _WORD = 2**32
-_COARSE = 2**26
+_PER_STEP = np.uint64(0x9E3779B97F4A7C15)
+_PER_PLACE = np.uint64(0xD1B54A32D192ED03)
+_FOR_INNER_LOOPS = np.uint32(2**31)  # It keeps their keys apart from a key's children.
 
 
 class Key(NamedTuple):
@@ -41,28 +43,25 @@ class Draws:
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Array:
         """Between 0 and 1, both excluded. Near 0 it has 64 bits, which rare events need."""
-        high, low = self._words(shape)
-        value = (high.astype(float) + (low.astype(float) + 0.5) * (1 / _WORD)) * (1 / _WORD)
+        places = self._places(shape)
+        if jnp.result_type(float) == jnp.float64:
+            whole = splitmix(self._key, self._step, places).astype(float) + 0.5
+        else:  # There are no 64-bit integers then.
+            high, low = threefry(self._key, self._step, places)
+            whole = high.astype(float) * float(_WORD) + low.astype(float) + 0.5
+        value = whole * (1 / _WORD**2)
         largest = 1 - jnp.finfo(value.dtype).epsneg
         return jnp.where(value < largest, value, largest)
 
-    def coarse_pair(self, shape: tuple[int, ...] = ()) -> tuple[Array, Array]:
-        """Two uniforms for the price of one, of about 26 bits each."""
-        if jnp.result_type(float) != jnp.float64:
-            return stored(self.uniform(shape)), stored(self.uniform(shape))
-        scaled = stored(self.uniform(shape)) * _COARSE
-        whole = jnp.floor(scaled)
-        return (whole + 0.5) * (1 / _COARSE), scaled - whole
-
     def key(self) -> Key:
         """A key for an inner loop."""
-        return stored(self._words(()))
+        return stored(threefry(self._key, self._step, self._places(()) + _FOR_INNER_LOOPS))
 
-    def _words(self, shape: tuple[int, ...]) -> Key:
+    def _places(self, shape: tuple[int, ...]) -> Any:
         size = math.prod(shape)
-        counters = np.uint32(self._used) + (jnp.arange(size, dtype=jnp.uint32).reshape(shape) if shape else 0)
+        places = np.uint32(self._used) + (jnp.arange(size, dtype=jnp.uint32).reshape(shape) if shape else 0)
         self._used += size
-        return threefry(self._key, self._step, counters)
+        return jnp.asarray(places, jnp.uint32)
 
 
 def key_of(seed: Any) -> tuple[Key, Any]:
@@ -95,3 +94,12 @@ def threefry(key: Key, first: Any, second: Any) -> Key:
         x = x + schedule[block % 3]
         y = y + schedule[(block + 1) % 3] + np.uint32(block)
     return Key(x, y)
+
+
+def splitmix(key: Key, step: Array, place: Array) -> Array:
+    """The output of SplitMix64 at a step, in a sequence that starts elsewhere for each key and place."""
+    high, low, step, place = (jnp.asarray(word).astype(jnp.uint64) for word in (*key, step, place))
+    z = ((high << np.uint64(32)) | low) + (step * _PER_STEP + place * _PER_PLACE)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))

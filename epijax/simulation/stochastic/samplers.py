@@ -94,11 +94,11 @@ def gamma_factor(key: Key, variance: Array) -> Array:
 
     def propose(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, value = carry
-        first, second = Draws(key, attempt).coarse_pair(d.shape)
-        z = stored(normal_quantile(first))
+        draws = Draws(key, attempt)
+        z = stored(normal_quantile(stored(draws.uniform(d.shape))))
         cube = (1 + c * z) ** 3
         bound = 0.5 * z * z + d * (1 - cube + stored(log(cube)))
-        is_accepted = (cube > 0) & (second < jnp.exp(bound))
+        is_accepted = (cube > 0) & (draws.uniform(d.shape) < jnp.exp(bound))
         return attempt + 1, jnp.where((value < 0) & is_accepted, d * cube, value)
 
     _, value = lax.while_loop(lambda carry: jnp.any(carry[1] < 0), propose, (jnp.uint32(1), jnp.full_like(d, -1)))
