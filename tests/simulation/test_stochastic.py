@@ -58,6 +58,7 @@ def test_outbreaks_are_as_frequent_as_the_branching_process_says():
     assert large == pytest.approx(0.75, abs=0.025)
 
 
+@pytest.mark.slow
 def test_large_populations_approach_simulate():
     model = sir(1e10, infected=1e7)
     runs, mean = by_steps(model), ej.simulate(model, [1, 20], dt=0.25)
