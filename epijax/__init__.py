@@ -13,6 +13,7 @@ from .analysis import (
     final_size,
     growth_rate,
     next_generation_matrix,
+    outbreak_probability,
     r0,
     rt,
     scale_to_r0,
@@ -20,6 +21,7 @@ from .analysis import (
 from .calibration import (
     Binomial,
     Delay,
+    Filtered,
     Fit,
     Forecast,
     Gaussian,
@@ -33,6 +35,7 @@ from .calibration import (
     forecast,
     infer,
     load,
+    particle_filter,
     predictive,
 )
 from .data import moving_average, new_york_counts, read_contacts, read_counts, to_cumulative, to_increments, to_weekly
@@ -54,7 +57,7 @@ from .models import (
 )
 from .optimization import Minimum, minimize
 from .plotting import plot
-from .simulation import Status, Trajectory, simulate
+from .simulation import Ensemble, Status, Trajectory, simulate, simulate_stochastic
 from .support.errors import SolveError
 from .surveillance import Backtest, Tracked, UnobservedGroup, backtest, estimate_unobserved, track
 from .sweeping import Best, Histogram, Profile, Summary, sobol_indices, sweep
@@ -71,7 +74,9 @@ __all__ = [
     "Best",
     "Binomial",
     "Delay",
+    "Ensemble",
     "Equilibrium",
+    "Filtered",
     "FinalSize",
     "Fit",
     "Flow",
@@ -112,6 +117,8 @@ __all__ = [
     "moving_average",
     "new_york_counts",
     "next_generation_matrix",
+    "outbreak_probability",
+    "particle_filter",
     "plot",
     "predictive",
     "r0",
@@ -121,6 +128,7 @@ __all__ = [
     "rt",
     "scale_to_r0",
     "simulate",
+    "simulate_stochastic",
     "sobol_indices",
     "sweep",
     "theory",

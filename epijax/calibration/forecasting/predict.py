@@ -13,11 +13,12 @@ from ...models import Model
 from ...optimization.priors import draw_from
 from ...support.errors import require_count, require_positive
 from ..draws import noisy, over_reports
+from ..filtering.ahead import means_ahead, means_from_start
 from ..fitting import Fit
 from ..inference import Posterior
 from ..inference.target import Target
 from ..problems.objective import Objective
-from ..problems.problem import Problem, objective_of
+from ..problems.problem import Problem, check_particles, objective_of
 from ..problems.reports import Reports
 from .result import Forecast
 from .source import Continuable
@@ -34,6 +35,7 @@ def forecast(
     noise: bool = True,
     draws: int = 1000,
     seed: int = 0,
+    particles: int | None = None,
 ) -> Forecast:
     """Draw each observation's reports for `horizon` days after the data's last row, at its usual spacing.
 
@@ -51,6 +53,8 @@ def forecast(
         noise: whether to add the observation noise. Without it the draws are of the expected reports.
         draws: how many draws of the parameters to use, at most.
         seed: for the noise, and for the parameters of a fit.
+        particles: how many a stochastic problem's filters have: 2,000 by default. Its runs continue from the filtered
+            particles, and a scenario acts only from then on.
     """
     if isinstance(source, Continuable):
         return source._forecast(
@@ -71,6 +75,10 @@ def forecast(
             raise ValueError(f"scenario must return a model, as model.replace(beta=...) does, not {model!r}.")
         return model
 
+    check_particles(objective, particles)
+    if objective.is_stochastic:
+        means, flat = means_ahead(objective, future, build, flat, draws, particles, np.random.default_rng([seed, 2]))
+        return _predict(dataclasses.replace(objective, reports=future), objective.reports, flat, noise, seed, means)
     params = objective.space.names.unpack(flat[0])
     if scenario is not None and _differ_before(objective.last_day, objective.model(params), build(**params)):
         warnings.warn(
@@ -93,7 +101,9 @@ def predictive(source: Problem | Posterior | Fit, *, noise: bool = True, draws: 
     if not isinstance(source, Problem | Posterior | Fit):
         raise ValueError(f"predictive needs a Problem, a Posterior or a Fit, not {type(source).__name__}.")
     objective = objective_of(source).with_step(None) if isinstance(source, Problem) else objective_of(source.problem)
-    return _predict(objective, objective.reports, _parameters(source, draws, seed), noise, seed)
+    flat = _parameters(source, draws, seed)
+    means = means_from_start(objective, flat, np.random.default_rng([seed, 2])) if objective.is_stochastic else None
+    return _predict(objective, objective.reports, flat, noise, seed, means)
 
 
 def _parameters(source: Problem | Posterior | Fit, draws: int, seed: int) -> np.ndarray:
@@ -105,6 +115,8 @@ def _parameters(source: Problem | Posterior | Fit, draws: int, seed: int) -> np.
         flat = np.concatenate(source._flat)
         return flat[np.linspace(0, len(flat) - 1, min(len(flat), draws)).astype(int)]
     objective_of(source.problem).require_likelihood()
+    if objective_of(source.problem).is_stochastic:  # Its search leaves a rough sample of the posterior.
+        return np.random.default_rng(seed).choice(source._rivals, draws)
     if vague := ", ".join(source.covariance.index[np.isinf(np.diag(source.covariance))]):
         raise ValueError(f"The fit has no standard errors for {vague}, so it cannot be drawn from. Use ej.infer(fit).")
     return Target.around(source).values(np.random.default_rng(seed).normal(size=(draws, len(source.covariance))))
@@ -125,12 +137,14 @@ def _sampled(models: tuple[Model, ...], times: Any) -> list[Model]:
 
 
 def _predict(
-    objective: Objective, data: Sequence[Reports], flat: np.ndarray, noise: bool, seed: int, is_future: bool = False
+    objective: Objective, data: Sequence[Reports], flat: np.ndarray, noise: bool, seed: int, expected: Any = None, is_future: bool = False
 ) -> Forecast:
+    """`expected` are each set of reports' means at each draw, where they are not the deterministic model's."""
     names = objective.space.names
     rng = np.random.default_rng([seed, 1])
     drawn, lengths = {}, []
-    for reports, means in zip(objective.reports, over_reports(objective.expected, names, flat), strict=True):
+    expected = expected or over_reports(objective.expected, names, flat)
+    for reports, means in zip(objective.reports, expected, strict=True):
         index = reports.index
         if is_future and reports.present[0]:
             values = continued_totals(reports, means, names, flat, rng if noise else None)
