@@ -13,6 +13,7 @@ ALL = [
     "places",
     "fitting",
     "sampling",
+    "decisions",
     "scale",
     "reading",
     "calibration",

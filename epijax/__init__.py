@@ -36,6 +36,7 @@ from .calibration import (
     predictive,
 )
 from .data import moving_average, new_york_counts, read_contacts, read_counts, to_cumulative, to_increments, to_weekly
+from .decisions import Allocation, Comparison, allocate, compare
 from .models import (
     SEIR,
     SEIRA,
@@ -52,7 +53,7 @@ from .models import (
     ageing,
     random_walk,
 )
-from .optimization import Minimum, minimize
+from .optimization import Minimum, Plan, minimize
 from .plotting import plot
 from .simulation import Status, Trajectory, simulate
 from .support.errors import SolveError
@@ -67,8 +68,10 @@ __all__ = [
     "SEIRD",
     "SIR",
     "SIRD",
+    "Allocation",
     "Best",
     "Binomial",
+    "Comparison",
     "Delay",
     "Equilibrium",
     "FinalSize",
@@ -83,6 +86,7 @@ __all__ = [
     "Model",
     "NegativeBinomial",
     "Observation",
+    "Plan",
     "Poisson",
     "Posterior",
     "Problem",
@@ -97,6 +101,8 @@ __all__ = [
     "Trajectory",
     "UnobservedGroup",
     "ageing",
+    "allocate",
+    "compare",
     "equilibrium",
     "estimate_unobserved",
     "final_size",

@@ -29,6 +29,7 @@ LAYERS = [
     "studies",
     "plotting",
     "surveillance",
+    "decisions",
     "calibration",
     "optimization",
     "sweeping",

@@ -1,5 +1,6 @@
 """Global, bounded minimisation by gradients."""
 
-from .minimize import Minimum, minimize
+from .minimize import minimize
+from .result import Minimum, Plan
 
-__all__ = ["Minimum", "minimize"]
+__all__ = ["Minimum", "Plan", "minimize"]

@@ -1,51 +1,34 @@
 """`minimize`: a global minimum within bounds."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, overload
 
-import pandas as pd
-
-from ..support.display import Tabulated
 from ..support.errors import check_keywords
+from .constrained import plan
 from .descent import Landscape
 from .priors import is_prior
-from .search import Outcome, Search
-from .space import Names, Space
+from .result import Minimum, Plan
+from .search import NO_GRADIENT, Outcome, Search
+from .space import Space
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Minimum(Tabulated):
-    """The lowest point found.
-
-    Attributes:
-        params: its parameters by name.
-        value: the loss there.
-        converged: whether restarts near it could no longer lower the loss.
-        agreed: how many starts reached that loss, to 1e-5 relative. If few did, a lower minimum may exist.
-        starts: how many starts there were.
-    """
-
-    params: dict[str, Any]
-    value: float
-    converged: bool
-    agreed: int
-    starts: int
-
-    def _headline(self) -> str:
-        state = "converged" if self.converged else "NOT converged"
-        return f"{type(self).__name__}: loss {self.value:.9g}, {state}, {self.agreed} of {self.starts} starts agree"
-
-    def _table(self) -> pd.DataFrame:
-        names = Names.of(self.params)
-        return pd.DataFrame({"estimate": names.pack(self.params)}, index=names.labels)
-
-
+@overload
+def minimize(
+    fn: Callable[..., Any], bounds: Mapping[str, tuple[Any, Any]], *, constraints: Any, **options: Any
+) -> Plan: ...
+@overload
+def minimize(fn: Callable[..., Any], bounds: Mapping[str, tuple[Any, Any]], *, over: Any, **options: Any) -> Plan: ...
+@overload
+def minimize(fn: Callable[..., Any], bounds: Mapping[str, tuple[Any, Any]], **options: Any) -> Minimum: ...
 def minimize(
     fn: Callable[..., Any],
     bounds: Mapping[str, tuple[Any, Any]],
     *,
+    constraints: Any = None,
+    over: Any = None,
+    draws: int = 200,
+    probability: float | None = None,
     seed: int = 0,
     samples: int = Search.samples,
     starts: int = Search.starts,
@@ -59,12 +42,21 @@ def minimize(
     and regions of NaN, and its minimum may lie on a bound. `fn` is traced at each call, so edits to the data that it
     captures are seen, and data of the same shape reuse the compiled code. It warns if it does not converge.
 
+    With `constraints` or `over` the result is a `Plan`, and each function is given those arguments that it names.
+
     Example:
         `ej.minimize(lambda a, b: (a - 2e-8) ** 2 * 1e16 + abs(b - 300), {"a": (0, 1e-6), "b": (1, 1e4)}).params`
+
+        `ej.minimize(lambda cut: cut.sum(), {"cut": (np.zeros(20), 1)}, constraints=lambda cut: beds(cut) - 500)`
 
     Args:
         fn: takes the parameters by keyword and returns one number.
         bounds: (lower, upper) by name. Array bounds make an array parameter.
+        constraints: a function like `fn`, or a list or dict of them. Each element of its result must end at or below 0.
+        over: what is uncertain: a posterior, or a dict or DataFrame of draws. The mean of `fn` is minimised. The
+            functions may take any drawn parameter by name, and from a posterior also `model`.
+        draws: the most draws that the search sees. The rest, at least half, check its answer.
+        probability: with which all the constraints must hold together, over the draws. The default is 0.95.
         seed: the same seed gives the same answer.
         samples: the points screened.
         starts: the descents.
@@ -77,9 +69,18 @@ def minimize(
         raise ValueError(
             f"bounds[{priors[0]!r}] is a distribution. minimize takes (lower, upper); ej.fit takes priors."
         )
+    if probability is not None and (over is None or constraints is None):
+        raise ValueError("probability= is how surely constraints= must hold over the draws in over=. Give both.")
+    search = Search(seed, samples, starts, max_steps, optimizer, progress)
+    if constraints is not None or over is not None:
+        return plan(fn, bounds, space, search, constraints=constraints, over=over, draws=draws, probability=probability)
     check_keywords(fn, list(bounds), "bound")
     landscape = Landscape.of(lambda params: fn(**params), space)
-    outcome = Search(seed, samples, starts, max_steps, optimizer, progress)(landscape, bounds)
+    outcome = search(landscape, bounds)
+    if outcome.is_flat:
+        warnings.warn(NO_GRADIENT, stacklevel=2)
+        params = space.names.plain(space.values(outcome.u))
+        return Minimum(params, outcome.value, False, outcome.agreed, len(outcome.ends))
     return Minimum(*described(outcome, space))
 
 

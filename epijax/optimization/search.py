@@ -18,6 +18,12 @@ _POLISH_SPREADS = np.array([0.0, 1e-1, 1e-2, 1e-4])
 _POLISH_ROUNDS = 8
 _AGREEMENT, _SETTLED = 1e-5, 1e-9
 
+NO_GRADIENT = (
+    "The loss has no gradient: it is zero at every point screened, so the answer is only the best of those tried. "
+    "Rounding, argmax and comparisons have none. Use a smooth form, such as a sigmoid for a threshold, or ej.Step for "
+    "a change in time."
+)
+
 
 class NoFiniteStart(SolveError):
     """Nothing that was screened could be evaluated."""
@@ -33,6 +39,7 @@ class Outcome:
     agreed: int
     ends: np.ndarray
     end_values: np.ndarray
+    is_flat: bool = False  # Whether the loss varies, and yet had no gradient anywhere.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +58,9 @@ class Search:
             raise ValueError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {self.optimizer!r}.")
 
     def __call__(self, landscape: Landscape, parameters: Mapping[str, Any]) -> Outcome:
-        design = self._design(landscape.space, parameters)
-        values = landscape.evaluate(design, self._counted("points screened")).value
+        design = self.design(landscape.space, parameters)
+        screened = landscape.evaluate(design, self._counted("points screened"))
+        values = screened.value
         if not np.isfinite(values).any():
             example = landscape.space.names.plain(landscape.space.values(design[0]))
             raise NoFiniteStart(
@@ -60,9 +68,9 @@ class Search:
                 f"{example}, to see why, and check the bounds."
             )
         # A short descent tells a basin's depth far better than one value does.
-        promising = design[_promising(values, _SCOUTS_PER_START * self.starts)]
-        scouts, _ = landscape.descend(promising, _SCOUTING_STEPS, counted=self._counted("short descents"))
-        chosen = scouts.u[_promising(scouts.value, self.starts)]
+        leading = design[promising(values, _SCOUTS_PER_START * self.starts)]
+        scouts, _ = landscape.descend(leading, _SCOUTING_STEPS, counted=self._counted("short descents"))
+        chosen = scouts.u[promising(scouts.value, self.starts)]
         ends, _ = landscape.descend(chosen, self.max_steps, optimizer=self.optimizer, counted=self._counted("descents"))
         order = np.argsort(ends.value, kind="stable")
 
@@ -70,7 +78,8 @@ class Search:
         floor = 1e-9 * (values.min() - ends.value.min())
         u, value, converged = self._polish(landscape, ends.u[order[0]], ends.value[order[0]], floor)
         agreed = int(np.sum(ends.value - value <= _AGREEMENT * abs(value) + floor))
-        return Outcome(u, float(value), converged, agreed, ends.u[order], ends.value[order])
+        is_flat = not screened.gradient.any() and bool(np.ptp(values[np.isfinite(values)]) > 0)
+        return Outcome(u, float(value), converged, agreed, ends.u[order], ends.value[order], is_flat)
 
     def _counted(self, unit: str) -> str | None:
         return unit if self.progress else None
@@ -89,7 +98,7 @@ class Search:
                 return u, value, True
         return u, value, False
 
-    def _design(self, space: Space, parameters: Mapping[str, Any]) -> np.ndarray:
+    def design(self, space: Space, parameters: Mapping[str, Any]) -> np.ndarray:
         """Quasi-random points: half even in the values, half even in the coordinates, which favours small values."""
         unit = _richtmyer(self.samples, space.lower.size, self.seed)
         with np.errstate(invalid="ignore"):  # Infinite bounds belong to priors, whose draws replace these.
@@ -99,7 +108,7 @@ class Search:
         return np.where(space.has_prior, space.coordinates(draws), design)
 
 
-def _promising(values: np.ndarray, count: int) -> np.ndarray:
+def promising(values: np.ndarray, count: int) -> np.ndarray:
     """Where the lowest values are. The very best tend to share a basin, so half come from further down the ranking."""
     ranked, leaders = np.argsort(values, kind="stable")[: np.isfinite(values).sum()], (count + 1) // 2
     others = np.linspace(leaders, max(count - 1, ranked.size // 2), count - leaders).astype(int)

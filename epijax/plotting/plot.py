@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 from ..analysis import Equilibrium, FinalSize
 from ..calibration import Fit, Forecast, Posterior
+from ..decisions import Allocation, Comparison
 from ..models import Model
-from ..optimization import Minimum
+from ..optimization import Minimum, Plan
 from ..simulation import Trajectory
 from ..surveillance import UnobservedGroup
 from ..sweeping.reducers.best import BestPoints
 from ..sweeping.reducers.statistics import Counts, Statistics
 from ..sweeping.sensitivity import SobolIndices
 from ..sweeping.sinks import Reductions
-from . import calibrations, runs, sweeps
+from . import calibrations, decisions, runs, sweeps
 from .charts import Sheet
 
 if TYPE_CHECKING:
@@ -74,6 +75,9 @@ def sheet_of(
         Statistics: sweeps.statistics,
         SobolIndices: sweeps.sobol,
         Minimum: calibrations.minimum,
+        Plan: decisions.plan,
+        Allocation: decisions.allocation,
+        Comparison: decisions.comparison,
         UnobservedGroup: calibrations.unobserved,
     }
     if start is not None and not isinstance(result, Trajectory):

@@ -1,0 +1,147 @@
+"""The global search among splits of a budget. A split is a coverage for each group, and all budgets go as one batch.
+
+Optima tend to fill some groups and leave others empty, or to take some just to herd immunity and leave the rest. So
+the search starts from orders of priority and from subsets, and then tries emptying and filling the winner's groups.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from ..optimization.projected import Ends, descend_within
+from ..optimization.search import Search, promising
+
+Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+_SCOUTS_PER_START, _SCOUTING_STEPS = 4, 6
+_MOST_EXCHANGES = 10
+_FINALISTS = 3
+_AGREEMENT = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Splits:
+    """`shares` are the groups' shares of the people, and `caps` their highest coverage. A budget is a mean coverage."""
+
+    shares: np.ndarray
+    caps: np.ndarray
+
+    def nearest(self, points: np.ndarray, budgets: np.ndarray) -> np.ndarray:
+        """Each point, shifted evenly and clipped so as to spend its budget. From 0 that is the proportional split."""
+        # What is spent is piecewise linear in the shift, with a knot wherever a group starts to fill or is full.
+        knots = np.concatenate([-points, self.caps - points], axis=1)
+        order = np.argsort(knots, axis=1, kind="stable")
+        knots = np.take_along_axis(knots, order, axis=1)
+        slopes = np.cumsum(np.append(self.shares, -self.shares)[order], axis=1)[:, :-1]
+        spent = np.cumsum(slopes * np.diff(knots, axis=1), axis=1)
+        rows = np.arange(len(points))
+        piece = np.minimum(np.sum(spent < budgets[:, None], axis=1), spent.shape[1] - 1)
+        excess = np.maximum(spent[rows, piece] - budgets, 0)
+        shifts = knots[rows, piece + 1] - excess / np.maximum(slopes[rows, piece], 1e-300)
+        return np.where(budgets[:, None] > 0, np.clip(points + shifts[:, None], 0, self.caps), 0)
+
+    def proportional(self, budgets: np.ndarray) -> np.ndarray:
+        return self.nearest(np.zeros((budgets.size, self.caps.size)), budgets)
+
+    def spread(self, points: np.ndarray, budgets: np.ndarray) -> np.ndarray:
+        """`nearest` for an array (budget, point, group)."""
+        flat = self.nearest(points.reshape(-1, self.caps.size), np.repeat(budgets, points.shape[1]))
+        return flat.reshape(points.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class Winners:
+    """For each budget: the best coverage, whether its descent ended, and how many starts were as good."""
+
+    coverage: np.ndarray
+    converged: np.ndarray
+    agreed: np.ndarray
+
+
+def best_splits(
+    splits: Splits, budgets: np.ndarray, rough: Evaluate, full: Evaluate | None, search: Search
+) -> Winners | None:
+    """`rough` guides the search. `full`, if there is one, is dearer and decides among the finalists.
+
+    None if some budget has no split with a finite outcome.
+    """
+    rng = np.random.default_rng(search.seed)
+
+    def descend(starts: np.ndarray, steps: int, evaluate: Evaluate = rough) -> Ends:
+        own = np.repeat(budgets, starts.shape[1])
+        ends = descend_within(
+            evaluate,
+            lambda points, rows: splits.nearest(points, own[rows]),
+            starts.reshape(-1, splits.caps.size),
+            min(steps, search.max_steps),
+            metric=np.maximum(splits.shares, 1e-12),
+        )
+        return Ends(*(part.reshape(*starts.shape[:2], *part.shape[1:]) for part in ends))
+
+    design = np.tile(_design(splits.caps.size, search.samples, rng), (budgets.size, 1, 1))
+    screened = descend(splits.spread(design, budgets), steps=0)
+    if not np.isfinite(screened.values).any(axis=1).all():
+        return None
+    scouts = descend(_leaders(screened, _SCOUTS_PER_START * search.starts), _SCOUTING_STEPS)
+    starts = ends = descend(_leaders(scouts, search.starts), search.max_steps)
+
+    for _ in range(_MOST_EXCHANGES):
+        best = _best(ends)
+        exchanged = splits.spread(_exchanges(best.points, splits.caps, _SCOUTS_PER_START * search.starts, rng), budgets)
+        scouts = descend(exchanged, _SCOUTING_STEPS)
+        rivals = descend(_leaders(scouts, search.starts // 2 + 1), search.max_steps)
+        ends = Ends(*(np.concatenate(parts, axis=1) for parts in zip(ends, rivals, strict=True)))
+        if np.all(rivals.values >= best.values - _AGREEMENT * np.abs(best.values)):
+            break
+    best = _best(ends)
+    agreed = np.sum(starts.values <= best.values + _AGREEMENT * np.abs(best.values), axis=1)
+
+    if full is not None:
+        candidates = np.concatenate([ends.points, splits.proportional(budgets)[:, None]], axis=1)
+        finalists = _distinct(descend(candidates, 0, full), _FINALISTS)
+        best = _best(descend(finalists, search.max_steps, full))
+    return Winners(best.points[:, 0], best.stopped[:, 0], agreed) if np.isfinite(best.values).all() else None
+
+
+def _design(groups: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Points that `nearest` turns into splits: from nearly even to strict orders of priority, and even over subsets."""
+    points = rng.random((count, groups)) * np.geomspace(0.3, 10 * groups, count)[:, None]
+    subsets = points[::3]
+    subsets[:] = rng.random(subsets.shape) < rng.random((len(subsets), 1))
+    points[0] = 0
+    return points
+
+
+def _exchanges(best: np.ndarray, caps: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Each budget's best split with a group emptied, another raised, or both."""
+    points = np.repeat(best, count, axis=1)
+    rows = np.arange(count)
+    for own in points:
+        holding = np.flatnonzero(own[0] > 0)
+        raised = rng.integers(caps.size, size=count)
+        own[rows, raised] = np.where(rows % 3 == 0, own[rows, raised], caps[raised] * rng.uniform(0.4, 1.6, count))
+        if holding.size:
+            emptying = rows[rows % 3 != 1]
+            own[emptying, rng.choice(holding, emptying.size)] = -1
+    return points
+
+
+def _leaders(ends: Ends, count: int) -> np.ndarray:
+    chosen = [np.resize(promising(values, count) if np.isfinite(values).any() else 0, count) for values in ends.values]
+    return np.take_along_axis(ends.points, np.array(chosen)[..., None], axis=1)
+
+
+def _distinct(ends: Ends, count: int) -> np.ndarray:
+    """The best points of each budget, but for repeats."""
+    chosen = []
+    for points, values in zip(ends.points, ends.values, strict=True):
+        ranked = points[np.argsort(values, kind="stable")]
+        is_repeat = np.tril(np.abs(ranked[:, None] - ranked[None]).max(axis=2) < 0.01, -1).any(axis=1)
+        chosen.append(ranked[np.resize(np.flatnonzero(~is_repeat), count)])
+    return np.array(chosen)
+
+
+def _best(ends: Ends) -> Ends:
+    order = np.argmin(ends.values, axis=1, keepdims=True)
+    return Ends(*(part[np.arange(len(order))[:, None], order] for part in ends))

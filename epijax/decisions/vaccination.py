@@ -1,0 +1,159 @@
+"""Any model, with some of its susceptible vaccinated at t = 0.
+
+Each compartment from which a vaccinated person could still be infected gets a twin, with the same flows but weaker
+infections. So protection lasts through the model's own waning and ageing. The model's methods never see the twins:
+they are given each compartment and its twin as one.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..models import Flow, Infection, Model, Pulse
+from ..models.diagram import Diagram, backwards, reached
+from ..models.keywords import field_name
+from ..models.model import State, living_of
+from ..models.rates import as_rate
+
+
+class Twins(NamedTuple):
+    """The compartments that have a twin; and the plain flows and pulses, as (source, target), that infect."""
+
+    names: tuple[str, ...]
+    imports: frozenset[tuple[str | None, str | None]]
+    leaky: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Vaccine:
+    """`efficacy` is by group. With `into`, those whom it protects go to that compartment of the model's own."""
+
+    efficacy: Any
+    leaky: bool
+    into: str | None
+
+    def given(self, model: Model, doses: Array) -> Model:
+        """The model after `doses` of each group's first compartment are vaccinated."""
+        twins = Twins((), frozenset(), False) if self.into else _twins_of(model, self.leaky)
+        leak = 1 - self.efficacy
+        stages = [(twin_of(name), count) for name, count in model._stages or () if name in twins.names]
+        pulses = [twin for pulse in model._pulses or () if (twin := _twin_pulse(pulse, twins, leak))]
+        return _recast(
+            model,
+            _vaccinated_class(type(model), twins, self.into or twin_of(model.compartments[0])),
+            _moved=doses if self.leaky else doses * self.efficacy,
+            _leak=jnp.asarray(leak),
+            _stages=(*(model._stages or ()), *stages) or None,
+            _pulses=(*(model._pulses or ()), *pulses) or None,
+        )
+
+
+def twin_of(name: str) -> str:
+    return f"{name} (vaccinated)"
+
+
+def _twins_of(model: Model, leaky: bool) -> Twins:
+    diagram = Diagram(model)
+    plain = [link for link in diagram.links if not link.by]
+    moves = {(each.source, each.target) for each in (*plain, *(model._pulses or ()))}
+    imports = frozenset(move for move in moves if move[0] and "infections" in diagram.counted(Flow(*move, 0.0)))
+    infections = {(link.source, link.target) for link in diagram.links if link.by} | imports
+    arrows: Any = {move for move in (moves | infections if leaky else moves - imports) if all(move)}
+
+    first = model.compartments[0]
+    at_risk = reached({str(source) for source, _ in infections}, backwards(arrows))
+    names = reached({first}, arrows) & at_risk | {first}
+    return Twins(tuple(name for name in living_of(model) if name in names), imports, leaky)
+
+
+def _twin_pulse(pulse: Pulse, twins: Twins, leak: Any) -> Pulse | None:
+    """A pulse of so many people takes only the unvaccinated, and has no twin."""
+    infects = (pulse.source, pulse.target) in twins.imports
+    if pulse.source not in twins.names or pulse.fraction is None or (infects and not twins.leaky):
+        return None
+    fraction = pulse.fraction * leak if infects else pulse.fraction
+    return _recast(pulse, Pulse, **_twin_ends(pulse, twins), fraction=fraction)
+
+
+def _twin_flow(flow: Flow | Infection, twins: Twins, leak: Array, groups: Any) -> Flow | Infection | None:
+    infects = isinstance(flow, Infection) or (flow.source, flow.target) in twins.imports
+    if flow.source not in twins.names or (infects and not twins.leaky):
+        return None
+    twin = dataclasses.replace(flow, **_twin_ends(flow, twins))
+    if isinstance(twin, Infection):
+        susceptibility = as_rate("susceptibility", twin.susceptibility, groups)
+        return dataclasses.replace(twin, susceptibility=_weakened(susceptibility, leak))
+    return dataclasses.replace(twin, rate=_weakened(as_rate("rate", twin.rate, groups), leak)) if infects else twin
+
+
+def _weakened(rate: Any, leak: Array) -> Array:
+    """Of a matrix, the rows are scaled: they are the groups that people leave."""
+    rate, rows = jnp.broadcast_arrays(rate, leak[:, None] if jnp.ndim(rate) == 2 * leak.ndim == 2 else leak)
+    return rate * rows
+
+
+def _twin_ends(move: Any, twins: Twins) -> dict[str, Any]:
+    target = twin_of(move.target) if move.target in twins.names else move.target
+    return {"source": twin_of(move.source), "target": target}
+
+
+def _with_twins(weights: Mapping[str, Any], twins: Twins) -> dict[str, Any]:
+    return {**weights, **{twin_of(name): weight for name, weight in weights.items() if name in twins.names}}
+
+
+def _recast(module: Any, kind: type, **changes: Any) -> Any:
+    """The same fields in another class. A user's constructor may take other arguments, so none is called."""
+    copy = object.__new__(kind)
+    for field in dataclasses.fields(kind):
+        value = changes[field.name] if field.name in changes else getattr(module, field.name)
+        object.__setattr__(copy, field.name, value)
+    return copy
+
+
+@functools.lru_cache(maxsize=64)
+def _vaccinated_class(base: type[Model], twins: Twins, destination: str) -> type[Model]:
+    def merged(state: State) -> dict[str, Array]:
+        whole = dict(state)
+        for name in twins.names:
+            whole[name] = whole[name] + whole.pop(twin_of(name))
+        return whole
+
+    class Vaccinated(base):
+        compartments = (*base.compartments, *map(twin_of, twins.names))
+
+        _moved: Array = eqx.field(default=None, converter=lambda moved: moved, kw_only=True)
+        _leak: Array = eqx.field(default=None, converter=lambda leak: leak, kw_only=True)
+
+        def initial_state(self) -> dict[str, Array]:
+            state = _recast(self, base).initial_state()
+            state |= {twin_of(name): jnp.zeros_like(state[name]) for name in twins.names}
+            first = base.compartments[0]
+            # Unlike jnp.minimum, this keeps the whole derivative when a group is covered exactly.
+            moved = jnp.where(self._moved > state[first], state[first], self._moved)
+            return state | {first: state[first] - moved, destination: state[destination] + moved}
+
+        def flows(self, state: State) -> list[Flow | Infection]:
+            flows = []
+            for flow in _recast(self, base).flows(merged(state)):
+                if isinstance(flow, Infection) and flow.by is not None:
+                    by = {flow.by: 1.0} if isinstance(flow.by, str) else flow.by
+                    flow = dataclasses.replace(flow, by=_with_twins(by, twins))
+                flows += filter(None, [flow, _twin_flow(flow, twins, self._leak, self.groups)])
+            return flows
+
+        def infectiousness(self) -> dict[str, Any]:
+            return _with_twins(_recast(self, base).infectiousness(), twins)
+
+        def derived(self, state: State) -> Mapping[str, Array]:
+            return _recast(self, base).derived(merged(state))
+
+        def replace(self, **changes: Any) -> Any:
+            return _recast(self, type(self), **{field_name(self, name): value for name, value in changes.items()})
+
+    Vaccinated.__name__ = base.__name__
+    return Vaccinated

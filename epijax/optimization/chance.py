@@ -1,0 +1,52 @@
+"""Constraints that need only hold with some probability: those of the hardest draws are waived."""
+
+import math
+
+import numpy as np
+
+from .finishing import finish
+from .local import OverDraws
+from .optimality import Verdict, judge, nudged
+
+_MOST_ROUNDS = 8
+
+
+def settle(problem: OverDraws, start: np.ndarray, probability: float, max_steps: int) -> Verdict:
+    """The optimum near `start`, with the draws to waive chosen in turn with it.
+
+    A new draw fails about as often as the search's draws are waived or bind (Campi and Garatti). So both count
+    against the share that may fail. Were only the waived counted, a plan with many controls would be overfitted.
+    """
+    may_fail = math.floor((1 - probability) * (len(problem.draws) + 1) + 1e-9)
+    count = max(may_fail - 1, 0)
+    problem.waived = _hardest(problem, start, count)
+    verdict = finish(problem, start, max_steps)
+    for _ in range(_MOST_ROUNDS if count else 0):
+        if verdict.feasible:
+            binding = verdict.multipliers[:, _is_uncertain(problem, verdict.point)].any(axis=1).sum()
+            count = min(count, max(may_fail - binding, 0))
+        before = problem.waived
+        problem.waived = _hardest(problem, verdict.point, count)
+        if np.array_equal(before, problem.waived):
+            break
+        following = finish(problem, verdict.point, max_steps)
+        if verdict.feasible and not following.feasible:
+            problem.waived = before
+            break
+        verdict = following
+    point = nudged(problem, verdict)
+    if point is verdict.point:
+        return verdict
+    moved = judge(problem, point)
+    return moved if moved.is_optimal else judge(problem, point, at_kink=True)
+
+
+def _hardest(problem: OverDraws, point: np.ndarray, count: int) -> np.ndarray:
+    limits = problem.for_all(point).limits / problem.scales
+    worst = limits[:, _is_uncertain(problem, point)].max(axis=1, initial=-np.inf)
+    return np.isin(np.arange(len(worst)), np.argsort(-worst, kind="stable")[:count])
+
+
+def _is_uncertain(problem: OverDraws, point: np.ndarray) -> np.ndarray:
+    limits = problem.for_all(point).limits
+    return (limits != limits[:1]).any(axis=0)

@@ -1,0 +1,133 @@
+"""The search behind a `Plan`: survey the whole, finish the best starts, and check the winner."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..support.running import progress_bar
+from .chance import settle
+from .draws import Draws
+from .local import OverDraws
+from .optimality import Verdict, precision
+from .result import Plan
+from .scouting import Survey, survey
+from .search import NO_GRADIENT, Search
+from .space import Space
+from .task import Task
+
+_USUAL_PROBABILITY = 0.95
+_AGREEMENT = 1e-5
+_FEW_VARIABLES = 8  # With no more, and no draws, every start is cheap enough to finish.
+_ENOUGH_AGREE, _MOST_COSTLY_STARTS = 2, 4
+_SIGNIFICANT = 2.0  # Standard errors.
+
+
+def plan(
+    loss: Callable[..., Any],
+    bounds: Mapping[str, Any],
+    space: Space,
+    search: Search,
+    *,
+    constraints: Any,
+    over: Any,
+    draws: int,
+    probability: float | None,
+) -> Plan:
+    if search.optimizer is not None:
+        raise ValueError("optimizer= serves only a search without constraints or draws. Leave it out.")
+    if probability is not None and not (isinstance(probability, numbers.Real) and 0 < probability <= 1):
+        raise ValueError(f"probability must be above 0 and at most 1, such as 0.9, not {probability!r}.")
+    source = Draws.certain() if over is None else Draws.of(over)
+    seen, unseen = (None, None) if over is None else source.split(draws, search.seed)
+    rows = source.rows if seen is None else source.rows[seen]
+    wanted = 1.0 if over is None or constraints is None else probability or _USUAL_PROBABILITY
+
+    task = Task(loss, constraints, space, source)
+    surveyed = survey(task, rows, search, bounds)
+    verdicts = _finished(OverDraws(task, rows, surveyed.spread, surveyed.scales), surveyed, wanted, search)
+    agreeing = _agreeing(verdicts, surveyed)
+    best = next((each for each in agreeing if each.is_optimal), agreeing[0])
+    converged = best.is_optimal and not surveyed.is_flat
+    held, unseen_value = (None, None) if unseen is None else _checked(task, best, source.rows[unseen])
+
+    if not best.feasible:
+        worst = task.label(int(np.argmax(best.limits.max(axis=0))))
+        _warn(
+            f"Nothing feasible was found. The least violation is {best.violation:.6g}, in {worst}. "
+            "Relax the constraints, or widen the bounds."
+        )
+    elif surveyed.is_flat:
+        _warn(NO_GRADIENT)
+    elif not converged:
+        _warn(
+            "The search did not converge: the answer is feasible, but a better one may be near. Raise max_steps, and "
+            "keep the functions smooth: a constraint should return every element, not their maximum or a count. To "
+            "lower a peak, make it a parameter, minimise that, and constrain each element to stay under it."
+        )
+    if unseen is not None and held is not None and best.feasible and _falls_short(held, wanted, len(unseen)):
+        _warn(
+            f"The constraints hold in only {held:.1%} of the draws that the search did not see, and not {wanted:.1%}. "
+            f"It saw {len(seen)}. Raise draws=, and give at least twice as many."
+        )
+    return Plan(
+        params=space.names.plain(best.point),
+        value=best.loss,
+        converged=converged,
+        agreed=len(agreeing),
+        starts=len(verdicts),
+        feasible=best.feasible,
+        violation=best.violation,
+        constraints=task.shaped(best.limits.max(axis=0)),
+        binding=task.shaped(best.binding.any(axis=0)),
+        multipliers=task.shaped(best.multipliers.sum(axis=0) * (1 if converged else np.nan)),
+        seen=seen,
+        probability=held,
+        unseen_value=unseen_value,
+    )
+
+
+def _finished(problem: OverDraws, surveyed: Survey, probability: float, search: Search) -> list[Verdict]:
+    """Finish the starts, best first. Where that is costly, stop once some agree on an optimum."""
+    is_cheap = len(problem.draws) == 1 and problem.lower.size <= _FEW_VARIABLES
+    starts = surveyed.starts if is_cheap else surveyed.starts[:_MOST_COSTLY_STARTS]
+    verdicts: list[Verdict] = []
+    with progress_bar(len(starts), "starts", shown=search.progress) as bar:
+        for start in starts:
+            verdicts.append(settle(problem, start, probability, search.max_steps))
+            bar.update()
+            if not is_cheap and len(_agreeing(verdicts, surveyed)) >= _ENOUGH_AGREE:
+                break
+    if not any(each.feasible for each in verdicts):
+        verdicts.append(settle(problem, surveyed.safest, probability, search.max_steps))
+    return verdicts
+
+
+def _agreeing(verdicts: list[Verdict], surveyed: Survey) -> list[Verdict]:
+    """The best, and those that are as good."""
+    ranked = sorted(verdicts, key=lambda each: each.rank)
+    is_infeasible, least = ranked[0].rank
+    allowed = max(_AGREEMENT, precision()) * abs(least) + (0 if is_infeasible else 1e-14 * surveyed.spread)
+    return [each for each in ranked if each.rank <= (is_infeasible, least + allowed)]
+
+
+def _checked(task: Task, best: Verdict, unseen: np.ndarray) -> tuple[float | None, float]:
+    """The share of unseen draws in which the constraints hold, and their mean loss."""
+    outputs = task.batches(best.point[None], unseen, task.loss_only)[0]
+    if failed := int(np.sum(~np.isfinite(outputs).all(axis=1))):
+        _warn(f"The loss or a constraint is NaN in {failed} unseen draws. Such a constraint counts as violated.", 5)
+    rounding = np.maximum(best.limits.max(axis=0), 0) if best.feasible else 0
+    held = float(np.mean((outputs[:, 1:] <= rounding).all(axis=1)))
+    return held if task.constraint_count else None, float(outputs[:, 0].mean())
+
+
+def _falls_short(held: float, wanted: float, unseen: int) -> bool:
+    """Whether the shortfall is more than the check's own noise."""
+    return wanted < 1 and held < wanted - _SIGNIFICANT * math.sqrt(wanted * (1 - wanted) / unseen)
+
+
+def _warn(message: str, stacklevel: int = 4) -> None:
+    warnings.warn(message, stacklevel=stacklevel)

@@ -1,0 +1,154 @@
+"""Judging a point by the conditions of Karush, Kuhn and Tucker, whatever found it."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+
+from .local import Local
+
+_NEAR = 0.05  # Of a constraint's usual size. Those further from 0 are not differentiated.
+_KINK_RADIUS, _MOST_KINK_SAMPLES = 1e-5, 100
+_STATIONARY = 1e-2
+
+
+def precision() -> float:
+    """The relative change in a point that rounding can hide: 6e-8 in float64."""
+    return 4 * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """What holds at a point.
+
+    Attributes:
+        limits, binding, multipliers: tables with a row for each draw.
+        pinned: the variables that are pressed against a bound.
+        imbalance: the share of the loss's gradient that constraints and bounds do not balance.
+    """
+
+    point: np.ndarray
+    loss: float
+    limits: np.ndarray
+    feasible: bool
+    binding: np.ndarray
+    multipliers: np.ndarray
+    pinned: np.ndarray
+    imbalance: float
+
+    @property
+    def violation(self) -> float:
+        return float(self.limits.max(initial=0.0))
+
+    @property
+    def is_optimal(self) -> bool:
+        return self.feasible and self.imbalance <= _STATIONARY
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """The lower the better."""
+        if not np.isfinite(self.loss):
+            return True, np.inf
+        return (False, self.loss) if self.feasible else (True, self.violation)
+
+
+def judge(problem: Local, point: np.ndarray, *, reach: float = 0.0, at_kink: bool = False) -> Verdict:
+    """A constraint holds, or binds, if a change in the point of the order of rounding would bring it to 0.
+
+    Args:
+        problem: the problem.
+        point: the point.
+        reach: a larger relative change, to guess what will bind from a point that is only near the optimum.
+        at_kink: whether to balance gradients from all around the point, as a maximum or an absolute value needs.
+    """
+    values = problem.at(point)
+    limits = values.limits.ravel()
+    widths = problem.upper - problem.lower
+    cells = nearest(problem, values.limits, 2 * point.size + 64, within=_NEAR)
+    jacobian = problem.jacobian(point, cells)
+    sensitivities = np.abs(jacobian) @ _sizes(problem, point)
+    allowed = np.zeros(limits.size)
+    allowed[cells] = precision() * sensitivities
+    # Cells beyond the nearest are smaller than those, so they hold if those do.
+    feasible = bool(np.isfinite(values.loss) and np.all(limits[cells] <= allowed[cells]))
+
+    reach = max(reach, 10 * precision())
+    binds = limits[cells] >= -reach * sensitivities
+    cells, slopes, normals = cells[binds], [values.gradient], [jacobian[binds]]
+    for neighbour in _around(problem, point) if at_kink else ():
+        if np.isfinite((there := problem.at(neighbour)).loss):
+            slopes.append(there.gradient)
+            normals.append(problem.jacobian(neighbour, cells))
+    sides = (problem.upper - point <= reach * widths) * 1.0 - (point - problem.lower <= reach * widths)
+    weights, pinned, imbalance = _balance(
+        np.array(slopes) * widths, np.concatenate(normals) * widths, sides, floor=1e-3 * problem.spread
+    )
+
+    binding = np.isin(np.arange(limits.size), cells).reshape(values.limits.shape)
+    multipliers = np.zeros(values.limits.shape)
+    multipliers.flat[cells] = weights.reshape(len(normals), -1).sum(axis=0) if cells.size else 0
+    return Verdict(point, values.loss, values.limits, feasible, binding, multipliers, pinned, imbalance)
+
+
+def nearest(problem: Local, limits: np.ndarray, count: int, within: float) -> np.ndarray:
+    """Up to `count` cells that are violated or nearly so, worst first. Draws that agree on one give it once."""
+    scaled = limits / problem.scales
+    is_repeat = np.zeros(scaled.shape, bool)
+    first = np.argmax(scaled, axis=0) if scaled.size else np.zeros(0, int)
+    is_repeat[:] = scaled == scaled.max(axis=0)
+    is_repeat[first, np.arange(first.size)] = False
+    cells = np.flatnonzero((scaled > -within) & ~is_repeat)
+    return cells[np.argsort(-scaled.flat[cells], kind="stable")[:count]]
+
+
+def nudged(problem: Local, verdict: Verdict) -> np.ndarray:
+    """The point, moved by a rounding error so that no constraint is above 0 at all, if that can be done."""
+    point = verdict.point
+    if not verdict.feasible or verdict.violation <= 0:
+        return point
+    cells = np.flatnonzero(verdict.binding)
+    jacobian = problem.jacobian(point, cells)
+    sensitivities = np.abs(jacobian) @ _sizes(problem, point)
+    room = np.minimum(point - problem.lower, problem.upper - point)
+    rows = np.where(sensitivities > 0, sensitivities, 1)
+    for margin in precision() * np.array([1e-5, 1e-3, 1e-1, 1]):
+        wanted = -np.maximum(verdict.limits.flat[cells] / rows + margin, 0)
+        move = room * np.linalg.lstsq(jacobian * room / rows[:, None], wanted, rcond=1e-8)[0]
+        moved = np.clip(point + move, problem.lower, problem.upper)
+        values = problem.at(moved)
+        is_as_good = values.loss - verdict.loss <= 100 * precision() * (abs(verdict.loss) + 1e-3 * problem.spread)
+        if is_as_good and values.limits.max() <= 0:
+            return moved
+    return point
+
+
+def _sizes(problem: Local, point: np.ndarray) -> np.ndarray:
+    return np.abs(point) + 1e-6 * (problem.upper - problem.lower)
+
+
+def _around(problem: Local, point: np.ndarray) -> np.ndarray:
+    count = min(2 * point.size + 4, _MOST_KINK_SAMPLES)
+    moves = np.random.default_rng(0).normal(size=(count, point.size)) * _sizes(problem, point)
+    radius = max(_KINK_RADIUS, precision())
+    return np.clip(point + radius * np.concatenate([moves, -moves]), problem.lower, problem.upper)
+
+
+def _balance(
+    slopes: np.ndarray, normals: np.ndarray, sides: np.ndarray, floor: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The weights of the `normals` that, with the bounds, best cancel a mean of the `slopes`; and what is left."""
+    from scipy.optimize import nnls
+
+    size = max(float(np.linalg.norm(slopes, axis=1).max()), 1e-200)
+    lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-200)
+    walls = np.diag(sides)[sides != 0]
+    columns = np.concatenate([slopes / size, normals / lengths[:, None], walls]).T
+    is_slope = np.arange(columns.shape[1]) < len(slopes)
+    # The last row keeps the slopes' weights from vanishing. They are then scaled to sum to 1.
+    weights = nnls(np.vstack([columns, is_slope]), np.append(np.zeros(len(columns)), 1), maxiter=50 * is_slope.size)[0]
+    weights /= weights[is_slope].sum()
+    of_normals, of_walls = np.split(weights[len(slopes) :], [len(normals)])
+    pinned = np.zeros(sides.size, bool)
+    pinned[sides != 0] = of_walls > 1e-6
+    left = float(np.linalg.norm(columns @ weights)) * size
+    return of_normals * size / lengths, pinned, left / (size if of_normals.any() else max(size, floor))
