@@ -1,6 +1,7 @@
 """`compare`: scenarios set against each other draw by draw."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -84,7 +85,9 @@ def compare(over: Any, scenarios: Mapping[str, Callable[..., Any]]) -> Compariso
                 raise ValueError(f"The scenario {name!r} must return one number, such as a sum, not {outcome!r}.")
         return jnp.array(outcomes, dtype=float)
 
-    outcomes = over_draws(outcomes_at, draws.names, draws.rows)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* points failed")  # The error below says it in the user's own names.
+        outcomes = over_draws(outcomes_at, draws.names, draws.rows)
     if failed := np.sum(~np.isfinite(outcomes).all(axis=1)):
         example = draws.names.plain(draws.rows[np.argmin(np.isfinite(outcomes).all(axis=1))])
         raise SolveError(

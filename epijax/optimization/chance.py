@@ -16,8 +16,10 @@ def settle(problem: OverDraws, start: np.ndarray, probability: float, max_steps:
 
     A new draw fails about as often as the search's draws are waived or bind (Campi and Garatti). So both count
     against the share that may fail. Were only the waived counted, a plan with many controls would be overfitted.
+    That share is lowered by one standard error, or the plan would fall short of its probability half the time.
     """
-    may_fail = math.floor((1 - probability) * (len(problem.draws) + 1) + 1e-9)
+    expected = (1 - probability) * (len(problem.draws) + 1)
+    may_fail = math.floor(expected - math.sqrt(expected * probability))
     count = max(may_fail - 1, 0)
     problem.waived = _hardest(problem, start, count)
     verdict = finish(problem, start, max_steps)

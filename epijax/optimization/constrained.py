@@ -22,7 +22,8 @@ from .task import Task
 _USUAL_PROBABILITY = 0.95
 _AGREEMENT = 1e-5
 _FEW_VARIABLES = 8  # With no more, and no draws, every start is cheap enough to finish.
-_ENOUGH_AGREE, _MOST_COSTLY_STARTS = 2, 4
+_MOST_FAILURES = 3
+_SAME_POINT = 1e-3
 _SIGNIFICANT = 2.0  # Standard errors.
 
 
@@ -91,19 +92,28 @@ def plan(
 
 
 def _finished(problem: OverDraws, surveyed: Survey, probability: float, search: Search) -> list[Verdict]:
-    """Finish the starts, best first. Where that is costly, stop once some agree on an optimum."""
-    is_cheap = len(problem.draws) == 1 and problem.lower.size <= _FEW_VARIABLES
-    starts = surveyed.starts if is_cheap else surveyed.starts[:_MOST_COSTLY_STARTS]
+    """Finish the starts, best first. Where that is costly, only until the answer is settled."""
+    is_certain = len(problem.draws) == 1
+    is_cheap = is_certain and problem.lower.size <= _FEW_VARIABLES
+    starts = surveyed.starts if is_cheap else surveyed.starts[: math.ceil(search.starts / (2 if is_certain else 4))]
     verdicts: list[Verdict] = []
     with progress_bar(len(starts), "starts", shown=search.progress) as bar:
         for start in starts:
             verdicts.append(settle(problem, start, probability, search.max_steps))
             bar.update()
-            if not is_cheap and len(_agreeing(verdicts, surveyed)) >= _ENOUGH_AGREE:
+            if not is_cheap and _is_settled(problem, verdicts, surveyed):
                 break
     if not any(each.feasible for each in verdicts):
         verdicts.append(settle(problem, surveyed.safest, probability, search.max_steps))
     return verdicts
+
+
+def _is_settled(problem: OverDraws, verdicts: list[Verdict], surveyed: Survey) -> bool:
+    """Two starts must end at one point. Equal losses at different points are a plateau, and it may have an edge."""
+    if not any(each.is_optimal for each in verdicts):
+        return len(verdicts) >= _MOST_FAILURES
+    points = np.array([each.point for each in _agreeing(verdicts, surveyed)]) / (problem.upper - problem.lower)
+    return bool(np.any(np.abs(points[1:] - points[0]).max(axis=1) < _SAME_POINT))
 
 
 def _agreeing(verdicts: list[Verdict], surveyed: Survey) -> list[Verdict]:

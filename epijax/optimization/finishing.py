@@ -69,7 +69,7 @@ def _watched(problem: Local, point: np.ndarray) -> np.ndarray:
     """The worst draw of each constraint that is close, and the closest cells of any draw."""
     limits = problem.at(point).limits
     is_worst = limits == limits.max(axis=0)
-    worst = nearest(problem, np.where(is_worst, limits, -np.inf), 2 * point.size + 256, within=_WATCHED)
+    worst = nearest(problem, np.where(is_worst, limits, -np.inf), 2 * point.size + 32, within=_WATCHED)
     return np.union1d(worst, nearest(problem, limits, point.size + 16, within=_WATCHED))
 
 
