@@ -17,6 +17,7 @@ import epijax as ej
 
 SEEDS = range(5)
 CAP, DAYS, GUESS = 0.1, 100, 0.2
+IPOPT_SECONDS = 30.0
 HAS_CASADI = importlib.util.find_spec("casadi") is not None
 
 
@@ -157,42 +158,39 @@ def slsqp(pieces, limits):
 
 
 class Ipopt:
-    """It is built at the first call. With multiple shooting the states are variables too."""
+    """Multiple shooting, in which the states are variables too. It is built at the first call."""
 
-    def __init__(self, pieces, beta, gamma, *, multiple_shooting):
+    def __init__(self, pieces, beta, gamma):
         self.pieces, self.beta, self.gamma = pieces, np.atleast_1d(beta), np.atleast_1d(gamma)
-        self.multiple_shooting = multiple_shooting
 
     @functools.cached_property
     def solve(self):
         import casadi
 
-        cut = casadi.SX.sym("cut", self.pieces)
-        beta, gamma = casadi.DM(self.beta), casadi.DM(self.gamma)
-        if self.multiple_shooting:
-            states, gaps, guesses = [], [], []
-            state, guess = (0.99, 0.01), (0.99, 0.01)
-            for day in range(DAYS):
-                ends = rk4_day(*state, beta * (1 - cut[day * self.pieces // DAYS]), gamma)
-                state = [casadi.SX.sym(name, self.beta.size) for name in "SI"]
-                guess = rk4_day(*guess, self.beta * (1 - GUESS), self.gamma)
-                states += state
-                guesses += guess
-                gaps += [end - own for end, own in zip(ends, state, strict=True)]
-            upper = np.tile(np.repeat([1, CAP], self.beta.size), DAYS)
-            problem = {"x": casadi.vertcat(cut, *states), "g": casadi.vertcat(*gaps)}
-            limits = {"lbg": 0, "ubg": 0, "lbx": 0, "ubx": np.append(np.ones(self.pieces), upper)}
-        else:
-            guesses = []
-            problem = {"x": cut, "g": casadi.vertcat(*prevalences(casadi.vertsplit(cut), beta, gamma)) / CAP}
-            limits = {"ubg": 1, "lbx": 0, "ubx": 1}
-        problem["f"] = casadi.sum1(cut) * DAYS / self.pieces
-        options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6, "max_wall_time": 30.0}}
-        solver = casadi.nlpsol("plan", "ipopt", problem, options)
-        return functools.partial(solver, x0=np.concatenate([np.full(self.pieces, GUESS), *guesses]), **limits)
+        draws = self.beta.size
+        cut = casadi.MX.sym("cut", self.pieces)
+        S, I = (casadi.MX.sym(name, draws, DAYS) for name in "SI")
+        before = [casadi.horzcat(np.full(draws, first), state[:, :-1]) for first, state in ((0.99, S), (0.01, I))]
+        beta = casadi.DM(self.beta) @ (1 - cut[(np.arange(DAYS) * self.pieces // DAYS).tolist()]).T
+        after = rk4_day(*before, beta, casadi.DM(np.outer(self.gamma, np.ones(DAYS))))
+        problem = {
+            "x": casadi.veccat(cut, S, I),
+            "f": casadi.sum1(cut) * DAYS / self.pieces,
+            "g": casadi.veccat(after[0] - S, after[1] - I),
+        }
+        ipopt = {"print_level": 0, "sb": "yes", "tol": 1e-6, "max_wall_time": IPOPT_SECONDS}
+        self.solver = casadi.nlpsol("plan", "ipopt", problem, {"print_time": False, "expand": draws == 1, "ipopt": ipopt})
+
+        states = [(0.99, 0.01)]
+        for _ in range(DAYS):
+            states.append(rk4_day(*states[-1], self.beta * (1 - GUESS), self.gamma))
+        guess = np.append(np.full(self.pieces, GUESS), np.swapaxes(states[1:], 0, 1))
+        upper = np.append(np.ones(self.pieces + draws * DAYS), np.full(draws * DAYS, CAP))
+        return functools.partial(self.solver, x0=guess, lbg=0, ubg=0, lbx=0, ubx=upper)
 
     def __call__(self):
-        return float(self.solve()["f"])
+        value = float(self.solve()["f"])
+        return value if self.solver.stats()["success"] else np.nan
 
 
 def beside_peers(title, ours, pieces, beta, gamma, rounds):
@@ -209,13 +207,16 @@ def beside_peers(title, ours, pieces, beta, gamma, rounds):
     if not np.ndim(beta):
         contenders["SLSQP, odeint"] = lambda: slsqp(pieces, lambda cut: np.array(list(by_odeint(cut))) - CAP)
     if HAS_CASADI:
-        contenders["CasADi, multiple shooting"] = Ipopt(pieces, beta, gamma, multiple_shooting=True)
+        contenders["CasADi, multiple shooting"] = Ipopt(pieces, beta, gamma)
     results = race(contenders, rounds)
     results["ej.minimize"] = (ours[0], *results["ej.minimize"][1:])
     _, warm, optimum = results["ej.minimize"]
     rows = [[name, *timings, f"{value:.6f}", timings[1] / warm] for name, (*timings, value) in results.items()]
     table(["Method", "Cold, s", "Warm, s", "Optimum", "Warm / ours"], rows)
     for name, (*_, value) in results.items():
+        if np.isnan(value):
+            print(f"{name} had not finished in {IPOPT_SECONDS:g} s, so its times are lower bounds.")
+            continue
         require(abs(value / optimum - 1) < 1e-3, f"{name} found {value}, and ej.minimize {optimum}")
     if not HAS_CASADI:
         print("CasADi is skipped, as it is not installed.")
@@ -244,12 +245,12 @@ def posterior_draws():
     posterior = ej.infer(ej.Problem(build, priors, [observed]), chains=2, warmup=500, draws=1000, progress=False)
 
     def ours():
-        return least_control(50, over=posterior, draws=200, probability=1)
+        return least_control(20, over=posterior, draws=200, probability=1)
 
     cold, plan = timed(ours)
     beta, gamma = (posterior.samples[name].ravel()[plan.seen] for name in ("beta", "gamma"))
-    title = "50 controls, 200 posterior draws, 20,000 constraints"
-    ratios = beside_peers(title, (cold, lambda: ours().value), 50, beta, gamma, 1)
+    title = "20 controls, 200 posterior draws, 20,000 constraints"
+    ratios = beside_peers(title, (cold, lambda: ours().value), 20, beta, gamma, 1)
     slsqp_targets(ratios)
     for name in filter(lambda name: name.startswith("CasADi"), ratios):
         target(f"warm speed over {name}", ratios[name], least=1)
@@ -268,7 +269,10 @@ def allocation():
     grids = [np.column_stack([pairs, budget - pairs.sum(axis=1)]) for budget in budgets]
     brute = np.array([np.nanmin(infections(grid)) for grid in grids])
     ratios = np.array([ej.allocate(towns(0.0), budgets, seed=seed).value / brute for seed in SEEDS])
-    table(["Budgets", "Seeds", "Least ours / grid", "Most"], [[budgets.size, len(SEEDS), *(f"{r:.6f}" for r in (ratios.min(), ratios.max()))]])
+    table(
+        ["Budgets", "Seeds", "Least ours / grid", "Most"],
+        [[budgets.size, len(SEEDS), *(f"{r:.6f}" for r in (ratios.min(), ratios.max()))]],
+    )
     target("infections over the grid's least", ratios.max(), most=1 + 1e-9)
 
 

@@ -72,7 +72,7 @@ def plan(
     if unseen is not None and held is not None and best.feasible and _falls_short(held, wanted, len(unseen)):
         _warn(
             f"The constraints hold in only {held:.1%} of the draws that the search did not see, and not {wanted:.1%}. "
-            f"It saw {len(seen)}. Raise draws=, and give at least twice as many."
+            f"It saw {len(rows)}. Raise draws=, and give at least twice as many."
         )
     return Plan(
         params=space.names.plain(best.point),
@@ -83,7 +83,7 @@ def plan(
         feasible=best.feasible,
         violation=best.violation,
         constraints=task.shaped(best.limits.max(axis=0)),
-        binding=task.shaped(best.binding.any(axis=0)),
+        binding=task.shaped(np.asarray(best.binding.any(axis=0))),
         multipliers=task.shaped(best.multipliers.sum(axis=0) * (1 if converged else np.nan)),
         seen=seen,
         probability=held,

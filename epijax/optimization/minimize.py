@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, overload
+from typing import Any, TypedDict, Unpack, overload
 
 from ..support.errors import check_keywords
 from .constrained import plan
@@ -12,18 +12,29 @@ from .result import Minimum, Plan
 from .search import NO_GRADIENT, Outcome, Search
 from .space import Space
 
+Bounds = Mapping[str, tuple[Any, Any]]
+
+
+class _Options(TypedDict, total=False):
+    draws: int
+    probability: float | None
+    seed: int
+    samples: int
+    starts: int
+    max_steps: int
+    optimizer: Any
+    progress: bool
+
 
 @overload
+def minimize(fn: Callable[..., Any], bounds: Bounds, **options: Unpack[_Options]) -> Minimum: ...
+@overload
 def minimize(
-    fn: Callable[..., Any], bounds: Mapping[str, tuple[Any, Any]], *, constraints: Any, **options: Any
+    fn: Callable[..., Any], bounds: Bounds, *, constraints: Any = None, over: Any = None, **options: Unpack[_Options]
 ) -> Plan: ...
-@overload
-def minimize(fn: Callable[..., Any], bounds: Mapping[str, tuple[Any, Any]], *, over: Any, **options: Any) -> Plan: ...
-@overload
-def minimize(fn: Callable[..., Any], bounds: Mapping[str, tuple[Any, Any]], **options: Any) -> Minimum: ...
 def minimize(
     fn: Callable[..., Any],
-    bounds: Mapping[str, tuple[Any, Any]],
+    bounds: Bounds,
     *,
     constraints: Any = None,
     over: Any = None,
