@@ -5,9 +5,10 @@ import numpy as np
 
 from ..decisions import Allocation, Comparison
 from ..optimization import Plan
-from .charts import Band, Bars, Chart, Curve, Mark, Sheet, Steps
+from .charts import Band, Bars, Chart, Curve, Heat, Mark, Sheet, Steps
 
 _MOST_BARS = 12
+_MOST_CURVES = 6
 _BINS = 30
 
 
@@ -44,12 +45,11 @@ def allocation(result: Allocation) -> Sheet:
 
     order = np.argsort(summary.index)
     budgets, unit = _in_units(summary.index.to_numpy()[order])
-    by_group = [Curve(budgets, coverage[order, number], group, number, "o-") for number, group in enumerate(groups)]
     marks: list[Mark] = [
         Curve(budgets, summary[name].to_numpy()[order], name, colour, style)
         for name, colour, style in zip(strategies, (0, 1, "grey"), ("o-", "o-", "--"), strict=True)
     ]
-    charts = [Chart("Coverage", by_group, unit, "% vaccinated", may_be_log=False), Chart(result._measure, marks, unit)]
+    charts = [_coverage(budgets, unit, groups, coverage[order]), Chart(result._measure, marks, unit)]
     if "lower" in summary:
         lower, averted, upper = summary[["lower", "averted", "upper"]].to_numpy()[order].T
         gain = [Band(budgets, lower, upper, "95%"), Curve(budgets, averted, "mean")]
@@ -67,6 +67,14 @@ def comparison(result: Comparison) -> Sheet:
         counts, edges = np.histogram(averted, _BINS)
         charts.append(Chart(f"Averted by {name}", [Steps(edges, counts)], y_label="draws", may_be_log=False))
     return Sheet(charts)
+
+
+def _coverage(budgets: np.ndarray, unit: str, groups: list[str], coverage: np.ndarray) -> Chart:
+    if len(groups) > _MOST_CURVES:
+        rows = groups if len(groups) <= 2 * _MOST_BARS else np.arange(len(groups))
+        return Chart("% vaccinated", [Heat(budgets, rows, coverage.T)], unit, "group", may_be_log=False)
+    curves = [Curve(budgets, coverage[:, number], group, number, "o-") for number, group in enumerate(groups)]
+    return Chart("Coverage", curves, unit, "% vaccinated", may_be_log=False)
 
 
 def _elements(name: str, value: np.ndarray | float) -> list[Mark]:
