@@ -15,7 +15,7 @@ from ..optimization.search import Search, promising
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _SCOUTS_PER_START, _SCOUTING_STEPS = 4, 6
-_MOST_EXCHANGES = 10
+_MOST_EXCHANGES, _PATIENCE = 30, 5
 _FINALISTS = 3
 _AGREEMENT = 1e-6
 
@@ -86,13 +86,18 @@ def best_splits(
     scouts = descend(_leaders(screened, _SCOUTS_PER_START * search.starts), _SCOUTING_STEPS)
     starts = ends = descend(_leaders(scouts, search.starts), search.max_steps)
 
+    count = 2 * _SCOUTS_PER_START * search.starts
+    idle = 0
     for _ in range(_MOST_EXCHANGES):
         best = _best(ends)
-        exchanged = splits.spread(_exchanges(best.points, splits.caps, _SCOUTS_PER_START * search.starts, rng), budgets)
+        exchanged = splits.spread(_exchanges(_bases(ends, idle), splits.caps, count, rng), budgets)
         scouts = descend(exchanged, _SCOUTING_STEPS)
         rivals = descend(_leaders(scouts, search.starts // 2 + 1), search.max_steps)
         ends = Ends(*(np.concatenate(parts, axis=1) for parts in zip(ends, rivals, strict=True)))
-        if np.all(rivals.values >= best.values - _AGREEMENT * np.abs(best.values)):
+        margin = _AGREEMENT * np.abs(best.values)
+        idle = 0 if np.any(rivals.values < best.values - margin) else idle + 1
+        is_unanimous = np.all(np.abs(ends.values - best.values) <= margin)
+        if is_unanimous or idle == _PATIENCE:
             break
     best = _best(ends)
     agreed = np.sum(starts.values <= best.values + _AGREEMENT * np.abs(best.values), axis=1)
@@ -114,7 +119,7 @@ def _design(groups: int, count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _exchanges(best: np.ndarray, caps: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Each budget's best split with a group emptied, another raised, or both."""
+    """Each budget's split with a group emptied, another raised, or both."""
     points = np.repeat(best, count, axis=1)
     rows = np.arange(count)
     for own in points:
@@ -125,6 +130,11 @@ def _exchanges(best: np.ndarray, caps: np.ndarray, count: int, rng: np.random.Ge
             emptying = rows[rows % 3 != 1]
             own[emptying, rng.choice(holding, emptying.size)] = -1
     return points
+
+
+def _bases(ends: Ends, idle: int) -> np.ndarray:
+    """What to make exchanges in: the best split, and while that leads nowhere, the runners-up in turn."""
+    return _distinct(ends, idle + 1)[:, idle:]
 
 
 def _leaders(ends: Ends, count: int) -> np.ndarray:

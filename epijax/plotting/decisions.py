@@ -71,8 +71,9 @@ def comparison(result: Comparison) -> Sheet:
 
 def _coverage(budgets: np.ndarray, unit: str, groups: list[str], coverage: np.ndarray) -> Chart:
     if len(groups) > _MOST_CURVES:
-        rows = groups if len(groups) <= 2 * _MOST_BARS else np.arange(len(groups))
-        return Chart("% vaccinated", [Heat(budgets, rows, coverage.T)], unit, "group", may_be_log=False)
+        rows = np.arange(len(groups))
+        label = f"group, from {groups[0]} to {groups[-1]}"
+        return Chart("% vaccinated", [Heat(budgets, rows, coverage.T)], unit, label, may_be_log=False)
     curves = [Curve(budgets, coverage[:, number], group, number, "o-") for number, group in enumerate(groups)]
     return Chart("Coverage", curves, unit, "% vaccinated", may_be_log=False)
 
