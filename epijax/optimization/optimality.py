@@ -13,8 +13,8 @@ _STATIONARY = 1e-2
 
 
 def precision() -> float:
-    """The relative change in a point that rounding can hide: 6e-8 in float64."""
-    return 4 * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+    """The relative change in a point that counts as rounding: 6e-8 in float64, and 1e-5 in float32."""
+    return max(6e-8, 100 * float(jnp.finfo(jnp.result_type(float)).eps))
 
 
 @dataclasses.dataclass(frozen=True)
