@@ -179,7 +179,9 @@ class Ipopt:
             "g": casadi.veccat(after[0] - S, after[1] - I),
         }
         ipopt = {"print_level": 0, "sb": "yes", "tol": 1e-6, "max_wall_time": IPOPT_SECONDS}
-        self.solver = casadi.nlpsol("plan", "ipopt", problem, {"print_time": False, "expand": draws == 1, "ipopt": ipopt})
+        self.solver = casadi.nlpsol(
+            "plan", "ipopt", problem, {"print_time": False, "expand": draws == 1, "ipopt": ipopt}
+        )
 
         states = [(0.99, 0.01)]
         for _ in range(DAYS):

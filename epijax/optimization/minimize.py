@@ -27,7 +27,7 @@ class _Options(TypedDict, total=False):
 
 
 @overload
-def minimize(fn: Callable[..., Any], bounds: Bounds, **options: Unpack[_Options]) -> Minimum: ...
+def minimize(fn: Callable[..., Any], bounds: Bounds, **options: Unpack[_Options]) -> Minimum: ...  # pyright: ignore
 @overload
 def minimize(
     fn: Callable[..., Any], bounds: Bounds, *, constraints: Any = None, over: Any = None, **options: Unpack[_Options]

@@ -172,6 +172,7 @@ def test_a_posterior_is_searched_on_some_draws_and_measured_on_the_rest(posterio
     np.testing.assert_allclose(split.summary(0.8)[["lower", "upper"]].iloc[0], np.quantile(averted, [0.1, 0.9]), 1e-4)
 
 
+@pytest.mark.slow
 def test_scenarios_are_compared_draw_by_draw(posterior):
     result = ej.compare(posterior, {"none": lambda scale: 10 * scale, "some": lambda model: model.beta[1, 1] * 4.5})
     scales = posterior.samples["scale"].ravel()

@@ -52,6 +52,7 @@ def test_when_nothing_is_feasible_it_gives_the_least_violation():
     assert "NOT feasible" in repr(plan)
 
 
+@pytest.mark.slow
 def test_wild_scales_and_a_region_of_nan():
     constraints = [lambda rate, count: 1e9 * (3e-5 - rate * count), lambda count: jnp.sqrt(9e5 - count) - 1e4]
     plan = ej.minimize(
