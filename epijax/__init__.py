@@ -39,6 +39,7 @@ from .calibration import (
     predictive,
 )
 from .data import moving_average, new_york_counts, read_contacts, read_counts, to_cumulative, to_increments, to_weekly
+from .decisions import Allocation, Comparison, allocate, compare
 from .models import (
     SEIR,
     SEIRA,
@@ -55,7 +56,7 @@ from .models import (
     ageing,
     random_walk,
 )
-from .optimization import Minimum, minimize
+from .optimization import Minimum, Plan, minimize
 from .plotting import plot
 from .simulation import Ensemble, Status, Trajectory, simulate, simulate_stochastic
 from .support.errors import SolveError
@@ -70,9 +71,11 @@ __all__ = [
     "SEIRD",
     "SIR",
     "SIRD",
+    "Allocation",
     "Backtest",
     "Best",
     "Binomial",
+    "Comparison",
     "Delay",
     "Ensemble",
     "Equilibrium",
@@ -89,6 +92,7 @@ __all__ = [
     "Model",
     "NegativeBinomial",
     "Observation",
+    "Plan",
     "Poisson",
     "Posterior",
     "Problem",
@@ -104,7 +108,9 @@ __all__ = [
     "Trajectory",
     "UnobservedGroup",
     "ageing",
+    "allocate",
     "backtest",
+    "compare",
     "equilibrium",
     "estimate_unobserved",
     "final_size",

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 from ..analysis import Equilibrium, FinalSize
 from ..calibration import Filtered, Fit, Forecast, Posterior, particle_filter
+from ..decisions import Allocation, Comparison
 from ..models import Model
-from ..optimization import Minimum
+from ..optimization import Minimum, Plan
 from ..simulation import Ensemble, Trajectory
 from ..surveillance import Backtest, Tracked, UnobservedGroup
 from ..sweeping.reducers.best import BestPoints
 from ..sweeping.reducers.statistics import Counts, Statistics
 from ..sweeping.sensitivity import SobolIndices
 from ..sweeping.sinks import Reductions
-from . import calibrations, ensembles, runs, sweeps, tracking
+from . import calibrations, decisions, ensembles, runs, sweeps, tracking
 from .charts import Sheet
 
 if TYPE_CHECKING:
@@ -78,6 +79,9 @@ def sheet_of(
         Statistics: sweeps.statistics,
         SobolIndices: sweeps.sobol,
         Minimum: calibrations.minimum,
+        Plan: decisions.plan,
+        Allocation: decisions.allocation,
+        Comparison: decisions.comparison,
         UnobservedGroup: calibrations.unobserved,
     }
     if isinstance(result, Fit) and result.problem is not None and result.problem.stochastic:

@@ -137,7 +137,13 @@ def _sampled(models: tuple[Model, ...], times: Any) -> list[Model]:
 
 
 def _predict(
-    objective: Objective, data: Sequence[Reports], flat: np.ndarray, noise: bool, seed: int, expected: Any = None, is_future: bool = False
+    objective: Objective,
+    data: Sequence[Reports],
+    flat: np.ndarray,
+    noise: bool,
+    seed: int,
+    expected: Any = None,
+    is_future: bool = False,
 ) -> Forecast:
     """`expected` are each set of reports' means at each draw, where they are not the deterministic model's."""
     names = objective.space.names

@@ -22,7 +22,7 @@ from .motion import Motion, Readings
 from .steps import Places, clock_of
 
 
-class Filtered(NamedTuple):
+class Smoothed(NamedTuple):
     """The belief after the last report, and the smoothed readings of each step."""
 
     motion: Motion
@@ -44,7 +44,7 @@ class Tracked(Tabulated, Continuable):
 
     counts: pd.DataFrame
     _target: str
-    _filtered: Filtered
+    _filtered: Smoothed
 
     @property
     def model(self) -> Model:
@@ -97,7 +97,9 @@ class Tracked(Tabulated, Continuable):
         dates = pd.date_range(grid.dates[-1], due[-1], freq=f"{grid.step}D")[1:]
         motion = motion if scenario is None else motion.under(scenario, since=self.today)
         clock = clock_of(grid, len(grid.dates) + np.arange(len(dates)))
-        values = expected_reports(motion, law, places, end, clock, draws, rng) * grid.weekdays[dates.day_of_week][:, None]
+        values = (
+            expected_reports(motion, law, places, end, clock, draws, rng) * grid.weekdays[dates.day_of_week][:, None]
+        )
         if not np.isfinite(values).all():
             raise SolveError("The forecast is not finite. Check that the scenario's rates are valid at every time.")
         if noise:

@@ -19,7 +19,7 @@ from .grid import Grid, as_table, grid_of
 from .law import DAYS_A_YEAR, prior_of
 from .learning import learnt
 from .motion import SEIRS, Motion
-from .result import Filtered, Tracked
+from .result import Smoothed, Tracked
 from .steps import places_of, steps_of
 from .weighing import Verdict
 
@@ -78,12 +78,12 @@ def track(
     prior = prior_of(people.size, years, _LEVEL_SPREAD if model is None else _OWN_LEVEL_SPREAD)
     law = learnt(motion, places, steps_of(grid), prior)
 
-    def filtered(grid: Grid) -> tuple[Filtered, Verdict]:
+    def filtered(grid: Grid) -> tuple[Smoothed, Verdict]:
         end, _, means, variances, verdicts = run_compiled(
             linearised, motion, law, *jax.device_put((places, steps_of(grid)))
         )
         means, variances = jax.tree.map(lambda rows: rows[-len(grid.dates) :], (means, variances))
-        return Filtered(motion, law, places, grid, end, means, variances), verdicts
+        return Smoothed(motion, law, places, grid, end, means, variances), verdicts
 
     result, verdicts = filtered(grid)
     if (incomplete := _incomplete(verdicts)).any():
