@@ -17,10 +17,12 @@ def code_of(page):
 @pytest.mark.manual
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 @pytest.mark.filterwarnings("ignore")
-def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
+def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch, request):
     import nbclient
     import nbformat
 
+    if 'environ[\\"EPIJAX_DATA' in path.read_text(encoding="utf-8"):
+        request.getfixturevalue("data_dir")
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbclient.execute(nbformat.read(path, as_version=4), cwd=str(tmp_path))
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))

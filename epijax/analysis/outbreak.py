@@ -21,7 +21,7 @@ from ..simulation.stochastic.counting import is_whole
 from ..tracing import is_traced
 from .course import Course
 from .operators import Operator, solved
-from .reproduction import _at_time
+from .reproduction import at_time
 
 _MOST_ITERATIONS = 100
 
@@ -37,7 +37,7 @@ def outbreak_probability(model: Model, t: Any = 0.0) -> Array:
     """
     require_model(model)
     _require_whole_seeds(model)
-    return _at_time(_from_initial, model, t)
+    return at_time(_from_initial, model, t)
 
 
 def _require_whole_seeds(model: Model) -> None:
@@ -50,7 +50,7 @@ def _require_whole_seeds(model: Model) -> None:
             )
 
 
-def _from_initial(free: Course) -> Array:
+def _from_initial(free: Course, densely: bool) -> Array:
     for flow in all_flows(free.now, free.state):
         if flow.noise is not None:
             raise ValueError(

@@ -35,7 +35,7 @@ def next_generation_matrix(model: Model, t: Any = 0.0) -> Array:
     Rates are taken at time `t`. A model without groups gives a 1 by 1 matrix, and levels are flattened, the last
     fastest. With several routes there is a block for each compartment that infections enter, in the model's order.
     """
-    return _at_time(_matrix, model, t)
+    return at_time(_matrix, model, t)
 
 
 def r0(model: Model, t: Any = 0.0) -> Array:
@@ -48,7 +48,7 @@ def r0(model: Model, t: Any = 0.0) -> Array:
     Example:
         `ej.r0(ej.SIR(population=1000, beta=0.6, gamma=0.2, initial={"I": 1}))` is 3.
     """
-    return _at_time(reproduction_number, model, t)
+    return at_time(reproduction_number, model, t)
 
 
 def rt(model: Model, run: Trajectory) -> Array:
@@ -62,7 +62,7 @@ def rt(model: Model, run: Trajectory) -> Array:
 
 def growth_rate(model: Model, t: Any = 0.0) -> Array:
     """The exponential growth rate a day when everyone is susceptible. It is positive exactly where `r0` exceeds 1."""
-    return _at_time(growth, model, t)
+    return at_time(growth, model, t)
 
 
 def scale_to_r0(model: AnyModel, value: Any, t: Any = 0.0) -> AnyModel:
@@ -98,7 +98,8 @@ class _Measured(NamedTuple):
     feedbacks: Array
 
 
-def _at_time(measure: Callable[[Course, bool], Array], model: Model, t: Any) -> Array:
+def at_time(measure: Callable[[Course, bool], Array], model: Model, t: Any) -> Array:
+    """A measure of the model without infection, checked. It takes whether to form large matrices after all."""
     require_model(model)
     t = as_array("t", t)
     if t.ndim:

@@ -59,7 +59,7 @@ def leaving(rate: Any, shape: tuple[int, ...]) -> Any:
     return applied(rate, jnp.ones(shape)) if is_matrix(rate, len(shape)) else rate
 
 
-def scaled(rate: Any, factor: float) -> Any:
+def scaled(rate: Any, factor: float | Array) -> Any:
     if not isinstance(rate, ByLevel):
         return factor * rate
     level, part = next(iter(rate.parts.items()))

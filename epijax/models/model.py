@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..support.errors import require_count, unknown_name
+from ..support.errors import unknown_name
 from . import transmission
+from .arguments import as_pulses, as_stages, groups_of
 from .arrays import Condition, as_array, describe, enforce, non_negative
 from .checks import check_ends, check_shape, check_shapes, initial_conditions, rate_conditions, share_conditions
 from .flows import Flow, Infection
 from .keywords import OPTIONAL, ModelType, argument_name, field_name
-from .labels import Labels, labels_of
-from .levels import Levels, levels_of
+from .levels import Levels
 from .pulses import Pulse
-from .rates import as_movement, as_rate, row_counts
+from .rates import as_movement, as_rate
 from .schedules import Rate, is_schedule, schedules_in
 
 State = Mapping[str, Array]
@@ -155,7 +155,9 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
             raise ValueError(f"initial must map compartments to people, such as {{'I': 10}}, not {self.initial!r}.")
         if hasattr(self.population, "to_series") and np.ndim(self.population) > 1:  # From xarray.
             self.population = self.population.to_series()
-        groups = self.groups = _groups_of(self)
+        groups = self.groups = groups_of(
+            self.population, self.groups, self.beta if self.mobility is None else self.mobility
+        )
         self.population = as_array("population", as_rate("population", self.population, groups))
         self.initial = {
             name: as_array(f"initial[{name!r}]", as_rate(f"initial[{name!r}]", value, groups, default=0.0))
@@ -166,8 +168,8 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
                 self._movement = as_movement(rate, groups)
             else:
                 setattr(self, name, as_rate(name, rate, groups, is_matrix=name in _MATRICES))
-        self._stages = _as_stages(self._stages)
-        self._pulses = _as_pulses(self._pulses, groups)
+        self._stages = as_stages(self._stages)
+        self._pulses = as_pulses(self._pulses, groups)
 
     def __check_init__(self) -> None:
         if not getattr(self, "compartments", None):
@@ -257,44 +259,6 @@ def group_labels(model: Model) -> tuple[str | int, ...] | Levels | None:
 
 def _initial_people(model: Model) -> dict[str, Array]:
     return {name: count for name, count in model.initial.items() if name not in auxiliary_of(model)}
-
-
-def _groups_of(model: Model) -> tuple[str, ...] | Levels | None:
-    labels = labels_of(model.population)
-    if not _stays_on_one_axis(model, labels) and (levels := levels_of(model.population, model.groups)):
-        return levels
-    if not labels and as_array("population", model.population).ndim > 1:
-        raise ValueError(
-            f"population must be a number or a list with one for each group, but has shape "
-            f"{np.shape(model.population)}. For several levels, name them: groups={{'region': [...], 'age': [...]}}."
-        )
-    return next(iter(labels), None) if model.groups is None else tuple(map(str, model.groups))
-
-
-def _stays_on_one_axis(model: Model, labels: Labels) -> bool:
-    """A MultiIndex does if its rows are given names, or are linked by one matrix over them all."""
-    if len(labels) != 1 or isinstance(model.groups, Mapping):
-        return False
-    linking = model.beta if model.mobility is None else model.mobility
-    if isinstance(linking, Mapping) or model.groups is not None:
-        return model.groups is not None
-    return len(labels[0]) in row_counts(linking)
-
-
-def _as_stages(stages: Any) -> tuple[tuple[str, int], ...] | None:
-    if stages is None or (isinstance(stages, tuple) and all(isinstance(pair, tuple) for pair in stages)):
-        return stages or None
-    if not isinstance(stages, Mapping):
-        raise ValueError(f"stages must map compartments to their number of stages, such as {{'I': 4}}, not {stages!r}.")
-    return tuple((name, require_count(f"stages[{name!r}]", count)) for name, count in stages.items()) or None
-
-
-def _as_pulses(pulses: Any, groups: tuple[str, ...] | Levels | None) -> tuple[Pulse, ...] | None:
-    listed = () if pulses is None else pulses if isinstance(pulses, list | tuple) else (pulses,)
-    if not all(isinstance(pulse, Pulse) for pulse in listed):
-        raise ValueError(f"pulses must be a list of ej.Pulse, not {pulses!r}.")
-    sizes = [{pulse.kind: as_rate(pulse.label, pulse.size, groups, default=0.0)} for pulse in listed]
-    return tuple(dataclasses.replace(pulse, **size) for pulse, size in zip(listed, sizes, strict=True)) or None
 
 
 def _check_auxiliary(model: Model) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from ..calibration import Forecast
 from ..support.display import Tabulated
 from ..support.running import progress_bar
 
-Counts = pd.Series | pd.DataFrame
+Counts: TypeAlias = "pd.Series | pd.DataFrame"
 _BASELINE_DRAWS = 401
 
 
@@ -63,7 +63,7 @@ def backtest(
         baseline: another forecaster. The default repeats the last value, with the spread of past changes over as long.
         progress: whether to show a bar on long runs.
     """
-    if not isinstance(truth, Counts) or not isinstance(truth.index, pd.DatetimeIndex):
+    if not isinstance(truth, pd.Series | pd.DataFrame) or not isinstance(truth.index, pd.DatetimeIndex):
         raise ValueError("truth must be a Series or DataFrame that is indexed by dates.")
     vintages = origins if isinstance(origins, Mapping) else dict.fromkeys(origins, truth)
     tables = {}

@@ -76,8 +76,11 @@ class _Batch(Interpreter):
         return [_stored_if_repeated(x, is_product) for x in apply(equation, ready, self.lanes)]
 
     def _settle(self, values: Sequence[Value], batched: Sequence[bool]) -> list[Any]:
-        """Plain arrays, with lanes exactly where `batched` says."""
-        return [value.spread(self.lanes) if flag else value.array for value, flag in zip(values, batched, strict=True)]
+        """Plain arrays, with lanes exactly where `batched` says. `jax.vmap` gives them even to what cannot differ."""
+        return [
+            value.spread(self.lanes) if flag else value.array[..., 0] if value.batched else value.array
+            for value, flag in zip(values, batched, strict=True)
+        ]
 
     def scan(self, loop: Scan) -> list[Value]:
         has_lanes = Dependence().scan(_as_flags(loop))
@@ -94,9 +97,11 @@ class _Batch(Interpreter):
 
     def while_loop(self, loop: While) -> list[Value]:
         carried = Dependence().while_loop(_as_flags(loop))
+        stops_apart = Dependence().run(loop.test, [*_flags(loop.test_constants), *carried])
 
         def running(carry: list[Any]) -> Value:
-            return self.run(loop.test, [*loop.test_constants, *map(Value, carry, carried)])[0]
+            test = self.run(loop.test, [*loop.test_constants, *map(Value, carry, carried)])
+            return Value(self._settle(test, stops_apart)[0], stops_apart[0])
 
         def step(carry: list[Any]) -> list[Any]:
             results = self.run(loop.body, [*loop.constants, *map(Value, carry, carried)])

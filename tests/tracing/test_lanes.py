@@ -15,6 +15,10 @@ def count_up(start, step):
     return lax.while_loop(lambda c: c[0] < 4, lambda c: (c[0] + 1, c[1] + step), (start, jnp.zeros(5)))
 
 
+def count_or_add(count, total, v):
+    return lax.cond(count > 1, lambda: (count + 2, total), lambda: (count + 1, total + v))
+
+
 # Each takes a vector of 5, which differs along the inner batch, and a scalar, which differs along the outer.
 FUNCTIONS = {
     "sums": lambda v, s: (jnp.outer(v, v * s).sum(axis=0), (v * s).max(), jnp.prod(v + s), jnp.any(v > s)),
@@ -45,6 +49,10 @@ FUNCTIONS = {
     "while under vmap": lambda v, s: jax.vmap(lambda x: count_up(x * s, v))(v),
     "while under vmap, stopping alike in every lane": lambda v, s: jax.vmap(lambda x: count_up(x, v * s))(M[0]),
     "branch": lambda v, s: lax.cond(s > 0, lambda: jax.nn.relu(v), lambda: jnp.linalg.solve(M, v)),
+    "branch in loops, with a result that is the same in every lane": lambda v, s: (
+        lax.fori_loop(0, 3, lambda _, c: count_or_add(*c, v * s), (0, v)),
+        lax.while_loop(lambda c: count_or_add(*c, v)[0] < 4, lambda c: count_or_add(*c, v * s), (0, v)),
+    ),
     "gradient": lambda v, s: jax.grad(lambda s: lax.scan(lambda c, x: (jnp.tanh(c * s + x), None), 0.1, v)[0])(s),
 }
 

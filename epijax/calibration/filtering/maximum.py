@@ -7,8 +7,8 @@ import pandas as pd
 
 from ...optimization.search import Search
 from ...optimization.space import Space
-from ..fitting import Fit
 from ..fitting.curvature import NOT_IDENTIFIED, ON_BOUND
+from ..fitting.result import Fit
 from ..problems.problem import Problem, objective_of
 from .collapse import log_mean_exp
 from .population import explore, usual_drop

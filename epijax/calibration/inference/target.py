@@ -10,7 +10,7 @@ from jax import Array
 from ...optimization.descent import Landscape
 from ...optimization.space import Space
 from ...tracing import Captured
-from ..fitting import Fit
+from ..fitting.result import Fit
 from ..problems.objective import Objective
 from ..problems.problem import objective_of
 

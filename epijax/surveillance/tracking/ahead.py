@@ -25,7 +25,7 @@ def expected_reports(
 ) -> np.ndarray:
     """An array (step, draw, place), for the steps at the times of `clock`."""
     (size, count), steps = end.mean.shape, len(clock[0])
-    variances, axes = np.linalg.eigh(np.moveaxis(end.covariance, -1, 0))
+    variances, axes = np.linalg.eigh(np.moveaxis(np.asarray(end.covariance), -1, 0))
     roots = axes * np.sqrt(np.maximum(variances, 0))[:, None, :]
     is_sudden = rng.random((1 + steps, 1, draws, count)) < 1 / (1 + np.exp(-law.surprise))
     scales = _WIDER * np.where(is_sudden, np.sqrt(1 + np.exp(law.surprise_size)), 1)

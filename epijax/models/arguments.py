@@ -1,0 +1,52 @@
+"""A model's groups, stages and pulses, from the forms in which users give them."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..support.errors import require_count
+from .arrays import as_array
+from .labels import Labels, labels_of
+from .levels import Levels, levels_of
+from .pulses import Pulse
+from .rates import as_rate, row_counts
+
+
+def groups_of(population: Any, groups: Any, linking: Any) -> tuple[str, ...] | Levels | None:
+    """The groups' names. `linking` is the rate that has a row for each group."""
+    labels = labels_of(population)
+    if not _stays_on_one_axis(labels, groups, linking) and (levels := levels_of(population, groups)):
+        return levels
+    if not labels and as_array("population", population).ndim > 1:
+        raise ValueError(
+            f"population must be a number or a list with one for each group, but has shape "
+            f"{np.shape(population)}. For several levels, name them: groups={{'region': [...], 'age': [...]}}."
+        )
+    return next(iter(labels), None) if groups is None else tuple(map(str, groups))
+
+
+def _stays_on_one_axis(labels: Labels, groups: Any, linking: Any) -> bool:
+    """A MultiIndex does if its rows are given names, or are linked by one matrix over them all."""
+    if len(labels) != 1 or isinstance(groups, Mapping):
+        return False
+    if isinstance(linking, Mapping) or groups is not None:
+        return groups is not None
+    return len(labels[0]) in row_counts(linking)
+
+
+def as_stages(stages: Any) -> tuple[tuple[str, int], ...] | None:
+    if stages is None or (isinstance(stages, tuple) and all(isinstance(pair, tuple) for pair in stages)):
+        return stages or None
+    if not isinstance(stages, Mapping):
+        raise ValueError(f"stages must map compartments to their number of stages, such as {{'I': 4}}, not {stages!r}.")
+    return tuple((name, require_count(f"stages[{name!r}]", count)) for name, count in stages.items()) or None
+
+
+def as_pulses(pulses: Any, groups: tuple[str, ...] | Levels | None) -> tuple[Pulse, ...] | None:
+    listed = () if pulses is None else pulses if isinstance(pulses, list | tuple) else (pulses,)
+    if not all(isinstance(pulse, Pulse) for pulse in listed):
+        raise ValueError(f"pulses must be a list of ej.Pulse, not {pulses!r}.")
+    sizes = [{pulse.kind: as_rate(pulse.label, pulse.size, groups, default=0.0)} for pulse in listed]
+    return tuple(dataclasses.replace(pulse, **size) for pulse, size in zip(listed, sizes, strict=True)) or None
