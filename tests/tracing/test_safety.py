@@ -41,7 +41,8 @@ def test_minimize_sees_a_corrected_rule(rule):
     def lowest(slope):
         return ej.minimize(lambda x: (rule(slope)(x) - 0.3) ** 2, {"x": (0, 1)}, samples=4, starts=1).value
 
-    assert lowest(0.0) > 1e-6
+    with pytest.warns(UserWarning, match="no gradient"):
+        assert lowest(0.0) > 1e-6
     assert lowest(1.0) < 1e-16
 
 

@@ -12,6 +12,7 @@ from .motion import Motion
 from .steps import Places
 
 _WIDER = 1.2  # The law was chosen to fit the past, so its errors there understate those to come.
+_REACTION_SPREAD = 0.6  # Of the logarithm of the damping, from one wave to the next.
 
 
 def expected_reports(
@@ -32,10 +33,13 @@ def expected_reports(
     errors = np.einsum("pij,jdp->idp", roots, rng.normal(size=(size, draws, count)))
     first = np.asarray(end.mean)[:, None] + errors * scales[0]
     noise = rng.normal(size=(steps, 3, draws, count)) * scales[1:]
-    return run_compiled(_run, motion, law, *jax.device_put((places, first, clock, noise)))
+    reaction = rng.lognormal(-(_REACTION_SPREAD**2) / 2, _REACTION_SPREAD, (draws, count))
+    return run_compiled(_run, motion, law, *jax.device_put((places, first, clock, noise, reaction)))
 
 
-def _run(motion: Motion, law: Law, places: Places, first: Array, clock: tuple[Array, Array], noise: Array) -> Array:
+def _run(
+    motion: Motion, law: Law, places: Places, first: Array, clock: tuple[Array, Array], noise: Array, reaction: Array
+) -> Array:
     days, shape = motion.plan.days, first.shape[1:]
     people, log_usual = (jnp.broadcast_to(each, shape).ravel() for each in (places.people, places.log_usual))
     kept, spread = law.kept(days), jnp.sqrt(law.drift_variance(days))
@@ -52,7 +56,7 @@ def _run(motion: Motion, law: Law, places: Places, first: Array, clock: tuple[Ar
         ]
         fall, _ = law.damped(days, readings.reports, log_usual)
         fast = kept[0] * fast + spread[0] * to_fast
-        slow = kept[1] * slow + spread[1] * to_slow - fall
+        slow = kept[1] * slow + spread[1] * to_slow - reaction.ravel() * fall
         return [*logs, fast, slow], reports.reshape(shape)
 
     return lax.scan(advance, list(first.reshape(len(first), -1)), (*clock, noise))[1]

@@ -98,6 +98,7 @@ class _Filter:
         self.size = len(plan.infected)
         self.infected = np.append(plan.infected, [0, 0]).astype(float)
         self.together = np.outer(self.infected, self.infected)[:, :, None]
+        self.slow_alone = np.diag(np.append(np.zeros(self.size + 1), 1))[:, :, None]
 
     def start(self) -> Belief:
         own = np.append(0.1 * self.infected[: self.size], _FIRST_DRIFTS**2)
@@ -135,6 +136,7 @@ class _Filter:
         covariance = product(onward, transposed(product(onward, covariance)))
         covariance = (covariance + transposed(covariance)) / 2  # Or growth would amplify its rounding errors.
         covariance += jnp.diag(jnp.append(np.zeros(size), law.drift_variance(days)))[:, :, None]
+        covariance += self.slow_alone * law.damping_variance(days, fall)[None, None]
         covariance += self.together * law.shock_variance(days, self._expected(outputs))[None, None]
         return _where(step.has_begun, Belief(mean, _bounded(covariance)), record.before)
 

@@ -10,6 +10,7 @@ DAYS_A_YEAR = 365.25
 OFFSET = 1.0  # Added to counts before their logarithm is taken.
 _HARMONICS = np.arange(1, 3)
 _MOST_CROWDED = 30.0
+_REACTION_DAYS = 10.0  # For about this long, the damping errs in one direction.
 
 
 class Law(NamedTuple):
@@ -66,6 +67,10 @@ class Law(NamedTuple):
         crowding = jnp.exp(jnp.minimum(log_reports - usual, np.log(_MOST_CROWDED)))
         strength = days * jnp.exp(self.damping)
         return strength * (crowding - 1), strength * crowding
+
+    def damping_variance(self, days: int, fall: Array) -> Array:
+        """People react differently in each wave. Were the fall certain, one wave would fix the height of the next."""
+        return fall**2 * _REACTION_DAYS / days
 
     def dispersions(self) -> Array:
         return jnp.exp(self.dispersion + self.own_dispersion)
