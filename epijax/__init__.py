@@ -59,6 +59,7 @@ from .models import (
 from .optimization import Minimum, Plan, minimize
 from .plotting import plot
 from .simulation import Ensemble, Status, Trajectory, simulate, simulate_stochastic
+from .support.cache import enable_cache
 from .support.errors import SolveError
 from .surveillance import Backtest, Tracked, UnobservedGroup, backtest, estimate_unobserved, track
 from .sweeping import Best, Histogram, Profile, Summary, sobol_indices, sweep
@@ -111,6 +112,7 @@ __all__ = [
     "allocate",
     "backtest",
     "compare",
+    "enable_cache",
     "equilibrium",
     "estimate_unobserved",
     "final_size",

@@ -10,8 +10,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-import jax
-
+from ..support.cache import enable_cache
 from ..support.messages import abridged
 from ..support.report import Report
 from . import output
@@ -63,8 +62,4 @@ def _keep_compilations() -> None:
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "epijax")
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        enable_cache()

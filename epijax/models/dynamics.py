@@ -117,8 +117,12 @@ class Dynamics:
 
     def field(self, now: Model, state: State, spark: Array | None = None) -> dict[str, Array]:
         """The rate of change of the state."""
+        return self.change(self.transitions(now, state, spark), state)
+
+    def change(self, transitions: list[Transition], state: State) -> dict[str, Array]:
+        """`field`, for a caller that has the transitions."""
         terms: dict[str, list[Array]] = collections.defaultdict(list)
-        for transition in self.transitions(now, state, spark):
+        for transition in transitions:
             if transition.source is None:
                 arrivals = jnp.broadcast_to(transition.rate, self.shape)
             else:
@@ -131,8 +135,12 @@ class Dynamics:
 
     def exit_rates(self, now: Model, state: State) -> list[Array]:
         """For each stage that people leave, the total rate at which they do."""
+        return self.exits(self.transitions(now, state))
+
+    def exits(self, transitions: list[Transition]) -> list[Array]:
+        """`exit_rates`, for a caller that has the transitions."""
         totals: dict[str, Array] = {}
-        for source, _, rate, *_ in self.transitions(now, state):
+        for source, _, rate, *_ in transitions:
             if source:
                 rate = leaving(rate, self.shape)
                 totals[source] = totals[source] + rate if source in totals else rate

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..support.running import on_threads
-from ..tracing import Captured, compiled, device_of, map_lanes
+from ..tracing import Captured, compiled, device_of, is_accelerator, map_lanes
 
 _FEWEST_BLOCKS_FOR_THREADS = 32
 
@@ -19,7 +19,7 @@ class Batches:
     def __init__(self, function: Captured, point_size: int, draw_size: int) -> None:
         device = device_of(function)
         self.outputs = function.program.outputs.size
-        self._lanes = 16 if device.platform == "cpu" else 256
+        self._lanes = 256 if is_accelerator(device) else 16
         self._dtype = jnp.result_type(float)
         self._function = jax.device_put(function, device)
         blocks = [np.zeros((size, self._lanes), self._dtype) for size in (point_size, draw_size, self.outputs)]

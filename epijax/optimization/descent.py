@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..support.running import on_threads, progress_bar
-from ..tracing import Captured, capture, compiled, default_device, device_of
+from ..tracing import Captured, capture, compiled, device_of, is_accelerator, quickly_differentiable
 from .space import Space
 
 _MEMORY = 20
@@ -44,7 +44,7 @@ class Landscape(eqx.Module):
         return cls(capture(scalar, jax.ShapeDtypeStruct(space.lower.shape, jnp.result_type(float))), space)
 
     def at(self, u: Array, free: Array) -> Point:
-        value, gradient = jax.value_and_grad(lambda u: self.loss(self.space.values(u)))(u)
+        value, gradient = jax.value_and_grad(lambda u: quickly_differentiable(self.loss, self.space.values(u)))(u)
         gradient = jnp.where(free, gradient, 0)
         usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
         return Point(u, jnp.where(usable, value, jnp.inf), jnp.where(usable, gradient, 0))
@@ -61,7 +61,7 @@ class Landscape(eqx.Module):
         `counted` is what a progress bar calls the starts. Without it there is no bar.
         """
         device = device_of(self)
-        on_cpu = device.platform == "cpu"
+        on_cpu = not is_accelerator(device)
         size = 16 if on_cpu else 256
         # A CPU runs a batch's rows one after another, so long descents go singly, to share the cores out.
         rows = 1 if on_cpu and evaluations > size else size
@@ -101,7 +101,7 @@ def descend_batch(
         return _follow(method.optimizer, landscape, start, free, budget), jnp.array(False)
 
     rows = (starts, free, budgets)
-    return lax.map(descend, rows) if default_device().platform == "cpu" else jax.vmap(descend)(rows)
+    return jax.vmap(descend)(rows) if is_accelerator() else lax.map(descend, rows)
 
 
 def _lbfgs(at: Callable[[Array], Point], start: Array, budget: Array) -> tuple[Point, Array]:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from ..models import Model
 from ..models.dynamics import Dynamics
 from ..models.schedules import Function, schedules_in
+from ..support.errors import require_count, require_positive
 from ..tracing import as_one_kernel, is_tuning_on, jvp_by_jacobian, streamlined
 from .control import RelativeControl, Scales, Watch
 from .implicit import RelativeIterations
@@ -35,6 +36,24 @@ class Adaptive(eqx.Module):
     atol: float
     max_steps: int
     horizon: float | None
+
+    @classmethod
+    def of(
+        cls,
+        solver: diffrax.AbstractSolver | None,
+        rtol: float | None,
+        atol: float | None,
+        max_steps: int,
+        horizon: float | None,
+    ) -> "Adaptive":
+        """From `simulate`'s arguments."""
+        solver = solver or diffrax.Tsit5()
+        if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            raise ValueError(f"{type(solver).__name__} has no error estimate, so it needs a fixed step: pass dt=.")
+        default_rtol = 1e-8 if jnp.result_type(float) == jnp.float64 else 1e-5
+        rtol = default_rtol if rtol is None else require_positive("rtol", rtol)
+        atol = 0.0 if atol is None else require_positive("atol", atol)
+        return cls(solver, rtol, atol, require_count("max_steps", max_steps), horizon)
 
     def __call__(self, dynamics: Dynamics, model: Model, times: Array) -> tuple[dict[str, Array], Array]:
         return _integrate((model, times), self, dynamics)

@@ -1,10 +1,9 @@
-"""Integration in fixed steps: a scan over a diffrax solver's `step`."""
+"""Integration in fixed steps: a scan over Runge-Kutta steps, or those of a diffrax solver."""
 
 import functools
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,11 @@ from ..models import Model
 from ..models.dynamics import Dynamics
 from ..tracing import as_one_kernel, is_traced
 from .jumps import Events, cut_at_events, events_on, repeated, steps_in
+from .rk4 import rk4_step
 from .status import Status, first_failure
+
+if TYPE_CHECKING:
+    import diffrax
 
 _MOST_STEPS = 10_000_000
 
@@ -24,9 +27,10 @@ class FixedStep(eqx.Module):
     """A plan of steps: time is cut at `knots`, and each interval takes `substeps` equal steps.
 
     Every output time is a knot. Jumps that are not known to lie on one are cut in as the plan is run.
+    Without a `solver` the steps are RK4's, and diffrax, which is slow to import, is not needed.
     """
 
-    solver: diffrax.AbstractSolver
+    solver: "diffrax.AbstractSolver | None"
     knots: np.ndarray
     saved: tuple[int, ...] = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
@@ -35,7 +39,7 @@ class FixedStep(eqx.Module):
 
     @classmethod
     def plan(
-        cls, model: Model, times: np.ndarray, dt: float, solver: diffrax.AbstractSolver, horizon: float | None
+        cls, model: Model, times: np.ndarray, dt: float, solver: "diffrax.AbstractSolver | None", horizon: float | None
     ) -> "FixedStep":
         ends = np.unique(np.append(times, 0.0))
         steps = np.ceil(np.diff(ends) / dt * (1 - 1e-9))
@@ -104,17 +108,30 @@ class FixedStep(eqx.Module):
         self, dynamics: Dynamics, model: Model, t0: Array, t1: Array, state: Any, load: Array
     ) -> tuple[Any, Array]:
         """One step, and the largest share of a compartment that any step so far has set out to move."""
-        term = diffrax.ODETerm(lambda t, state, _: dynamics.field(model.at(t), state))
-        fastest = functools.reduce(_larger, map(abs, dynamics.exit_rates(model.at(t0), state) or [0.0]))
+
+        def field(t: Any, state: Any, _: Any = None) -> Any:
+            return dynamics.field(model.at(t), state)
+
+        transitions = dynamics.transitions(model.at(t0), state)
+        fastest = functools.reduce(_larger, map(abs, dynamics.exits(transitions) or [0.0]))
+        load = _larger(load, lax.stop_gradient(fastest * (t1 - t0)))
+        if self.solver is None:
+            return rk4_step(field, t0, t1, state, dynamics.change(transitions, state)), load
+        import diffrax
+
+        term = diffrax.ODETerm(field)
         memory = self.solver.init(term, t0, t1, state, None)
         state, _, _, _, result = self.solver.step(term, t0, t1, state, None, memory, True)
-        load = _larger(load, lax.stop_gradient(fastest * (t1 - t0)))
         if isinstance(self.solver, diffrax.AbstractImplicitSolver):
             load = jnp.where(result == diffrax.RESULTS.successful, 0.0, jnp.full_like(load, jnp.inf))
         return state, load
 
     def _stable_load(self) -> float:
         """Past 1, Euler's method turns a compartment negative. Past 2, higher orders are at or near instability."""
+        if self.solver is None:
+            return 2.0
+        import diffrax
+
         return 1.0 if isinstance(self.solver, diffrax.Euler) else 2.0
 
     def _cut_at_events(self, model: Model) -> tuple[Array, Any, Events]:

@@ -1,39 +1,26 @@
-"""The classical Runge-Kutta method as a diffrax solver."""
+"""The classical Runge-Kutta method.
 
-from typing import Any, ClassVar
+Its stages are written out. On small systems that is several times faster under `grad` than diffrax's Runge-Kutta
+solvers, which loop over theirs.
+"""
 
-import diffrax
-import jax
+from collections.abc import Callable
+
+from jax import Array
+
+State = dict[str, Array]
 
 
-class RK4(diffrax.AbstractSolver):
-    """Fourth order, with no error estimate.
+def rk4_step(field: Callable[[Array, State], State], t0: Array, t1: Array, state: State, k1: State) -> State:
+    """`k1` is the field at the start."""
+    h = t1 - t0
+    half = h / 2
+    sixth = h / 6
 
-    Its stages are written out. On small systems that is several times faster under `grad` than diffrax's own
-    Runge-Kutta solvers, which loop over theirs.
-    """
+    def ahead(by: Array, slope: State) -> State:
+        return field(t0 + by, {name: value + by * slope[name] for name, value in state.items()})
 
-    term_structure: ClassVar = diffrax.AbstractTerm  # pyright: ignore[reportIncompatibleVariableOverride]
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation  # pyright: ignore[reportIncompatibleVariableOverride]
-
-    def order(self, terms: Any) -> int:
-        return 4
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        h = t1 - t0
-
-        def slope(fraction: float, previous: Any) -> Any:
-            return terms.vf(t0 + fraction * h, jax.tree.map(lambda y, k: y + fraction * h * k, y0, previous), args)
-
-        k1 = terms.vf(t0, y0, args)
-        k2 = slope(0.5, k1)
-        k3 = slope(0.5, k2)
-        k4 = slope(1.0, k3)
-        y1 = jax.tree.map(lambda y, a, b, c, d: y + h / 6 * (a + 2 * (b + c) + d), y0, k1, k2, k3, k4)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
+    k2 = ahead(half, k1)
+    k3 = ahead(half, k2)
+    k4 = ahead(h, k3)
+    return {name: value + sixth * (k1[name] + 2 * (k2[name] + k3[name]) + k4[name]) for name, value in state.items()}

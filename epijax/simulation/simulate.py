@@ -1,8 +1,7 @@
 """`simulate`: choosing an integrator, and turning its output into a labelled result."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +12,17 @@ from ..models.arrays import Condition, all_hold, as_array, ascending, enforce, n
 from ..models.declaration import model_jit
 from ..models.dynamics import Dynamics, is_valid
 from ..models.model import require_model
-from ..support.errors import require_count, require_positive
+from ..support.errors import require_positive
 from ..tracing import is_traced
-from .adaptive import Adaptive
 from .fixed_step import FixedStep
 from .jumps import horizon_of
-from .rk4 import RK4
 from .status import Status, first_failure, reported
 from .trajectory import Trajectory, structure_of
+
+if TYPE_CHECKING:  # diffrax is slow to import, and fixed steps do without it.
+    import diffrax
+
+    from .adaptive import Adaptive
 
 _FEWEST_SAMPLES = 64  # The times at which a function of time is checked.
 
@@ -30,7 +32,7 @@ def simulate(
     times: Any,
     *,
     dt: float | None = None,
-    solver: diffrax.AbstractSolver | None = None,
+    solver: "diffrax.AbstractSolver | None" = None,
     rtol: float | None = None,
     atol: float | None = None,
     max_steps: int = 4096,
@@ -58,12 +60,14 @@ def simulate(
             and with `throw=False`, the result's `status` says why and its values are NaN.
     """
     require_model(model)
-    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
-        raise ValueError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {solver!r}.")
+    if solver is not None:
+        _require_solver(solver)
     times = _as_times(times)
     horizon = horizon_of(model, times)
     if dt is None:
-        method = _adaptive(solver or diffrax.Tsit5(), rtol, atol, max_steps, horizon)
+        from .adaptive import Adaptive
+
+        method = Adaptive.of(solver, rtol, atol, max_steps, horizon)
     elif rtol is not None or atol is not None:
         raise ValueError(f"rtol and atol control adaptive steps, and dt={dt} fixes the steps. Give one or the other.")
     elif is_traced((times, dt)):
@@ -72,19 +76,17 @@ def simulate(
             "Pass plain numbers or a NumPy array (np.arange, not jnp.arange), or leave dt out."
         )
     else:
-        method = FixedStep.plan(
-            model, np.asarray(times, dtype=float), require_positive("dt", dt), solver or RK4(), horizon
-        )
+        method = FixedStep.plan(model, np.asarray(times, dtype=float), require_positive("dt", dt), solver, horizon)
     return reported(_run(method, model, times), throw)
 
 
 @model_jit
-def _run(method: Adaptive | FixedStep, model: Model, times: Array) -> Trajectory:
+def _run(method: "Adaptive | FixedStep", model: Model, times: Array) -> Trajectory:
     dynamics = Dynamics(model)
     sampled = times if times.size >= _FEWEST_SAMPLES else jnp.linspace(0, times[-1], _FEWEST_SAMPLES)
     valid = is_valid(model, sampled) & all_hold(_time_conditions(times))
     # diffeqsolve would raise from compiled code on unsorted or NaN times.
-    states, status = method(dynamics, model, jnp.where(valid, times, 0) if isinstance(method, Adaptive) else times)
+    states, status = method(dynamics, model, times if isinstance(method, FixedStep) else jnp.where(valid, times, 0))
     status = first_failure((valid, Status.INVALID_INPUT), (False, status))
     names: list[str] = []
 
@@ -97,15 +99,11 @@ def _run(method: Adaptive | FixedStep, model: Model, times: Array) -> Trajectory
     return Trajectory(status, states | series, tuple(names), times=times, **structure_of(model, dynamics))
 
 
-def _adaptive(
-    solver: diffrax.AbstractSolver, rtol: float | None, atol: float | None, max_steps: int, horizon: float | None
-) -> Adaptive:
-    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        raise ValueError(f"{type(solver).__name__} has no error estimate, so it needs a fixed step: pass dt=.")
-    default_rtol = 1e-8 if jnp.result_type(float) == jnp.float64 else 1e-5
-    rtol = default_rtol if rtol is None else require_positive("rtol", rtol)
-    atol = 0.0 if atol is None else require_positive("atol", atol)
-    return Adaptive(solver, rtol, atol, require_count("max_steps", max_steps), horizon)
+def _require_solver(solver: Any) -> None:
+    import diffrax
+
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise ValueError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {solver!r}.")
 
 
 def _as_times(times: Any) -> Array:

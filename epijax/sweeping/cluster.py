@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Generator
 from typing import Any
 
-from ..tracing import default_device
+from ..tracing import is_accelerator
 from .devices import LocalRunner
 from .job import Job, Request
 from .shipping import pickled, unpickled
@@ -97,7 +97,7 @@ def _ends_soon(future: Any) -> bool:
 
 
 def _platform() -> str:
-    return default_device().platform
+    return "accelerator" if is_accelerator() else "cpu"
 
 
 def _run_task(payload: bytes, numbers: range) -> list[dict[str, Any]]:

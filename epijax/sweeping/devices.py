@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..support.running import core_count, on_threads
-from ..tracing import compiled, default_device
+from ..tracing import compiled, default_device, is_accelerator
 from .job import Job
 from .kernel import run_blocks
 
@@ -35,5 +35,5 @@ class LocalRunner:
 
     def chunks(self, numbers: range) -> Generator[dict[str, Any]]:
         # An accelerator gets two threads, so that it works while one of them fetches a result.
-        on_cpu = self.devices[0].platform == "cpu"
+        on_cpu = not is_accelerator(self.devices[0])
         return on_threads(self.chunk, numbers, core_count() if on_cpu else 2 * len(self.devices))

@@ -12,7 +12,7 @@ import pandas as pd
 from ..support.errors import require_count
 from ..support.files import PathLike
 from ..support.running import progress_bar
-from ..tracing import default_device
+from ..tracing import is_accelerator
 from .checkpoint import Checkpoint, Progress
 from .cluster import Workers
 from .devices import LocalRunner
@@ -79,7 +79,8 @@ def sweep(
         if tiling := saved.tiling_for(request.grid.shape) if saved else None:
             job = request.job(tiling=tiling)
         else:
-            job = request.job(block_size, workers.platform() if workers else default_device().platform)
+            here = "accelerator" if is_accelerator() else "cpu"
+            job = request.job(block_size, workers.platform() if workers else here)
         table_index = getattr(grid, "index", None)
         if reduce is not None:
             sink = ReducedSink(job, list(reduce))

@@ -10,9 +10,10 @@ from .description import digest_of_arrays
 from .flags import flagged, with_success
 from .forward import jvp_by_jacobian
 from .fusion import as_one_kernel, stored
+from .gradients import quickly_differentiable
 from .jaxprs import is_traced, trace, tracing_advice
 from .lanes import map_lanes
-from .placement import constant, default_device, device_of
+from .placement import constant, default_device, device_of, is_accelerator
 from .streamline import streamlined
 from .switch import is_on as is_tuning_on
 
@@ -27,12 +28,14 @@ __all__ = [
     "device_of",
     "digest_of_arrays",
     "flagged",
+    "is_accelerator",
     "is_traced",
     "is_tuning_on",
     "jvp_by_jacobian",
     "map_lanes",
     "mixes_elements",
     "quick_jit",
+    "quickly_differentiable",
     "run_compiled",
     "signature_of",
     "stored",

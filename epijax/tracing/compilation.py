@@ -12,16 +12,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..support.garbage import uncollected
 from . import switch
 from .fusion import with_fused_loops
 from .jaxprs import is_tracing, walk
 from .meshes import is_on_mesh, on_any_mesh
-from .placement import Device, device_of, devices_holding, sharding_on, without_mesh
+from .placement import Device, device_of, devices_holding, is_accelerator, sharding_on, without_mesh
 from .primitives import LAPACK
+from .unrolling import with_unrolled_loops
 
 # The older emitters, which later versions drop, compile a third faster.
 _QUICK_OPTIONS: Any = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-_CPU_OPTIONS = _QUICK_OPTIONS | {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+_CPU_OPTIONS = _QUICK_OPTIONS | {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # A loop's state is then updated in place more often.
+}
+_tracing = threading.RLock()
 _using_lapack = threading.Lock()
 
 
@@ -34,7 +41,7 @@ def compiled(fn: Callable[..., Any], *args: Any, device: Device | None = None) -
     device = device or device_of(leaves)
     placement = sharding_on(device)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=placement) for leaf in leaves)
-    settings = (jnp.result_type(float), switch.is_on(), _takes_hints(device))
+    settings = (jnp.result_type(float), switch.setting(), _takes_hints(device))
     with without_mesh():
         executable = _compile(fn, structure, shapes, device, settings)
     if devices_holding(leaves) <= {device} and not is_on_mesh():
@@ -54,18 +61,24 @@ def _compile(fn: Callable[..., Any], structure: Any, shapes: Any, device: Device
     with jax.default_device(device):
         if _takes_hints(device):
             try:
-                return _executable(jax.jit(with_fused_loops(fn), compiler_options=_CPU_OPTIONS).trace(*args), device)
+                return _executable(jax.jit(with_fused_loops(fn), compiler_options=_CPU_OPTIONS), args, device)
             except jax.errors.JaxRuntimeError as error:
                 warnings.warn(f"XLA refused the CPU tuning, so this runs more slowly: {error}", stacklevel=2)
-        return _executable(jax.jit(lambda *args: fn(*args)).trace(*args), device)
+        if is_accelerator(device) and switch.is_on():
+            return _executable(jax.jit(with_unrolled_loops(fn)), args, device)
+        return _executable(jax.jit(lambda *args: fn(*args)), args, device)
 
 
 def _takes_hints(device: Device) -> bool:
-    return device.platform == "cpu" and switch.may_use_internals()
+    return not is_accelerator(device) and switch.may_use_internals()
 
 
-def _executable(traced: Any, device: Device) -> Callable[..., Any]:
-    executable = traced.lower().compile()
+def _executable(jitted: Any, args: Any, device: Device) -> Callable[..., Any]:
+    # Python runs one thread at a time anyway. In turns, each program gets to XLA sooner, which does run beside others.
+    with _tracing, uncollected():
+        traced = jitted.trace(*args)
+        lowered = traced.lower()
+    executable = lowered.compile()
     equations = (inner for equation in traced.jaxpr.eqns for inner in walk(equation))
     if device.platform != "cpu" or not any(map(_is_batched_lapack, equations)):
         return executable
@@ -99,8 +112,9 @@ def quick_jit(fn: Callable[..., Any], key: Callable[..., Hashable] = lambda *arg
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
         is_tuned = not is_tracing() and _takes_hints(device_of(args))
-        settings = (switch.is_on(), switch.may_use_internals(), key(*args))
-        return on_any_mesh(tuned if is_tuned else plain, settings, *args)
+        settings = (switch.setting(), switch.may_use_internals(), key(*args))
+        with uncollected():
+            return on_any_mesh(tuned if is_tuned else plain, settings, *args)
 
     return call
 

@@ -35,7 +35,7 @@ def stored(tree: Any) -> Any:
     """
     if not switch.is_on():
         return tree
-    if placement.default_device().platform != "cpu" or not switch.may_use_internals():
+    if placement.is_accelerator() or not switch.may_use_internals():
         return lax.optimization_barrier(tree)
     return _call_with(NOT_INLINED, _stored_copy)(tree)
 
@@ -51,7 +51,7 @@ def _stored_copy(tree: Any) -> Any:
 
 def as_one_kernel(loop: Callable[..., Any], *args: Any) -> Any:
     """`loop(*args)`, for users' own programs. All that may be differentiated must be among the arguments."""
-    if jax.__version_info__ >= (0, 11) or not switch.may_use_internals():
+    if jax.__version_info__ >= (0, 11) or placement.is_accelerator() or not switch.may_use_internals():
         return loop(*args)
     from .small_loops import marked_call  # Even its imports are of JAX's internals.
 

@@ -9,6 +9,8 @@ from jax.core import Tracer, eval_context
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from ..support.garbage import uncollected
+
 Equation = core.JaxprEqn
 Jaxpr = Any  # A ClosedJaxpr, which later versions of JAX merge with Jaxpr.
 Rule = Callable[[Equation, list[Any]], Sequence[Any]]
@@ -45,7 +47,7 @@ def tracing_advice() -> Iterator[None]:
 def trace(fn: Callable[..., Any], *args: Any) -> tuple[Jaxpr, Any]:
     """The jaxpr of `fn` and the shapes of its outputs."""
     # JAX caches traces by function identity, and would miss a change in what `fn` captures.
-    with tracing_advice():
+    with tracing_advice(), uncollected():
         return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
 
 

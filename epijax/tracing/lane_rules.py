@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .jaxprs import Equation, array_sizes, bind
-from .primitives import ELEMENTWISE, REDUCTIONS
+from .placement import is_accelerator
+from .primitives import ELEMENTWISE, MARK, REDUCTIONS
 
 _LONGEST_WRITTEN_SUM = 32
 _LONGEST_RUNNING_SUM = 512  # Its rounding error grows with its length. XLA's own sum is a tree, whose error does not.
 _MOST_WORK_BY_ROW = 16
+_IDENTITIES = frozenset({"convert_element_type", "copy", "name", MARK})
 
 
 class Value(NamedTuple):
@@ -24,12 +26,14 @@ class Value(NamedTuple):
         array: its value, with the lanes last if it is `batched`.
         work: the operations that a reader would repeat if XLA fused this value into it.
         by_row: for a vector, a way to compute one element without the others.
+        factors: for a multiple of a matrix that all lanes share, each lane's number and that matrix.
     """
 
     array: Any
     batched: bool
     work: int = 0
     by_row: Callable[[Any], "Value"] | None = None
+    factors: tuple[Array, Array] | None = None
 
     def spread(self, lanes: int) -> Array:
         """The array with lanes, whether or not it differs between them."""
@@ -67,7 +71,17 @@ def apply(equation: Equation, operands: Sequence[Value], lanes: int) -> list[Val
         def by_row(k: Any) -> Value:
             return Value(elementwise([each.row(k) for each in operands], (lanes,)), True)
 
-        return [Value(elementwise(operands, shape), True, work + 1, by_row if keeps_rows else None)]
+        return [
+            Value(
+                elementwise(operands, shape),
+                True,
+                work + 1,
+                by_row if keeps_rows else None,
+                _factors(equation, operands),
+            )
+        ]
+    if name == "dot_general" and (product := _factored_product(equation, operands, lanes)):
+        return [product]
     is_slice = name == "slice" or (name == "dynamic_slice" and not any(start.batched for start in operands[1:]))
     if is_slice and first.by_row and shape == (1, lanes):
         k = params["start_indices"][0] if name == "slice" else jnp.clip(operands[1].array, 0, len(first.array) - 1)
@@ -88,6 +102,36 @@ def apply(equation: Equation, operands: Sequence[Value], lanes: int) -> list[Val
         sizes = array_sizes(equation)
         return [Value(array, True, (work + 2) * max(sizes) // max(1, sizes[-1]))]
     return _by_vmap(equation, operands)
+
+
+def _factors(equation: Equation, operands: Sequence[Value]) -> tuple[Array, Array] | None:
+    """The factors of an elementwise result, if it is a number times a shared matrix, as in `q * contacts`."""
+    name, first = equation.primitive.name, operands[0]
+    if name in _IDENTITIES:
+        return first.factors if equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype else None
+    if name not in ("mul", "div") or not jnp.issubdtype(jnp.result_type(first.array), jnp.floating):
+        return None
+    if not all(each.factors or jnp.ndim(each.array) == each.batched or not each.batched for each in operands):
+        return None
+    one = jnp.ones((), jnp.result_type(first.array))
+    pairs = [each.factors or ((each.array, one) if each.batched else (one, each.array)) for each in operands]
+    if max(jnp.ndim(matrix) for _, matrix in pairs) != 2 or (name == "div" and jnp.ndim(pairs[1][1])):
+        return None
+    numbers, matrices = zip(*pairs, strict=True)
+    combine = jnp.multiply if name == "mul" else jnp.divide
+    return combine(*numbers), combine(*matrices)
+
+
+def _factored_product(equation: Equation, operands: Sequence[Value], lanes: int) -> Value | None:
+    """A product with the shared matrix, scaled afterwards. A matrix for each lane would not fit the cache."""
+    if not any(each.factors for each in operands):
+        return None
+    shared = [Value(each.factors[1], False) if each.factors else each for each in operands]
+    if not any(each.batched for each in shared):
+        return None
+    (product,) = apply(equation, shared, lanes)
+    number = functools.reduce(jnp.multiply, (each.factors[0] for each in operands if each.factors))
+    return Value(product.array * jnp.broadcast_to(number, product.array.shape), True, product.work + 1)
 
 
 def _by_vmap(equation: Equation, operands: Sequence[Value]) -> list[Value]:
@@ -114,8 +158,13 @@ def _reduced(equation: Equation, operands: Sequence[Value], shape: tuple[int, ..
     name, params, lanes = equation.primitive.name, equation.params, shape[-1]
     if name in REDUCTIONS and operands[0].array.size:
         x, axes = operands[0], params["axes"]
-        if math.prod(x.array.shape[axis] for axis in axes) > _LONGEST_RUNNING_SUM:
+        length = math.prod(x.array.shape[axis] for axis in axes)
+        # On an accelerator each turn of a running sum would be a kernel.
+        if length > (_LONGEST_WRITTEN_SUM if is_accelerator() else _LONGEST_RUNNING_SUM):
             return None
+        if x.array.ndim > 2 and len(axes) == 1 and length <= _LONGEST_WRITTEN_SUM:
+            slices = (lax.index_in_dim(x.array, k, axes[0], keepdims=False) for k in range(length))
+            return functools.reduce(REDUCTIONS[name], slices)
         if x.array.ndim != 2 or not axes:
             rows = jnp.moveaxis(x.array, axes, range(len(axes)))
             x = Value(rows.reshape(math.prod(rows.shape[: len(axes)]), *shape), True)

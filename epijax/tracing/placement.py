@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.core import eval_context
 
+from . import switch
 from .jaxprs import is_traced, is_tracing
 
 Device = Any
@@ -18,6 +19,11 @@ def default_device() -> Device:
     config: Any = jax.config
     chosen = config.jax_default_device
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def is_accelerator(device: Device | None = None) -> bool:
+    """Whether to write code for a GPU's thousands of threads, and not for a CPU's cores. By default, ours."""
+    return (device or default_device()).platform != "cpu" or switch.setting() == "accelerator"
 
 
 def device_of(tree: Any) -> Device:

@@ -14,10 +14,16 @@ TESTED["jax"] = TESTED["jaxlib"]
 
 def is_on() -> bool:
     """False if the user has asked for plain `jit`, `vmap` and `diffeqsolve`."""
-    setting = os.environ.get(VARIABLE) or "on"
-    if setting.lower() not in ("on", "off", "1", "0"):
-        raise ValueError(f"The environment variable {VARIABLE} must be 'on' or 'off', not {setting!r}.")
-    return setting.lower() in ("on", "1")
+    return setting() != "off"
+
+
+def setting() -> str:
+    """One of "on", "off", or "accelerator", which gives a CPU the code that a GPU would get, to test it."""
+    given = os.environ.get(VARIABLE) or "on"
+    chosen = {"1": "on", "0": "off"}.get(given, given.lower())
+    if chosen not in ("on", "off", "accelerator"):
+        raise ValueError(f"The environment variable {VARIABLE} must be 'on', 'off' or 'accelerator', not {given!r}.")
+    return chosen
 
 
 def may_use_internals() -> bool:

@@ -19,7 +19,7 @@ from ...simulation import Ensemble
 from ...simulation.stochastic.generator import Draws, Key
 from ...simulation.stochastic.process import Process, Run, Timetable
 from ...simulation.trajectory import structure_of
-from ...tracing import default_device, map_lanes, stored
+from ...tracing import is_accelerator, map_lanes, stored
 from ..problems.objective import Objective
 from ..problems.settings import Params
 from .sensors import Sensor
@@ -144,7 +144,7 @@ def systematic(weights: Array, offset: Array) -> Array:
 
 
 def _running_sum(values: Array) -> Array:
-    if default_device().platform != "cpu":
+    if is_accelerator():
         return jnp.cumsum(values, dtype=values.dtype)
     # On a CPU a plain loop is faster, and its sums cannot fall by rounding.
     return lax.scan(lambda total, value: (total + value, total + value), jnp.zeros((), values.dtype), values)[1]

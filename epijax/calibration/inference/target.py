@@ -9,7 +9,7 @@ from jax import Array
 
 from ...optimization.descent import Landscape
 from ...optimization.space import Space
-from ...tracing import Captured
+from ...tracing import Captured, quickly_differentiable
 from ..fitting.result import Fit
 from ..problems.objective import Objective
 from ..problems.problem import objective_of
@@ -49,7 +49,7 @@ class Target(eqx.Module):
 
     def potential(self, w: Array) -> Array:
         x, log_slopes = _bounded(self.space, self.centre + self.factor @ w, jnp)
-        energy = self.loss(x) - log_slopes.sum()
+        energy = quickly_differentiable(self.loss, x) - log_slopes.sum()
         return jnp.where(jnp.isnan(energy), jnp.inf, energy)  # A failed solve rejects the proposal.
 
     def energies(self, w: np.ndarray) -> np.ndarray:

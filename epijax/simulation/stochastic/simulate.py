@@ -15,7 +15,7 @@ from ...models.declaration import model_jit
 from ...models.model import require_model
 from ...support.errors import require_count
 from ...support.running import on_threads
-from ...tracing import Captured, capture, compiled, default_device, map_lanes
+from ...tracing import Captured, capture, compiled, is_accelerator, map_lanes
 from ...tracing.jaxprs import is_tracing
 from ..simulate import _as_times
 from ..status import Status, first_failure, reported
@@ -67,7 +67,7 @@ def simulate_stochastic(
 
 
 def _lanes_for(runs: int, groups: int, is_exact: bool) -> int:
-    if default_device().platform != "cpu":
+    if is_accelerator():
         return min(runs, _ACCELERATOR_LANES)
     return min(runs, max(_FEWEST_CPU_LANES, (_EXACT_LANES if is_exact else _CPU_LANES) // groups // 16 * 16))
 
