@@ -29,7 +29,8 @@ def with_epijax(dt):
 
 
 def by_hand(dt):
-    import diffrax
+    if dt is None:
+        import diffrax
     import jax
     import jax.numpy as jnp
     import numpy as np
@@ -81,7 +82,7 @@ def measure(who, steps):
 
 def main():
     import numpy as np
-    from common import heading, require, table
+    from common import heading, require, table, target
 
     def run(*case, **settings):
         return json.loads(subprocess.check_output([sys.executable, __file__, *case], env=os.environ | settings))
@@ -92,11 +93,13 @@ def main():
     require(np.allclose(medians[:, 5:], medians[0, 5:], rtol=1e-4), "the gradients differ")
     rows = [(", ".join(case), *row[:5].tolist()) for case, row in zip(cases, medians, strict=True)]
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1"}
+        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05"}
         for case in cases[::2]:
             _, again = (run(*case, **cache) for _ in range(2))
             rows.append((", ".join(case) + ", cached on disk (one process)", *again[:5]))
     table(["method", "import s", "value, cold s", "warm ms", "gradient, cold s", "warm ms"], rows)
+    target("a first fixed-step value, over hand-written RK4's", medians[2, 1] / medians[3, 1], most=1.3)
+    target("a first gradient", medians[2, 3] / medians[3, 3], most=1.3)
 
 
 if __name__ == "__main__":

@@ -91,7 +91,7 @@ def main():
         print("DEoptim skipped: it needs R with DEoptim and deSolve (Debian: r-cran-deoptim r-cran-desolve).")
         return
     target("times DEoptim, with compilation", deoptim[0] / cold[0], least=4)
-    target("times DEoptim, warm", deoptim[0] / statistics.median(t for t, _ in warm), least=40)
+    target("times DEoptim, warm", deoptim[0] / statistics.median(t for t, _ in warm), least=100)
 
 
 if __name__ == "__main__":

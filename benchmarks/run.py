@@ -5,10 +5,12 @@ import sys
 from pathlib import Path
 
 ALL = [
+    "waits",
     "first_calls",
     "tuning",
     "sweep_spain",
     "sweep_groups",
+    "gpu_projection",
     "final_size",
     "places",
     "fitting",

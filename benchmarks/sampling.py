@@ -1,4 +1,4 @@
-"""Effective samples per second of ej.infer, beside plain numpyro NUTS over diffeqsolve, with compilation.
+"""Effective samples per second of ej.infer, beside Stan and plain numpyro NUTS over diffeqsolve, with compilation.
 
 Each contender runs in a fresh process, with equal chains and draws. The count is the smallest effective sample size
 among the parameters. The baseline solves with Tsit5 at a tolerance of 1e-6, Stan's default.
@@ -6,9 +6,11 @@ among the parameters. The baseline solves with Tsit5 at a tolerance of 1e-6, Sta
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import diffrax
 import jax
@@ -116,6 +118,21 @@ def in_fresh_process(case, method, limit):
     return None
 
 
+def with_stan():
+    """The school with the time to build the model, and without. Its chains run on every core."""
+    chains, draws = EFFORT["school"]
+    command = ["Rscript", Path(__file__).with_name("school.R"), str(chains), str(draws)]
+    counts = " ".join(str(int(count)) for count in school()[1])
+    run = shutil.which("Rscript") and subprocess.run(command, input=counts, capture_output=True, text=True, check=False)
+    if not run or run.returncode:
+        print("Stan skipped: it needs R with rstan (Debian: r-cran-rstan libboost-dev).\n")
+        return {}
+    building, running, *values = map(float, run.stdout.rpartition("result")[2].split())
+    samples = np.reshape(values, (3, chains, draws))
+    figures = [min(float(effective_sample_size(each)) for each in samples), float(samples[1].mean())]
+    return {"Stan": [building + running, *figures], "Stan, already built": [running, *figures]}
+
+
 def main():
     data_file("influenza_england_1978_school.csv")
     for case in EFFORT:
@@ -125,6 +142,8 @@ def main():
             limit = results["sequential"][0] + STARTUP if "sequential" in results else None
             if result := in_fresh_process(case, method, limit):
                 results[method] = result
+        if case == "school":
+            results |= with_stan()
         rates = {method: ess / seconds for method, (seconds, ess, _) in results.items()}
         rows = [(method, *row, rates[method], rates["epijax"] / rates[method]) for method, row in results.items()]
         table(["method", "seconds", "least ESS", "mean gamma", "ESS a second", "ours / this"], rows)

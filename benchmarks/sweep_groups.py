@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from common import data_file, heading, race, table
+from common import data_file, heading, race, table, target
 from scipy.integrate import solve_ivp
 
 import epijax as ej
@@ -23,15 +23,19 @@ points = np.stack(np.meshgrid(*grid.values(), indexing="ij"), axis=-1).reshape(-
 sample = np.random.default_rng(0).choice(len(points), CHUNK, replace=False)
 
 
-def with_epijax(dt):
-    def outcome(q, sigma, gamma):
+def outcome(dt):
+    def at(q, sigma, gamma):
         model = ej.SEIRD(
             population=population, beta=q * contacts, sigma=sigma, gamma=gamma, mu=mu, initial={"I": seeds}
         )
         run = ej.simulate(model, DAYS, dt=dt)
         return {"deaths": run["D"][-1].sum(), "peak": run["I"].sum(axis=1).max()}
 
-    return lambda: ej.sweep(outcome, grid, progress=False).to_dataframe()[["deaths", "peak"]].to_numpy()
+    return at
+
+
+def with_epijax(dt):
+    return lambda: ej.sweep(outcome(dt), grid, progress=False).to_dataframe()[["deaths", "peak"]].to_numpy()
 
 
 def field(xp, y, q, sigma, gamma):
@@ -97,6 +101,7 @@ def main():
     ours = next(iter(results.values()))[0]
     rows = [(name, warm, warm / ours, error(result)) for name, (warm, result) in results.items()]
     table(["method", "warm s", "warm / ours", "largest error"], rows)
+    target("times vmap(diffeqsolve)", rows[1][2], least=15)
 
 
 if __name__ == "__main__":

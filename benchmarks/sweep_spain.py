@@ -129,7 +129,7 @@ def main():
     table(["method", "cold s", "warm s", "warm / ours"], rows)
     target("times vmap(diffeqsolve)", results["vmap(diffeqsolve)"][1] / ours, least=25)
     target("times Numba prange", results["Numba prange"][1] / ours, least=3)
-    target("slowdown against the tuned kernel", ours / results["tuned Numba"][1], most=4)
+    target("slowdown against the tuned kernel", ours / results["tuned Numba"][1], most=2.5)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@ import os
 import re
 import subprocess
 import sys
-import types
 from pathlib import Path
 
 import jax
@@ -14,15 +13,13 @@ import pytest
 from support import sir, two_groups
 
 import epijax as ej
-from epijax.calibration.inference.target import Target
+from epijax.calibration.inference.target import Frame, Target
 from epijax.calibration.problems.problem import objective_of
-from epijax.optimization import descent
 from epijax.optimization.descent import Landscape, _Method, descend_batch
 from epijax.support.running import in_background, on_threads
 from epijax.sweeping.grid import Grid
 from epijax.sweeping.job import Request
 from epijax.sweeping.kernel import run_blocks
-from epijax.tracing import placement
 
 LAYERS = [
     "cli",
@@ -59,7 +56,7 @@ def test_imports_run_one_way():
 def test_import_is_light_and_respects_the_users_precision(setting, dtype):
     code = (
         "import sys, epijax as ej;"
-        "print({'matplotlib', 'numpyro', 'arviz', 'dask', 'xarray', 'optax'} & set(sys.modules));"
+        "print({'matplotlib', 'numpyro', 'arviz', 'dask', 'xarray', 'optax', 'diffrax'} & set(sys.modules));"
         "print(ej.SIR(population=9, beta=1, gamma=1, initial={'I': 1}).beta.dtype)"
     )
     environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"} | setting
@@ -89,13 +86,12 @@ def kernels():
     problem = ej.Problem(lambda beta: sir(beta=beta), {"beta": (0, 2)}, [observation], dt=0.5)
     landscape = Landscape.of(objective_of(problem).loss, objective_of(problem).space)
     yield descend_batch, landscape, _Method(None), np.ones((4, 1)), np.ones((4, 1), bool), np.ones(4, np.int32)
-    yield jax.grad(Target.potential, 1), Target.of(objective_of(problem)), np.ones(1)
+    yield jax.grad(Target.potential, 1), Target(landscape.loss, Frame.plain(landscape.space)), np.ones(1)
 
 
 @pytest.mark.slow
 def test_the_batched_kernels_lower_for_cuda_with_no_host_callback(monkeypatch):
-    for module in (placement, descent):
-        monkeypatch.setattr(module, "default_device", lambda: types.SimpleNamespace(platform="gpu"))
+    monkeypatch.setenv("EPIJAX_TUNING", "accelerator")
     for kernel, *args in kernels():
         module = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*args).mlir_module()
         assert "stablehlo.while" in module

@@ -21,7 +21,8 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="epijax", description="Differentiable epidemic models in JAX.")
     top.add_argument("--version", action="version", version=f"epijax {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
-    _command(commands, "demo", "sweep 7 million models and fit one, with no file")
+    _command(commands, "demo", "sweep 4 million models and fit one, with no file")
+    _command(commands, "check", "check the results of this machine's GPU or CPU, and print its speeds")
 
     papers = commands.add_parser("reproduce", help="reproduce a paper").add_subparsers(dest="name", required=True)
     spain = _command(papers, "spain", "Aleja et al.: the SEIR grid search")

@@ -40,6 +40,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         warned.append(f"These files in {folder} are not from this run: {abridged(others)}.")
     with contextlib.suppress(BrokenPipeError):
         output.show(report, *(f"Warning: {message}" for message in warned), f"Wrote {', '.join(written)} to {folder}")
+    if report.failure:
+        print(f"epijax: {report.failure}", file=sys.stderr)
+        return 1
     return 0
 
 

@@ -42,7 +42,7 @@ def write(report: Report, folder: Path, warned: list[str]) -> list[str]:
     scratch = Path(tempfile.mkdtemp(prefix=".epijax-", dir=_nearest_existing(folder)))
     try:
         for name, figure in report.figures.items():
-            plot(figure).savefig(scratch / f"{name}.png", dpi=110)
+            plot(figure).savefig(scratch / f"{name}.png", dpi=110, pil_kwargs={"compress_level": 3})
             plt.close()
         for name, table in report.tables.items():
             table.reset_index().map(_inert).rename(columns=_inert).to_csv(scratch / f"{name}.csv", index=False)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..support.running import on_threads, progress_bar
-from ..tracing import Captured, capture, compiled, device_of, is_accelerator, quickly_differentiable
+from ..tracing import Captured, Compiling, capture, compiling, device_of, is_accelerator, quickly_differentiable
 from .space import Space
 
 _MEMORY = 20
@@ -62,7 +62,7 @@ class Landscape(eqx.Module):
         """
         device = device_of(self)
         on_cpu = not is_accelerator(device)
-        size = 16 if on_cpu else 256
+        size = _batch_size(device)
         # A CPU runs a batch's rows one after another, so long descents go singly, to share the cores out.
         rows = 1 if on_cpu and evaluations > size else size
         dtype, free = jnp.result_type(float), np.broadcast_to(free, starts.shape)
@@ -73,7 +73,7 @@ class Landscape(eqx.Module):
             return landscape, _Method(optimizer), starts[chosen].astype(dtype), free[chosen], budgets
 
         landscape = jax.device_put(self, device)
-        kernel = compiled(descend_batch, *batch(0))
+        kernel = self._compiling(optimizer).result()
 
         def run(first: int) -> tuple[Point, np.ndarray]:
             wanted = min(rows, len(starts) - first)
@@ -85,6 +85,20 @@ class Landscape(eqx.Module):
                 batches.append((ends, stopped))
                 bar.update(len(stopped))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+
+    def prepare(self) -> None:
+        """Start compiling, so that the caller can do something else meanwhile."""
+        self._compiling(None)
+
+    def _compiling(self, optimizer: Any) -> Compiling:
+        device = device_of(self)
+        shape = (_batch_size(device), self.space.lower.size)
+        rows = (np.zeros(shape, jnp.result_type(float)), np.zeros(shape, bool), np.zeros(shape[0], np.int32))
+        return compiling(descend_batch, jax.device_put(self, device), _Method(optimizer), *rows)
+
+
+def _batch_size(device: Any) -> int:
+    return 256 if is_accelerator(device) else 16
 
 
 class _Method(eqx.Module):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..calibration import Binomial, Fit, Forecast, Posterior
 from ..calibration.problems.coverage import ALL_GROUPS
+from ..calibration.problems.expected import Expected
 from ..calibration.problems.problem import objective_of
 from ..calibration.problems.reports import Reports
 from ..optimization import Minimum
@@ -55,9 +56,9 @@ def _fitted_curves(result: Fit) -> dict[tuple[str, str], tuple[pd.Index, np.ndar
     """What each observation's reports would be on the days between its own, on the scale that they are drawn on."""
     objective = objective_of(result.problem)
     between = [_between(reports) for reports in objective.reports]
-    means = dataclasses.replace(objective, reports=between).expected(result.params)
+    means = Expected(dataclasses.replace(objective, reports=between))(result._flat)
     return {
-        (reports.target, reports.group): (reports.index, np.asarray(mean) / _scale_of(reports)[0])
+        (reports.target, reports.group): (reports.index, mean / _scale_of(reports)[0])
         for reports, mean in zip(between, means, strict=True)
     }
 

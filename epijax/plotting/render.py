@@ -12,6 +12,7 @@ from matplotlib.text import Text
 from .charts import Band, Bars, Chart, Colour, Curve, Heat, Sheet, Steps
 
 _CYCLE, _MOST_LEGEND_ENTRIES = 10, 24
+_MOST_MEASURED_CHARTS = 9
 _WIDEST_LOG = 1e15  # A dying infection would otherwise flatten all else.
 
 
@@ -27,7 +28,8 @@ def render(sheet: Sheet) -> Figure:
     columns = min(count, sheet.columns or (count if count <= 3 else math.ceil(math.sqrt(count))))
     rows = math.ceil(count / columns)
     width, height = (7.5, 4.5) if count == 1 else (5.5, 3.6) if columns <= 2 else (4.2, 3.1)
-    figure = plt.figure(figsize=(width * columns, height * rows), layout="constrained", FigureClass=_ShownOnce)
+    figure = plt.figure(figsize=(width * columns, height * rows), FigureClass=_ShownOnce)
+    _lay_out(figure, sheet)
     legends: list[Any] = []
     for place, chart in enumerate(sheet.charts, start=1):
         legend = [
@@ -41,6 +43,18 @@ def render(sheet: Sheet) -> Figure:
     for text in figure.findobj(Text):
         text.set_parse_math(False)  # Users' labels may hold dollar signs, which are not TeX.
     return figure
+
+
+def _lay_out(figure: Figure, sheet: Sheet) -> None:
+    """Measuring every label takes longer than drawing it, so many plain charts get fixed margins."""
+    are_plain = all(isinstance(mark, Curve | Band) for chart in sheet.charts for mark in chart.marks)
+    if len(sheet.charts) <= _MOST_MEASURED_CHARTS or not are_plain:
+        figure.set_layout_engine("constrained")
+        return
+    width, height = figure.get_size_inches()
+    top = 0.8 if sheet.title else 0.4
+    margins = {"left": 0.9 / width, "right": 1 - 0.3 / width, "bottom": 0.6 / height, "top": 1 - top / height}
+    figure.subplots_adjust(**margins, wspace=0.3, hspace=0.45)
 
 
 def _draw(axes: Any, chart: Chart, with_legend: bool) -> None:
@@ -70,7 +84,8 @@ def _draw(axes: Any, chart: Chart, with_legend: bool) -> None:
         axes.bar(places + width * (number + 0.5) - 0.4, mark.heights, width, yerr=errors, label=mark.label, capsize=3)
         axes.set_xticks(places, mark.names, rotation=60 if len(places) > 6 else 0)
 
-    axes.set(title=chart.title, xlabel=chart.x_label, ylabel=chart.y_label, yscale=chart.y_scale)
+    axes.set(xlabel=chart.x_label, ylabel=chart.y_label, yscale=chart.y_scale)
+    axes.set_title(chart.title, y=1)  # A place for it is otherwise searched for at each draw.
     axes.spines[["top", "right"]].set_visible(False)
     if chart.y_scale == "log":
         bottom, top = axes.get_ylim()

@@ -5,7 +5,6 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     import diffrax
 
 _MOST_STEPS = 10_000_000
+_MANY_INTERVALS = 25
 
 
 class FixedStep(eqx.Module):
@@ -35,6 +35,7 @@ class FixedStep(eqx.Module):
     saved: tuple[int, ...] = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     jumps_on_knots: bool = eqx.field(static=True)
+    begins_idle: bool = eqx.field(static=True)
     horizon: float | None = eqx.field(static=True)
 
     @classmethod
@@ -58,14 +59,20 @@ class FixedStep(eqx.Module):
             and all(np.isin(np.clip(np.asarray(t), 0, ends[-1]), knots).all() for t in jumps)
         )
         saved = tuple(end_knots[np.searchsorted(ends, times)].tolist())
-        return cls(solver, knots.astype(jnp.result_type(float)), saved, substeps, on_knots, horizon)
+        # A first interval of no length yields the start, which is cheaper than joining that to many rows.
+        begins_idle = solver is None and on_knots and knots.size > _MANY_INTERVALS
+        if begins_idle:
+            knots = np.append(0.0, knots)
+        return cls(solver, knots.astype(jnp.result_type(float)), saved, substeps, on_knots, begins_idle, horizon)
 
-    def __call__(self, dynamics: Dynamics, model: Model, times: Array) -> tuple[dict[str, Array], Array]:
+    def __call__(self, dynamics: Dynamics, model: Model) -> tuple[dict[str, Array], Array]:
         knots, saved, events = self._cut_at_events(model)
         start = dynamics.start(model)
         through = functools.partial(self._through, dynamics)
         (final, load, shortfalls), states = as_one_kernel(through, model, start, knots, events)
-        states = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest])[saved], start, states)
+        if not self.begins_idle:
+            states = {name: jnp.concatenate([start[name][None], rest]) for name, rest in states.items()}
+        states = {name: rows[saved] for name, rows in states.items()}
 
         counts = [final[key] for key in dynamics.stages.keys]
         return states, first_failure(

@@ -84,9 +84,13 @@ def simulate(
 def _run(method: "Adaptive | FixedStep", model: Model, times: Array) -> Trajectory:
     dynamics = Dynamics(model)
     sampled = times if times.size >= _FEWEST_SAMPLES else jnp.linspace(0, times[-1], _FEWEST_SAMPLES)
-    valid = is_valid(model, sampled) & all_hold(_time_conditions(times))
-    # diffeqsolve would raise from compiled code on unsorted or NaN times.
-    states, status = method(dynamics, model, times if isinstance(method, FixedStep) else jnp.where(valid, times, 0))
+    valid = is_valid(model, sampled)
+    if isinstance(method, FixedStep):  # Its times could be seen, and have been checked.
+        states, status = method(dynamics, model)
+    else:
+        valid &= all_hold(_time_conditions(times))
+        # diffeqsolve would raise from compiled code on unsorted or NaN times.
+        states, status = method(dynamics, model, jnp.where(valid, times, 0))
     status = first_failure((valid, Status.INVALID_INPUT), (False, status))
     names: list[str] = []
 

@@ -1,50 +1,157 @@
-"""A tour that needs no file: a grid search, a gradient fit, R0 and the final size, on New York's first wave."""
+"""A tour that needs no file: a grid search and a gradient fit, on New York's deaths up to 6 April 2020.
 
-import math
+Deaths follow infections by three weeks. So these show how the epidemic grew, but not what the lockdown of 22 March
+did. That is an assumption, as are the durations and the fatality, and the grid has a range of each.
+"""
+
 import time
+from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 
 import epijax as ej
 
-from ..plotting.charts import Sheet
+from ..plotting.charts import Band, Chart, Curve, Heat, Sheet
 from ..support.report import Report
-from . import new_york
-from .aleja import DAYS, HORIZON, Region
+from ..support.running import in_background
+from .new_york import POPULATION
+
+START = pd.Timestamp("2020-03-01")
+LOCKDOWN = 21
+HORIZON = 100
+DAYS_TO_DEATH = 14  # From the end of being infectious to the report.
+DEATHS = ej.new_york_counts()["deaths"].diff()["2020-03-22":]  # Hardly any were reported before.
+THRESHOLDS = (0.3, 0.25, 0.2)
+
+SEARCHED = {"R0": np.linspace(1.5, 4, 51), "I0": np.geomspace(200, 40_000, 70)}
+ASSUMED = {
+    "tE": np.array([2, 2.5, 3, 3.5, 4]),
+    "tI": np.array([3, 3.5, 4, 4.5, 5]),
+    "alpha": np.array([0.2, 0.25, 0.3, 0.35, 0.4]),
+    "tau": np.array([0.006, 0.007, 0.008, 0.009, 0.01, 0.011, 0.012, 0.013, 0.014]),
+}
+USUAL = {name: float(np.median(values)) for name, values in ASSUMED.items()}
+CONTACTS = np.array([[0.95, 0.05], [0.2625, 0.7375]])  # As many contacts go each way between the two groups.
+
+
+def daily_deaths(R0: Any, I0: Any, tE: Any, tI: Any, alpha: Any, tau: Any) -> Any:
+    """Those reported on each day after `DAYS_TO_DEATH`. `alpha` is the transmission that the lockdown leaves."""
+    beta = R0 / tI
+    model = ej.SEIR(
+        population=sum(POPULATION),
+        beta=ej.Step([LOCKDOWN], [beta, alpha * beta]),
+        sigma=1 / tE,
+        gamma=1 / tI,
+        initial={"E": I0, "I": I0},
+    )
+    return tau * jnp.diff(ej.simulate(model, HORIZON - DAYS_TO_DEATH, dt=1)["R"])
+
+
+def score(**point: Any) -> dict[str, Any]:
+    daily = daily_deaths(**point)
+    first = (DEATHS.index[0] - START).days - DAYS_TO_DEATH - 1
+    misses = jnp.log(daily[first : first + len(DEATHS)]) - np.log(DEATHS.sum(axis=1).to_numpy())
+    return {"error": abs(misses).mean(), "deaths": daily.sum()}
+
+
+def fit_two_groups() -> tuple[ej.Fit, dict[str, float], pd.DataFrame]:
+    """The fit, the rates that it assumes, and its final size."""
+    rates = {"gamma": (1 - USUAL["tau"]) / USUAL["tI"], "mu": USUAL["tau"] / USUAL["tI"]}
+
+    def build(beta: Any, exposed: Any) -> ej.SEIRD:
+        return ej.SEIRD(
+            population=POPULATION,
+            groups=list(DEATHS.columns),
+            beta=ej.Step([LOCKDOWN], [beta * CONTACTS, USUAL["alpha"] * beta * CONTACTS]),
+            sigma=1 / USUAL["tE"],
+            initial={"E": exposed, "I": exposed},
+            **rates,
+        )
+
+    on_time = np.eye(DAYS_TO_DEATH + 1)[-1]
+    deaths = ej.Observation("deaths", DEATHS, increments=True, delay=on_time, noise=ej.NegativeBinomial("dispersion"))
+    ranges = {"beta": (0.1, 2), "exposed": ([0, 0], 40_000), "dispersion": (0, 2)}
+    fit = ej.fit(ej.Problem(build, ranges, [deaths], start=START, dt=1))
+    return fit, rates, ej.final_size(fit.model, dt=fit.dt).to_pandas()[["S", "infections", "D"]]
+
+
+def figure(swept: Any, best: dict[str, float]) -> Sheet:
+    errors = swept["error"]
+    places = np.nonzero(errors.to_numpy() < THRESHOLDS[-1])
+    good = pd.DataFrame({name: errors[name].to_numpy()[place] for name, place in zip(errors.dims, places, strict=True)})
+    points = pd.concat([pd.DataFrame([best])[good.columns], good], ignore_index=True)
+    curves = ej.sweep(daily_deaths, points)["value"].to_numpy()
+    dates = pd.date_range(START + pd.Timedelta(days=DAYS_TO_DEATH + 1), periods=curves.shape[1])
+    over_time = [
+        Band(dates, *np.quantile(curves, [0.05, 0.95], axis=0), "50% and 90% of good models"),
+        Band(dates, *np.quantile(curves, [0.25, 0.75], axis=0)),
+        Curve(dates, curves[0], "the best"),
+        Curve(DEATHS.index, DEATHS.sum(axis=1), "reported", "black", "o"),
+    ]
+    usual = errors.sel(USUAL).clip(max=1)
+    over_axes = [Heat(usual["R0"], usual["I0"], usual.T), Curve([best["R0"]], [best["I0"]], None, "white", "o")]
+    return Sheet(
+        [
+            Chart("New York, if the lockdown cut contacts by 60 to 80%", over_time, "", "deaths a day"),
+            Chart("Mean error in log deaths, up to 1", over_axes, "R0", "infectious on 1 March", "log"),
+        ]
+    )
 
 
 def run() -> Report:
-    # Day 0 is 10 March 2020, and the state's stay-at-home order began on 22 March.
-    deaths = ej.new_york_counts()["deaths"].sum(axis=1)[-DAYS:]
-    region, seconds = Region(sum(new_york.POPULATION), deaths, most_infectious=1000, containment=12), []
+    seconds = []
     for _ in ("with compilation", "without"):
         started = time.perf_counter()
-        grid = region.search(thresholds=(0.5, 0.4, 0.3))
+        swept = ej.sweep(score, SEARCHED | ASSUMED)
         seconds.append(time.perf_counter() - started)
-    points = math.prod(map(len, region.grid().values()))
+    fitting = in_background(fit_two_groups)
 
-    fit = new_york.refit().fit
-    final = ej.final_size(fit.model).to_pandas()[["S", "infections", "D"]]
+    points = swept["error"].size
+    usual = swept.sel(USUAL).to_dataframe().reset_index()
+    best = usual.loc[usual["error"].idxmin()].to_dict()
+    good = {limit: swept["deaths"].to_numpy()[swept["error"].to_numpy() < limit] for limit in THRESHOLDS}
+    within = [
+        {"error": limit, "count": deaths.size, "min": deaths.min(), "max": deaths.max(), "mean": deaths.mean()}
+        for limit, deaths in good.items()
+    ]
+    sheet = figure(swept, best)
+
+    fit, rates, final = fitting.result()
     r0 = float(ej.r0(fit.model))
+    reports = fit.to_pandas()
+    attack_rate = final["infections"].sum() / sum(POPULATION)
     return Report(
         text=[
-            f"Swept {points:,} SEIR models against New York's deaths in {seconds[1]:.2f} s: "
-            f"{points / seconds[1]:,.0f} points per second ({seconds[0]:.1f} s with compilation). The best fit:",
-            pd.DataFrame(grid["best"], index=[""]),
-            f"The range of deaths by day {HORIZON}, among the models within each error:",
-            pd.DataFrame(grid["within"]).set_index("error"),
-            f"A two-group SEIRD model, fitted by gradients: WRMSE {fit.value:.3f}, R0 {r0:.2f}.",
-            fit.summary(),
-            "Its final size, had nothing changed:",
-            final,
+            f"Swept {points:,} SEIR models against New York's deaths to 6 April 2020 in {seconds[1]:.2f} s: "
+            f"{points / seconds[1]:,.0f} points per second ({seconds[0]:.1f} s with compilation).",
+            "The deaths tell R0 and the infectious on 1 March, I0. They cannot tell the days latent and infectious, tE "
+            "and tI, the fatality tau, or the share of transmission that the lockdown left, alpha. So the grid has a "
+            "range of each. The best model with those four at their usual values:",
+            pd.DataFrame(best, index=[""])[[*SEARCHED, *ASSUMED, "error", "deaths"]],
+            f"The deaths by day {HORIZON}, in June, among all the models within each mean error of the logarithm:",
+            pd.DataFrame(within).set_index("error").round(),
+            f"Manhattan and its neighbours as two groups, fitted by gradients at the usual values: R0 {r0:.2f}.",
+            fit.summary().drop(columns="note"),
+            f"Had the lockdown held, that wave would have infected {attack_rate:.0%}:",
+            final.round(),
         ],
         result={
             "points": points,
             "seconds": seconds[1],
             "seconds_with_compilation": seconds[0],
             "points_per_second": points / seconds[1],
-            **grid,
-            "fit": {"params": fit.params, "wrmse": fit.value, "r0": r0, "final_size": final},
+            "population": sum(POPULATION),
+            "I0_max": SEARCHED["I0"][-1],
+            "best": best,
+            "within": within,
+            "fit": {
+                "params": fit.params | rates,
+                "wrmse": float(np.sqrt(np.mean((reports["observed"] - reports["expected"]) ** 2))),
+                "r0": r0,
+                "final_size": final,
+            },
         },
-        figures={"demo": Sheet(region.charts("New York", grid["best"])), "fit": fit},
+        figures={"demo": sheet, "fit": fit},
     )

@@ -9,6 +9,7 @@ import epijax as ej
 
 from ..plotting.charts import Sheet
 from ..support.report import Report, side_by_side
+from ..support.running import in_background
 from .aleja import ACCURATE, DAYS, Region
 
 WHERE_TO_GET = (
@@ -74,9 +75,12 @@ def run(data: Path | None = None) -> Report:
     if data is None:
         raise ValueError(WHERE_TO_GET)
     regions = read_regions(data)
+    # Each of the three compiles on one core, and leaves the rest to the others.
+    fitting = in_background(regions["ES"].continuous_fit)
+    searching = in_background(lambda: regions["ES"].search(THRESHOLDS[:1], ACCURATE))
     results = {code: region.search(THRESHOLDS) for code, region in regions.items()}
-    accurate = regions["ES"].search(THRESHOLDS[:1], ACCURATE)
-    fit = regions["ES"].continuous_fit()
+    accurate = searching.result()
+    fit = fitting.result()
 
     best = pd.DataFrame({code: result["best"] for code, result in results.items()}).T.drop(columns="deaths")
     best["printed"] = [printed[2] for printed in PRINTED.values()]

@@ -4,7 +4,7 @@
 """
 
 from .capture import Captured, capture, signature_of
-from .compilation import compiled, quick_jit, run_compiled
+from .compilation import Compiling, compiled, compiling, quick_jit, run_compiled
 from .dependence import dependent_outputs, mixes_elements
 from .description import digest_of_arrays
 from .flags import flagged, with_success
@@ -19,9 +19,11 @@ from .switch import is_on as is_tuning_on
 
 __all__ = [
     "Captured",
+    "Compiling",
     "as_one_kernel",
     "capture",
     "compiled",
+    "compiling",
     "constant",
     "default_device",
     "dependent_outputs",

@@ -5,6 +5,7 @@ import math
 import threading
 import warnings
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..support.garbage import uncollected
+from ..support.running import in_background
 from . import switch
 from .fusion import with_fused_loops
 from .jaxprs import is_tracing, walk
@@ -21,6 +23,8 @@ from .placement import Device, device_of, devices_holding, is_accelerator, shard
 from .primitives import LAPACK
 from .unrolling import with_unrolled_loops
 
+Kernel = Callable[..., Any]
+
 # The older emitters, which later versions drop, compile a third faster.
 _QUICK_OPTIONS: Any = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _CPU_OPTIONS = _QUICK_OPTIONS | {
@@ -28,15 +32,40 @@ _CPU_OPTIONS = _QUICK_OPTIONS | {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_copy_insertion_use_region_analysis": True,  # A loop's state is then updated in place more often.
 }
-_tracing = threading.RLock()
 _using_lapack = threading.Lock()
 
 
-def compiled(fn: Callable[..., Any], *args: Any, device: Device | None = None) -> Callable[..., Any]:
+class Compiling:
+    """A program that has been traced, and that XLA is compiling on another thread."""
+
+    def __init__(self, executable: Future[Kernel], device: Device, must_gather: bool) -> None:
+        self._executable = executable
+        self._device = device
+        self._must_gather = must_gather
+
+    def result(self) -> Kernel:
+        """The function, once it is ready."""
+        executable = self._executable.result()
+        if not self._must_gather:
+            return executable
+
+        def gathering(*args: Any) -> Any:
+            with without_mesh():
+                return executable(*jax.device_put(args, self._device))
+
+        return gathering
+
+
+def compiled(fn: Kernel, *args: Any, device: Device | None = None) -> Kernel:
     """`fn` compiled for arguments like `args`, from a cache. It can be called, but not differentiated or batched.
 
     As with `jax.jit`, `fn` must get all that may change through its arguments, and it runs where they are.
     """
+    return compiling(fn, *args, device=device).result()
+
+
+def compiling(fn: Kernel, *args: Any, device: Device | None = None) -> Compiling:
+    """`compiled`, without the wait. Python traces one thing at a time, but XLA compiles beside it."""
     leaves, structure = jax.tree.flatten(args)
     device = device or device_of(leaves)
     placement = sharding_on(device)
@@ -44,51 +73,52 @@ def compiled(fn: Callable[..., Any], *args: Any, device: Device | None = None) -
     settings = (jnp.result_type(float), switch.setting(), _takes_hints(device))
     with without_mesh():
         executable = _compile(fn, structure, shapes, device, settings)
-    if devices_holding(leaves) <= {device} and not is_on_mesh():
-        return executable
-
-    def gathering(*args: Any) -> Any:
-        with without_mesh():
-            return executable(*jax.device_put(args, device))
-
-    return gathering
+    return Compiling(executable, device, must_gather=not devices_holding(leaves) <= {device} or is_on_mesh())
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(fn: Callable[..., Any], structure: Any, shapes: Any, device: Device, settings: Any) -> Callable[..., Any]:
+def _compile(fn: Kernel, structure: Any, shapes: Any, device: Device, settings: Any) -> Future[Kernel]:
     """`settings` are what else the trace depends on. They only keep the cache's entries apart."""
     args = structure.unflatten(shapes)
-    with jax.default_device(device):
-        if _takes_hints(device):
-            try:
-                return _executable(jax.jit(with_fused_loops(fn), compiler_options=_CPU_OPTIONS), args, device)
-            except jax.errors.JaxRuntimeError as error:
-                warnings.warn(f"XLA refused the CPU tuning, so this runs more slowly: {error}", stacklevel=2)
-        if is_accelerator(device) and switch.is_on():
-            return _executable(jax.jit(with_unrolled_loops(fn)), args, device)
-        return _executable(jax.jit(lambda *args: fn(*args)), args, device)
+    plain = jax.jit(lambda *args: fn(*args))
+    if not _takes_hints(device):
+        is_unrolled = is_accelerator(device) and switch.is_on()
+        return in_background(_lowered(jax.jit(with_unrolled_loops(fn)) if is_unrolled else plain, args, device))
+    tuned = _lowered(jax.jit(with_fused_loops(fn), compiler_options=_CPU_OPTIONS), args, device)
+
+    def tuned_or_plain() -> Kernel:
+        try:
+            return tuned()
+        except jax.errors.JaxRuntimeError as error:
+            warnings.warn(f"XLA refused the CPU tuning, so this runs more slowly: {error}", stacklevel=2)
+            return _lowered(plain, args, device)()
+
+    return in_background(tuned_or_plain)
 
 
 def _takes_hints(device: Device) -> bool:
     return not is_accelerator(device) and switch.may_use_internals()
 
 
-def _executable(jitted: Any, args: Any, device: Device) -> Callable[..., Any]:
-    # Python runs one thread at a time anyway. In turns, each program gets to XLA sooner, which does run beside others.
-    with _tracing, uncollected():
+def _lowered(jitted: Any, args: Any, device: Device) -> Callable[[], Kernel]:
+    """Do Python's part of a compilation, and return XLA's."""
+    with jax.default_device(device), uncollected():
         traced = jitted.trace(*args)
         lowered = traced.lower()
-    executable = lowered.compile()
     equations = (inner for equation in traced.jaxpr.eqns for inner in walk(equation))
-    if device.platform != "cpu" or not any(map(_is_batched_lapack, equations)):
-        return executable
+    if device.platform == "cpu" and any(map(_is_batched_lapack, equations)):
+        return lambda: _one_at_a_time(lowered.compile())
+    return lowered.compile
 
-    # A batched LAPACK call holds a thread of XLA's pool while it waits for others, so several at once can deadlock.
-    def one_at_a_time(*args: Any) -> Any:
+
+def _one_at_a_time(executable: Kernel) -> Kernel:
+    """A batched LAPACK call holds a thread of XLA's pool while it waits for others, so several at once can deadlock."""
+
+    def call(*args: Any) -> Any:
         with _using_lapack:
             return jax.block_until_ready(executable(*args))
 
-    return one_at_a_time
+    return call
 
 
 def _is_batched_lapack(equation: Any) -> bool:

@@ -171,7 +171,7 @@ def test_the_switch_leaves_no_hint_and_no_cache(monkeypatch):
     assert tuned[1]
     assert plain == (False, False)
     monkeypatch.setenv(switch.VARIABLE, "maybe")
-    with pytest.raises(ValueError, match="'on' or 'off'"):
+    with pytest.raises(ValueError, match="'on', 'off' or"):
         traces()
 
 

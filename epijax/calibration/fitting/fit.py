@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...optimization.descent import Landscape
 from ...optimization.minimize import described
 from ...optimization.search import NoFiniteStart, Search
 from ...support.errors import SolveError
@@ -14,7 +13,8 @@ from ..problems.problem import Problem, check_particles, objective_of, with_step
 from .curvature import complaint, curvature_at, log_likelihood_drop
 from .residuals import doubts_of
 from .result import Fit
-from .step import StepCheck, first_step, refined
+from .step import first_step, refined
+from .workbench import Workbench
 
 _REFINEMENTS = 4
 _RIVAL_DROP = 7.0  # A mode a thousand times less likely than the best cannot matter to a posterior.
@@ -52,13 +52,16 @@ def fit(
     return result
 
 
-def search_problem(problem: Problem, search: Search, uncentred: bool = False) -> Fit:
+def search_problem(problem: Problem, search: Search, uncentred: bool = False, bench: Workbench | None = None) -> Fit:
     objective = objective_of(problem)
-    space, dt = objective.space, first_step(objective)
+    bench = bench or Workbench(objective)
+    space = objective.space
+    dt = first_step(objective)
     for attempt in range(_REFINEMENTS + 1):
         objective = objective.with_step(dt)
-        landscape = Landscape.of(objective.uncentred_loss if uncentred else objective.loss, space)
-        check = StepCheck(objective)
+        landscape = bench.landscape(dt, uncentred)
+        landscape.prepare()  # First, as it takes longest.
+        bench.check.prepare(dt)
         try:
             outcome = search(landscape, objective.parameters)
         except NoFiniteStart:
@@ -66,13 +69,14 @@ def search_problem(problem: Problem, search: Search, uncentred: bool = False) ->
                 raise
             dt = refined(dt, np.inf)
             continue
-        if check.excess(space.values(outcome.u)) > 1:
-            dt = check.step_that_agrees(space.values(outcome.u))
-            continue
         best = space.values(outcome.u)
-        for doubt in doubts_of(objective, check.expected(best), space.names.unpack(best)):
+        if bench.check.excess(best, dt) > 1:
+            dt = bench.check.step_that_agrees(best, dt)
+            continue
+        for doubt in doubts_of(objective, bench.check.expected(best, dt), space.names.unpack(best)):
             warnings.warn(doubt, stacklevel=3)
-        curvature, labels = curvature_at(objective, landscape, outcome.u, outcome.value), space.names.labels
+        curvature = curvature_at(objective, landscape, outcome.u, outcome.value)
+        labels = space.names.labels
         is_rival = log_likelihood_drop(objective, outcome.end_values, outcome.value) < _RIVAL_DROP
         return Fit(
             *described(outcome, space),

@@ -14,6 +14,7 @@ from ...optimization.space import Names
 from ...support.errors import require_level
 from ...support.files import PathLike, atomic_path
 from ..filtering import particle_filter
+from ..problems.expected import Expected
 from ..problems.problem import Problem, objective_of
 from ..stored import attached, check_format
 from .profile import profile_intervals
@@ -67,7 +68,7 @@ class Fit(Minimum):
         if self.problem is not None and self.problem.stochastic:
             return particle_filter(self.problem, self.params).to_pandas()
         objective, tables = objective_of(self.problem), {}
-        for reports, mean in zip(objective.reports, map(np.asarray, objective.expected(self.params)), strict=True):
+        for reports, mean in zip(objective.reports, Expected(objective)(self._flat), strict=True):
             spread = np.sqrt(reports.variance(mean, self.params)) if objective.is_likelihood else 1
             columns = {"observed": reports.values, "expected": mean, "residual": (reports.values - mean) / spread}
             tables[reports.target, reports.group] = pd.DataFrame(columns, index=reports.index)

@@ -1,16 +1,11 @@
 """Choosing a problem's fixed step, and checking it against the adaptive solver."""
 
-from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ...support.errors import SolveError
-from ...support.running import in_background
-from ...tracing import Captured, capture, compiled
+from ..problems.expected import Expected
 from ..problems.objective import Objective
 
 _RELATIVE_ERROR = 1e-3
@@ -31,40 +26,44 @@ def refined(dt: float, excess: float) -> float:
 
 
 class StepCheck:
-    """Compares a problem's expected reports with the adaptive solver's. Both compile in the background meanwhile."""
+    """Compares a problem's expected reports with the adaptive solver's. Each step is compiled once."""
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
         self.names = objective.space.names
-        self._stepped = _compiling(objective)
-        self._exact = _compiling(objective.with_step(None))
+        self._kernels: dict[float | None, Expected] = {}
 
-    def excess(self, x: np.ndarray) -> float:
-        """The step's error at a point, as a multiple of what is tolerated."""
-        return self._excess(self._stepped.result()(x), self._exact.result()(x), x)
+    def prepare(self, dt: float | None) -> None:
+        """Start compiling what a check of this step needs."""
+        for step in (None, dt):
+            if step not in self._kernels:
+                self._kernels[step] = Expected(self.objective.with_step(step))
 
-    def step_that_agrees(self, x: np.ndarray) -> float:
+    def expected(self, x: np.ndarray, dt: float | None) -> list[np.ndarray]:
+        """The mean of each report at a point."""
+        self.prepare(dt)
+        return self._kernels[dt](x)
+
+    def excess(self, x: np.ndarray, dt: float) -> float:
+        """A step's error at a point, as a multiple of what is tolerated."""
+        return self._excess(self.expected(x, dt), self.expected(x, None), x)
+
+    def step_that_agrees(self, x: np.ndarray, dt: float) -> float:
         """A finer step that is good enough at one point. Trying there costs a run, where a refit costs thousands."""
-        exact = self._exact.result()(x)
+        exact = self.expected(x, None)
         if not np.isfinite(np.concatenate(exact)).all():
             reason = self.objective.with_step(None).run(self.names.plain(x)).message
             raise SolveError(
                 f"The adaptive solver fails at the best fit, {self.names.plain(x)}, so the fit cannot be checked. "
                 + reason
             )
-        dt = first_step(self.objective)
-        excesses = {dt: self.excess(x)}
+        excesses = {dt: self.excess(x, dt)}
         while excesses[dt] > 1:
             dt = refined(dt, excesses[dt])
             if self.objective.last_day / dt > _MOST_STEPS or _has_stalled(list(excesses.values())):
                 raise _no_agreement(excesses, self.names.plain(x))
-            stepped = _compiling(self.objective.with_step(dt)).result()(x)
-            excesses[dt] = self._excess(stepped, exact, x)
+            excesses[dt] = self.excess(x, dt)
         return dt
-
-    def expected(self, x: np.ndarray) -> list[np.ndarray]:
-        """The mean of each report at a point, by the fixed step."""
-        return self._stepped.result()(x)
 
     def _excess(self, all_stepped: list[np.ndarray], all_exact: list[np.ndarray], x: np.ndarray) -> float:
         params = self.names.unpack(x)
@@ -81,18 +80,6 @@ class StepCheck:
         # Noise-free data can drive a fitted sd to zero, where no step is fine enough.
         in_noise = np.sqrt(squares) / _ERROR_IN_STANDARD_ERRORS if relative > 1e-6 else 0.0
         return float(max(relative / _RELATIVE_ERROR, in_noise))
-
-
-def _compiling(objective: Objective) -> Future[Callable[[np.ndarray], list[np.ndarray]]]:
-    """The function from a point to the mean of each report, once it is compiled."""
-    flat = jax.ShapeDtypeStruct(objective.space.lower.shape, jnp.result_type(float))
-
-    def prepare() -> Callable[[np.ndarray], list[np.ndarray]]:
-        expected = capture(lambda x: objective.expected(objective.space.names.unpack(x)), flat)
-        kernel = compiled(Captured.__call__, expected, flat)
-        return lambda x: jax.tree.map(np.asarray, kernel(expected, x.astype(flat.dtype)))
-
-    return in_background(prepare)
 
 
 def _has_stalled(excesses: list[float]) -> bool:

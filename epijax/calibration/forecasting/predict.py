@@ -16,7 +16,7 @@ from ..draws import noisy, over_reports
 from ..filtering.ahead import means_ahead, means_from_start
 from ..fitting import Fit
 from ..inference import Posterior
-from ..inference.target import Target
+from ..inference.target import Frame
 from ..problems.objective import Objective
 from ..problems.problem import Problem, check_particles, objective_of
 from ..problems.reports import Reports
@@ -119,7 +119,7 @@ def _parameters(source: Problem | Posterior | Fit, draws: int, seed: int) -> np.
         return np.random.default_rng(seed).choice(source._rivals, draws)
     if vague := ", ".join(source.covariance.index[np.isinf(np.diag(source.covariance))]):
         raise ValueError(f"The fit has no standard errors for {vague}, so it cannot be drawn from. Use ej.infer(fit).")
-    return Target.around(source).values(np.random.default_rng(seed).normal(size=(draws, len(source.covariance))))
+    return Frame.around(source).values(np.random.default_rng(seed).normal(size=(draws, len(source.covariance))))
 
 
 def _differ_before(day: float, model: Model, other: Model) -> bool:

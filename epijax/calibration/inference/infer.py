@@ -7,16 +7,16 @@ import numpy as np
 
 from ...optimization.search import Search
 from ...support.errors import SolveError, require_count, unknown_name
-from ...support.running import in_background
 from ..fitting import Fit
 from ..fitting.fit import search_problem
-from ..fitting.step import StepCheck, first_step, refined
+from ..fitting.step import first_step, refined
+from ..fitting.workbench import Workbench
 from ..problems.problem import Problem, check_particles, objective_of, with_step
 from .diagnostics import complaint
 from .nuts import Sampler, run_nuts
 from .posterior import Posterior
 from .svi import run_svi
-from .target import Target
+from .target import Frame, Target
 
 _METHODS = ("nuts", "svi", "pmmh")
 _CHECKED_DRAWS, _REFINEMENTS = 32, 2
@@ -71,44 +71,52 @@ def infer(
         raise ValueError(f"method={method!r} needs {needs}. Leave method= out.")
     if objective.is_stochastic:
         return _by_filter(problem, search, particles, chains, warmup, draws)
-    if objective.is_hierarchical:
-        fit = search_problem(
-            cast(Problem, problem.problem if isinstance(problem, Fit) else problem), search, uncentred=True
-        )
-    elif isinstance(problem, Fit):
+    bench = Workbench(objective)
+    if isinstance(problem, Problem) and method == "nuts":
+        # The step seldom changes, so the sampler can compile during the fit.
+        likely = Target(bench.landscape(first_step(objective)).loss, Frame.plain(objective.space))
+        Sampler(likely, warmup, target_accept).compiling()
+    if isinstance(problem, Fit) and not objective.is_hierarchical:
         fit = problem
-    elif method == "svi":
-        fit = search_problem(problem, search)
     else:
-        likely = Sampler(Target.of(objective.with_step(first_step(objective))), warmup, target_accept)
-        compiling = in_background(likely.compiled)
-        fit = search_problem(problem, search)
-        compiling.result()
+        unfitted = cast(Problem, problem.problem if isinstance(problem, Fit) else problem)
+        fit = search_problem(unfitted, search, objective.is_hierarchical, bench)
 
     for attempt in range(_REFINEMENTS + 1):
-        target, check, rng = Target.around(fit), StepCheck(objective.with_step(fit.dt)), np.random.default_rng(seed)
+        frame = Frame.around(fit)
+        target = Target(bench.landscape(fit.dt).loss, frame)
+        rng = np.random.default_rng(seed)
         if method == "nuts":
-            starts, efficiency = target.starts(fit, chains, rng), 1.0
-            stats = run_nuts(Sampler(target, warmup, target_accept), starts, draws, rng, progress)
-            flat = target.values(stats.pop("w"))
+            sampler = Sampler(target, warmup, target_accept)
+            sampler.compiling()
+            bench.check.prepare(fit.dt)
+            stats = run_nuts(sampler, target.starts(fit, chains, rng), draws, rng, progress)
+            w = stats.pop("w")
+            efficiency = 1.0
         else:
-            stats, (w, efficiency) = {}, run_svi(target, chains * draws, rng)
-            flat = target.values(w).reshape(chains, draws, -1)
-        excesses = [check.excess(x) for x in rng.choice(flat.reshape(chains * draws, -1), _CHECKED_DRAWS)]
-        if (excess := float(np.quantile(excesses, 0.9, method="lower")) / _STEP_SLACK) <= 1:
+            stats = {}
+            w, efficiency = run_svi(target, chains * draws, rng)
+        flat = frame.values(w).reshape(chains, draws, -1)
+        if (excess := _step_excess(bench, fit.dt, flat, rng)) <= 1:
             samples = objective.space.names.unpack(flat)
             posterior = Posterior(samples, stats, method, fit.dt, fit.problem, objective.fingerprint)
-            if message := _complaint(posterior, len(target.modes(fit)), efficiency):
+            if message := _complaint(posterior, len(frame.modes(fit)), efficiency):
                 warnings.warn(message, stacklevel=2)
             return posterior
         if attempt < _REFINEMENTS:
             as_wide = Search(seed, starts=max(fit.starts, Search.starts), progress=progress)
-            fit = search_problem(
-                with_step(cast(Problem, fit.problem), refined(fit.dt, excess)), as_wide, objective.is_hierarchical
-            )
+            finer = with_step(cast(Problem, fit.problem), refined(fit.dt, excess))
+            fit = search_problem(finer, as_wide, objective.is_hierarchical, bench)
     raise SolveError(
         "No fixed step agreed with the adaptive solver over the posterior. Tighten the fastest rates' priors."
     )
+
+
+def _step_excess(bench: Workbench, dt: float, flat: np.ndarray, rng: np.random.Generator) -> float:
+    """A step's error over the posterior, as a multiple of what is tolerated."""
+    checked = rng.choice(flat.reshape(-1, flat.shape[-1]), _CHECKED_DRAWS)
+    excesses = [bench.check.excess(x, dt) for x in checked]
+    return float(np.quantile(excesses, 0.9, method="lower")) / _STEP_SLACK
 
 
 def _by_filter(

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ...support.errors import SolveError
 from ...support.running import on_threads, progress_bar
-from ...tracing import compiled
+from ...tracing import Compiling, compiling
 from .target import Target
 
 _STRETCH = 100  # Iterations between looks at the progress bar and at Ctrl-C.
@@ -32,12 +32,17 @@ class Sampler(eqx.Module):
         options = {"step_size": 0.3, "dense_mass": True, "target_accept_prob": self.target_accept}
         return initialise(point, self.warmup, rng_key=jax.random.PRNGKey(seed), **options), move
 
-    def compiled(self) -> tuple[Any, Any]:
+    def compiling(self) -> tuple[Compiling, Any]:
         """`advance`, and the state that begins a chain."""
-        start = (np.zeros(self.target.centre.size, dtype := jnp.result_type(float)), np.zeros((), dtype), np.int32(0))
-        shapes = jax.eval_shape(lambda *start: self.kernels(*start)[0], *start)
+        dtype = jnp.result_type(float)
+        start = (np.zeros(self.target.size, dtype), np.zeros((), dtype), np.int32(0))
+        shapes = jax.eval_shape(_first_state, self, start)
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        return compiled(advance, jax.device_put(self), start, blank), blank
+        return compiling(advance, jax.device_put(self), start, blank), blank
+
+
+def _first_state(sampler: Sampler, start: tuple[Array, Array, Array]) -> Any:
+    return sampler.kernels(*start)[0]
 
 
 def advance(sampler: Sampler, start: tuple[Array, Array, Array], state: Any) -> tuple[Any, dict[str, Array]]:
@@ -56,7 +61,9 @@ def run_nuts(
     sampler: Sampler, starts: np.ndarray, draws: int, rng: np.random.Generator, progress: bool
 ) -> dict[str, np.ndarray]:
     """The draws "w" after warm-up, and the sampler's statistics, as arrays (chain, draw, ...)."""
-    (kernel, blank), dtype = sampler.compiled(), jnp.result_type(float)
+    pending, blank = sampler.compiling()
+    kernel = pending.result()
+    dtype = jnp.result_type(float)
     seeds = rng.integers(2**31, size=len(starts), dtype=np.int32)
     chains = list(zip(starts.astype(dtype), sampler.target.energies(starts).astype(dtype), seeds, strict=True))
     sampler, states = jax.device_put(sampler), [blank] * len(chains)

@@ -16,7 +16,7 @@ _STEPS = 4000
 
 def run_svi(target: Target, count: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
     """Draws from the approximation, and their effective share as an importance sample of the true posterior."""
-    noise = rng.normal(size=(count, target.centre.size)).astype(jnp.result_type(float))
+    noise = rng.normal(size=(count, target.size)).astype(jnp.result_type(float))
     draws, energies = run_compiled(_approximate, target, noise, np.int32(rng.integers(2**31)))
     log_weights = (noise**2).sum(axis=1) / 2 - energies
     if not np.isfinite(log_weights).any():

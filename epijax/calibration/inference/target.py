@@ -11,50 +11,40 @@ from ...optimization.descent import Landscape
 from ...optimization.space import Space
 from ...tracing import Captured, quickly_differentiable
 from ..fitting.result import Fit
-from ..problems.objective import Objective
 from ..problems.problem import objective_of
 
 _WIDEST = 1.5  # The spread given to what the fit could not measure, on the logit or log scale.
 _APART = 5.0  # Modes this many standard deviations apart count as different.
 
 
-class Target(eqx.Module):
-    """The negative log-density of w, where `centre + factor @ w` is the logit or log of each bounded parameter."""
+class Frame(eqx.Module):
+    """Coordinates w, where `centre + factor @ w` is the logit or log of each bounded parameter."""
 
-    loss: Captured
     space: Space
     centre: Any
     factor: Any
 
     @classmethod
-    def of(cls, objective: Objective) -> "Target":
-        size = objective.space.lower.size
-        return cls(Landscape.of(objective.loss, objective.space).loss, objective.space, np.zeros(size), np.eye(size))
+    def plain(cls, space: Space) -> "Frame":
+        return cls(space, np.zeros(space.lower.size), np.eye(space.lower.size))
 
     @classmethod
-    def around(cls, fit: Fit) -> "Target":
-        plain = cls.of(objective_of(fit.problem))
-        space = plain.space
+    def around(cls, fit: Fit) -> "Frame":
+        """Those in which a fit's normal approximation is standard."""
+        space = objective_of(fit.problem).space
         centre = _unbounded(space, fit._flat)
-        slopes = np.exp(_bounded(space, centre, np)[1])
-        covariance = fit.covariance.to_numpy() / np.outer(slopes, slopes) * np.outer(*[_orientation(space)] * 2)
+        slopes = np.exp(_bounded(space, centre, np)[1]) * _orientation(space)
+        covariance = fit.covariance.to_numpy() / np.outer(slopes, slopes)
         known = np.isfinite(np.diag(covariance))
         covariance = np.where(np.outer(known, known), covariance, np.diag(np.full(centre.size, _WIDEST**2)))
         variances, axes = np.linalg.eigh(covariance)
-        factor = axes * np.sqrt(np.clip(variances, 1e-20, _WIDEST**2))
-        return cls(plain.loss, space, centre, factor)
+        return cls(space, centre, axes * np.sqrt(np.clip(variances, 1e-20, _WIDEST**2)))
 
-    def values(self, w: Any) -> Any:
-        return _bounded(self.space, self.centre + w @ self.factor.T, np)[0]
+    def values(self, w: np.ndarray) -> np.ndarray:
+        return self.values_and_log_slopes(w, np)[0]
 
-    def potential(self, w: Array) -> Array:
-        x, log_slopes = _bounded(self.space, self.centre + self.factor @ w, jnp)
-        energy = quickly_differentiable(self.loss, x) - log_slopes.sum()
-        return jnp.where(jnp.isnan(energy), jnp.inf, energy)  # A failed solve rejects the proposal.
-
-    def energies(self, w: np.ndarray) -> np.ndarray:
-        """`potential` at each row, by the code that the fit has compiled."""
-        return self._losses(w) - _bounded(self.space, self.centre + w @ self.factor.T, np)[1].sum(axis=1)
+    def values_and_log_slopes(self, w: Any, xp: Any) -> tuple[Any, Any]:
+        return _bounded(self.space, self.centre + w @ self.factor.T, xp)
 
     def modes(self, fit: Fit) -> np.ndarray:
         """The distinct places where the fit's good starts ended, best first."""
@@ -64,18 +54,41 @@ class Target(eqx.Module):
                 modes.append(w)
         return np.array(modes)
 
+
+class Target(eqx.Module):
+    """The negative log-density of a frame's coordinates."""
+
+    loss: Captured
+    frame: Frame
+
+    @property
+    def size(self) -> int:
+        return self.frame.centre.size
+
+    def potential(self, w: Array) -> Array:
+        x, log_slopes = self.frame.values_and_log_slopes(w, jnp)
+        energy = quickly_differentiable(self.loss, x) - log_slopes.sum()
+        return jnp.where(jnp.isnan(energy), jnp.inf, energy)  # A failed solve rejects the proposal.
+
+    def energies(self, w: np.ndarray) -> np.ndarray:
+        """`potential` at each row, by the code that the fit has compiled."""
+        _, log_slopes = self.frame.values_and_log_slopes(w, np)
+        return self._losses(w) - log_slopes.sum(axis=1)
+
     def starts(self, fit: Fit, chains: int, rng: np.random.Generator) -> np.ndarray:
         """Scattered starts, dealt out over the modes so that R-hat shows whether those disagree."""
-        modes = self.modes(fit)
-        centres, scatter = modes[np.arange(chains) % len(modes)], rng.normal(size=(chains, self.centre.size))
-        highest = self._losses(modes[:1])[0] if objective_of(fit.problem).is_hierarchical else fit.value
-        highest += 20 + 5 * self.centre.size
+        modes = self.frame.modes(fit)
+        centres = modes[np.arange(chains) % len(modes)]
+        scatter = rng.normal(size=(chains, self.size))
+        lowest = self._losses(modes[:1])[0] if objective_of(fit.problem).is_hierarchical else fit.value
+        highest = lowest + 20 + 5 * self.size
         for _ in range(10):
             scatter[~(self._losses(centres + scatter) < highest)] /= 2
         return centres + scatter
 
     def _losses(self, w: np.ndarray) -> np.ndarray:
-        return Landscape(self.loss, self.space).evaluate(self.space.coordinates(self.values(w))).value
+        space = self.frame.space
+        return Landscape(self.loss, space).evaluate(space.coordinates(self.frame.values(w))).value
 
 
 def _orientation(space: Space) -> np.ndarray:

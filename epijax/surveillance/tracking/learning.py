@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...support.running import in_background
-from ...tracing import compiled
+from ...tracing import compiled, compiling
 from .filtering import Tangent, linearised, log_likelihood
 from .law import Law
 from .motion import Motion, Plan, Readings
@@ -68,7 +67,7 @@ def _kernels(motion: Motion, law: Law, places: Places, steps: Steps) -> tuple[Ca
     outputs = size + len(Readings._fields)
     shapes = [(rows, size + 1, count), (rows, outputs, count), (rows, outputs, size + 1, count)]
     tangents = Tangent(*(np.zeros(shape, steps.counts.dtype) for shape in shapes))  # pyright: ignore[reportArgumentType]
-    climbing = in_background(lambda: compiled(_with_gradient, _Static(motion.plan), law, places, steps, tangents))
+    climbing = compiling(_with_gradient, _Static(motion.plan), law, places, steps, tangents)
     return compiled(linearised, motion, law, places, steps), climbing.result()
 
 
