@@ -1,6 +1,7 @@
 """The README, the docs and the notebooks run as they stand."""
 
 import re
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -15,7 +16,7 @@ def code_of(page):
 
 
 @pytest.mark.manual
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/notebooks/*.ipynb")), ids=lambda path: path.name)
 @pytest.mark.filterwarnings("ignore")
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch, request):
     import nbclient
@@ -32,6 +33,7 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch, request):
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
 def test_a_pages_code_runs_without_a_warning_or_nan(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "docs/admissions.csv", tmp_path)
     exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})
     plt.close("all")
     assert "nan" not in capsys.readouterr().out

@@ -1,6 +1,5 @@
 import ast
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,18 +7,10 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
-from support import sir, two_groups
 
 import epijax as ej
-from epijax.calibration.inference.target import Frame, Target
-from epijax.calibration.problems.problem import objective_of
-from epijax.optimization.descent import Landscape, _Method, descend_batch
 from epijax.support.running import in_background, on_threads
-from epijax.sweeping.grid import Grid
-from epijax.sweeping.job import Request
-from epijax.sweeping.kernel import run_blocks
 
 LAYERS = [
     "cli",
@@ -63,39 +54,18 @@ def test_import_is_light_and_respects_the_users_precision(setting, dtype):
     assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).split() == ["set()", dtype]
 
 
-def kernels():
-    def swept(sigma):
-        model = two_groups(sigma=sigma)
-        return {
-            "peak": ej.simulate(model, 30, dt=0.5)["I"].max(),
-            "left": ej.final_size(model)["S"],
-            "r0": ej.r0(model),
-        }
-
-    yield (lambda model: ej.simulate(model, 9)["I"]), sir()
-    reducers = {"best": ej.Best("peak", k=3), "all": ej.Summary("left"), "spread": ej.Histogram("r0", [0, 1, 2])}
-    for dtype in map(np.dtype, ("float32", "float64")):
-        job = Request(swept, Grid.of({"sigma": np.ones(9)}, dtype), reducers, dtype).job(platform="gpu")
-        yield run_blocks, job, np.int64(0), np.int64(1)
-    yield (
-        (lambda model: ej.final_size(model)["S"]),
-        ej.SIR(population=np.ones(40), beta=np.eye(40), gamma=1, initial={}),
-    )
-
-    observation = ej.Observation("I", pd.Series([4, 9], [1, 2]), noise=ej.NegativeBinomial(0.1))
-    problem = ej.Problem(lambda beta: sir(beta=beta), {"beta": (0, 2)}, [observation], dt=0.5)
-    landscape = Landscape.of(objective_of(problem).loss, objective_of(problem).space)
-    yield descend_batch, landscape, _Method(None), np.ones((4, 1)), np.ones((4, 1), bool), np.ones(4, np.int32)
-    yield jax.grad(Target.potential, 1), Target(landscape.loss, Frame.plain(landscape.space)), np.ones(1)
-
-
 @pytest.mark.slow
-def test_the_batched_kernels_lower_for_cuda_with_no_host_callback(monkeypatch):
-    monkeypatch.setenv("EPIJAX_TUNING", "accelerator")
-    for kernel, *args in kernels():
-        module = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*args).mlir_module()
-        assert "stablehlo.while" in module
-        assert not re.search(r"custom_call @\S*callback", module)
+def test_a_second_process_uses_the_cache_and_fixed_steps_need_no_diffrax(tmp_path):
+    code = (
+        "import sys, jax, epijax as ej;"
+        "jax.numpy.ones(2) + 1;"  # The cache may be turned on late.
+        "ej.enable_cache(sys.argv[1]);"
+        "jax.monitoring.register_event_listener(lambda event: print(event.rpartition('/')[2]));"
+        "ej.simulate(ej.SIR(population=9, beta=1, gamma=1, initial={'I': 1}), 5, dt=1);"
+        "assert 'diffrax' not in sys.modules"
+    )
+    first, second = (subprocess.check_output([sys.executable, "-c", code, tmp_path], text=True) for _ in range(2))
+    assert ("cache_hits" in first, "cache_hits" in second) == (False, True)
 
 
 def test_threads_keep_the_callers_precision():

@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from ..models.arrays import reciprocal
 from ..models.matrices import times
-from .linear import eliminate, solve_m_matrix
+from .linear import MOST_ELIMINATED, eliminate, solve_m_matrix
 
 _MOST_PLAIN_STEPS, _MOST_NEWTON_STEPS = 100, 200
-_FEW_GROUPS, _MANY_GROUPS = 4, 24
+_FEW_GROUPS = 4
 
 
 class HazardEquation(eqx.Module):
@@ -124,7 +124,7 @@ def descend(
         return jnp.maximum(hazard - step, lowest), jnp.any(~settled & ~jnp.isnan(step))
 
     hazard, moving = highest, jnp.array(True)
-    if hazard.size > _MANY_GROUPS:  # Then Newton's steps are dear, and away from R0 = 1 the plain map gets there first.
+    if hazard.size > MOST_ELIMINATED:  # Newton's steps are then dear, and away from R0 = 1 the plain map is quicker.
         hazard, moving = _repeat(plainly, hazard, moving, _MOST_PLAIN_STEPS)
     return _repeat(by_newton, hazard, moving, _MOST_NEWTON_STEPS)
 

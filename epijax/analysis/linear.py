@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_WRITTEN_OUT, _ELIMINATED = 4, 24
+_WRITTEN_OUT = 4
+MOST_ELIMINATED = 24  # A larger system goes to LAPACK, which is dear in a batch.
 _MOST_SQUARINGS = 64
 
 
 def solve_m_matrix(matrix: Array, right: Array) -> Array:
     """Solve a system whose matrix is I - J, with J non-negative and of spectral radius below 1."""
-    if right.size > _ELIMINATED:
+    if right.size > MOST_ELIMINATED:
         return jnp.linalg.solve(matrix, right)
     return lax.custom_linear_solve(
         lambda x: matrix @ x, right, lambda _, b: eliminate(matrix, b), lambda _, b: eliminate(matrix.T, b)
@@ -22,7 +23,7 @@ def solve_m_matrix(matrix: Array, right: Array) -> Array:
 def eliminate(matrix: Array, right: Array) -> Array:
     """`solve_m_matrix` without its derivative rule. Such a matrix needs no pivoting."""
     size = right.size
-    if size > _ELIMINATED:
+    if size > MOST_ELIMINATED:
         return jnp.linalg.solve(matrix, right)
     if size <= _WRITTEN_OUT:
         rows = [[*(matrix[i, j] for j in range(size)), right[i]] for i in range(size)]

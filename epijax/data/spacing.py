@@ -6,6 +6,12 @@ import pandas as pd
 _LAST_DAY_IN_EVERY_MONTH = 28
 
 
+def usual_spacing(times: np.ndarray) -> float:
+    """The usual days between sorted `times`, which is whole if they are."""
+    spacing = float(np.median(np.diff(times))) if times.size > 1 else 1.0
+    return max(1.0, round(spacing)) if np.all(times % 1 == 0) else spacing
+
+
 def month_numbers(dates: pd.DatetimeIndex) -> np.ndarray:
     """Months since the year 0."""
     return np.array([12 * date.year + date.month for date in dates])

@@ -13,6 +13,7 @@ from .schedules import Arithmetic
 from .sparse import Sparse
 
 _FEW_GROUPS = 4
+_PRECISION = "highest"  # By default a GPU multiplies float32 matrices to three digits.
 
 
 class ByLevel(Arithmetic):
@@ -73,7 +74,9 @@ def has_sparse(tree: Any) -> bool:
 
 def times(matrix: Array, vector: Array) -> Array:
     """A matrix times a vector. Written out, a tiny product fuses with its neighbours."""
-    return jnp.sum(matrix * vector[None, :], axis=1) if vector.size <= _FEW_GROUPS else matrix @ vector
+    if vector.size <= _FEW_GROUPS:
+        return jnp.sum(matrix * vector[None, :], axis=1)
+    return jnp.matmul(matrix, vector, precision=_PRECISION)
 
 
 def _along(axis: int, part: Array | Sparse, counts: Array, transposed: bool) -> Array:
@@ -81,7 +84,7 @@ def _along(axis: int, part: Array | Sparse, counts: Array, transposed: bool) -> 
     if isinstance(part, Sparse):
         product = part.times(counts, transposed)
     elif part.ndim == 2:
-        product = jnp.tensordot(part.T if transposed else part, counts, 1)
+        product = jnp.tensordot(part.T if transposed else part, counts, 1, precision=_PRECISION)
     else:
         product = part.reshape(-1, *[1] * (counts.ndim - 1)) * counts
     return jnp.moveaxis(product, 0, axis)

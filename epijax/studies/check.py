@@ -76,7 +76,7 @@ def fitting() -> Task:
 
 
 def by_chance() -> Task:
-    """With no transmission, those still infectious are binomial. The tolerance is six standard errors of their spread."""
+    """With no transmission, those left are binomial. The tolerance is six standard errors of their spread."""
 
     def run() -> list[float]:
         left = np.asarray(ej.simulate_stochastic(sir(0.0, seeds=1e4), [8], runs=200_000, dt=0.25)["I"])

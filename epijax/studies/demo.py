@@ -84,9 +84,10 @@ def figure(swept: Any, best: dict[str, float]) -> Sheet:
     points = pd.concat([pd.DataFrame([best])[good.columns], good], ignore_index=True)
     curves = ej.sweep(daily_deaths, points)["value"].to_numpy()
     dates = pd.date_range(START + pd.Timedelta(days=DAYS_TO_DEATH + 1), periods=curves.shape[1])
+    low, lower, upper, high = np.quantile(curves, [0.05, 0.25, 0.75, 0.95], axis=0)
     over_time = [
-        Band(dates, *np.quantile(curves, [0.05, 0.95], axis=0), "50% and 90% of good models"),
-        Band(dates, *np.quantile(curves, [0.25, 0.75], axis=0)),
+        Band(dates, low, high, "50% and 90% of good models"),
+        Band(dates, lower, upper),
         Curve(dates, curves[0], "the best"),
         Curve(DEATHS.index, DEATHS.sum(axis=1), "reported", "black", "o"),
     ]

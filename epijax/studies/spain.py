@@ -75,7 +75,7 @@ def run(data: Path | None = None) -> Report:
     if data is None:
         raise ValueError(WHERE_TO_GET)
     regions = read_regions(data)
-    # Each of the three compiles on one core, and leaves the rest to the others.
+    # Compiling takes only one core, so these overlap.
     fitting = in_background(regions["ES"].continuous_fit)
     searching = in_background(lambda: regions["ES"].search(THRESHOLDS[:1], ACCURATE))
     results = {code: region.search(THRESHOLDS) for code, region in regions.items()}

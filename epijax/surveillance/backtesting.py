@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -70,7 +70,7 @@ def backtest(
     with progress_bar(len(vintages), "origins", progress) as bar:
         for date, vintage in vintages.items():
             origin = pd.Timestamp(date)
-            known = vintage.sort_index().loc[:origin]
+            known = cast(Counts, vintage).sort_index().loc[:origin]
             if known.empty:
                 raise ValueError(f"There are no data up to the origin {origin:%Y-%m-%d}.")
             if known.index[-1] < truth.index.max():

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from .interpreter import Interpreter, Scan, While
+from .interpreter import Interpreter, Scan, While, each_while
 from .jaxprs import Equation, Jaxpr, bind, inner_jaxprs, trace, walk
 
 _NAME = "epijax_solve_succeeded"
@@ -69,7 +69,9 @@ class _Collector(Interpreter):
             carry, step_succeeded = _run(loop.body, [*loop.constants, *carry])
             return tested(carry, succeeded & step_succeeded)
 
-        _, carry, succeeded = lax.while_loop(lambda state: state[0], step, tested(loop.carry, True))
+        shape = loop.test.out_avals[0].shape
+        start = tested(loop.carry, jnp.ones(shape, bool))
+        _, carry, succeeded = each_while(lambda state: state[0], step, start, shape)
         self._note(succeeded)
         return carry
 

@@ -14,17 +14,9 @@ from jax import lax
 from . import placement, switch
 from .interpreter import Interpreter
 from .jaxprs import LOOPS, Equation, Jaxpr, array_sizes, bind, callee, pruned, walk
-from .primitives import ELEMENTWISE, LARGEST_FUSED_PRODUCT, NOT_INLINED, ONE_KERNEL, REDUCTIONS
+from .primitives import FUSABLE, LARGEST_FUSED_PRODUCT, NOT_INLINED, ONE_KERNEL, REDUCTIONS
 
-# What the whole-loop emitter is known to handle once XLA's libraries are turned off, as `compiled` has them.
-_FUSABLE = (
-    ELEMENTWISE
-    | LOOPS
-    | set(REDUCTIONS)
-    | {"broadcast_in_dim", "concatenate", "iota", "pad", "reshape", "rev", "split", "squeeze", "transpose"}
-    | {"dynamic_slice", "dynamic_update_slice", "gather", "slice", "stack", "unstack"}
-    | {"argmax", "argmin", "cond", "xla_metadata_value"}
-)
+_FUSABLE = FUSABLE | LOOPS | set(REDUCTIONS)
 
 
 def stored(tree: Any) -> Any:

@@ -1,7 +1,7 @@
 """The one traversal of a jaxpr's control flow. Each interpreter overrides the parts that it treats in its own way."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -80,14 +80,31 @@ class Interpreter:
         return [*carry, *stacked]
 
     def while_loop(self, loop: While) -> Sequence[Any]:
-        return lax.while_loop(
+        return each_while(
             lambda carry: self.run(loop.test, [*loop.test_constants, *carry])[0],
             lambda carry: self.run(loop.body, [*loop.constants, *carry]),
             loop.carry,
+            loop.test.out_avals[0].shape,
         )
 
     def switch(self, index: Any, branches: Sequence[Jaxpr], operands: list[Any]) -> Sequence[Any]:
         return lax.switch(index, [functools.partial(self.run, branch) for branch in branches], operands)
+
+
+def each_while(test: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any, test_shape: tuple[int, ...]) -> Any:
+    """`lax.while_loop`, also as `vmap` leaves it: with an array of tests, whose axes lead each carried value's."""
+    if not test_shape:
+        return lax.while_loop(test, body, carry)
+
+    def step(carry: Any) -> Any:
+        goes_on = test(carry)
+
+        def held(new: Any, old: Any) -> Any:
+            return lax.select(lax.broadcast_in_dim(goes_on, new.shape, range(len(test_shape))), new, old)
+
+        return jax.tree.map(held, body(carry), carry)
+
+    return lax.while_loop(lambda carry: test(carry).any(), step, carry)
 
 
 def _scan_of(equation: Equation, operands: list[Any]) -> Scan:

@@ -15,6 +15,7 @@ from .primitives import ELEMENTWISE, MARK, REDUCTIONS
 
 _LONGEST_WRITTEN_SUM = 32
 _LONGEST_RUNNING_SUM = 512  # Its rounding error grows with its length. XLA's own sum is a tree, whose error does not.
+_LONGEST_ACCELERATOR_SUM = 4  # There XLA's own reductions take fewer kernels.
 _MOST_WORK_BY_ROW = 16
 _IDENTITIES = frozenset({"convert_element_type", "copy", "name", MARK})
 
@@ -106,14 +107,16 @@ def apply(equation: Equation, operands: Sequence[Value], lanes: int) -> list[Val
 
 def _factors(equation: Equation, operands: Sequence[Value]) -> tuple[Array, Array] | None:
     """The factors of an elementwise result, if it is a number times a shared matrix, as in `q * contacts`."""
-    name, first = equation.primitive.name, operands[0]
+    name = equation.primitive.name
+    first = operands[0]
+    dtype = jnp.result_type(first.array)
     if name in _IDENTITIES:
-        return first.factors if equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype else None
-    if name not in ("mul", "div") or not jnp.issubdtype(jnp.result_type(first.array), jnp.floating):
+        return first.factors if equation.params.get("new_dtype", dtype) == dtype else None
+    if name not in ("mul", "div") or not jnp.issubdtype(dtype, jnp.floating):
         return None
     if not all(each.factors or jnp.ndim(each.array) == each.batched or not each.batched for each in operands):
         return None
-    one = jnp.ones((), jnp.result_type(first.array))
+    one = jnp.ones((), dtype)
     pairs = [each.factors or ((each.array, one) if each.batched else (one, each.array)) for each in operands]
     if max(jnp.ndim(matrix) for _, matrix in pairs) != 2 or (name == "div" and jnp.ndim(pairs[1][1])):
         return None
@@ -159,8 +162,7 @@ def _reduced(equation: Equation, operands: Sequence[Value], shape: tuple[int, ..
     if name in REDUCTIONS and operands[0].array.size:
         x, axes = operands[0], params["axes"]
         length = math.prod(x.array.shape[axis] for axis in axes)
-        # On an accelerator each turn of a running sum would be a kernel.
-        if length > (_LONGEST_WRITTEN_SUM if is_accelerator() else _LONGEST_RUNNING_SUM):
+        if length > (_LONGEST_ACCELERATOR_SUM if is_accelerator() else _LONGEST_RUNNING_SUM):
             return None
         if x.array.ndim > 2 and len(axes) == 1 and length <= _LONGEST_WRITTEN_SUM:
             slices = (lax.index_in_dim(x.array, k, axes[0], keepdims=False) for k in range(length))
@@ -179,6 +181,13 @@ def _reduced(equation: Equation, operands: Sequence[Value], shape: tuple[int, ..
     is_narrow = jnp.dtype(dtype).itemsize < 4  # XLA sums such products in a wider type.
     if batch_axes or is_narrow or not 0 < length <= _LONGEST_WRITTEN_SUM:
         return None
+
+    if is_accelerator() and length > _LONGEST_ACCELERATOR_SUM:
+        left = jnp.moveaxis(operands[0].spread(lanes), axes[0], 0).astype(dtype)
+        right = jnp.moveaxis(operands[1].spread(lanes), right_axes[0], 0).astype(dtype)
+        left_apart = jnp.expand_dims(left, range(left.ndim - 1, len(shape)))
+        right_apart = jnp.expand_dims(right, range(1, left.ndim - 1))
+        return jnp.sum(left_apart * right_apart, axis=0, dtype=dtype)
 
     def factor(operand: Value, axis: int, k: int) -> Array:
         if len(shape) == 1:

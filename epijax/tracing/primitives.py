@@ -19,6 +19,21 @@ ELEMENTWISE = frozenset(
     | {"convert_element_type", "copy", "name", "stop_gradient", MARK}
 )
 
+# What the whole-loop emitter is known to handle, beside loops, reductions and small products.
+FUSABLE = (
+    ELEMENTWISE
+    | {"broadcast_in_dim", "concatenate", "iota", "pad", "reshape", "rev", "split", "squeeze", "transpose"}
+    | {"dynamic_slice", "dynamic_update_slice", "gather", "slice", "stack", "unstack"}
+    | {"argmax", "argmin", "cond", "xla_metadata_value"}
+)
+# StableHLO's names for those, where they differ.
+STABLEHLO_NAMES = (
+    {"div": "divide", "max": "maximum", "min": "minimum", "mul": "multiply", "neg": "negate", "pow": "power"}
+    | {"rem": "remainder", "sub": "subtract", "cos": "cosine", "sin": "sine", "exp": "exponential"}
+    | {"expm1": "exponential_minus_one", "log1p": "log_plus_one", "eq": "compare", "select_n": "select"}
+    | {"convert_element_type": "convert", "rev": "reverse", "cond": "case"}
+)
+
 REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_max": lax.max,

@@ -16,21 +16,15 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import ad, batching, mlir
 
-from .primitives import LARGEST_FUSED_PRODUCT, MARK, NOT_INLINED, ONE_KERNEL
+from .primitives import FUSABLE, LARGEST_FUSED_PRODUCT, MARK, NOT_INLINED, ONE_KERNEL, STABLEHLO_NAMES
 
 _ATTRIBUTES = "mhlo.frontend_attributes"
 _LARGEST_CARRY = 2**18  # Past this many values, operations are large enough to gain from XLA's threads.
 _LONGEST_SIDE = 7  # Of a product of two matrices that XLA computes itself.
 _hlo: Any = stablehlo  # Their members are generated, so a type checker cannot see them.
 _func: Any = func
-_SAFE = frozenset(
-    {"abs", "add", "divide", "maximum", "minimum", "multiply", "negate", "power", "remainder", "square", "subtract"}
-    | {"cosine", "exponential", "exponential_minus_one", "log", "log_plus_one", "rsqrt", "sine", "sqrt", "tanh"}
-    | {"and", "ceil", "clamp", "compare", "convert", "floor", "is_finite", "next_after", "not", "or", "select"}
-    | {"broadcast_in_dim", "concatenate", "constant", "iota", "pad", "reshape", "reverse", "sign", "transpose", "xor"}
-    | {"call", "case", "dynamic_slice", "dynamic_update_slice", "func", "gather", "return", "slice"}
-    | {"optimization_barrier"}
-)
+_STRUCTURE = {"call", "constant", "func", "next_after", "optimization_barrier", "return"}
+_SAFE = _STRUCTURE | {STABLEHLO_NAMES.get(name, name) for name in FUSABLE}
 
 
 def marked_call(loop: Callable[..., Any], *args: Any) -> Any:

@@ -1,5 +1,6 @@
 """Any name survives a saved fit, a saved posterior and the export to ArviZ."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +72,22 @@ def test_a_parameter_that_version_1_overwrote_is_not_returned():
 def test_a_stored_version_2_posterior_opens():
     loaded = ej.load(HERE / "posterior_version_2.nc")
     assert {name: draws.min() for name, draws in loaded.samples.items()} == {"deaths/cases": 0, "chain": 1, "R0": 2}
+
+
+def test_the_stored_fit_and_posterior_of_a_stochastic_problem_open():
+    reports = ej.Observation("infections", pd.Series([2, 5, 6], [2, 4, 6]), increments=True)
+    problem = ej.Problem(
+        lambda beta: ej.SIR(population=40, beta=beta, gamma=0.25, initial={"I": 2}),
+        {"beta": (0.1, 3)},
+        reports,
+        stochastic=True,
+    )
+    fit = ej.load(HERE / "fit_version_1_stochastic.json", problem)
+    posterior = ej.load(HERE / "posterior_version_2_stochastic.nc", problem)
+    assert fit.params == json.loads((HERE / "fit_version_1_stochastic.json").read_text())["params"]
+    assert (posterior.method, list(posterior.stats), posterior.samples["beta"].shape) == ("pmmh", ["accepted"], (2, 8))
+    for result in (fit, posterior):
+        assert (result.problem.stochastic, result.problem.dt) == (True, None)
 
 
 def test_a_function_of_the_draws_may_return_any_name(posterior):

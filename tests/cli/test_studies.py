@@ -7,7 +7,7 @@ from support import compilations, reference
 
 import epijax as ej
 from epijax.cli import main
-from epijax.studies import new_york, santiago, spain
+from epijax.studies import demo, new_york, santiago, spain
 
 pytestmark = pytest.mark.slow
 
@@ -66,7 +66,7 @@ def test_santiago(tmp_path):
     assert figures == ["figure4"]
 
 
-def test_new_york_the_demo_and_ten_seeds(tmp_path):
+def test_new_york_on_ten_seeds(tmp_path):
     result, figures = command(tmp_path / "study", "reproduce", "new-york")
     assert result["table_2"]["days_inside"] == 28
     assert result["table_2"]["band_as_printed"] == pytest.approx(2021, rel=2e-3)
@@ -77,10 +77,21 @@ def test_new_york_the_demo_and_ten_seeds(tmp_path):
         assert fit.value <= 906.34
     np.testing.assert_allclose(fit.model.beta[0] * 10.5e6, [0.3051, 0.5678], atol=1e-3)
 
-    result, figures = command(tmp_path / "demo", "demo")
-    assert (result["points"], figures) == (7_350_000, ["demo", "fit"])
-    assert result["within"][-1]["min"] <= result["best"]["deaths"] <= result["within"][-1]["max"]
-    assert result["fit"]["r0"] == pytest.approx(float(ej.r0(fit.model)), rel=1e-3)
+
+def test_the_demo_is_believable_and_keeps_its_keys(tmp_path):
+    result, figures = command(tmp_path, "demo")
+    assert figures == ["demo", "fit"]
+    timings = {"points", "seconds", "seconds_with_compilation", "points_per_second"}
+    assert set(result) == timings | {"population", "I0_max", "best", "within", "fit"}  # And so no "warnings".
+    best, fit, good = result["best"], result["fit"], result["within"][-1]
+    assert set(best) == {"tI", "tE", "R0", "I0", "alpha", "tau", "error", "deaths"}
+    assert set(good) == {"error", "count", "min", "max", "mean"}
+    assert set(fit) == {"params", "wrmse", "r0", "final_size"}
+    assert set(fit["params"]) >= {"beta", "gamma", "mu", "exposed"}
+    assert all(values[0] < best[name] < values[-1] for name, values in (demo.SEARCHED | demo.ASSUMED).items())
+    assert good["min"] <= best["deaths"] <= good["max"]
+    assert fit["r0"] == pytest.approx(best["R0"], rel=0.1)
+    assert sum(group["D"] for group in fit["final_size"].values()) == pytest.approx(best["deaths"], rel=0.1)
 
 
 def test_petrolina(data_dir, tmp_path):

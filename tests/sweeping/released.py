@@ -1,6 +1,7 @@
 """Sweeps whose unfinished checkpoints and stores, as release 0.1 wrote them, are in `release_0_1.zip`.
 
 Each was stopped after three chunks. "single" was written on a CPU with AVX-512.
+`release_0_2.zip` has "stored" as that release wrote it, with stand-ins for the awkward names.
 """
 
 import numpy as np

@@ -257,7 +257,10 @@ def test_renamed_outputs_are_refused_though_their_values_match(old):
         ej.sweep(renamed, released.GRID, checkpoint=old / "fixed")
 
 
-def test_a_store_of_release_0_1_opens_and_resumes(old):
+@pytest.mark.parametrize("release", ["0_1", "0_2"])
+def test_a_store_of_a_release_opens_and_resumes(old, release):
+    old /= release
+    shutil.unpack_archive(Path(__file__).parent / f"release_{release}.zip", old)
     whole = ej.sweep(**released.SWEEPS["stored"], block_size=8)
     begun = ej.load(old / "stored.zarr")
     assert not begun.attrs["complete"]

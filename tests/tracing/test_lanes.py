@@ -37,6 +37,17 @@ FUNCTIONS = {
         (M[:2] * s) @ jnp.outer(v, v[:3]),
         jnp.einsum("ij,ik->kj", M * s, M[:, :2]),
     ),
+    "products with a multiple of a shared matrix": lambda v, s: (
+        (s * M / v[0] * M.T) @ v,
+        v @ (M / s),
+        (s / M) @ v,
+        (s * M) @ (v[1] * M),
+        (s * M) @ M[0],
+        (s * M + 1) @ v,
+        (v[None] * M) @ v,
+        lax.fori_loop(0, 2, lambda _, x, matrix=s * M: matrix @ x, v),
+    ),
+    "sums over the middle": lambda v, s: (M[:3, :, None] * v[None, None] * s).sum(axis=1),
     "joins": lambda v, s: (
         jnp.stack([v, v * s, M[0]], axis=1).reshape(3, 5).T,
         jnp.append(v, s),
@@ -48,6 +59,12 @@ FUNCTIONS = {
     ),
     "while under vmap": lambda v, s: jax.vmap(lambda x: count_up(x * s, v))(v),
     "while under vmap, stopping alike in every lane": lambda v, s: jax.vmap(lambda x: count_up(x, v * s))(M[0]),
+    "scan in a while under vmap": lambda v, s: (
+        jax.vmap(lambda x: lax.while_loop(lambda c: c < 3, lambda c: lax.fori_loop(0, 2, lambda _, c: c + 0.4, c), x))(
+            M[0]
+        )
+        * s
+    ),
     "branch": lambda v, s: lax.cond(s > 0, lambda: jax.nn.relu(v), lambda: jnp.linalg.solve(M, v)),
     "branch in loops, with a result that is the same in every lane": lambda v, s: (
         lax.fori_loop(0, 3, lambda _, c: count_or_add(*c, v * s), (0, v)),
@@ -57,8 +74,10 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.parametrize("setting", ["on", pytest.param("accelerator", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_lanes_and_fused_loops_give_what_vmap_gives(name):
+def test_lanes_and_tuned_loops_give_what_vmap_gives(name, setting, monkeypatch):
+    monkeypatch.setenv("EPIJAX_TUNING", setting)
     rng, fn = np.random.default_rng(1), FUNCTIONS[name]
     args = rng.normal(size=(5, 3)), rng.normal(size=7)
     expected = jax.jit(jax.vmap(jax.vmap(fn, (-1, None), -1), (None, -1), -1))(*args)

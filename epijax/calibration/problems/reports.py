@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...data.spacing import dates_from, monthly_step
+from ...data.spacing import dates_from, monthly_step, usual_spacing
 from ...simulation import Trajectory
 from .coverage import Coverage
 from .observation import Observation
@@ -117,8 +117,7 @@ class Reports:
             due = dates_from(last, step, last + pd.Timedelta(days=until - self.times[-1]))
             times = self.times[-1] + np.asarray((due - last) / pd.Timedelta(days=1))
             return self.at(times[1:], np.diff(times))
-        spacing = float(np.median(np.diff(self.times))) if self.times.size > 1 else 1.0
-        spacing = max(1.0, round(spacing)) if np.all(self.times % 1 == 0) else spacing
+        spacing = usual_spacing(self.times)
         times = self.times[-1] + spacing * np.arange(1, int((until - self.times[-1]) / spacing + 1e-9) + 1)
         return self.at(times, spacing)
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from ... import calibration
 from ...calibration.fitting.fit import search_problem
+from ...calibration.problems.problem import objective_of
+from ...data.spacing import usual_spacing
 from ...support.report import Report
 from . import wording
 from .counts import Counts
@@ -30,10 +32,10 @@ def run(
     seed: int,
 ) -> Report:
     """`sampling` holds `ej.infer`'s options, or is None for the best fit alone."""
-    spacing = min(each.increments.index.to_series().diff().dt.days.median() for each in counts.values())
-    if horizon and horizon < round(spacing):
-        raise ValueError(f"--forecast {horizon} ends before the next report, which is due in {round(spacing)} days.")
     setup = build_problem(counts, assumed)
+    spacing = min(usual_spacing(reports.times) for reports in objective_of(setup.problem).reports)
+    if horizon and horizon < spacing:
+        raise ValueError(f"--forecast {horizon} ends before the next report, which is due in {spacing:g} days.")
     with warnings.catch_warnings():
         # The command has its own advice on this.
         warnings.filterwarnings("ignore", "The residuals come in long runs")

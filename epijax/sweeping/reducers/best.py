@@ -50,7 +50,7 @@ class Best(Reducer):
     Example:
         `ej.sweep(score, grid, reduce={"best": ej.Best("error")})["best"].params`
 
-    Args:
+    Attributes:
         output: the output's name.
         k: how many points to keep. With it the result holds arrays.
         maximize: look for the highest instead.

@@ -39,7 +39,7 @@ class Summary(Reducer):
     Example:
         `ej.Summary("deaths", where=lambda point: point["error"] < 0.3)`
 
-    Args:
+    Attributes:
         output: the output's name.
         where: keeps only the points for which it is true. It gets a dict of one point's outputs and axis values.
     """

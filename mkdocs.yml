@@ -1,0 +1,51 @@
+site_name: epijax
+site_description: Differentiable epidemic models in JAX
+exclude_docs: "*.py"
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocs-jupyter:
+      include: ["*.ipynb"]
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_"]
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_toc_entry: false
+            show_source: false
+            show_submodules: false
+            docstring_section_style: list
+
+nav:
+  - index.md
+  - Tutorial: tutorial.md
+  - Models: [models.md, structure.md, gallery.md, final-size.md, stochastic.md, sweeps.md]
+  - Data: [data.md, fitting.md, inference.md, tracking.md, decisions.md]
+  - Notebooks:
+      - notebooks/sweeps.ipynb
+      - notebooks/fitting.ipynb
+      - notebooks/inference.ipynb
+      - notebooks/hub.ipynb
+      - notebooks/stochastic.ipynb
+      - notebooks/decisions.ipynb
+  - Look up: [reference.md, api.md, command-line.md, speed.md, from-r.md, upgrading.md, limits.md]
+  - Background: [theory.md, papers.md, benchmarks.md, contributing.md]
