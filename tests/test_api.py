@@ -56,6 +56,7 @@ def arguments(found):
         f"{'' if each.kind >= each.KEYWORD_ONLY else f'{place}:'}{each.name}"
         + ("" if each.default is each.empty else f"={each.default!r}".replace(" ", ""))
         for place, each in enumerate(inspect.signature(found).parameters.values())
+        if not each.name.startswith("_")
     ]
 
 

@@ -6,7 +6,9 @@ from jax import Array
 
 from ..models import Model
 from ..models.arrays import reciprocal
-from ..models.diagram import Diagram
+from ..models.diagram import Diagram, reached
+from ..models.dynamics import Dynamics
+from ..models.model import State
 from .course import Course
 from .linear import spectral_radius
 from .operators import Operator, largest_eigenvalue, matrix_of
@@ -22,6 +24,32 @@ def infection_free(model: Model, diagram: Diagram) -> dict[str, Array]:
         for home in homes[:1] if name in diagram.after_infection else [name]:
             state[home] += start[name]
     return state
+
+
+def settled(now: Model, free: State, dynamics: Dynamics) -> Course:
+    """The course at `free`, but with what is auxiliary and arrives from outside, as mosquitoes do, at its balance.
+
+    Where arrivals or losses depend on the state, as with a carrying capacity, the numbers stay as they are.
+    """
+    course = Course(now, free, dynamics)
+    diagram = dynamics.diagram
+    uninfected = set(diagram.auxiliary) - diagram.after_infection
+    links = [link for link in diagram.links if not link.by and (link.source or link.target) in uninfected]
+    arrows = {(link.source, link.target) for link in links if link.source and link.target in uninfected}
+    fed = reached({link.target for link in links if link.target and not link.source}, arrows)
+    if not fed or any(link.reads for link in links if link.source in fed or link.target in fed):
+        return course
+    keys = course.stages.among(tuple(name for name in now.compartments if name in fed))
+    inflows = [each for each in course.transitions if each.source is None]
+    arrivals = {key: course.filled(sum(each.rate for each in inflows if each.target == key)) for key in keys}
+    counts = course.days_spent(arrivals, keys)
+    exits = course.exit_rates(keys)
+    balanced = {
+        name: jnp.where(exits[own[-1]] > 0, sum(counts[key] for key in own), free[name])
+        for name, own in course.stages.of.items()
+        if name in fed
+    }
+    return Course(now, {**free, **balanced}, dynamics)
 
 
 def next_generation(course: Course) -> Array:

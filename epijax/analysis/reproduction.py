@@ -21,7 +21,7 @@ from ..simulation.status import Status, message_of, poisoned
 from ..support.errors import SolveError
 from ..tracing import is_traced
 from .course import Course
-from .generations import growth, infection_free, next_generation, reproduction_number
+from .generations import growth, infection_free, next_generation, reproduction_number, settled
 from .operators import LARGEST_DENSE
 from .undeclared import feedbacks, refusal, require_one_population, require_relapse_or_import
 
@@ -43,6 +43,7 @@ def r0(model: Model, t: Any = 0.0) -> Array:
 
     The whole population counts as susceptible, whatever `initial` says; `rt` allows for immunity. Rates are taken at
     time `t`, and pulses are left out. A host's infecting a vector, and the vector's a host, are a generation each.
+    Vectors that emerge from outside count at the number where emergence balances deaths.
     Where an error would be raised but the values are traced, it gives NaN.
 
     Example:
@@ -110,7 +111,7 @@ def at_time(measure: Callable[[Course, bool], Array], model: Model, t: Any) -> A
 @model_jit
 def _without_infection(measure: Callable[[Course, bool], Array], model: Model, t: Array, densely: bool) -> _Measured:
     dynamics = Dynamics(model)
-    value = measure(Course(model.at(t), infection_free(model, dynamics.diagram), dynamics), densely)
+    value = measure(settled(model.at(t), infection_free(model, dynamics.diagram), dynamics), densely)
     return _judged(value, model, dynamics.diagram, t[None])
 
 

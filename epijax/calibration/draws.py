@@ -7,6 +7,7 @@ import numpy as np
 
 from ..optimization.space import Names
 from ..sweeping import sweep
+from ..tracing import with_shifted_seeds
 from .problems.reports import Reports
 
 
@@ -15,14 +16,19 @@ def over_draws(fn: Callable[[dict[str, Any]], Any], names: Names, draws: np.ndar
     keys: dict[str | None, str] = {}  # The sweep sees only numbers, so no name can clash with its own.
 
     def at(_draw: Any) -> Any:
-        result = fn(names.unpack(_draw))
+        # With one seed for all, every draw would have the same luck.
+        return with_shifted_seeds(numbered, _draw[-1], _draw[:-1])
+
+    def numbered(draw: Any) -> Any:
+        result = fn(names.unpack(draw))
         if not isinstance(result, Mapping):
             keys[None] = "value"
             return result
         keys.update({name: str(number) for number, name in enumerate(sorted(result))})
         return {keys[name]: value for name, value in result.items()}
 
-    swept = sweep(at, {"_draw": draws.reshape(-1, draws.shape[-1])})
+    rows = draws.reshape(-1, draws.shape[-1])
+    swept = sweep(at, {"_draw": np.column_stack([rows, np.arange(len(rows))])})
     results = {
         name: swept[key].to_numpy().reshape(*draws.shape[:-1], *swept[key].shape[1:]) for name, key in keys.items()
     }

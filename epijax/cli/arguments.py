@@ -158,7 +158,7 @@ def _track_options(track: argparse.ArgumentParser) -> None:
     output("--forecast", type=_within(1, 3650, int), metavar="DAYS", help="forecast this far, and write a hub file")
     output("--reference-date", type=_date, metavar="DATE", help="the hub's round (the last report's date)")
     output("--target", metavar="NAME", help="the hub's name for the counts")
-    output("--location", default="all", metavar="NAME", help="the hub's name for a single place (%(default)s)")
+    output("--location", metavar="NAME", help="the hub's code for a single place (that in --where location=, or all)")
     output("--seed", type=_within(0, 2**31 - 1, int), default=0, help="the same seed gives the same answer")
 
 

@@ -68,4 +68,8 @@ def _with_flags(message: str, has_by: bool) -> str:
     if not has_by:
         message = re.sub(r"(,| or)? by=\S*", "", message)
     message = message.replace("value=", "--cases or --deaths ")
-    return re.sub(rf"\b({'|'.join((*_KEYWORDS, 'where', 'date', 'by'))})=", r"--\1 ", message).replace("  ", " ")
+    return (
+        re.sub(rf"\b({'|'.join((*_KEYWORDS, 'where', 'date', 'by'))})=", r"--\1 ", message)
+        .replace("  ", " ")
+        .replace(" ,", ",")
+    )

@@ -46,6 +46,8 @@ def check_shape(name: str, rate: Any, groups: tuple[int, ...], may_cross: bool) 
         raise ValueError(f"{name} must give a value to each group, but is a matrix: {rate}.")
     if not fits_groups(rate.shape, groups) and not (may_cross and len(groups) == 1 and rate.shape == groups * 2):
         each = f"one number or one for each of the {' × '.join(map(str, groups))} groups"
+        if may_cross and len(groups) == 1:
+            each += f", or to link them a matrix of shape {groups * 2}"
         raise ValueError(
             f"{name} has shape {rate.shape}, but must be {each if groups else 'one number, as population is'}."
         )

@@ -12,7 +12,7 @@ from jax import Array
 from ..support.errors import unknown_name
 from ..tracing import tracing_advice
 from .checks import check_ends, fits_groups
-from .flows import Background, Flow, Infection, arrow
+from .flows import Background, Flow, Infection, arrow, ends_stay
 from .levels import Levels
 from .matrices import ByLevel, is_matrix
 from .model import Model, State, auxiliary_of, living_of, route_of
@@ -25,7 +25,8 @@ def all_flows(now: Model, state: State) -> list[Flow | Infection]:
     with tracing_advice():
         declared = list(now.flows({name: state[name] for name in now.compartments}))
     converted: dict[int, Any] = {}  # One object stays one, so that infections that share a route can be told.
-    return [*(_checked(now, flow, converted) for flow in declared), *_background(now)]
+    checked = [_checked(now, flow, converted) for flow in declared]
+    return [*_with_deaths_at_any_stage(checked, auxiliary_of(now)), *_background(now)]
 
 
 def routes_of(now: Model, state: State, flows: list[Flow | Infection]) -> tuple[list[Route], list[int]]:
@@ -52,6 +53,16 @@ def _route_key(now: Model, flow: Infection) -> Hashable:
     )
     beta = now.beta if flow.beta is None else flow.beta
     return weights, identity(beta), flow.mixing or now.mixing, flow.source in auxiliary_of(now)
+
+
+def _with_deaths_at_any_stage(flows: list[Flow | Infection], auxiliary: tuple[str, ...]) -> list[Flow | Infection]:
+    """A mosquito may die at any time of its incubation. People's background deaths, which do that, pass it by."""
+    passing_on = {flow.source for flow in flows if flow.source in auxiliary and flow.target and ends_stay(flow)}
+
+    def is_death(flow: Any) -> bool:
+        return flow.source in passing_on and flow.target is None and getattr(flow, "any_stage", False) is None
+
+    return [dataclasses.replace(flow, any_stage=True) if is_death(flow) else flow for flow in flows]
 
 
 def _background(now: Model) -> list[Flow]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from ..tracing import dependent_outputs, mixes_elements, trace
 from .declared import all_flows
-from .flows import Background, Flow, Infection, numbers_of
+from .flows import Background, Flow, Infection, ends_stay, numbers_of
 from .matrices import is_matrix
 from .model import Model, auxiliary_of
 
@@ -33,6 +33,7 @@ class Link(NamedTuple):
     mixing: str | None
     crosses: bool
     is_background: bool
+    ends_stay: bool
 
 
 class Diagram:
@@ -191,6 +192,7 @@ def _link_of(now: Model, flow: Flow | Infection) -> Link:
         getattr(flow, "mixing", None),
         crosses,
         isinstance(flow, Background),
+        ends_stay(flow),
     )
 
 

@@ -17,7 +17,7 @@ from jax import Array
 from .arrays import all_hold, non_negative, reciprocal
 from .declared import all_flows, routes_of
 from .diagram import Diagram
-from .flows import Background, Flow, Infection, numbers_of
+from .flows import Background, Flow, Infection, ends_stay, numbers_of
 from .matrices import is_matrix, leaving, moved, scaled
 from .model import Model, State, conditions_of, living_of
 from .pulses import Pulse
@@ -107,7 +107,7 @@ class Dynamics:
         for number, (flow, rate) in enumerate(zip(flows, rates, strict=True)):
             counted = self.diagram.counted(flow)
             moves = self.stages.alongside(flow.source, flow.target, afresh=isinstance(flow, Infection))
-            if len(moves) > 1 and _ends_stay(flow):
+            if len(moves) > 1 and ends_stay(flow):
                 rate, moves = scaled(rate, len(moves)), moves[-1:]
                 endings[self.stages.of[str(flow.source)]].append(leaving(rate, self.shape))
             transitions += [Transition(source, target, rate, counted, number) for source, target in moves]
@@ -171,11 +171,7 @@ class Dynamics:
         owner = type(model).__name__
         for name in set(named) & {*model.compartments, *COUNTS}:
             raise ValueError(f"{owner} names a flow {name!r}, which is a series already. Choose another name.")
-        ended = {
-            link.source
-            for link in self.diagram.links
-            if not (link.by or link.is_background or link.source == link.target)
-        }
+        ended = {link.source for link in self.diagram.links if link.ends_stay}
         for name, keys in self.stages.of.items():
             if len(keys) > 1 and name not in ended:
                 raise ValueError(f"stages divides the stay in {name!r}, but no ej.Flow ends it. Leave {name!r} out.")
@@ -194,10 +190,6 @@ def is_valid(model: Model, times: Array) -> Array:
     numbers = jax.tree.leaves(list(map(numbers_of, own)))
     rates = [jnp.asarray(rate) for rate in numbers if eqx.is_array_like(rate)]
     return all_hold([*conditions_of(model, times), *(non_negative("A flow's rate", rate) for rate in rates)])
-
-
-def _ends_stay(flow: Flow | Infection) -> bool:
-    return not isinstance(flow, Infection | Background) and flow.source != flow.target
 
 
 def _flows_of(pulse: Pulse, living: tuple[str, ...], shape: tuple[int, ...]) -> list[Flow]:

@@ -14,6 +14,8 @@ class Flow:
     A `name` adds the flow's running total to every result; flows that share a name are summed.
     `noise` makes the rate itself random in `simulate_stochastic`: a step of dt days multiplies it by a gamma variable
     of mean 1 and variance noise² / dt, drawn anew for each group. `simulate` uses the mean.
+    With `stages`, a flow ends the stay, and so leaves from the last stage. With `any_stage` it leaves from each, as a
+    death from other causes does. That is the default for an auxiliary's flow to outside, if another ends the stay.
     """
 
     source: str | None
@@ -21,6 +23,7 @@ class Flow:
     rate: Any
     name: str | None = None
     noise: Any = dataclasses.field(default=None, kw_only=True)
+    any_stage: bool | None = dataclasses.field(default=None, kw_only=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +53,11 @@ class Infection:
 
 class Background(Flow):
     """A birth, a move or a death from other causes. It happens alike at every stage of a stay."""
+
+
+def ends_stay(flow: Flow | Infection) -> bool:
+    """Whether it leaves only from its source's last stage."""
+    return not isinstance(flow, Infection | Background) and flow.source != flow.target and not flow.any_stage
 
 
 def numbers_of(flow: Flow | Infection) -> list[Any]:

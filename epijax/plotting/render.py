@@ -13,6 +13,11 @@ from .charts import Band, Bars, Chart, Colour, Curve, Heat, Sheet, Steps
 
 _CYCLE, _MOST_LEGEND_ENTRIES = 10, 24
 _MOST_MEASURED_CHARTS = 9
+_DATE_FORMATS: Any = {  # For ticks that are years apart, months, days and so on.
+    "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
+    "zero_formats": ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
+    "offset_formats": ["", "%Y", "%Y", *["%Y-%m-%d"] * 3],
+}
 _WIDEST_LOG = 1e15  # A dying infection would otherwise flatten all else.
 
 
@@ -96,8 +101,8 @@ def _draw(axes: Any, chart: Chart, with_legend: bool) -> None:
     if chart.y_scale == "log":
         axes.yaxis.set_minor_formatter(ticker.NullFormatter())
     if isinstance(axes.xaxis.get_major_locator(), dates.DateLocator):
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        formatter = dates.ConciseDateFormatter(locator, offset_formats=["", "%Y", "%Y", *["%Y-%m-%d"] * 3])
+        locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+        formatter = dates.ConciseDateFormatter(locator, **_DATE_FORMATS)
         axes.xaxis.set(major_locator=locator, major_formatter=formatter)
     if with_legend:
         axes.legend(frameon=False, fontsize="small" if count <= _CYCLE else "xx-small", ncols=1 + count // _CYCLE)

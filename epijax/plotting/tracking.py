@@ -25,7 +25,13 @@ def tracked(result: Tracked, series: Sequence[str] | None, ahead: Forecast | Non
         # Uneven reports are drawn a step, as the estimates are.
         per = days.bfill() / step if step == 1 and days.median() > 1 else 1
         marks: list[Mark] = [
-            Curve(result.counts.index, result.counts[place] / per, "reported", "grey", "."),
+            Curve(
+                result.counts.index,
+                result.counts[place].where(result.counts[place] >= 0) / per,
+                "reported",
+                "grey",
+                ".",
+            ),
             Band(own.index, own["expected_lower"], own["expected_upper"]),
             Curve(own.index, own["expected"], "expected, with 95% interval"),
         ]

@@ -14,6 +14,7 @@ from .gradients import quickly_differentiable
 from .jaxprs import is_traced, trace, tracing_advice
 from .lanes import map_lanes
 from .placement import constant, default_device, device_of, is_accelerator
+from .seeds import marked_seed, with_shifted_seeds
 from .streamline import streamlined
 from .switch import is_on as is_tuning_on
 
@@ -35,6 +36,7 @@ __all__ = [
     "is_tuning_on",
     "jvp_by_jacobian",
     "map_lanes",
+    "marked_seed",
     "mixes_elements",
     "quick_jit",
     "quickly_differentiable",
@@ -44,5 +46,6 @@ __all__ = [
     "streamlined",
     "trace",
     "tracing_advice",
+    "with_shifted_seeds",
     "with_success",
 ]

@@ -465,3 +465,32 @@ def test_a_boost_begins_the_stay_again():
     model = model_of("SIR", lambda x: boosted, beta=0.3, mixing="density", stages={"R": 2}, initial={"I": 1, "R": 1})
     expected = linalg.expm(9 * np.array([[-0.2, 0.3], [0.2, -0.5]]))[:, 0].sum()
     assert ej.simulate(model, [9], dt=0.125)["R"][0] == pytest.approx(expected)
+
+
+def emerging(emergence, **arguments):
+    """Larvae L become mosquitoes U, which incubate in X. Two thirds of the larvae live to emerge."""
+
+    def flows(x):
+        people = [Infection("S", "I", by="V"), Flow("I", "S", 0.05)]
+        young = [Flow(None, "L", 1.5 * emergence), Flow("L", "U", 0.2), Flow("L", None, 0.1, any_stage=False)]
+        deaths = [Flow(name, None, 0.1) for name in "UXV"]
+        return [*people, *young, Infection("U", "X", by="I", beta=0.15), Flow("X", "V", 0.1), *deaths]
+
+    return model_of("SILUXV", flows, auxiliary="LUXV", beta=0.03, **arguments)
+
+
+@pytest.mark.parametrize(("emergence", "at_first"), [(50, 5000), (500, 0)])
+def test_emerging_vectors_count_at_their_balance_and_die_at_any_stage(emergence, at_first):
+    model = emerging(emergence, initial={"I": 1, "U": at_first}, stages={"X": 4, "L": 2})
+    survival = (0.4 / 0.5) ** 4
+    expected = 0.03 * 0.15 * (emergence / 0.1) / 1e3 * survival / (0.05 * 0.1)
+    assert ej.r0(model) ** 2 == pytest.approx(expected, rel=1e-10)
+    assert (ej.growth_rate(model) > 0) == (expected > 1)
+
+
+def test_a_flow_may_leave_from_any_stage():
+    def flows(x):
+        return [Infection("S", "I"), Flow("I", "R", 0.2), Flow("I", "Q", 0.1, any_stage=True)]
+
+    days = (1 - (0.6 / 0.7) ** 3) / 0.1
+    assert ej.r0(model_of("SIQR", flows, stages={"I": 3})) == pytest.approx(0.1 * days, rel=1e-10)

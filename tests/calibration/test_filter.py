@@ -1,5 +1,6 @@
 """Particle filters against the exact forward algorithm, closed forms and published values."""
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -176,3 +177,25 @@ def test_published_log_likelihoods(data_dir, name, particles, replicates, value,
     params = getattr(published, name.upper())
     filtered = ej.particle_filter(problem, params, particles=particles, replicates=replicates)
     assert filtered.log_likelihood == pytest.approx(value, abs=allowed)
+
+
+def test_each_draw_has_luck_of_its_own():
+    def left(gamma):
+        model = ej.SIR(population=100, beta=0, gamma=gamma, initial={"I": 100})
+        return ej.simulate_stochastic(model, [2], dt=1)["I"][0, 0]
+
+    scenarios = {"plain": left, "inside jit": jax.jit(left)}
+    outcomes = ej.compare({"gamma": np.full(2000, 0.3)}, scenarios).outcomes
+    law = stats.binom(100, np.exp(-0.6))
+    assert (outcomes["plain"].mean(), outcomes["plain"].std()) == pytest.approx((law.mean(), law.std()), abs=0.4)
+    np.testing.assert_array_equal(outcomes["plain"], outcomes["inside jit"])
+
+
+def test_a_fit_says_if_no_particle_can_give_a_report():
+    def build(beta):
+        return ej.SEIR(population=PEOPLE, beta=beta, sigma=1, gamma=GAMMA, initial={"I": 2})
+
+    onsets = ej.Observation("cases", pd.Series([1, 1, 2, 2], [1, 2, 3, 4]), increments=True)
+    with pytest.warns(UserWarning) as said:  # noqa: PT030 (the search may complain too)
+        ej.fit(ej.Problem(build, {"beta": (0.1, 4)}, onsets, stochastic=True, dt=1))
+    assert any("on day 1" in str(each.message) and "shorten dt" in str(each.message) for each in said)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpyro.infer.util import log_density
 from scipy import stats
-from support import sir
+from support import sir, two_groups
 from textbook import Malaria
 
 import epijax as ej
@@ -34,6 +34,24 @@ def test_a_serosurvey_is_binomial():
     share = np.asarray(TRUTH["R"])[[4, 14]] / 1000
     expected = stats.binom.logpmf([3, 61], [50, 80], 0.9 * share + 0.02 * (1 - share)).sum()
     assert_likelihood(problem_with(survey, se=(0.5, 1)), expected, beta=0.6, se=0.9)
+
+
+def test_one_survey_takes_the_numbers_tested_by_group_and_is_not_forecast():
+    positives = pd.DataFrame({"young": [9], "old": [2]}, [20])
+    survey = ej.Observation("R", positives, noise=ej.Binomial({"old": 50, "young": 80}))
+    ill = ej.Observation("I", pd.DataFrame({"young": [5, 9], "old": [0, 1]}, [7, 14]))
+    alone, both = (
+        ej.Problem(lambda sigma: two_groups(sigma=sigma), {"sigma": (0, 1)}, each, dt=0.5)
+        for each in ([ill], [ill, survey])
+    )
+    run = ej.simulate(two_groups(), [20], dt=0.5)
+    shares = run["R"][0] / (two_groups().population - run["D"][0])
+    expected = stats.binom.logpmf([9, 2], [80, 50], shares).sum()
+    assert alone.loss(sigma=0.3) - both.loss(sigma=0.3) == pytest.approx(expected, rel=1e-6)
+    posterior = ej.Posterior({"sigma": np.full((1, 8), 0.3)}, {}, "svi", 0.5, both, "")
+    table = ej.forecast(posterior, 14).quantile()
+    assert list(table.index.unique("target")) == ["I"]
+    assert list(table.loc[("I", "old")].index) == [21, 28]
 
 
 def test_a_survey_of_mosquitoes_needs_its_denominator():

@@ -76,12 +76,13 @@ def test_a_stored_version_2_posterior_opens():
 
 def test_the_stored_fit_and_posterior_of_a_stochastic_problem_open():
     reports = ej.Observation("infections", pd.Series([2, 5, 6], [2, 4, 6]), increments=True)
-    problem = ej.Problem(
-        lambda beta: ej.SIR(population=40, beta=beta, gamma=0.25, initial={"I": 2}),
-        {"beta": (0.1, 3)},
-        reports,
-        stochastic=True,
-    )
+    parts = (lambda beta: ej.SIR(population=40, beta=beta, gamma=0.25, initial={"I": 2}), {"beta": (0.1, 3)}, reports)
+    problem = ej.Problem(*parts, stochastic=True)
+    for name in ("fit_version_1_stochastic.json", "posterior_version_2_stochastic.nc"):
+        with pytest.raises(ValueError, match="stochastic=True"):
+            ej.load(HERE / name, ej.Problem(*parts))
+        with pytest.raises(ValueError, match="dt=None"):
+            ej.load(HERE / name, ej.Problem(*parts, stochastic=True, dt=1))
     fit = ej.load(HERE / "fit_version_1_stochastic.json", problem)
     posterior = ej.load(HERE / "posterior_version_2_stochastic.nc", problem)
     assert fit.params == json.loads((HERE / "fit_version_1_stochastic.json").read_text())["params"]

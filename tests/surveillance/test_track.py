@@ -77,6 +77,10 @@ class TestDaily:
         assert (table["Rt"] - tracked.to_pandas()["Rt"]).abs().mean() < 0.06
         assert np.log(table["expected"] / tracked.to_pandas()["expected"]).abs().max() < 0.3
 
+    def test_very_noisy_counts_keep_their_mean(self):
+        noisy = pd.DataFrame(np.random.default_rng(0).negative_binomial(2, 2 / 102, (120, 2)), DATES, PEOPLE.index)
+        assert ej.track(noisy, population=PEOPLE).to_pandas()["expected"].mean() == pytest.approx(100, rel=0.1)
+
     def test_years_of_nothing_do_not_lose_an_epidemic(self, counts):
         odd = counts.copy()
         odd["south"] = 0.0

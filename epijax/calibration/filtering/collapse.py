@@ -67,7 +67,8 @@ def collapse_in(table: pd.DataFrame, particles: int) -> str | None:
         if row["highest"] <= 0:
             return (
                 f"{opening} No particle had anything to report. Try more particles or other parameters, or keep the "
-                "infection from dying out: more of it in initial, or imports, as in ej.Flow('S', 'I', 1e-6)."
+                "infection from dying out: more of it in initial, or imports, as in ej.Flow('S', 'I', 1e-6). "
+                "If the report is an early one, shorten dt or leave it out: nobody moves twice in one step."
             )
         return (
             f"{opening} The particles expected {row['expected']:.4g}, and {row['ess']:.2g} of {particles:,} were left "

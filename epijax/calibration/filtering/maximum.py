@@ -12,11 +12,13 @@ from ..fitting.result import Fit
 from ..problems.problem import Problem, objective_of
 from .collapse import log_mean_exp
 from .population import explore, usual_drop
+from .run import particle_filter
 from .surface import Surface, scatter_of
 
 _MOST_POLISHES = 8
 _POINTS_PER_COEFFICIENT, _FEWEST_POINTS = 12, 96
 _DESIGN_WIDTH, _LONGEST_STEP = 0.6, 1.5  # In standard deviations of the posterior.
+_CHECKING_PARTICLES = 2000
 _LEAST_GAIN = 0.05
 
 
@@ -42,8 +44,10 @@ def fit_by_filter(problem: Problem, search: Search, particles: int | None) -> Fi
     ]
     if message := " ".join(filter(None, messages)):
         warnings.warn(message, stacklevel=3)
+    params = space.names.plain(estimate)
+    particle_filter(problem, params, particles=max(surface.particles, _CHECKING_PARTICLES))  # It warns of a collapse.
     return Fit(
-        params=space.names.plain(estimate),
+        params=params,
         value=-height,
         converged=is_settled,
         agreed=int(np.sum(heights > height - usual_drop(top.size))),
@@ -55,6 +59,7 @@ def fit_by_filter(problem: Problem, search: Search, particles: int | None) -> Fi
         _notes=notes,
         _bounds=np.array([space.lower, space.upper]),
         _rivals=sample,
+        _is_stochastic=True,
     )
 
 

@@ -39,6 +39,7 @@ class Fit(Minimum):
     _notes: list[str]
     _bounds: np.ndarray
     _rivals: np.ndarray  # Where the starts ended that came nearly as low, best first.
+    _is_stochastic: bool = False
 
     @property
     def model(self) -> Model:
@@ -79,6 +80,7 @@ class Fit(Minimum):
         record = {"format": FORMAT, "version": FORMAT_VERSION}
         record["params"] = {name: _to_json(value) for name, value in self.params.items()}
         record |= {name: getattr(self, name) for name in ("value", "converged", "agreed", "starts", "dt")}
+        record["stochastic"] = self._is_stochastic
         arrays = {"covariance": self.covariance, "bounds": self._bounds, "rivals": self._rivals}
         record |= {"data": self._data, "notes": self._notes} | {name: _to_json(array) for name, array in arrays.items()}
         with atomic_path(path) as scratch:
@@ -104,11 +106,12 @@ def fit_from_json(record: dict[str, Any], problem: Problem | None) -> Fit:
         *(record[name] for name in ("value", "converged", "agreed", "starts")),
         covariance=pd.DataFrame(covariance, index=names.labels, columns=names.labels),
         dt=record["dt"],
-        problem=attached(problem, names, record["dt"], record["data"]),
+        problem=attached(problem, names, record["dt"], record["data"], record.get("stochastic", False)),
         _data=record["data"],
         _notes=record["notes"],
         _bounds=bounds,
         _rivals=rivals,
+        _is_stochastic=record.get("stochastic", False),
     )
 
 

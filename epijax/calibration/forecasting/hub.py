@@ -54,6 +54,12 @@ def horizons_in_reports(dates: pd.DatetimeIndex, past: pd.DatetimeIndex, referen
             f"forecast's dates, which come every {spacing} from {ahead[0]:%Y-%m-%d} ({ahead[0]:%A}). Give a date on "
             "which a report falls, or date the data as the hub does."
         )
+    if horizons.max() < 0:
+        warnings.warn(
+            f"The whole forecast, which ends on {ahead[-1]:%Y-%m-%d}, lies before reference_date={reference:%Y-%m-%d}. "
+            "Check that date, and that the data are the latest.",
+            stacklevel=4,
+        )
     return horizons.astype(int)
 
 

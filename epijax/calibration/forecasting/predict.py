@@ -15,11 +15,13 @@ from ...support.errors import require_count, require_positive
 from ..draws import noisy, over_reports
 from ..filtering.ahead import means_ahead, means_from_start
 from ..fitting import Fit
+from ..fitting.curvature import NOT_IDENTIFIED
 from ..inference import Posterior
 from ..inference.target import Frame
 from ..problems.objective import Objective
 from ..problems.problem import Problem, check_particles, objective_of
 from ..problems.reports import Reports
+from ..problems.surveys import Binomial
 from .result import Forecast
 from .source import Continuable
 from .totals import continued_totals, with_last_report
@@ -39,7 +41,7 @@ def forecast(
 ) -> Forecast:
     """Draw each observation's reports for `horizon` days after the data's last row, at its usual spacing.
 
-    A running total goes on from its last report.
+    A running total goes on from its last report. A survey that was made only once is left out.
 
     Example:
         `ej.forecast(posterior, 28, scenario=lambda model: model.replace(beta=model.beta * ej.Step([40], [1, 0.5])))`
@@ -49,7 +51,8 @@ def forecast(
             approximation, which is quick, but poor where its standard errors are large.
         horizon: how many days.
         scenario: changes each draw's model, for a what-if. The whole run is repeated with it, and its times count
-            from t = 0. A warning says if it changes the days that were fitted.
+            from t = 0. A warning says if it changes the days that were fitted. After `track`, or by chance, it
+            acts only from the last report on.
         noise: whether to add the observation noise. Without it the draws are of the expected reports.
         draws: how many draws of the parameters to use, at most.
         seed: for the noise, and for the parameters of a fit.
@@ -64,7 +67,8 @@ def forecast(
         raise ValueError(f"forecast needs the result of ej.track, ej.infer or ej.fit, not {type(source).__name__}.")
     objective, flat = objective_of(source.problem), _parameters(source, draws, seed)
     until = objective.last_day + require_positive("horizon", horizon)
-    pairs = [(past, past.continued(until)) for past in objective.reports]
+    regular = [past for past in objective.reports if not _is_one_survey(past)] or objective.reports
+    pairs = [(past, past.continued(until)) for past in regular]
     future = [reports for _, reports in pairs if reports.times.size]
     if not future:
         raise ValueError(f"No report falls due within horizon={horizon} days of the last. Look further ahead.")
@@ -119,7 +123,17 @@ def _parameters(source: Problem | Posterior | Fit, draws: int, seed: int) -> np.
         return np.random.default_rng(seed).choice(source._rivals, draws)
     if vague := ", ".join(source.covariance.index[np.isinf(np.diag(source.covariance))]):
         raise ValueError(f"The fit has no standard errors for {vague}, so it cannot be drawn from. Use ej.infer(fit).")
+    if loose := ", ".join(source.covariance.index[np.array(source._notes) == NOT_IDENTIFIED]):
+        warnings.warn(
+            f"The data do not identify {loose}, so a normal approximation may give intervals that are far off. "
+            "Use ej.infer(fit) in place of the fit.",
+            stacklevel=3,
+        )
     return Frame.around(source).values(np.random.default_rng(seed).normal(size=(draws, len(source.covariance))))
+
+
+def _is_one_survey(reports: Reports) -> bool:
+    return reports.times.size == 1 and isinstance(reports.source.noise, Binomial)
 
 
 def _differ_before(day: float, model: Model, other: Model) -> bool:

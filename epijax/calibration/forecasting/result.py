@@ -34,7 +34,8 @@ class Forecast(Tabulated):
         """A column for each quantile."""
         if not all(0 <= level <= 1 for level in np.atleast_1d(q)):
             raise ValueError(f"q must hold quantiles between 0 and 1, not {q!r}.")
-        return self.draws.quantile(list(np.atleast_1d(q)), axis=1).T.rename_axis(columns="quantile")
+        table = self.draws.quantile(list(np.atleast_1d(q)), axis=1).T.rename_axis(columns="quantile")
+        return table.set_axis(_in_own_order(table.index))
 
     def to_hubverse(
         self,
@@ -54,7 +55,7 @@ class Forecast(Tabulated):
             reference_date: the hub's round. Horizons count reports from it (weeks, for weekly data), and values below
                 zero are written as zero. Without it, horizons count days from the data's last date.
             target: the hub's name for the target, or with several a dict of them.
-            location: the name of the whole.
+            location: the hub's code for the place, where the forecast has no groups.
             q: the quantiles.
             horizon_unit: if not 1, horizons count this many days.
         """
@@ -170,3 +171,11 @@ def interval_score(observed: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
     """The weighted interval score, which equals twice the mean pinball loss."""
     misses, levels = observed[:, None] - quantiles, np.array(HUB_QUANTILES)
     return 2 * np.maximum(levels * misses, (levels - 1) * misses).mean(axis=1)
+
+
+def _in_own_order(index: pd.Index) -> pd.MultiIndex:
+    """The same labels, with targets and groups ordered as they come. pandas then selects without a warning."""
+    last = index.nlevels - 1
+    parts = [pd.factorize(index.get_level_values(level), sort=level == last) for level in range(index.nlevels)]
+    codes, levels = zip(*parts, strict=True)
+    return pd.MultiIndex(levels=list(levels), codes=list(codes), names=index.names)

@@ -95,4 +95,4 @@ class Posterior(Tabulated):
 def posterior_from_netcdf(path: PathLike, problem: Problem | None) -> Posterior:
     record = read_netcdf(path)
     bare = Posterior(record.samples, record.stats, record.method, record.dt, None, record.data)
-    return dataclasses.replace(bare, problem=attached(problem, bare._names, bare.dt, bare._data))
+    return dataclasses.replace(bare, problem=attached(problem, bare._names, bare.dt, bare._data, bare.method == "pmmh"))

@@ -46,12 +46,20 @@ def _noise_for(source: Observation, column: Any) -> Any:
     """The noise of one column, with labelled settings in the order of the data's rows."""
     settings = {}
     for name, value in source.noise.settings.items():
-        if is_matched_by_label(source.noise, value):
+        if not is_matched_by_label(source.noise, value):
+            continue
+        if isinstance(value, pd.Series) and isinstance(source.data, pd.DataFrame) and _is_by_group(value, source.data):
+            settings[name] = float(value[column])
+        else:
             if isinstance(value, pd.DataFrame) and not (isinstance(source.data, pd.DataFrame) and column in value):
                 raise ValueError(f"{name} for {source.series!r} must have the data's columns, but has {list(value)}.")
             own = value[column] if isinstance(value, pd.DataFrame) else value
             settings[name] = own.reindex(source.data.index).to_numpy(dtype=float, na_value=np.nan)
     return source.noise.with_settings(settings)
+
+
+def _is_by_group(value: pd.Series, data: pd.DataFrame) -> bool:
+    return set(data.columns) <= set(value.index) and not set(data.index) <= set(value.index)
 
 
 def _whole(source: Observation, outline: Outline, values: np.ndarray, dates: pd.Index) -> tuple[str, ...]:

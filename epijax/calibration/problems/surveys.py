@@ -1,10 +1,12 @@
 """Noise for surveys, which test a sample in place of counting everyone."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -23,6 +25,7 @@ class Binomial(Noise):
 
     Attributes:
         tested: a number, a value for each report, or a Series or DataFrame that is labelled like the data.
+            A dict or Series by group gives each of the data's columns its number.
         sensitivity: the chance that a true positive tests so, or the name of a parameter.
         specificity: the same for a true negative.
         of: what the series is a share of, in place of the living: other series, summed, or a number. Give 1 for a
@@ -36,6 +39,8 @@ class Binomial(Noise):
     of: str | tuple[str, ...] | list[str] | float | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.tested, Mapping):
+            object.__setattr__(self, "tested", pd.Series(self.tested))
         if isinstance(self.tested, str):
             raise ValueError(f"Binomial needs the numbers tested, not the name {self.tested!r}.")
         check_setting("Binomial tested", np.nan_to_num(np.asarray(self.tested, dtype=float)), zero_allowed=True)

@@ -15,7 +15,7 @@ from ...models.declaration import model_jit
 from ...models.model import require_model
 from ...support.errors import require_count
 from ...support.running import on_threads
-from ...tracing import Captured, capture, compiled, is_accelerator, map_lanes
+from ...tracing import Captured, capture, compiled, is_accelerator, map_lanes, marked_seed
 from ...tracing.jaxprs import is_tracing
 from ..simulate import _as_times
 from ..status import Status, first_failure, reported
@@ -49,6 +49,7 @@ def simulate_stochastic(
             start. Steps also end on each output time, jump and pulse. Without `dt` each event is simulated exactly,
             in a time that grows with the population.
         seed: a whole number or a `jax.random.key`. The same seed gives the same runs, however they are batched.
+            In `Posterior.map` and `compare`, each draw gets runs of its own.
         throw: whether to raise `SolveError` if a run fails. Under `jit` and `vmap` nothing can be raised. There, and
             with `throw=False`, the result's `status` says why and its values are NaN.
     """
@@ -59,6 +60,7 @@ def simulate_stochastic(
     key, is_seed_valid = key_of(seed)
     lanes = _lanes_for(runs, model.population.size, timetable.is_exact)
     if is_tracing():
+        key = key._replace(high=marked_seed(key.high))
         model, timetable = without_derivative((model, timetable))
         ensemble = _traced(model, timetable, key, is_seed_valid, runs, lanes)
     else:

@@ -32,9 +32,12 @@ class Verdict(NamedTuple):
 def weighed(law: Law, step: Steps, expected: Array, doubt: Array) -> Verdict:
     """`doubt` is the variance of the logarithm of the `expected` report."""
     slope = expected / (expected + OFFSET)
-    surprise = jnp.log((step.counts + OFFSET) / (expected + OFFSET))
+    scatter = law.dispersions() * slope**2 / jnp.maximum(step.spans, 1)
+    # The mean of a logarithm lies below that of the mean. These are the first terms for gamma noise.
+    shortfall = scatter / 2 + scatter**2 / 12
+    surprise = jnp.log((step.counts + OFFSET) / (expected + OFFSET)) + shortfall
     counting = (expected + OFFSET / 4) / (expected + OFFSET) ** 2
-    ordinary = doubt * slope**2 + (counting + law.dispersions() * slope**2) / jnp.maximum(step.spans, 1)
+    ordinary = doubt * slope**2 + counting / jnp.maximum(step.spans, 1) + scatter + scatter**2 / 2
 
     widening = 1 + jnp.exp(law.surprise_size)
     factors = [1.0, widening, 1.0]  # On the doubt, under each of the three.
