@@ -60,6 +60,7 @@ def test_failed_and_traced_results_print_without_numbers():
     assert printed == ["Trajectory(10 times; series: S, I, R, infections, cases, recoveries)"]
 
 
+@pytest.mark.slow
 def test_plots_give_rt_years_logs_and_honest_units():
     model = Malaria(population=1, beta=0.03, initial={"I": 1e-3, "U": 5})
     run = ej.simulate(model, np.arange(0, 1461, 10), dt=1)

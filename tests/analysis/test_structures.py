@@ -279,6 +279,7 @@ def endemic(beta, mu=4e-5):
     )
 
 
+@pytest.mark.slow
 def test_equilibria_over_a_range_of_r0():
     def steady(beta):
         result = ej.equilibrium(endemic(beta))
@@ -292,6 +293,7 @@ def test_equilibria_over_a_range_of_r0():
     assert swept["stable"].all()
 
 
+@pytest.mark.slow
 def test_an_equilibrium_keeps_what_is_conserved_and_picks_the_winning_strain():
     closed = ej.equilibrium(SIS(population=[10, 1e9], beta=np.diag([0.6, 0.4]), gamma=0.2, initial={}))
     np.testing.assert_allclose(closed["I"], [10 * 2 / 3, 5e8])
@@ -305,6 +307,7 @@ def test_an_equilibrium_keeps_what_is_conserved_and_picks_the_winning_strain():
 
 
 @pytest.mark.parametrize(("stages", "is_stable"), [(1, True), (40, False)])
+@pytest.mark.slow
 def test_a_fixed_span_of_immunity_makes_the_equilibrium_unstable(stages, is_stable):
     model = model_of(
         "SIR",

@@ -107,6 +107,16 @@ def test_parameters_that_act_only_together_are_not_identified_and_a_coarse_step_
     assert fit.model.beta == pytest.approx(2.1, rel=1e-3)
 
 
+@pytest.mark.slow
+def test_a_forecast_from_early_growth_alone_warns():
+    early = pd.Series(ej.simulate(sir(), DAYS[:6], dt=0.25)["I"], DAYS[:6])
+    problem = ej.Problem(sir, {"beta": (0.3, 2), "gamma": (0.05, 1)}, [ej.Observation("I", early)])
+    with pytest.warns(UserWarning, match="Not identified"):
+        fit = ej.fit(problem)
+    with pytest.warns(UserWarning, match=r"do not identify .*Use ej\.infer"):
+        ej.forecast(fit, 7)
+
+
 @pytest.mark.parametrize(
     ("kind", "rates"),
     [

@@ -69,6 +69,11 @@ def test_what_a_hub_would_reject_is_refused(options, message):
         forecast_of(SATURDAYS, 4, targets=("cases", "deaths")).to_hubverse(**options)
 
 
+def test_a_forecast_that_ends_before_its_reference_date_warns():
+    with pytest.warns(UserWarning, match="ends on 2025-01-18, lies before reference_date=2025-12-27"):
+        forecast_of(SATURDAYS, 4).to_hubverse(reference_date="2025-12-27")
+
+
 def test_a_submission_has_no_blank():
     with pytest.raises(ValueError, match="not a finite number"):
         forecast_of(SATURDAYS, 4, mean=np.nan).to_hubverse(reference_date="2024-12-28")

@@ -36,6 +36,7 @@ def test_a_serosurvey_is_binomial():
     assert_likelihood(problem_with(survey, se=(0.5, 1)), expected, beta=0.6, se=0.9)
 
 
+@pytest.mark.slow
 def test_one_survey_takes_the_numbers_tested_by_group_and_is_not_forecast():
     positives = pd.DataFrame({"young": [9], "old": [2]}, [20])
     survey = ej.Observation("R", positives, noise=ej.Binomial({"old": 50, "young": 80}))
@@ -70,6 +71,7 @@ def test_a_survey_of_mosquitoes_needs_its_denominator():
     assert -problem(of=["U", "V"]).loss(beta=0.1) == pytest.approx(stats.binom.logpmf(4, 200, share))
 
 
+@pytest.mark.slow
 def test_heavy_tails_are_the_mixture_that_they_are_said_to_be():
     data, mean = np.random.default_rng(0).integers(0, 900, DAYS.size), np.asarray(TRUTH["I"])
     noise = ej.HeavyTailed(0.1, outliers=0.05)

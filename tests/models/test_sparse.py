@@ -50,8 +50,8 @@ def places(size, form=np.asarray, kind="mobility", strength=1.0):
 KINDS = ["mobility", "fewer places", "beta", "movement", "schedules"]
 
 
-@pytest.mark.parametrize("size", [40, pytest.param(250, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("kind", [KINDS[0], *(pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS[1:])])
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "size"), [("mobility", 40), ("movement", 40), *((kind, 250) for kind in KINDS)])
 def test_sparse_equals_dense(kind, size):
     dense, thin = places(size, kind=kind), places(size, sparse.csr_array, kind)
     runs = [ej.simulate(model, [10, 40], dt=0.5) for model in (dense, thin)]

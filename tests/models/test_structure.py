@@ -263,6 +263,7 @@ def flat(**changes):
     )
 
 
+@pytest.mark.slow
 def test_levels_equal_the_product_written_out():
     model = levelled(movement={"age": ej.ageing([0, 1]), "region": MIGRATION}, births={"young": 1, "old": 0})
     twin = flat(movement=np.kron(np.eye(3), ej.ageing([0, 1])) + np.kron(MIGRATION, np.eye(2)), births=[1, 0] * 3)

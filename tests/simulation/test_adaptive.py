@@ -96,6 +96,7 @@ class Doses(ej.Model):
 
 
 @pytest.mark.parametrize("options", [{}, {"dt": 1}], ids=["adaptive", "fixed"])
+@pytest.mark.slow
 def test_an_overdrawn_compartment_fails_though_it_refills_and_the_advice_works(options):
     overdrawn = Doses(
         population=10_070, beta=0, doses=ej.Step([60], [200, 0]), births=ej.Step([60], [0, 500]), initial={}

@@ -45,7 +45,7 @@ def test_a_table_keeps_its_rows(expected):
     pd.testing.assert_series_equal(swept["total"].to_pandas(), rows["total"], check_names=False, rtol=1e-12)
 
 
-@pytest.mark.parametrize("block_size", [None, pytest.param(1, marks=pytest.mark.slow), 15])
+@pytest.mark.parametrize("block_size", [15, *(pytest.param(size, marks=pytest.mark.slow) for size in (1, None))])
 def test_reducers_match_pandas_whatever_the_block_size(expected, block_size):
     table, weekly = expected
     out = ej.sweep(

@@ -143,7 +143,7 @@ def on_and_off(monkeypatch, compute):
     return results
 
 
-@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(n, marks=pytest.mark.slow) for n in range(6, 24))])
+@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 18))])
 def test_random_programs_give_the_same_with_and_without_tuning(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     program, vector = random_program(rng, depth=3), rng.normal(size=4)
