@@ -64,17 +64,18 @@ def fit_two_groups() -> tuple[ej.Fit, dict[str, float], pd.DataFrame]:
         return ej.SEIRD(
             population=POPULATION,
             groups=list(DEATHS.columns),
-            beta=ej.Step([LOCKDOWN], [beta * CONTACTS, USUAL["alpha"] * beta * CONTACTS]),
+            beta=beta * CONTACTS,
             sigma=1 / USUAL["tE"],
             initial={"E": exposed, "I": exposed},
             **rates,
         )
 
-    on_time = np.eye(DAYS_TO_DEATH + 1)[-1]
-    deaths = ej.Observation("deaths", DEATHS, increments=True, delay=on_time, noise=ej.NegativeBinomial("dispersion"))
+    deaths = ej.Observation("deaths", DEATHS, increments=True, noise=ej.NegativeBinomial("dispersion"))
     ranges = {"beta": (0.1, 2), "exposed": ([0, 0], 40_000), "dispersion": (0, 2)}
-    fit = ej.fit(ej.Problem(build, ranges, [deaths], start=START, dt=1))
-    return fit, rates, ej.final_size(fit.model, dt=fit.dt).to_pandas()[["S", "infections", "D"]]
+    # Reports lag the model by a fixed time, and the lockdown hardly shows in these.
+    fit = ej.fit(ej.Problem(build, ranges, [deaths], start=START + pd.Timedelta(days=DAYS_TO_DEATH), dt=1))
+    locked_down = fit.model.replace(beta=ej.Step([LOCKDOWN], [1, USUAL["alpha"]]) * fit.model.beta)
+    return fit, rates, ej.final_size(locked_down, dt=fit.dt).to_pandas()[["S", "infections", "D"]]
 
 
 def figure(swept: Any, best: dict[str, float]) -> Sheet:
@@ -101,14 +102,15 @@ def figure(swept: Any, best: dict[str, float]) -> Sheet:
     )
 
 
-def run() -> Report:
-    seconds = []
-    for _ in ("with compilation", "without"):
-        started = time.perf_counter()
-        swept = ej.sweep(score, SEARCHED | ASSUMED)
-        seconds.append(time.perf_counter() - started)
-    fitting = in_background(fit_two_groups)
+def timed_sweep() -> tuple[Any, float]:
+    started = time.perf_counter()
+    swept = ej.sweep(score, SEARCHED | ASSUMED)
+    return swept, time.perf_counter() - started
 
+
+def run() -> Report:
+    fitting = in_background(fit_two_groups)  # It has the most to compile, so it starts first.
+    swept, first_seconds = timed_sweep()
     points = swept["error"].size
     usual = swept.sel(USUAL).to_dataframe().reset_index()
     best = usual.loc[usual["error"].idxmin()].to_dict()
@@ -120,13 +122,14 @@ def run() -> Report:
     sheet = figure(swept, best)
 
     fit, rates, final = fitting.result()
+    _, seconds = timed_sweep()  # With the cores to itself.
     r0 = float(ej.r0(fit.model))
     reports = fit.to_pandas()
     attack_rate = final["infections"].sum() / sum(POPULATION)
     return Report(
         text=[
-            f"Swept {points:,} SEIR models against New York's deaths to 6 April 2020 in {seconds[1]:.2f} s: "
-            f"{points / seconds[1]:,.0f} points per second ({seconds[0]:.1f} s with compilation).",
+            f"Swept {points:,} SEIR models against New York's deaths to 6 April 2020 in {seconds:.2f} s: "
+            f"{points / seconds:,.0f} points per second ({first_seconds:.1f} s with compilation, beside the fit).",
             "The deaths tell R0 and the infectious on 1 March, I0. They cannot tell the days latent and infectious, tE "
             "and tI, the fatality tau, or the share of transmission that the lockdown left, alpha. So the grid has a "
             "range of each. The best model with those four at their usual values:",
@@ -140,9 +143,9 @@ def run() -> Report:
         ],
         result={
             "points": points,
-            "seconds": seconds[1],
-            "seconds_with_compilation": seconds[0],
-            "points_per_second": points / seconds[1],
+            "seconds": seconds,
+            "seconds_with_compilation": first_seconds,
+            "points_per_second": points / seconds,
             "population": sum(POPULATION),
             "I0_max": SEARCHED["I0"][-1],
             "best": best,
