@@ -1,16 +1,18 @@
 """What each part of the tuning earns, and the warm speeds beside those of an earlier release.
 
-Each variant runs in fresh processes, which take turns. Set EPIJAX_RELEASE to a checkout of the release to compare with.
-Name variants after the script to run only those.
+Each variant runs in its own process. It takes turns, call by call, with one that has all of the tuning, so that a slow
+spell of the machine hits both. Set EPIJAX_RELEASE to a checkout of the release to compare with. Name variants after the
+script to run only those.
 """
 
 import json
 import os
 import subprocess
 import sys
+from statistics import median
 from unittest import mock
 
-ROUNDS = 3
+ROUNDS = 7
 # For each part, what to replace so that it does nothing.
 WITHOUT = {
     "lanes": {"tracing.lanes.switch": mock.Mock(is_on=lambda: False)},
@@ -43,51 +45,62 @@ def workloads():
         "final sizes": lambda: ej.sweep(final_size.remaining, final_size.grid, progress=False).attrs,
         "fit": lambda: fitting.with_epijax(0),
         "fixed run": called(first_calls.with_epijax(0.5)),
-        "its gradient": called(jax.grad(first_calls.with_epijax(0.5))),
+        "fixed gradient": called(jax.grad(first_calls.with_epijax(0.5))),
         "adaptive run": called(first_calls.with_epijax(None)),
-        "its gradient ": called(jax.grad(first_calls.with_epijax(None))),
+        "adaptive gradient": called(jax.grad(first_calls.with_epijax(None))),
     }
 
 
-def measure(part):
-    """The seconds of each workload's first call, and the least of its later ones."""
+def serve(part):
+    """Time each workload that standard input names, as the least of a few calls."""
     from common import timed
 
     for name, idle in WITHOUT.get(part, {}).items():
         mock.patch(f"epijax.{name}", idle).start()
-    seconds = {}
-    for name, run in workloads().items():
-        cold, warm = timed(run)[0], [timed(run)[0]]
-        while sum(warm) < 0.5:
-            warm.append(timed(run)[0])
-        seconds[name] = cold, min(warm)
-    print(json.dumps(seconds))
+    runs = workloads()
+    for run in runs.values():
+        timed(run)
+    print(json.dumps(list(runs)), flush=True)
+    for line in sys.stdin:
+        seconds = []
+        while sum(seconds) < 0.1:
+            seconds.append(timed(runs[line.strip()])[0])
+        print(min(seconds), flush=True)
+
+
+class Variant:
+    def __init__(self, name, settings):
+        command = [sys.executable, __file__, "--serve", name]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self.process = subprocess.Popen(command, env=os.environ | settings, text=True, **pipes)
+        self.workloads = json.loads(self.process.stdout.readline())
+
+    def warm(self, workload):
+        print(workload, file=self.process.stdin, flush=True)
+        return float(self.process.stdout.readline())
 
 
 def main(chosen):
-    import numpy as np
     from common import data_file, heading, table, target
 
     data_file("isciii_2020-04-04.csv")
-    variants = {"all": {}, "off": {"EPIJAX_TUNING": "off"}} | {part: {} for part in WITHOUT}
+    variants = {"off": {"EPIJAX_TUNING": "off"}} | {part: {} for part in WITHOUT}
     if release := os.environ.get("EPIJAX_RELEASE"):
         variants["release"] = {"PYTHONPATH": release}
-    variants = {name: settings for name, settings in variants.items() if not chosen or name in ("all", *chosen)}
 
-    def run(name):
-        command = [sys.executable, __file__, "--measure", name]
-        return json.loads(subprocess.check_output(command, env=os.environ | variants[name]))
-
-    heading(f"The tuning: the least of {ROUNDS} processes")
-    rounds = [{name: run(name) for name in variants} for _ in range(ROUNDS)]
-    least = {name: np.min([list(each[name].values()) for each in rounds], axis=0) for name in variants}
-    names, ours = list(rounds[0]["all"]), least.pop("all")
-    for column, kind in ((1, "warm"), (0, "cold")):
-        ratios = [(f"{name} / all", *(times / ours)[:, column].round(2).tolist()) for name, times in least.items()]
-        table([kind, *names], [("all, s", *ours[:, column].tolist()), *ratios])
-    if "release" in least:
-        target("worst warm time over the release's", (ours / least["release"])[:, 1].max(), most=1.1)
+    heading(f"The tuning: warm times over those with all of it, the median of {ROUNDS} turns")
+    ours = Variant("all", {})
+    ratios = {}
+    for name in chosen or variants:
+        other = Variant(name, variants[name])
+        ratios[name] = [median(other.warm(each) / ours.warm(each) for _ in range(ROUNDS)) for each in ours.workloads]
+        other.process.communicate()
+    seconds = [median(ours.warm(each) for _ in range(ROUNDS)) for each in ours.workloads]
+    ours.process.communicate()
+    table(["variant", *ours.workloads], [("all, s", *seconds), *((name, *row) for name, row in ratios.items())])
+    if "release" in ratios:
+        target("worst warm time over the release's", 1 / min(ratios["release"]), most=1.1)
 
 
 if __name__ == "__main__":
-    measure(sys.argv[2]) if sys.argv[1:2] == ["--measure"] else main(sys.argv[1:])
+    serve(sys.argv[2]) if sys.argv[1:2] == ["--serve"] else main(sys.argv[1:])

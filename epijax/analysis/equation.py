@@ -97,8 +97,9 @@ def _by_route(course: Course, state: State) -> tuple[Array, Array]:
         return forces_from(infected_by(course, _on_sources(course, hazards.reshape(shape))))
 
     def descended(_: Callable[[Array], Array], highest: Array) -> tuple[Array, Array]:
-        def linearised(hazards: Array, residual: Array) -> Array:
-            return _solved_among(reached, jax.linearize(lambda x: x - image(x), hazards)[1], residual)
+        def linearised(hazards: Array) -> tuple[Array, Operator]:
+            mapped, slope = jax.linearize(image, hazards)
+            return mapped, lambda residual: _solved_among(reached, lambda x: x - slope(x), residual)
 
         hazards, moving = descend(image, linearised, lowest, jnp.where(reached, highest, 0), reached)
         return hazards, (~moving).astype(hazards.dtype)

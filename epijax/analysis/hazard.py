@@ -15,6 +15,7 @@ from jax import Array, lax
 from ..models.arrays import reciprocal
 from ..models.matrices import times
 from .linear import MOST_ELIMINATED, eliminate, solve_m_matrix
+from .operators import Operator
 
 _MOST_PLAIN_STEPS, _MOST_NEWTON_STEPS = 100, 200
 _FEW_GROUPS = 4
@@ -95,21 +96,25 @@ def _newton(equation: HazardEquation) -> tuple[Array, Array]:
     lowest = equation.spread(equation.weighted(equation.seeded_days))
     highest = jnp.where(reached, equation.spread(equation.pressure(equation.susceptible)), 0)
 
-    def newton_step(hazard: Array, residual: Array) -> Array:
-        return eliminate(equation.linearised(hazard, reached)[1], residual)
+    def linearised(hazard: Array) -> tuple[Array, Operator]:
+        image, matrix = equation.linearised(hazard, reached)
+        return image, lambda residual: eliminate(matrix, residual)
 
-    hazard, moving = descend(equation, newton_step, lowest, highest, reached)
+    hazard, moving = descend(equation, linearised, lowest, highest, reached)
     return hazard, (~moving).astype(hazard.dtype)
 
 
 def descend(
-    image: Callable[[Array], Array],
-    newton_step: Callable[[Array, Array], Array],
+    image: Operator,
+    linearised: Callable[[Array], tuple[Array, Operator]],
     lowest: Array,
     highest: Array,
     reached: Array,
 ) -> tuple[Array, Array]:
-    """The fixed point of `image` below `highest`, and whether it was still moving. `newton_step` takes the residual."""
+    """The fixed point of `image` below `highest`, and whether it was still moving.
+
+    `linearised` gives the image, and the map from a residual to Newton's step. The two share their logarithms.
+    """
     eps = float(jnp.finfo(highest.dtype).eps)
 
     def plainly(hazard: Array) -> tuple[Array, Array]:
@@ -117,8 +122,9 @@ def descend(
         return lower, jnp.any(hazard - lower > 4 * eps * hazard)
 
     def by_newton(hazard: Array) -> tuple[Array, Array]:
-        residual = jnp.where(reached, hazard - image(hazard), 0)
-        step = newton_step(hazard, residual)
+        mapped, step_for = linearised(hazard)
+        residual = jnp.where(reached, hazard - mapped, 0)
+        step = step_for(residual)
         # Near R0 = 1 the steps never get small, but the residual reaches rounding level.
         settled = (jnp.abs(step) <= eps**0.7 * hazard) | (jnp.abs(residual) <= 4 * eps * hazard)
         return jnp.maximum(hazard - step, lowest), jnp.any(~settled & ~jnp.isnan(step))
