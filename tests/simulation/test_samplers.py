@@ -47,9 +47,15 @@ def test_binomials_are_within_a_thousandth_in_total_variation():
 @pytest.mark.parametrize(("n", "p"), [(1e6, 0.3), (1e10, 0.5), (1e10, 1e-4), (1e10, 0.999)])
 def test_wide_binomials_step_where_the_exact_quantile_does(n, p):
     """Too many counts are possible for the grid. So each count's own stretch of uniforms is checked, to 0.05%."""
-    law = stats.binom(int(n), min(p, 1 - p))
-    counts = np.resize(np.round(law.mean() + law.std() * POINTS), GRID.size)
-    edges, widths = np.resize(law.sf(counts[:201]), GRID.size), np.resize(law.pmf(counts[:201]), GRID.size)
+    least = min(p, 1 - p)
+    mean, sd = n * least, np.sqrt(n * p * (1 - p))
+    # From the ratios of neighbouring terms, as SciPy 1.15's binomial is too rough at these sizes.
+    possible = np.arange(round(mean - 10 * sd), round(mean + 10 * sd), dtype=np.longdouble)
+    terms = np.cumprod((n - possible + 1) / possible * least / (1 - least))
+    chances = terms / terms.sum()
+    above = np.cumsum(chances[::-1])[::-1] - chances
+    places = np.resize(np.searchsorted(possible, np.round(mean + sd * POINTS)), GRID.size)
+    counts, edges, widths = (each[places].astype(float) for each in (possible, above, chances))
     for side, expected in [(5e-4, counts), (-5e-4, counts + 1)]:
         assert np.array_equal(counts_at(edges + side * widths, n, p), expected if p <= 0.5 else n - expected)
 
