@@ -17,7 +17,7 @@ from .job import Job, Request
 from .shipping import pickled, unpickled
 
 _MOST_CHUNKS_PER_TASK = 64
-_FEWEST_TASKS = 1024  # Enough to share among workers that have yet to join.
+_FEWEST_TASKS = 128  # Some for workers that have yet to join. With many more, scheduling rivals the work.
 _FEWEST_PENDING = 32
 _PENDING_PER_THREAD = 4
 _SECONDS_BETWEEN_COUNTS = 1.0
