@@ -22,6 +22,7 @@ plugins:
   - search
   - mkdocs-jupyter:
       include: ["*.ipynb"]
+      cache: false
   - mkdocstrings:
       handlers:
         python:
