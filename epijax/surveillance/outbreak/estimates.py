@@ -45,6 +45,7 @@ def estimate(fit: Fit, explanations: Sequence[Explanation], sampled: Posterior |
     described = None
     if rival is not None:
         described = {setup.share.name: float(shares[rival]), "susceptible": float(points["susceptible"][rival, -1])}
+        drawn.append(_row(points, slice(rival, rival + 1)))  # The draws about a point need not straddle it.
     middle = "estimate" if sampled is None else "median"
     derived = {name: {middle: centre[name]} | covering(name, drawn) for name in _DERIVED if name in centre}
     return Estimates(
@@ -55,7 +56,7 @@ def estimate(fit: Fit, explanations: Sequence[Explanation], sampled: Posterior |
     )
 
 
-def _row(values: Values, row: int) -> Values:
+def _row(values: Values, row: int | slice) -> Values:
     return {name: rows[row] for name, rows in values.items()}
 
 
