@@ -1,6 +1,7 @@
 site_name: epijax
 site_description: Differentiable epidemic models in JAX
 exclude_docs: "*.py"
+hooks: [docs/hooks.py]
 
 theme:
   name: material

@@ -16,7 +16,7 @@ def code_of(page):
 
 
 @pytest.mark.manual
-@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/notebooks/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 @pytest.mark.filterwarnings("ignore")
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch, request):
     import nbclient

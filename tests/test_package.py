@@ -31,6 +31,14 @@ LAYERS = [
 ]
 
 
+def test_the_top_level_is_the_required_one():
+    root = Path(__file__).parent.parent
+    assert [name for name in ("pyproject.toml", "README.md") if not (root / name).is_file()] == []
+    contents = {"epijax": "*.py", "benchmarks": "*.py", "tests": "*.py", "notebooks": "*.ipynb"}
+    assert [folder for folder, pattern in contents.items() if not any((root / folder).glob(pattern))] == []
+    assert not any(root.glob("docs/**/*.ipynb"))
+
+
 def test_imports_run_one_way():
     root = Path(ej.__file__).parent
     for path in root.glob("*/**/*.py"):
