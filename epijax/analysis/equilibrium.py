@@ -8,7 +8,7 @@ from jax import Array
 
 from ..models import Model
 from ..models.declaration import model_jit
-from ..models.dynamics import Dynamics, is_valid
+from ..models.dynamics import Dynamics
 from ..models.model import State, living_of, require_model
 from ..simulation import Status
 from ..simulation.status import first_failure, reported
@@ -62,10 +62,11 @@ def equilibrium(model: Model, *, throw: bool = True) -> Equilibrium:
 
 
 @model_jit
-def _from_state(now: Model, state: State | None, status: Array | None) -> Equilibrium:
+def _from_state(now: Model, rows: Array | None, status: Array | None) -> Equilibrium:
     dynamics = Dynamics(now)
-    if state is None or status is None:
-        state, status = dynamics.start(now), first_failure((is_valid(now, jnp.zeros(1)), Status.INVALID_INPUT))
+    if rows is None or status is None:
+        status = first_failure((dynamics.is_valid(now, jnp.zeros(1)), Status.INVALID_INPUT))
+    state = dynamics.start(now) if rows is None else dynamics.by_key(rows)
     start = {key: state[key] for key in (*dynamics.stages.keys, *dynamics.totals)}
     keys = _unknowns(now, dynamics)
     sizes = _usual_sizes(now, dynamics, keys)

@@ -6,7 +6,7 @@ from jax import Array
 from ..models import Model
 from ..models.declaration import model_jit
 from ..models.declared import all_flows
-from ..models.dynamics import Dynamics, is_valid
+from ..models.dynamics import Dynamics
 from ..models.flows import numbers_of
 from ..models.model import State, require_model
 from ..simulation import Status
@@ -41,21 +41,22 @@ def final_size(model: Model, *, dt: float | None = None, throw: bool = True) -> 
     require_model(model)
     if reason := restlessness(model):
         raise NoEquation(reason)
-    now, state, status = after_last_change(model, dt, throw)
+    now, rows, status = after_last_change(model, dt, throw)
     try:
-        result = _from_state(now, state, status, ())
+        result = _from_state(now, rows, status, ())
     except NoEquation:
         if not (idle := idle_flows(now)):  # What is in the way may have stopped, as a campaign of vaccination does.
             raise
-        result = _from_state(now, state, status, idle)
+        result = _from_state(now, rows, status, idle)
     return reported(result, throw)
 
 
 @model_jit
-def _from_state(now: Model, state: State | None, status: Array | None, idle: tuple[int, ...]) -> FinalSize:
+def _from_state(now: Model, rows: Array | None, status: Array | None, idle: tuple[int, ...]) -> FinalSize:
     dynamics = Dynamics(now)
-    if state is None or status is None:
-        state, status = dynamics.start(now), first_failure((is_valid(now, jnp.zeros(1)), Status.INVALID_INPUT))
+    if rows is None or status is None:
+        status = first_failure((dynamics.is_valid(now, jnp.zeros(1)), Status.INVALID_INPUT))
+    state = dynamics.start(now) if rows is None else dynamics.by_key(rows)
     course = Course(now, dynamics.stages.summed(state), dynamics, idle)
     require_equation(course, idle)
     hazards, converged = final_hazards(course, state)

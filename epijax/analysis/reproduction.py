@@ -14,7 +14,7 @@ from ..models.arrays import Condition, as_array, enforce, non_negative
 from ..models.declaration import model_jit
 from ..models.declared import all_flows
 from ..models.diagram import Diagram
-from ..models.dynamics import Dynamics, is_valid
+from ..models.dynamics import Dynamics
 from ..models.model import State, require_model
 from ..simulation import Trajectory
 from ..simulation.status import Status, message_of, poisoned
@@ -112,7 +112,7 @@ def at_time(measure: Callable[[Course, bool], Array], model: Model, t: Any) -> A
 def _without_infection(measure: Callable[[Course, bool], Array], model: Model, t: Array, densely: bool) -> _Measured:
     dynamics = Dynamics(model)
     value = measure(settled(model.at(t), infection_free(model, dynamics.diagram), dynamics), densely)
-    return _judged(value, model, dynamics.diagram, t[None])
+    return _judged(value, model, dynamics, t[None])
 
 
 @model_jit
@@ -124,15 +124,16 @@ def _along_run(model: Model, times: Array, states: State, densely: bool) -> _Mea
 
     in_turn = model.population.size > LARGEST_DENSE / 4  # A matrix for every time would fill the memory.
     values = lax.map(at, (times, states)) if in_turn else jax.vmap(at)((times, states))
-    return _judged(values, model, dynamics.diagram, times)
+    return _judged(values, model, dynamics, times)
 
 
-def _judged(value: Array, model: Model, diagram: Diagram, times: Array) -> _Measured:
+def _judged(value: Array, model: Model, dynamics: Dynamics, times: Array) -> _Measured:
+    diagram = dynamics.diagram
     free = infection_free(model, diagram)
     require_one_population(model.at(0.0), diagram, free)
     require_relapse_or_import(diagram)
     found = jax.vmap(lambda t: feedbacks(model.at(t), diagram, free))(times).any(axis=0)
-    valid = is_valid(model, times)
+    valid = dynamics.is_valid(model, times)
     return _Measured(poisoned(value, valid & ~found.any()), valid, found)
 
 

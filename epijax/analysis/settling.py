@@ -11,7 +11,7 @@ from jax import Array
 from ..models import Model, Smooth
 from ..models.schedules import Piecewise, schedules_in
 from ..simulation import simulate
-from ..simulation.trajectory import SeriesByName
+from ..simulation.trajectory import LAST_STATE, SeriesByName
 from ..tracing import is_traced
 
 if TYPE_CHECKING:
@@ -45,8 +45,8 @@ def restlessness(model: Model) -> str | None:
     return None
 
 
-def after_last_change(model: Model, dt: float | None, throw: bool) -> tuple[Model, dict[str, Array] | None, Any]:
-    """The model with its last rates, and the solvers' state and status by then. No state if nothing ever changes."""
+def after_last_change(model: Model, dt: float | None, throw: bool) -> tuple[Model, Array | None, Any]:
+    """The model with its last rates, and the state's rows and the status by then. No state if nothing ever changes."""
     schedules = [schedule for schedule in schedules_in(model) if isinstance(schedule, Piecewise)]
     changes = [
         (each.times, each.width if isinstance(each, Smooth) else 0.0) for each in (*schedules, *(model._pulses or ()))
@@ -59,4 +59,4 @@ def after_last_change(model: Model, dt: float | None, throw: bool) -> tuple[Mode
     else:
         last = max(np.asarray(times).max(initial=0.0) + np.asarray(width) / 2 for times, width in changes)
     run = simulate(model, [last + 1], dt=None if is_traced(last) else dt, throw=throw)
-    return model.at(last + 1), {name: values[0] for name, values in run._series.items()}, run.status
+    return model.at(last + 1), run._series[LAST_STATE], run.status

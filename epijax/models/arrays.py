@@ -1,5 +1,6 @@
 """Turning what users type into arrays, and checking those arrays whether or not their values can be seen."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -85,12 +86,26 @@ def enforce(conditions: Iterable[Condition]) -> None:
 
 def all_hold(conditions: Iterable[Condition]) -> Array:
     """Whether every condition holds, as a traced flag."""
-    valid = jnp.array(True)
+    by_shape: dict[tuple[int, ...], Any] = {}  # Each reduction is a kernel to compile.
     for condition in conditions:
-        valid &= jnp.all(condition.holds(condition.measure(*condition.arrays)))
-    return valid
+        holds = condition.holds(condition.measure(*condition.arrays))
+        shape = jnp.shape(holds)
+        by_shape[shape] = by_shape[shape] & holds if shape in by_shape else holds
+    return functools.reduce(jnp.logical_and, map(jnp.all, by_shape.values()), jnp.array(True))
 
 
 def reciprocal(x: Array) -> Array:
     """1 / x, but 0 for an empty group, with finite derivatives."""
     return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)
+
+
+def larger(a: Any, b: Any) -> Array:
+    """One instruction, where `jnp.maximum` takes several to pass NaN on. A NaN in `b` is ignored."""
+    return jnp.where(b > a, b, a)
+
+
+def stable_ranks(values: Array) -> Array:
+    """Each value's place once they are sorted. Unlike a sort, this batches well and compiles quickly."""
+    order = jnp.arange(values.size)
+    others, own = values[None, :], values[:, None]
+    return jnp.where(order[None, :] < order[:, None], others <= own, others < own).sum(axis=1)

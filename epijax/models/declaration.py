@@ -3,6 +3,7 @@
 JAX keeps what it traced for a class. But the class's methods may read a global, which its owner then edits.
 """
 
+import contextlib
 import dataclasses
 import inspect
 from collections.abc import Callable, Hashable, Iterator
@@ -11,12 +12,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 
-from ..tracing import quick_jit, signature_of
+from ..tracing import digest_of_arrays, is_traced, quick_jit, signature_of
+from .levels import Levels
 from .model import Model
 
 _LIBRARIES = frozenset({"builtins", "epijax", "equinox", "jax", "jaxlib", "math", "numpy"})
 _PLAIN = (bool, int, float, str, type(None))
+_REFLECTIVE = frozenset({"eval", "exec", "globals", "open"})
 
 
 def model_jit(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -36,8 +40,8 @@ def _key(model: Model) -> Hashable:
     if not members:
         return None
     settings = [leaf for leaf in jax.tree.leaves(fields) if not eqx.is_array(leaf)]
-    if all(map(_is_self_contained, (*members, *settings))):  # The usual case, and far quicker than tracing.
-        return tuple(members)
+    with contextlib.suppress(_Opaque):  # The usual case, and far quicker than tracing.
+        return _Snapshot(_contents((*members, *settings), set()))
     arrays, rest = eqx.partition(model, eqx.is_array)
     return signature_of(lambda arrays: _declared(eqx.combine(arrays, rest)), arrays)
 
@@ -50,17 +54,46 @@ def _declared(model: Model) -> Any:
     return jax.tree.map(lambda leaf: leaf if eqx.is_array_like(leaf) else {repr(leaf): None}, declared)
 
 
-def _is_self_contained(member: Any) -> bool:
-    """Whether it is a constant, or a function that reads only its arguments and the libraries."""
-    if isinstance(member, tuple):
-        return all(map(_is_self_contained, member))
-    if isinstance(member, _PLAIN):
-        return True
-    function = getattr(member, "method", member)  # equinox wraps methods.
-    if not isinstance(function, FunctionType) or function.__defaults__ or function.__kwdefaults__:
-        return False
-    outside = [function.__globals__[name] for name in _names(function.__code__) if name in function.__globals__]
-    return not function.__closure__ and all(map(_is_from_library, outside))
+class _Opaque(Exception):
+    """A value that could change unseen."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Snapshot:
+    """No pytree, so that JAX's caches take it whole."""
+
+    contents: Hashable
+
+
+def _contents(value: Any, open_functions: set[int]) -> Hashable:
+    """All that a constant, a container, an array or a function holds or reads, as it is now."""
+    if _is_from_library(type(value)):
+        value = getattr(value, "method", value)  # equinox wraps methods.
+    if type(value) in _PLAIN or isinstance(value, np.number | np.bool_):
+        return type(value), repr(value)
+    if _is_from_library(value) or isinstance(value, Levels):
+        return value
+    if type(value) in (tuple, list, dict):
+        items = value.items() if isinstance(value, dict) else value
+        return type(value), *(_contents(item, open_functions) for item in items)
+    if (type(value) is np.ndarray and value.dtype.kind in "biuf") or (
+        isinstance(value, jax.Array) and not is_traced(value)
+    ):
+        return type(value), digest_of_arrays(value)
+    if not isinstance(value, FunctionType) or vars(value):
+        raise _Opaque
+    if id(value) in open_functions:
+        return value
+    names = set(_names(value.__code__))
+    if names & _REFLECTIVE:
+        raise _Opaque
+    outside = [value.__globals__[name] for name in sorted(names) if name in value.__globals__]
+    try:
+        enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
+    except ValueError:
+        raise _Opaque from None
+    reads = (outside, enclosed, value.__defaults__, value.__kwdefaults__)
+    return value, value.__code__, _contents(reads, open_functions | {id(value)})
 
 
 def _names(code: CodeType) -> Iterator[str]:

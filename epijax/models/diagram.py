@@ -1,17 +1,16 @@
 """The roles of a model's compartments, read from its flows and from what their rates depend on."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..tracing import dependent_outputs, mixes_elements, trace
-from .declared import all_flows
+from ..tracing import mixes_elements
 from .flows import Background, Flow, Infection, ends_stay, numbers_of
 from .matrices import is_matrix
 from .model import Model, auxiliary_of
+from .traced import TracedFlows
 
 Arrows = set[tuple[str, str]]
 
@@ -37,10 +36,11 @@ class Link(NamedTuple):
 
 
 class Diagram:
-    """It holds names only, so one serves every time and state.
+    """It holds no numbers, so one serves every time and state.
 
     Attributes:
-        links: one for each of `all_flows`.
+        flows: gives `all_flows` and the forces of infection, at any time and state.
+        links: one for each of those flows.
         susceptible: the compartments that infections leave.
         restarts: those of them where one infection's story ends, as after waning.
         relapsing: those of them that do not, as a plain flow leads back to being infectious.
@@ -56,7 +56,8 @@ class Diagram:
         now = model.at(0.0)
         self.compartments = now.compartments
         self.auxiliary = auxiliary_of(now)
-        self.links = _links_of(now)
+        self.flows = TracedFlows(now)
+        self.links = [_link_of(now, *each) for each in zip(self.flows.example, self.flows.reads(), strict=True)]
         infections = [link for link in self.links if link.by]
         self.susceptible = self._ordered(link.source for link in infections)
         self.arrows = {(link.source, link.target) for link in self.links if link.source and link.target}
@@ -136,13 +137,17 @@ class Diagram:
             )
         for number, link in enumerate(self.links):
             is_arrival = link.source is None and link.target in self._ill and link.target in link.reads
-            if is_arrival and now.population.size > 1 and _reads_other_groups(now, number):
+            if is_arrival and now.population.size > 1 and self._reads_other_groups(now, number):
                 return (
                     f"The flow from outside to {link.target} depends on other groups, so it may be migrants who were "
                     f"counted already. Give the model movement=M, "
                     f"or write ej.Flow({link.target!r}, {link.target!r}, M)."
                 )
         return None
+
+    def _reads_other_groups(self, now: Model, number: int) -> bool:
+        shapes = dict.fromkeys(now.compartments, jax.ShapeDtypeStruct(now.population.shape, jnp.result_type(float)))
+        return mixes_elements(lambda state: numbers_of(self.flows(now, state).flows[number]), shapes)
 
 
 def reached(start: Iterable[str], arrows: Arrows) -> set[str]:
@@ -160,45 +165,17 @@ def backwards(arrows: Arrows) -> Arrows:
     return {(target, source) for source, target in arrows}
 
 
-def _links_of(now: Model) -> list[Link]:
-    links = []
-
-    def numbers(state: Mapping[str, Any]) -> list[Any]:
-        flows = all_flows(now, state)
-        links.extend(_link_of(now, flow) for flow in flows)
-        return [eqx.filter(numbers_of(flow), eqx.is_array) for flow in flows]
-
-    state = _shapes(now)
-    jaxpr, outputs = trace(numbers, state)
-    if not any(dependent_outputs(jaxpr, [True] * len(state))):
-        return links
-    for name in state:
-        flags = jax.tree.structure(outputs).unflatten(dependent_outputs(jaxpr, [key == name for key in sorted(state)]))
-        for number, own in enumerate(flags):
-            if any(jax.tree.leaves(own)):
-                links[number] = links[number]._replace(reads=links[number].reads | {name})
-    return links
-
-
-def _link_of(now: Model, flow: Flow | Infection) -> Link:
+def _link_of(now: Model, flow: Flow | Infection, reads: frozenset[str]) -> Link:
     by = frozenset(flow.by or now.infectiousness()) if isinstance(flow, Infection) else None
     crosses = isinstance(flow, Flow) and is_matrix(flow.rate, now.population.ndim)
     return Link(
         flow.source,
         flow.target,
         flow.name,
-        frozenset(),
+        reads,
         by,
         getattr(flow, "mixing", None),
         crosses,
         isinstance(flow, Background),
         ends_stay(flow),
     )
-
-
-def _reads_other_groups(now: Model, number: int) -> bool:
-    return mixes_elements(lambda state: numbers_of(all_flows(now, state)[number]), _shapes(now))
-
-
-def _shapes(now: Model) -> dict[str, jax.ShapeDtypeStruct]:
-    return dict.fromkeys(now.compartments, jax.ShapeDtypeStruct(now.population.shape, jnp.result_type(float)))

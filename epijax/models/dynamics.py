@@ -7,6 +7,7 @@ each name of a flow or pulse. Methods that take `now` want a model whose schedul
 import collections
 import functools
 import itertools
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,9 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .arrays import all_hold, non_negative, reciprocal
-from .declared import all_flows, routes_of
 from .diagram import Diagram
-from .flows import Background, Flow, Infection, ends_stay, numbers_of
+from .flows import Flow, Infection, ends_stay, numbers_of
 from .matrices import is_matrix, leaving, moved, scaled
 from .model import Model, State, conditions_of, living_of
 from .pulses import Pulse
@@ -51,6 +51,7 @@ class Dynamics:
 
     Attributes:
         totals: the names of the running totals.
+        keys: those of the stages, and then these.
         people: the compartments and totals that count people.
     """
 
@@ -60,6 +61,7 @@ class Dynamics:
         self.shape = model.population.shape
         named = [each.name for each in (*self.diagram.links, *(model._pulses or ())) if each.name]
         self.totals = (*COUNTS, *dict.fromkeys(named))
+        self.keys = (*self.stages.keys, *self.totals)
         others = {*self.diagram.auxiliary, *self.diagram.reservoirs}
         others |= {
             each.name for each in (*self.diagram.links, *(model._pulses or ())) if others & {each.source, each.target}
@@ -69,15 +71,32 @@ class Dynamics:
 
     def start(self, model: Model) -> dict[str, Array]:
         """The state at t = 0."""
+        totals = self.initial_totals(model)
+        return self.stages.entered(totals) | {name: totals[name] for name in self.totals}
+
+    def by_key(self, rows: Array) -> dict[str, Array]:
+        """The state, from one array with a row for each of `keys`."""
+        return dict(zip(self.keys, jnp.unstack(rows), strict=True))
+
+    def initial_totals(self, model: Model) -> dict[str, Array]:
+        """Each compartment and running total at t = 0."""
         state = model.initial_state()
         zero = jnp.zeros(self.shape)
         cases = sum((state[name] for name in self.diagram.past_onset), zero)
-        return self.stages.entered(state) | dict.fromkeys(self.totals, zero) | {"cases": cases}
+        return state | dict.fromkeys(self.totals, zero) | {"cases": cases}
+
+    def summed(self, state: State) -> dict[str, Array]:
+        """Each compartment and running total."""
+        return self.stages.summed(state) | {name: state[name] for name in self.totals}
 
     def series(self, now: Model, state: State) -> dict[str, Array]:
         """What results show of a state, in order."""
-        totals = [name for name in self.totals if not (self.diagram.doubt and name in COUNTS)]
-        series = self.stages.summed(state) | {name: state[name] for name in totals}
+        return self.shown(now, self.summed(state))
+
+    def shown(self, now: Model, totals: State) -> dict[str, Array]:
+        """`series`, for a caller that has summed the stages."""
+        counted = [name for name in self.totals if not (self.diagram.doubt and name in COUNTS)]
+        series = {name: totals[name] for name in (*self.stages.of, *counted)}
         derived = dict(now.derived(series))
         if derived.keys() & series.keys():
             raise ValueError(
@@ -87,14 +106,12 @@ class Dynamics:
 
     def transitions(self, now: Model, state: State, spark: Array | None = None) -> list[Transition]:
         """`spark` is a force of infection from outside, added to every route's."""
-        totals = self.stages.summed(state)
-        flows = all_flows(now, totals)
-        routes, chosen = routes_of(now, totals, flows)
-        forces = [route.force(totals) if spark is None else route.force(totals) + spark for route in routes]
-        felt = (forces[number] for number in chosen)
-        return self.expanded(
-            flows, [flow.rate if isinstance(flow, Flow) else flow.susceptibility * next(felt) for flow in flows]
-        )
+        return self.transitions_at(now, self.stages.summed(state), spark)
+
+    def transitions_at(self, now: Model, totals: State, spark: Array | None = None) -> list[Transition]:
+        """`transitions`, for a caller that has summed the stages."""
+        instant = self.diagram.flows(now, totals)
+        return self.expanded(instant.flows, instant.rates(spark))
 
     def expanded(self, flows: list[Flow | Infection], rates: list[Any]) -> list[Transition]:
         """Flows at the given rates, between stages.
@@ -112,7 +129,8 @@ class Dynamics:
                 endings[self.stages.of[str(flow.source)]].append(leaving(rate, self.shape))
             transitions += [Transition(source, target, rate, counted, number) for source, target in moves]
         for keys, parts in endings.items():
-            transitions += [Transition(*step, sum(parts), (), None) for step in itertools.pairwise(keys)]
+            total = functools.reduce(operator.add, parts)
+            transitions += [Transition(*step, total, (), None) for step in itertools.pairwise(keys)]
         return transitions
 
     def field(self, now: Model, state: State, spark: Array | None = None) -> dict[str, Array]:
@@ -149,23 +167,48 @@ class Dynamics:
     def pulsed(self, now: Model, pulse: Pulse, state: State, strength: Array) -> tuple[dict[str, Array], Array]:
         """The state after a pulse of `strength` 1 or 0, and whether there were too few people for it."""
         after, is_short = dict(state), jnp.array(False)
-        for flow in _flows_of(pulse, living_of(now), self.shape):
-            held = self.stages.summed(state)[flow.source] if flow.source else None
-            if pulse.count is not None and held is not None:
-                rounding = float(jnp.finfo(held.dtype).eps) ** 0.5
-                is_short |= jnp.any(strength * leaving(flow.rate, self.shape) > held * (1 + rounding))
-            for source, target in self.stages.alongside(flow.source, flow.target):
-                if source is None or held is None or (pulse.count is not None and source == flow.source):
-                    share = jnp.ones(self.shape)
-                else:
-                    share = state[source] if pulse.count is None else state[source] * reciprocal(held)
-                departures, arrivals = moved(flow.rate, strength * share)
-                if source is not None:
-                    left = after[source] - departures
-                    after[source] = jnp.where(left < 0, 0.0, left)  # Only rounding gets here without a failure.
-                for name in (*filter(None, [target]), *self.diagram.counted(flow)):
-                    after[name] += arrivals
+        held = self.stages.summed(state)[pulse.source] if pulse.source and pulse.count is not None else None
+        if held is not None:
+            is_short = self.is_short(pulse, held, strength)
+        for transition in self.pulse_transitions(now, pulse):
+            source = transition.source
+            if source is None or (held is not None and source == pulse.source):
+                share = jnp.ones(self.shape)
+            else:
+                share = state[source] if held is None else state[source] * reciprocal(held)
+            departures, arrivals = moved(transition.rate, strength * share)
+            if source is not None:
+                left = after[source] - departures
+                after[source] = jnp.where(left < 0, 0.0, left)  # Only rounding gets here without a failure.
+            for name in transition.credited:
+                after[name] += arrivals
         return after, is_short
+
+    def pulse_transitions(self, now: Model, pulse: Pulse) -> list[Transition]:
+        """A pulse's moves between stages, with its size for their rate."""
+        return [
+            Transition(source, target, pulse.size, self.diagram.counted(flow), None)
+            for flow in _flows_of(pulse, living_of(now), self.shape)
+            for source, target in self.stages.alongside(flow.source, flow.target)
+        ]
+
+    def is_short(self, pulse: Pulse, held: Array, strength: Array) -> Array:
+        """Whether a pulse's count is more than its source holds."""
+        rounding = float(jnp.finfo(held.dtype).eps) ** 0.5
+        return jnp.any(strength * leaving(pulse.size, self.shape) > held * (1 + rounding))
+
+    def is_valid(self, model: Model, times: Array) -> Array:
+        """Whether a model's numbers are valid, for when they are traced and its constructor could not tell."""
+        # Valid fields can still make a negative rate in a user's flows, as in `1 - efficacy`.
+        flows = self.diagram.flows(model.at(0.0), model.initial_state()).flows
+        own = [
+            flow
+            for flow, link in zip(flows, self.diagram.links, strict=True)
+            if not link.is_background and (link.source or not link.reads)  # Net growth may well be negative.
+        ]
+        numbers = {id(number): number for number in jax.tree.leaves(list(map(numbers_of, own)))}
+        rates = [jnp.asarray(rate) for rate in numbers.values() if eqx.is_array_like(rate)]
+        return all_hold([*conditions_of(model, times), *(non_negative("A flow's rate", rate) for rate in rates)])
 
     def _check(self, model: Model, named: list[str]) -> None:
         owner = type(model).__name__
@@ -178,18 +221,6 @@ class Dynamics:
         reservoirs = set(self.diagram.reservoirs)
         if reservoirs and (reservoirs & set(model.initial) or model.mixing == "alive" or model._movement is not None):
             raise ValueError(self.diagram.doubt)
-
-
-def is_valid(model: Model, times: Array) -> Array:
-    """Whether a model's numbers are valid, for when they are traced and its constructor could not tell."""
-    # Valid fields can still make a negative rate in a user's flows, as in `1 - efficacy`.
-    flows = all_flows(model.at(0.0), model.initial_state())
-    own = [flow for flow in flows if not isinstance(flow, Background)]
-    if any(flow.source is None for flow in own):  # Net growth, as in a logistic term, may well be negative.
-        own = [flow for flow, link in zip(own, Diagram(model).links, strict=False) if link.source or not link.reads]
-    numbers = jax.tree.leaves(list(map(numbers_of, own)))
-    rates = [jnp.asarray(rate) for rate in numbers if eqx.is_array_like(rate)]
-    return all_hold([*conditions_of(model, times), *(non_negative("A flow's rate", rate) for rate in rates)])
 
 
 def _flows_of(pulse: Pulse, living: tuple[str, ...], shape: tuple[int, ...]) -> list[Flow]:

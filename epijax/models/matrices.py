@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..tracing import product_along
 from .arrays import describe
 from .levels import Levels
 from .schedules import Arithmetic
@@ -34,14 +35,17 @@ def is_matrix(rate: Any, group_axes: int) -> bool:
     return isinstance(rate, Sparse | ByLevel) or (group_axes == 1 and jnp.ndim(rate) == 2)
 
 
-def applied(rate: Any, counts: Array, transposed: bool = False) -> Array:
-    """Σ_j rate[i, j] counts[j], or with `transposed` the sum over i. A rate that is no matrix only multiplies."""
+def applied(rate: Any, counts: Array, transposed: bool = False, stacked: bool = False) -> Array:
+    """Σ_j rate[i, j] counts[j], or with `transposed` the sum over i. A rate that is no matrix only multiplies.
+
+    `stacked` counts have a further first axis, and need a matrix.
+    """
     if isinstance(rate, ByLevel):
         for level, part in rate.parts.items():
-            counts = _along(rate.levels.axis(level), part, counts, transposed)
+            counts = _along(stacked + rate.levels.axis(level), part, counts, transposed)
         return counts
-    if isinstance(rate, Sparse):
-        return rate.times(counts, transposed)
+    if stacked or isinstance(rate, Sparse):
+        return _along(int(stacked), rate, counts, transposed)
     if is_matrix(rate, counts.ndim):
         return times(rate.T if transposed else rate, counts)
     return rate * counts
@@ -80,11 +84,8 @@ def times(matrix: Array, vector: Array) -> Array:
 
 
 def _along(axis: int, part: Array | Sparse, counts: Array, transposed: bool) -> Array:
-    counts = jnp.moveaxis(counts, axis, 0)
     if isinstance(part, Sparse):
-        product = part.times(counts, transposed)
-    elif part.ndim == 2:
-        product = jnp.tensordot(part.T if transposed else part, counts, 1, precision=_PRECISION)
-    else:
-        product = part.reshape(-1, *[1] * (counts.ndim - 1)) * counts
-    return jnp.moveaxis(product, 0, axis)
+        return jnp.moveaxis(part.times(jnp.moveaxis(counts, axis, 0), transposed), 0, axis)
+    if part.ndim == 2:
+        return product_along(part, counts, axis, transposed)
+    return part.reshape(*[1] * axis, -1, *[1] * (counts.ndim - axis - 1)) * counts

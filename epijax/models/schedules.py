@@ -198,8 +198,8 @@ class Combination(Schedule):
     parts: tuple[Any, ...]
 
     def __check_init__(self) -> None:
-        is_linked = [isinstance(part, Sparse) or getattr(part, "_pattern", None) is not None for part in self.parts]
-        if all(is_linked) or (any(is_linked) and self.combine is not operator.mul):
+        are_linked = list(map(is_linked, self.parts))
+        if all(are_linked) or (any(are_linked) and self.combine is not operator.mul):
             raise ValueError(
                 "A sparse matrix can only be multiplied by a schedule. To change its entries in time, give ej.Step "
                 "the whole matrices, as in ej.Step([30], [home + work, home])."
@@ -251,6 +251,11 @@ def combined(combine: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
 
 def is_schedule(node: Any) -> bool:
     return isinstance(node, Schedule)
+
+
+def is_linked(part: Any) -> bool:
+    """Whether it is a sparse matrix, or goes through several."""
+    return isinstance(part, Sparse) or getattr(part, "_pattern", None) is not None
 
 
 def schedules_in(tree: Any) -> list[Schedule]:

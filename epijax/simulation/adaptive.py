@@ -1,11 +1,11 @@
-"""Integration with error control, by `diffrax.diffeqsolve`."""
+"""Integration with error control: a loop of attempted steps within each interval of the timeline."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,21 +15,21 @@ from ..models import Model
 from ..models.dynamics import Dynamics
 from ..models.schedules import Function, schedules_in
 from ..support.errors import require_count, require_positive
-from ..tracing import as_one_kernel, is_tuning_on, jvp_by_jacobian, streamlined
-from .control import RelativeControl, Scales, Watch
-from .implicit import RelativeIterations
-from .jumps import Events, bend_times, cut_at_events
+from ..tracing import as_one_kernel, is_tuning_on, jvp_by_jacobian
+from .control import Control, RelativeControl, Scales
+from .embedded import stepper_for
+from .jumps import bend_times, cut_at_events
+from .layouts import Equations, Stacked
 from .status import Status, first_failure
+from .timeline import Integrator, Interval, Solution, Timeline, integrate
 
-_FIRST_STEP = 0.01
 _SHORTEST_EVENT = 1.0  # Days. No step is longer if a rate is a function of time, whose changes are not declared.
-_OUTPUTS_PER_BLOCK = 256
 _MOST_FORWARD_INPUTS = 64
 _MOST_BUDGETS = 16  # Reverse mode needs a bound on the steps, and each factor of 16 lengthens its compilation.
 
 
 class Adaptive(eqx.Module):
-    """One solve for each interval between the schedules' knots. `atol` is zero unless the user gave one."""
+    """Steps end on each output time, jump, pulse and bend. `atol` is zero unless the user gave one."""
 
     solver: diffrax.AbstractSolver
     rtol: float
@@ -55,166 +55,132 @@ class Adaptive(eqx.Module):
         atol = 0.0 if atol is None else require_positive("atol", atol)
         return cls(solver, rtol, atol, require_count("max_steps", max_steps), horizon)
 
-    def __call__(self, dynamics: Dynamics, model: Model, times: Array) -> tuple[dict[str, Array], Array]:
+    def __call__(self, dynamics: Dynamics, model: Model, times: Array) -> Solution:
         return _integrate((model, times), self, dynamics)
 
 
-class _Progress(NamedTuple):
-    """The state, with a row for each series; the outputs so far, as (block, time, ...); and how it has gone."""
+class _Within(NamedTuple):
+    """Where the steps have got to in an interval. `done` is a share of its length."""
 
+    done: Array
     state: Array
-    saved: Array
-    watch: Watch
+    solver_memory: Any
+    control: Control
 
 
 class _Integration:
-    """A run. Outputs are taken a block at a time, so that a long run with many jumps costs only their sum."""
+    """A run. The choice of steps is not differentiated, but the lengths of the intervals that they divide are."""
 
     def __init__(
-        self, method: Adaptive, dynamics: Dynamics, adjoint: Any, is_differentiated: bool, model: Model, times: Array
+        self, method: Adaptive, dynamics: Dynamics, model: Model, is_differentiated: bool, is_reversible: bool
     ) -> None:
-        self.method, self.adjoint, self.is_differentiated = method, adjoint, is_differentiated
-        self.dynamics, self.model, self.times = dynamics, model, times
-        start = dynamics.start(model)
-        self.names = list(start)
-        self.start = jnp.stack(list(start.values()))
+        self.method = method
+        self.model = model
+        self.is_differentiated = is_differentiated
+        self.is_reversible = is_reversible
+        self.layout = Stacked(dynamics)
+        self.start = self.layout.start(model)
         self.scales = Scales.of(self.start, [pulse.size for pulse in model.at(0.0)._pulses or ()])
-        width = min(times.size, _OUTPUTS_PER_BLOCK)
-        self.blocks = jnp.concatenate([times, jnp.full(-times.size % width, times[-1])]).reshape(-1, width)
-
-    def run(self) -> tuple[dict[str, Array], Array]:
-        ends = jnp.append(0.0, self.blocks[:, -1])
-        knots, places, events = cut_at_events(ends, self.model, self.method.horizon, bend_times(self.model))
-        first_of_block = jnp.append(0, places[1:-1])
-
-        def interval(progress: _Progress, bounds: tuple[Array, Array, Array]) -> tuple[_Progress, None]:
-            number, t0, t1 = bounds
-            block = 0 if len(self.blocks) == 1 else jnp.sum(number >= first_of_block) - 1
-            times, held = self.blocks[block], events.during(self.model, number)
-            states, watch = streamlined(self._solve, held, progress.state, progress.watch, t0, t1, times)
-            if events.pulses:  # An output at a pulse's time is written again by the interval that follows it.
-                is_due = (times >= t0) & (times <= t1) & (number < places[-1])
-                state, watch = self._pulsed(events, number, t1, states[-1], watch)
-            else:
-                is_due = ((times > t0) | (number == first_of_block[block])) & (times <= t1)
-                state = states[-1]
-            outputs = jnp.where(is_due.reshape(-1, *[1] * self.start.ndim), states[:-1], progress.saved[block])
-            saved = lax.dynamic_update_index_in_dim(progress.saved, outputs, block, 0)
-            return _Progress(state, saved, watch), None
-
-        blank = jnp.zeros((*self.blocks.shape, *self.start.shape))
-        start = _Progress(self.start, blank, Watch.at_start(self.start, self.scales))
-        end, _ = lax.scan(interval, start, (jnp.arange(knots.size - 1), knots[:-1], knots[1:]))
-        saved = lax.collapse(end.saved, 0, 2)[: self.times.size]
-        saved = jnp.where((saved < 0) & (saved > -self.scales.faint), -saved, saved)  # Only its size means anything.
-        return {name: saved[:, row] for row, name in enumerate(self.names)}, end.watch.status
-
-    def _pulsed(self, events: Events, number: Array, t: Array, before: Array, watch: Watch) -> tuple[Array, Watch]:
-        state, is_short = events.ending(
-            self.dynamics, self.model, number, t, dict(zip(self.names, before, strict=True))
-        )
-        after = jnp.stack([state[name] for name in self.names])
-        status = first_failure((watch.status == Status.OK.value, watch.status), (~is_short, Status.PULSE_TOO_LARGE))
-        return after, watch.after_jump(before, after, self.scales)._replace(status=status)
-
-    def _solve(
-        self, model: Model, state: Array, watch: Watch, t0: Array, t1: Array, times: Array
-    ) -> tuple[Array, Watch]:
-        """The state at each of `times` that lies in the interval, and at its end.
-
-        The interval is mapped onto [0, 1], so that one of no length is no special case.
-        """
-        length = t1 - t0
-
-        def change(t: Any, state: Array) -> Array:
-            rates = self.dynamics.field(model.at(t), dict(zip(self.names, state, strict=True)))
-            return jnp.stack([rates[name] for name in self.names])
-
-        def field(fraction: Any, state: Array, _: Any) -> Array:
-            rates = change(t0 + fraction * length, state)
-            return length * (rates + jnp.where(rates < 0, self.scales.trickle, 0))
-
-        fractions = (times - t0) / jnp.where(length > 0, length, 1)
-        if model._pulses:  # Outputs at the interval's start, or in one of no length, then need their derivatives too.
-            fractions = jnp.where(times < t0, 0, jnp.where((times <= t1) & (length > 0), fractions, 1))
-        else:
-            fractions = jnp.where(fractions > 0, jnp.where(times <= t1, fractions, 1), 0)
-        control = self._control(t0, t1, self._longest_step(functools.partial(change, t0), state))
-        is_bounded = isinstance(self.adjoint, diffrax.DirectAdjoint)
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
-            self._solver(),
-            t0=0.0,
-            t1=1.0,
-            dt0=jnp.fmin(_FIRST_STEP / control.length, 1),
-            y0=state,
-            saveat=diffrax.SaveAt(ts=jnp.append(fractions, 1.0), controller_state=True),
-            stepsize_controller=control,
-            controller_state=watch._replace(steps=jnp.int32(0)),
-            max_steps=_MOST_BUDGETS * self.method.max_steps if is_bounded else None,
-            adjoint=self.adjoint,
-            throw=False,
-        )
-        states: Any = solution.ys
-        later: Any = solution.controller_state
-        status = first_failure(
-            (watch.status == Status.OK.value, watch.status),
-            (later.status == Status.OK.value, later.status),
-            (solution.result != diffrax.RESULTS.max_steps_reached, Status.TOO_MANY_STEPS),
-            ((solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(states[-1])), Status.NOT_FINITE),
-        )
-        return states, later._replace(status=status)
-
-    def _solver(self) -> diffrax.AbstractSolver:
-        solver, rtol = self.method.solver, self.method.rtol
-        if not isinstance(solver, diffrax.AbstractImplicitSolver):
-            return solver
-        return RelativeIterations(solver, rtol, self.scales.faint + self.method.atol / rtol)
-
-    def _control(self, t0: Array, t1: Array, longest: Array) -> RelativeControl:
-        method = self.method
-        t0, t1 = lax.stop_gradient((t0, t1))
-        return RelativeControl(
+        least = self.scales.faint + method.atol / method.rtol
+        self.stepper = stepper_for(method.solver, method.rtol, least, is_reversible, self.layout.values_read)
+        self.has_function = any(isinstance(schedule, Function) for schedule in schedules_in(model))
+        self.controller = RelativeControl(
             rtol=method.rtol,
             atol=method.atol,
             max_steps=method.max_steps,
-            compartments=len(self.dynamics.stages.keys),
+            error_order=self.stepper.error_order,
+            shape=(len(dynamics.keys), model.population.size),
+            stages=len(dynamics.stages.keys),
             scales=self.scales,
-            length=t1 - t0,
-            shortest=jnp.maximum(method.rtol / 10, 8 * float(jnp.finfo(t1.dtype).eps) * t1),
-            longest=longest,
         )
 
-    def _longest_step(self, change: Callable[[Array], Array], state: Array) -> Array:
+    def run(self, times: Array) -> Solution:
+        ends = jnp.append(0.0, times)
+        knots, places, events = cut_at_events(ends, self.model, self.method.horizon, bend_times(self.model))
+        spaced = np.arange(1, ends.size)
+        has_events = knots.size > ends.size
+        timeline = Timeline(knots, events, places[1:] if has_events else spaced, spaced)
+
+        def advance(interval: Interval, state: Array, control: Control) -> tuple[Array, Control]:
+            if has_events:
+                is_after_output = jnp.any(places == interval.number)
+                control = control._replace(spent=jnp.where(is_after_output, control.spent, 0))
+            return self._advance(interval, state, control)
+
+        integrator = Integrator(advance, 2, self.controller.after_pulse)
+        control = self.controller.start(self.start, self.has_function)
+        end, totals = integrate(self.layout, self.model, timeline, integrator, self.start, control)
+        status = first_failure(
+            (end.is_short is None or ~end.is_short, Status.PULSE_TOO_LARGE),
+            (end.memory.status == Status.OK.value, end.memory.status),
+            (jnp.all(jnp.isfinite(end.state)), Status.NOT_FINITE),
+        )
+        # Of a count that has lost its digits, only the size means anything.
+        sizes = jax.tree.map(lambda x: jnp.where((x < 0) & (x > -self.scales.faint), -x, x), (totals, end.state))
+        return Solution(sizes[0], self.layout.as_rows(sizes[1]), status)
+
+    def _advance(self, interval: Interval, state: Array, control: Control) -> tuple[Array, Control]:
+        """The interval is mapped onto [0, 1], so that one of no length is no special case."""
+        equations = self.layout.equations(interval.held)
+        length = interval.t1 - interval.t0
+        days, end = lax.stop_gradient((length, interval.t1))
+        longest = self._longest_step(equations, interval.t0, state)
+
+        def field(share: Array, state: Array) -> Array:
+            return equations(interval.t0 + share * length, state).change
+
+        def attempt(within: _Within) -> _Within:
+            # Equal steps to the end, so that the last is no sliver.
+            left = 1 - within.done
+            steps_left = jnp.ceil(left * days / jnp.minimum(within.control.step, longest))
+            is_last = ~(steps_left > 1)
+            reached = jnp.where(is_last, 1, within.done + left / steps_left)
+            step = (reached - within.done) * days
+            tried = self.stepper(field, length, within.done, reached, within.state, within.solver_memory)
+            tried = tried._replace(state=tried.state + jnp.where(tried.state < within.state, self.scales.trickle, 0))
+            is_kept, control = self.controller.judged(within.control, within.state, tried, step, end, is_last)
+            kept = (reached, tried.state, tried.memory)
+            before = (within.done, within.state, within.solver_memory)
+            return _Within(*jax.tree.map(functools.partial(jnp.where, is_kept), kept, before), control=control)
+
+        def goes_on(within: _Within) -> Array:
+            return (within.done < 1) & (within.control.status == Status.OK.value)
+
+        first = _Within(jnp.zeros_like(days), state, self.stepper.start(field, length, state), control)
+        if not self.is_reversible:
+            last = lax.while_loop(goes_on, attempt, first)
+            return last.state, last.control
+        last = eqxi.while_loop(goes_on, attempt, first, max_steps=_MOST_BUDGETS * self.method.max_steps, kind="bounded")
+        status = jnp.where(goes_on(last), Status.TOO_MANY_STEPS.value, last.control.status)
+        return last.state, last.control._replace(status=status)
+
+    def _longest_step(self, equations: Equations[Array], t: Array, state: Array) -> Array:
         """A bound on the step, for what the error estimate cannot see."""
-        has_function = any(isinstance(schedule, Function) for schedule in schedules_in(self.model))
-        longest = jnp.asarray(_SHORTEST_EVENT if has_function else np.inf, dtype=state.dtype)
+        longest = jnp.asarray(_SHORTEST_EVENT if self.has_function else np.inf, dtype=float)
         if not self.is_differentiated:
             return longest
         # Where nobody is infected nothing moves, but the derivative in a seed grows as an epidemic would.
-        state, is_infected = (
-            lax.stop_gradient(state),
-            np.isin(self.names, self.dynamics.stages.among(self.dynamics.diagram.infected)),
-        )
-        seeds = jnp.broadcast_to(is_infected.reshape(-1, *[1] * (state.ndim - 1)), state.shape)
-        rates, response = lax.stop_gradient(jax.jvp(change, (state,), (seeds.astype(state.dtype),)))
-        is_idle = jnp.any(jnp.all(~seeds | ((state == 0) & (rates == 0)), axis=0))
+        dynamics = self.layout.dynamics
+        state = lax.stop_gradient(state)
+        is_infected = np.isin(dynamics.keys, dynamics.stages.among(dynamics.diagram.infected))
+        seeds = jnp.repeat(is_infected.astype(state.dtype), self.model.population.size)
+        rates, response = lax.stop_gradient(jax.jvp(lambda state: equations(t, state).change, (state,), (seeds,)))
+        state, seeds, rates = map(self.layout.as_rows, (state, seeds, rates))
+        is_idle = jnp.any(jnp.all((seeds == 0) | ((state == 0) & (rates == 0)), axis=0))
         return jnp.where(is_idle, jnp.fmin(longest, 0.2 / jnp.abs(response).max()), longest)
 
 
-def _forward(
-    method: Adaptive, dynamics: Dynamics, is_differentiated: bool, problem: tuple[Model, Array]
-) -> tuple[dict[str, Array], Array]:
+def _forward(method: Adaptive, dynamics: Dynamics, is_differentiated: bool, problem: tuple[Model, Array]) -> Solution:
     """The solve, with derivatives in forward mode only."""
 
-    def solve(model: Model, times: Array) -> tuple[dict[str, Array], Array]:
-        return _Integration(method, dynamics, diffrax.ForwardMode(), is_differentiated, model, times).run()
+    def solve(model: Model, times: Array) -> Solution:
+        return _Integration(method, dynamics, model, is_differentiated, is_reversible=False).run(times)
 
     return as_one_kernel(solve, *problem)
 
 
 @eqx.filter_custom_jvp
-def _integrate(problem: tuple[Model, Array], method: Adaptive, dynamics: Dynamics) -> tuple[dict[str, Array], Array]:
+def _integrate(problem: tuple[Model, Array], method: Adaptive, dynamics: Dynamics) -> Solution:
     return _forward(method, dynamics, False, problem)
 
 
@@ -225,8 +191,9 @@ def _integrate_jvp(primals: Any, tangents: Any) -> Any:
     if is_tuning_on() and 0 < moving <= _MOST_FORWARD_INPUTS:
         return jvp_by_jacobian(functools.partial(_forward, method, dynamics, True), problem, tangent)
 
-    # Of diffrax's adjoints only this one has both modes to any order. It takes several times as long to compile.
-    def reversible(problem: tuple[Model, Array]) -> tuple[dict[str, Array], Array]:
-        return _Integration(method, dynamics, diffrax.DirectAdjoint(), True, *problem).run()
+    # A loop with a bound on its turns has both modes to any order. It takes several times as long to compile.
+    def reversible(problem: tuple[Model, Array]) -> Solution:
+        model, times = problem
+        return _Integration(method, dynamics, model, is_differentiated=True, is_reversible=True).run(times)
 
     return eqx.filter_jvp(reversible, (problem,), (tangent,))

@@ -3,21 +3,27 @@
 An epidemic grows back from any size. An absolute tolerance would therefore mistime each wave that follows a trough.
 """
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from ..models.arrays import larger
+from .embedded import Attempt
 from .status import Status, first_failure
 
+_FIRST_STEP = 0.01
 _DAYS_PER_BUDGET = 100  # A long run gets `max_steps` more for each such stretch that it has covered.
 _NEGLIGIBLE = 1e-16  # Of the smallest seed. Until a series first gets there, what flows in will swamp its errors.
 _SWAMPED = 1e3  # A rise by this factor in one step is an inflow, not growth.
-_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 10.0
+_NOISY_STEP = 0.01  # Days. If this is too long for an error that is as small as rounding, then rounding is its cause.
+_SAFETY = 0.9
+_MOST_SHRINKING = 0.2
+_MOST_GROWTH = 10.0
 
 
 class Scales(NamedTuple):
@@ -25,15 +31,17 @@ class Scales(NamedTuple):
 
     Attributes:
         seed: the smallest count at the start, or size of a pulse, that is not zero.
-        trickle: people a day, added to whatever falls. It is too small to see, but nothing then underflows to zero.
+        trickle: added to whatever falls in a step. It is too small to see, but nothing then underflows to zero.
         faint: below this the trickle matters, so a count has lost its digits.
         noticeable: a count that has lost its digits and grows back to this fails the solve.
+        largest: the largest count at the start, or 1.
     """
 
     seed: Array
     trickle: Array
     faint: Array
     noticeable: Array
+    largest: Array
 
     @classmethod
     def of(cls, start: Array, pulses: Any) -> "Scales":
@@ -47,108 +55,128 @@ class Scales(NamedTuple):
         # A count divided by its population must still be a float. Past 1e-200, following it costs more than it gives.
         trickle = jnp.maximum(1e3 * float(floats.tiny) * largest, 1e-200 if floats.bits == 64 else 0)
         faint = trickle / float(floats.eps)
-        return cls(seed, trickle, faint, jnp.sqrt(faint * largest))
+        return cls(seed, trickle, faint, jnp.sqrt(faint * largest), largest)
+
+    @property
+    def rounding(self) -> Array:
+        return float(jnp.finfo(self.largest.dtype).eps) * self.largest
 
 
-class Watch(NamedTuple):
-    """What the controller remembers: each count's highest value and whether it has lost its digits."""
+class Control(NamedTuple):
+    """What the controller remembers.
 
+    Attributes:
+        step: the longest step to try next, in days.
+        highest: each count's highest value.
+        ceiling: the size that it must not grow back to. That is infinite unless it has lost its digits.
+        is_noisy: whether rounding in a function of time has been seen to feed it. None if there is no such function.
+        spent: the steps since the last jump, less those that the days since then have earned.
+    """
+
+    step: Array
     highest: Array
-    is_lost: Array
-    steps: Array
+    ceiling: Array
+    is_noisy: Array | None
+    spent: Array
     status: Array
 
-    @classmethod
-    def at_start(cls, start: Array, scales: Scales) -> "Watch":
-        start = lax.stop_gradient(start)
-        return cls(start, (start > 0) & (start < scales.faint), jnp.int32(0), jnp.int32(Status.OK.value))
 
-    def after_jump(self, before: Array, after: Array, scales: Scales) -> "Watch":
-        """A count that had lost its digits has them again once a pulse has swamped it."""
-        return self._replace(is_lost=self.is_lost & _is_continuous(before, after, scales))
-
-
-def _is_continuous(before: Array, after: Array, scales: Scales) -> Array:
-    return jnp.abs(after) < _SWAMPED * (jnp.abs(before) + scales.faint)
-
-
-def _largest(tree: Any) -> Array:
-    return jnp.max(jnp.array([jnp.abs(leaf).max() for leaf in jax.tree.leaves(tree)]))
-
-
-class RelativeControl(diffrax.AbstractAdaptiveStepSizeController):
-    """Error control over one interval of `length` days, mapped onto [0, 1]. The state's first rows are compartments.
+@dataclasses.dataclass(frozen=True)
+class RelativeControl:
+    """An integral controller on the largest of the counts' errors, each over its tolerance.
 
     Attributes:
         atol: the user's absolute tolerance, or zero.
-        shortest: a step this short is taken whatever the small counts say. A count that starts to fill from nothing
-            in the middle of a step has a large relative error, however short the step.
+        shape: the state's rows and groups.
+        stages: how many of its first rows are stages, which must not turn negative.
     """
 
-    rtol: Any
-    atol: Any
+    rtol: float
+    atol: float
     max_steps: int
-    compartments: int
+    error_order: float
+    shape: tuple[int, int]
+    stages: int
     scales: Scales
-    length: Array
-    shortest: Array
-    longest: Array
-    norm: Callable[[Any], Array] = eqx.field(default=_largest)
 
-    def wrap(self, direction: Any) -> "RelativeControl":
-        return self
+    def start(self, state: Array, may_be_noisy: bool) -> Control:
+        state = lax.stop_gradient(state)
+        return Control(
+            step=jnp.full((), _FIRST_STEP, state.dtype),
+            highest=state,
+            ceiling=jnp.where((state > 0) & (state < self.scales.faint), self.scales.noticeable, jnp.inf),
+            is_noisy=jnp.zeros(state.shape, bool) if may_be_noisy else None,
+            spent=jnp.zeros((), state.dtype),
+            status=jnp.int32(Status.OK.value),
+        )
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
-        return t0 + dt0, Watch.at_start(y0, self.scales)
+    def after_pulse(self, control: Control, before: Array, after: Array) -> Control:
+        """A count that had lost its digits has them again once a pulse has swamped it."""
+        return control._replace(ceiling=self._unless_swamped(control.ceiling, before, after))
 
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Watch,
-    ) -> Any:
-        before, after, error = lax.stop_gradient((y0, y1_candidate, jnp.abs(y_error)))
-        days = (t1 - t0) * self.length
-        excess = self._excess(before, after, error, days, controller_state)
+    def judged(
+        self, control: Control, before: Array, tried: Attempt, days: Array, end: Array, is_last: Array
+    ) -> tuple[Array, Control]:
+        """Whether to keep a step of so many days, in an interval that ends at `end`; and what to remember."""
+        before, after, error = lax.stop_gradient((before, tried.state, jnp.abs(tried.error)))
+        # A count that starts to fill from nothing within a step has a large relative error, however short the step.
+        is_shortest = days <= jnp.maximum(self.rtol / 10, 8 * float(jnp.finfo(end.dtype).eps) * end)
+        ratios = error / self._tolerance(control, before, after, is_shortest)
+        ratios = jnp.where(ratios < jnp.inf, ratios, jnp.inf)
+        excess = self._largest(ratios)
         is_kept = excess <= 1
 
-        factor = jnp.clip(_SAFETY * excess ** (-1 / error_order), _MOST_SHRINKING, _MOST_GROWTH)
-        factor = jnp.where(is_kept, jnp.maximum(factor, 1), factor)
-        step = jnp.minimum((t1 - t0) * factor, self.longest / self.length)
-        start = jnp.where(is_kept, t1, t0)
-
-        watch = self._watched(before, jnp.where(is_kept, after, before), start, days, controller_state)
-        goes_on = watch.status == Status.OK.value
-        result = diffrax.RESULTS.where(goes_on, diffrax.RESULTS.successful, diffrax.RESULTS.max_steps_reached)
-        return is_kept, start, start + step, False, watch, result
-
-    def _excess(self, before: Array, after: Array, error: Array, days: Array, watch: Watch) -> Array:
-        """The step's error as a multiple of what is tolerated."""
-        negligible = _NEGLIGIBLE * self.scales.seed
-        least = jnp.where(watch.highest < negligible, negligible, 0) + self.scales.faint
-        size = jnp.maximum(jnp.abs(before), jnp.abs(after))
-        tolerance = self.rtol * (size + least) + self.atol
-        tolerance = jnp.where(days <= self.shortest, self.rtol**0.5 * watch.highest.max() + tolerance, tolerance)
-        ratios = error / tolerance
-        return jnp.where(ratios < jnp.inf, ratios, jnp.inf).max()
-
-    def _watched(self, before: Array, after: Array, reached: Array, days: Array, watch: Watch) -> Watch:
-        scales, size, earlier = self.scales, jnp.abs(after), jnp.abs(before)
-        highest = jnp.maximum(watch.highest, after)
-        fades = (size < scales.faint) & (earlier >= scales.faint)
-        is_lost = fades | (watch.is_lost & _is_continuous(before, after, scales))
-        slack = 10 * (self.rtol * (highest + scales.seed) + self.atol)
-        is_negative = jnp.any((after < -slack)[: self.compartments])
-        budget = self.max_steps * (1 + reached * self.length / _DAYS_PER_BUDGET)
-        status = first_failure(
-            (~jnp.any(is_lost & (size > scales.noticeable)), Status.UNDERFLOW),
-            # At the shortest steps it is stiffness that turns a count negative.
-            (~is_negative, jnp.where(days <= self.shortest, Status.TOO_MANY_STEPS.value, Status.NEGATIVE.value)),
-            ((watch.steps + 1 < budget) | (reached >= 1), Status.TOO_MANY_STEPS),
+        earned = self.max_steps * days / _DAYS_PER_BUDGET + is_last  # The step that an output forces costs nothing.
+        spent = control.spent + 1 - jnp.where(is_kept, earned, 0)
+        ceiling = self._ceiling(control.ceiling, before, after)
+        overdrafts = self._overdrafts(control, before, after, is_shortest)
+        fault = self._largest(jnp.where(jnp.abs(after) > ceiling, float(Status.UNDERFLOW), overdrafts)).astype(
+            jnp.int32
         )
-        return Watch(highest, is_lost, watch.steps + 1, status)
+        status = first_failure((~is_kept | (fault == 0), fault), (spent < self.max_steps, Status.TOO_MANY_STEPS))
+
+        is_noisy = control.is_noisy
+        if is_noisy is not None:
+            is_noisy |= (days < _NOISY_STEP) & (ratios > 1) & (error < self.scales.rounding)
+        highest = jnp.where(is_kept, larger(control.highest, after), control.highest)
+        step = self._next_step(control.step, days, excess)
+        return is_kept, Control(step, highest, jnp.where(is_kept, ceiling, control.ceiling), is_noisy, spent, status)
+
+    def _tolerance(self, control: Control, before: Array, after: Array, is_shortest: Array) -> Array:
+        negligible = _NEGLIGIBLE * self.scales.seed
+        if control.is_noisy is not None:
+            negligible = jnp.where(control.is_noisy, larger(negligible, self.scales.rounding / self.rtol), negligible)
+        least = jnp.where(control.highest < negligible, negligible, 0) + self.scales.faint
+        size = larger(jnp.abs(before), jnp.abs(after))
+        absolute = self.atol + jnp.where(is_shortest, self.rtol**0.5 * self.scales.largest, 0)
+        return self.rtol * (size + least) + absolute
+
+    def _ceiling(self, ceiling: Array, before: Array, after: Array) -> Array:
+        if_faint = jnp.where(jnp.abs(before) >= self.scales.faint, self.scales.noticeable, ceiling)
+        return jnp.where(jnp.abs(after) < self.scales.faint, if_faint, self._unless_swamped(ceiling, before, after))
+
+    def _unless_swamped(self, ceiling: Array, before: Array, after: Array) -> Array:
+        return jnp.where(jnp.abs(after) < _SWAMPED * (jnp.abs(before) + self.scales.faint), ceiling, jnp.inf)
+
+    def _overdrafts(self, control: Control, before: Array, after: Array, is_shortest: Array) -> Array:
+        """For each count, the status if it has turned negative, as a float, and otherwise zero."""
+        slack = 10 * (self.rtol * (control.highest + self.scales.seed) + self.atol)
+        slack = jnp.where(np.arange(after.size) < self.stages * self.shape[1], slack, jnp.inf)
+        # At the shortest steps it is stiffness that turns a count negative. But an inflow that starts within such a
+        # step can leave an empty count below zero, from where it rises.
+        if_shortest = jnp.where(jnp.abs(before) < slack, 0.0, float(Status.TOO_MANY_STEPS))
+        status = jnp.where(is_shortest, if_shortest, float(Status.NEGATIVE))
+        return jnp.where(after < -larger(slack, -before), status, 0.0)
+
+    def _next_step(self, proposed: Array, days: Array, excess: Array) -> Array:
+        # In 32 bits XLA has its own logarithm, which fills the lanes.
+        logarithm = jnp.log(jnp.clip(excess, 1e-30, 1e30))
+        factor = _SAFETY * jnp.exp(logarithm * (-1 / float(self.error_order))).astype(days.dtype)
+        least = jnp.where(excess <= 1, 1, _MOST_SHRINKING)
+        step = days * jnp.clip(factor, least, _MOST_GROWTH)
+        return jnp.where(factor > _MOST_GROWTH, jnp.maximum(step, proposed), step)  # An interval may have been short.
+
+    def _largest(self, values: Array) -> Array:
+        """Of values that are not negative or NaN, in 32 bits. XLA vectorises the maximum of their bit patterns."""
+        bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+        return lax.bitcast_convert_type(bits.reshape(self.shape).max(axis=0).max(), jnp.float32)

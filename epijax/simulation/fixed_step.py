@@ -2,24 +2,31 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..models import Model
+from ..models.arrays import larger
 from ..models.dynamics import Dynamics
 from ..tracing import as_one_kernel, is_traced
 from .jumps import Events, cut_at_events, events_on, repeated, steps_in
-from .rk4 import rk4_step
+from .layouts import Equations, Layout, Stacked, layout_for
+from .rk4 import rk4_loop, rk4_step
 from .status import Status, first_failure
+from .timeline import Integrator, Interval, Solution, Timeline, integrate
 
 if TYPE_CHECKING:
     import diffrax
 
+Y = TypeVar("Y")
+
 _MOST_STEPS = 10_000_000
+_MOST_SUBSTEPS = 64  # Reverse mode stores all those of an interval.
 _MANY_INTERVALS = 25
 
 
@@ -35,7 +42,6 @@ class FixedStep(eqx.Module):
     saved: tuple[int, ...] = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     jumps_on_knots: bool = eqx.field(static=True)
-    begins_idle: bool = eqx.field(static=True)
     horizon: float | None = eqx.field(static=True)
 
     @classmethod
@@ -49,6 +55,7 @@ class FixedStep(eqx.Module):
         substeps = max(1, int(np.gcd.reduce(steps.astype(int))))
         if steps_in(model) or model._pulses:  # Intervals of about a day, so that a jump splits no long one.
             substeps = math.gcd(substeps, max(1, round(1 / dt)))
+        substeps = max(count for count in range(1, _MOST_SUBSTEPS + 1) if substeps % count == 0)
         # Few intervals of many steps: only the intervals' ends are stored.
         end_knots = np.append(0, np.cumsum(steps.astype(int) // substeps))
         knots = np.interp(np.arange(end_knots[-1] + 1), end_knots, ends)
@@ -60,78 +67,81 @@ class FixedStep(eqx.Module):
         )
         saved = tuple(end_knots[np.searchsorted(ends, times)].tolist())
         # A first interval of no length yields the start, which is cheaper than joining that to many rows.
-        begins_idle = solver is None and on_knots and knots.size > _MANY_INTERVALS
-        if begins_idle:
+        if saved[0] == 0 and not model._pulses and solver is None and knots.size > _MANY_INTERVALS:
             knots = np.append(0.0, knots)
-        return cls(solver, knots.astype(jnp.result_type(float)), saved, substeps, on_knots, begins_idle, horizon)
+            saved = tuple(place + 1 for place in saved)
+        return cls(solver, knots.astype(jnp.result_type(float)), saved, substeps, on_knots, horizon)
 
-    def __call__(self, dynamics: Dynamics, model: Model) -> tuple[dict[str, Array], Array]:
-        knots, saved, events = self._cut_at_events(model)
-        start = dynamics.start(model)
-        through = functools.partial(self._through, dynamics)
-        (final, load, shortfalls), states = as_one_kernel(through, model, start, knots, events)
-        if not self.begins_idle:
-            states = {name: jnp.concatenate([start[name][None], rest]) for name, rest in states.items()}
-        states = {name: rows[saved] for name, rows in states.items()}
+    def __call__(self, dynamics: Dynamics, model: Model) -> Solution:
+        layout = layout_for(dynamics)
+        start = layout.start(model)
+        spaced, order = np.unique(self.saved, return_inverse=True)
+        knots, events, saved = self._cut_at_events(model, spaced)
 
-        counts = [final[key] for key in dynamics.stages.keys]
-        return states, first_failure(
-            (~jnp.any(load > self._stable_load() * (1 + _rounding())), Status.STEP_TOO_LARGE),
-            *((~is_short, Status.PULSE_TOO_LARGE) for is_short in shortfalls),
+        def through(model: Model, start: Any, knots: Array, events: Events, traced_saved: Any) -> Any:
+            timeline = Timeline(knots, events, saved if traced_saved is None else traced_saved, spaced)
+            integrator = Integrator(functools.partial(self._advance, layout), self.substeps)
+            return integrate(layout, model, timeline, integrator, start, _no_loads(layout, events, model, start))
+
+        end, totals = as_one_kernel(through, model, start, knots, events, None if self.jumps_on_knots else saved)
+        if order.size > spaced.size:
+            totals = {name: rows[order] for name, rows in totals.items()}
+        counts = layout.counts(end.state)
+        is_stable = [~jnp.any(load > self._stable_load() * (1 + _rounding())) for load in jax.tree.leaves(end.memory)]
+        status = first_failure(
+            (functools.reduce(jnp.logical_and, is_stable), Status.STEP_TOO_LARGE),
+            (end.is_short is None or ~end.is_short, Status.PULSE_TOO_LARGE),
             (jnp.all(jnp.isfinite(sum(counts))), Status.NOT_FINITE),
             (~jnp.any(_is_negative(counts, model)), Status.STEP_TOO_LARGE),
         )
+        return Solution(totals, layout.as_rows(end.state), status)
 
-    def _through(self, dynamics: Dynamics, model: Model, start: Any, knots: Array, events: Events) -> Any:
-        """The last state with `_step`'s load and whether a pulse fell short, and each interval's end state."""
-        # With fixed rates a small load keeps every count positive. Other rates can overdraw one and then refill it.
-        can_overdraw = any(link.reads for link in dynamics.diagram.links)
+    def _advance(self, layout: Layout[Y], interval: Interval, state: Y, loads: "_Loads") -> tuple[Y, "_Loads"]:
+        _, held, t0, t1 = interval
+        equations = layout.equations(held)
+        step = functools.partial(self._step, layout, equations)
+        h = (t1 - t0) / self.substeps
+        steady = _raised(loads.steady, equations(t0, state).steady_exits, h) if loads.steady else []
 
-        def interval(carry: Any, bounds: Any) -> Any:
-            state, load, shortfalls = carry
-            number, t0, t1 = bounds
-            step = functools.partial(self._step, dynamics, events.during(model, number))
-            h = (t1 - t0) / self.substeps
+        def substep(k: Any, carry: tuple[Y, list[Array]]) -> tuple[Y, list[Array]]:
+            return step(t0 + k * h, t0 + (k + 1) * h, *carry)
 
-            def substep(k: Any, carry: Any) -> Any:
-                return step(t0 + k * h, t0 + (k + 1) * h, *carry)
-
-            if self.substeps == 1:
-                state, load = step(t0, t1, state, load)
-            else:
-                state, load = lax.fori_loop(0, self.substeps, substep, (state, load))
-            if can_overdraw:
-                load = jnp.where(_is_negative([state[key] for key in dynamics.stages.keys], model), jnp.inf, load)
-            if shortfalls:
-                state, is_short = events.ending(dynamics, model, number, t1, state)
-                shortfalls = [shortfalls[0] | is_short]
-            return (state, load, shortfalls), state
-
-        bounds = (jnp.arange(knots.size - 1), knots[:-1], knots[1:])
-        shortfalls = [jnp.array(False)] if events.pulses else []  # A loop without pulses carries nothing for them.
-        return lax.scan(interval, (start, jnp.zeros(model.population.shape), shortfalls), bounds)
+        if self.substeps == 1:
+            state, varying = step(t0, t1, state, loads.varying)
+        else:
+            state, varying = lax.fori_loop(0, self.substeps, substep, (state, loads.varying))
+        overdrawn = [jnp.where(_is_negative(layout.counts(state), held), jnp.inf, load) for load in loads.overdrawn]
+        return state, _Loads(varying, steady, overdrawn)
 
     def _step(
-        self, dynamics: Dynamics, model: Model, t0: Array, t1: Array, state: Any, load: Array
-    ) -> tuple[Any, Array]:
-        """One step, and the largest share of a compartment that any step so far has set out to move."""
+        self, layout: Layout[Y], equations: Equations[Y], t0: Array, t1: Array, state: Any, loads: list[Array]
+    ) -> tuple[Any, list[Array]]:
+        def field(t: Any, state: Y, _: Any = None) -> Y:
+            return equations(t, state).change
 
-        def field(t: Any, state: Any, _: Any = None) -> Any:
-            return dynamics.field(model.at(t), state)
+        def noting(t: Array, state: Any, loads: list[Array], is_first: Array) -> tuple[Any, list[Array]]:
+            slope = equations(t, state)
+            return slope.change, _raised(loads, slope.exits, jnp.where(is_first, t1 - t0, 0))
 
-        transitions = dynamics.transitions(model.at(t0), state)
-        fastest = functools.reduce(_larger, map(abs, dynamics.exits(transitions) or [0.0]))
-        load = _larger(load, lax.stop_gradient(fastest * (t1 - t0)))
+        if self.solver is None and isinstance(layout, Stacked):
+            return rk4_loop(jax.checkpoint(noting, prevent_cse=False), t0, t1, state, loads, layout.values_read)
+        first = equations(t0, state)
+        loads = _raised(loads, first.exits, t1 - t0)
         if self.solver is None:
-            return rk4_step(field, t0, t1, state, dynamics.change(transitions, state)), load
+            return rk4_step(field, t0, t1, state, first.change), loads
         import diffrax
 
         term = diffrax.ODETerm(field)
         memory = self.solver.init(term, t0, t1, state, None)
         state, _, _, _, result = self.solver.step(term, t0, t1, state, None, memory, True)
-        if isinstance(self.solver, diffrax.AbstractImplicitSolver):
-            load = jnp.where(result == diffrax.RESULTS.successful, 0.0, jnp.full_like(load, jnp.inf))
-        return state, load
+        if self._is_implicit():
+            loads = [jnp.where(result == diffrax.RESULTS.successful, loads[0], jnp.inf), *loads[1:]]
+        return state, loads
+
+    def _is_implicit(self) -> bool:
+        import diffrax
+
+        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
     def _stable_load(self) -> float:
         """Past 1, Euler's method turns a compartment negative. Past 2, higher orders are at or near instability."""
@@ -139,27 +149,50 @@ class FixedStep(eqx.Module):
             return 2.0
         import diffrax
 
+        if self._is_implicit():
+            return float(jnp.finfo(jnp.result_type(float)).max) / 2
         return 1.0 if isinstance(self.solver, diffrax.Euler) else 2.0
 
-    def _cut_at_events(self, model: Model) -> tuple[Array, Any, Events]:
-        """The knots with the events among them, the outputs' places in those, and the events."""
-        knots, saved = jnp.asarray(self.knots), np.array(self.saved)
+    def _cut_at_events(self, model: Model, spaced: np.ndarray) -> tuple[Array, Events, Any]:
+        """The knots with the events among them, the events, and where those that were at `spaced` now are."""
+        knots = jnp.asarray(self.knots)
         if self.jumps_on_knots:
-            whole = np.array_equal(saved, np.arange(saved[0], saved[0] + saved.size))
-            rows = slice(saved[0], saved[-1] + 1) if whole else saved
-            return knots, rows, events_on(knots, model, self.horizon)
+            return knots, events_on(knots, model, self.horizon), spaced
         merged, places, events = cut_at_events(knots, model, self.horizon)
-        return merged, places[saved], events
+        return merged, events, places[spaced]
+
+
+class _Loads(NamedTuple):
+    """The largest share of a stage that any step so far has set out to move.
+
+    Attributes:
+        varying: those at a slope's `exits`.
+        steady: those at its `steady_exits`.
+        overdrawn: infinite where a count has been negative. With fixed rates a small load rules that out, so there is
+            none. Other rates can overdraw a count and then refill it.
+    """
+
+    varying: list[Array]
+    steady: list[Array]
+    overdrawn: list[Array]
+
+
+def _no_loads(layout: Layout[Y], events: Events, model: Model, start: Y) -> _Loads:
+    slope = jax.eval_shape(lambda: layout.equations(events.during(model, 0))(jnp.zeros(()), start))
+    can_overdraw = any(link.reads for link in layout.dynamics.diagram.links)
+    shapes = _Loads(slope.exits, slope.steady_exits, layout.counts(start)[:1] if can_overdraw else [])
+    return jax.tree.map(jnp.zeros_like, shapes)
+
+
+def _raised(loads: list[Array], exits: list[Array], days: Array) -> list[Array]:
+    """NaN is passed over here, and caught in the state."""
+    return [larger(load, lax.stop_gradient(jnp.abs(rate) * days)) for load, rate in zip(loads, exits, strict=True)]
 
 
 def _is_negative(counts: list[Array], model: Model) -> Array:
-    return functools.reduce(jnp.minimum, counts) < -_rounding() * model.population
+    lowest = functools.reduce(jnp.minimum, counts)
+    return lowest < jnp.broadcast_to(-_rounding() * model.population, lowest.shape)
 
 
 def _rounding() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
-
-
-def _larger(a: Any, b: Any) -> Array:
-    """One instruction, where `jnp.maximum` takes several to pass NaN on. NaN is caught in the state."""
-    return jnp.where(b > a, b, a)

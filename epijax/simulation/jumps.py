@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from ..models import Model, Pulse, Smooth, Step
-from ..models.dynamics import Dynamics
-from ..models.model import State
+from ..models.arrays import stable_ranks
 from ..models.schedules import schedules_in
 from ..tracing import is_traced
+from .layouts import Layout
 
 _MOST_COMPARISONS = 2**16
 _MOST_REPEATS = 1_000_000
@@ -37,12 +37,12 @@ class Events(NamedTuple):
 
         return jax.tree.map(hold, model, is_leaf=lambda node: isinstance(node, Step))
 
-    def ending(self, dynamics: Dynamics, model: Model, interval: Any, t: Array, state: State) -> tuple[Any, Array]:
+    def ending(self, layout: Layout[Any], model: Model, interval: Any, t: Array, state: Any) -> tuple[Any, Array]:
         """The state after the pulse that ends an interval at time `t`, if any, and whether it found too few people."""
         now, is_short = model.at(t), jnp.array(False)
         for pulse, intervals in zip(now._pulses or (), self.pulses, strict=True):
             strength = jnp.any(intervals == interval).astype(t.dtype)
-            state, was_short = dynamics.pulsed(now, pulse, state, strength)
+            state, was_short = layout.pulsed(now, pulse, state, strength)
             is_short |= was_short
         return state, is_short
 
@@ -134,13 +134,9 @@ def _split(joined: Array, parts: list[Any]) -> list[Array]:
 
 def _merged_by_counting(knots: Array, jumps: Array) -> tuple[Array, Array]:
     """Unlike a sort, this batches well and differentiates without a scatter."""
-    order = jnp.arange(jumps.size)
-    earlier = jnp.where(
-        order[None, :] < order[:, None], jumps[None, :] <= jumps[:, None], jumps[None, :] < jumps[:, None]
-    )
     passed = jumps[None, :] < knots[:, None]
     knot_places = jnp.arange(knots.size) + passed.sum(axis=1)
-    jump_places = (~passed).sum(axis=0) + earlier.sum(axis=1)
+    jump_places = (~passed).sum(axis=0) + stable_ranks(jumps)
     places = jnp.arange(knots.size + jumps.size)[:, None]
     is_jump = places == jump_places[None, :]
     nearest_knot = knots[places[:, 0] - (jump_places[None, :] <= places).sum(axis=1)]

@@ -1,26 +1,65 @@
-"""The classical Runge-Kutta method.
-
-Its stages are written out. On small systems that is several times faster under `grad` than diffrax's Runge-Kutta
-solvers, which loop over theirs.
-"""
+"""The classical Runge-Kutta method of order four, in two forms that give the same step."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
-State = dict[str, Array]
+Y = TypeVar("Y")
+Notes = TypeVar("Notes")
+
+# For each stage: its time, the time of the next, and its weight in the result, as shares of the step.
+_STAGES = np.array([[0, 1 / 2, 1 / 2, 1], [1 / 2, 1 / 2, 1, 0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]])
 
 
-def rk4_step(field: Callable[[Array, State], State], t0: Array, t1: Array, state: State, k1: State) -> State:
-    """`k1` is the field at the start."""
+def rk4_step(field: Callable[[Array, Y], Y], t0: Array, t1: Array, state: Y, k1: Y) -> Y:
+    """With the stages written out, which is quickest for a small system. `k1` is the field at the start."""
     h = t1 - t0
     half = h / 2
     sixth = h / 6
 
-    def ahead(by: Array, slope: State) -> State:
-        return field(t0 + by, {name: value + by * slope[name] for name, value in state.items()})
+    def ahead(by: Array, slope: Y) -> Y:
+        return field(t0 + by, jax.tree.map(lambda y, k: y + by * k, state, slope))
 
     k2 = ahead(half, k1)
     k3 = ahead(half, k2)
     k4 = ahead(h, k3)
-    return {name: value + sixth * (k1[name] + 2 * (k2[name] + k3[name]) + k4[name]) for name, value in state.items()}
+    return jax.tree.map(lambda y, k1, k2, k3, k4: y + sixth * (k1 + 2 * (k2 + k3) + k4), state, k1, k2, k3, k4)
+
+
+class _Stages(NamedTuple):
+    """The state at which to evaluate next, the weighted sum of the slopes so far, and the caller's notes."""
+
+    point: Array
+    mean_slope: Array
+    notes: Any
+
+
+def rk4_loop(
+    field: Callable[[Array, Array, Notes, Array], tuple[Array, Notes]],
+    t0: Array,
+    t1: Array,
+    state: Array,
+    notes: Notes,
+    values_read: int,
+) -> tuple[Array, Notes]:
+    """With a loop over the stages, so that a large field is compiled once.
+
+    `field` also takes and returns notes of its own, and is told whether it is at the step's start.
+    """
+    h = t1 - t0
+
+    def stage(so_far: _Stages, shares: tuple[Array, Array, Array]) -> tuple[_Stages, None]:
+        now, ahead, weight = shares
+        slope, notes = field(t0 + now * h, so_far.point, so_far.notes, now == 0)
+        return _Stages(
+            state[:values_read] + ahead * h * slope[:values_read], so_far.mean_slope + weight * slope, notes
+        ), None
+
+    end, _ = lax.scan(
+        stage, _Stages(state[:values_read], jnp.zeros_like(state), notes), tuple(_STAGES.astype(state.dtype))
+    )
+    return state + h * end.mean_slope, end.notes

@@ -10,14 +10,15 @@ from jax import Array
 from ..models import Model
 from ..models.arrays import Condition, all_hold, as_array, ascending, enforce, non_negative
 from ..models.declaration import model_jit
-from ..models.dynamics import Dynamics, is_valid
+from ..models.dynamics import Dynamics
+from ..models.merging import with_merged_steps
 from ..models.model import require_model
 from ..support.errors import require_positive
 from ..tracing import is_traced
 from .fixed_step import FixedStep
 from .jumps import horizon_of
 from .status import Status, first_failure, reported
-from .trajectory import Trajectory, structure_of
+from .trajectory import LAST_STATE, Trajectory, structure_of
 
 if TYPE_CHECKING:  # diffrax is slow to import, and fixed steps do without it.
     import diffrax
@@ -84,23 +85,25 @@ def simulate(
 def _run(method: "Adaptive | FixedStep", model: Model, times: Array) -> Trajectory:
     dynamics = Dynamics(model)
     sampled = times if times.size >= _FEWEST_SAMPLES else jnp.linspace(0, times[-1], _FEWEST_SAMPLES)
-    valid = is_valid(model, sampled)
+    valid = dynamics.is_valid(model, sampled)
+    model = with_merged_steps(model)
     if isinstance(method, FixedStep):  # Its times could be seen, and have been checked.
-        states, status = method(dynamics, model)
+        solution = method(dynamics, model)
     else:
         valid &= all_hold(_time_conditions(times))
-        # diffeqsolve would raise from compiled code on unsorted or NaN times.
-        states, status = method(dynamics, model, jnp.where(valid, times, 0))
-    status = first_failure((valid, Status.INVALID_INPUT), (False, status))
+        # Unsorted or NaN times would have the loop use up all its steps.
+        solution = method(dynamics, model, jnp.where(valid, times, 0))
+    status = first_failure((valid, Status.INVALID_INPUT), (False, solution.status))
     names: list[str] = []
 
-    def series_at(t: Array, state: dict[str, Array]) -> dict[str, Array]:
-        series = dynamics.series(model.at(t), state)
+    def series_at(t: Array, totals: dict[str, Array]) -> dict[str, Array]:
+        series = dynamics.shown(model.at(t), totals)
         names.extend(series)  # JAX sorts the keys of what it returns.
         return series
 
-    series = jax.vmap(series_at)(times, states)
-    return Trajectory(status, states | series, tuple(names), times=times, **structure_of(model, dynamics))
+    series = jax.vmap(series_at)(times, solution.totals)
+    stored = series | {LAST_STATE: solution.last}
+    return Trajectory(status, stored, tuple(names), times=times, **structure_of(model, dynamics))
 
 
 def _require_solver(solver: Any) -> None:

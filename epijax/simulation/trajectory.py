@@ -22,6 +22,8 @@ from .status import Solved
 if TYPE_CHECKING:
     import xarray as xr
 
+LAST_STATE = "(last state)"  # Kept among a run's series: a row for each of `Dynamics.keys`, at the last time.
+
 
 class SeriesByName(Tabulated, Solved):
     """A solve's series, looked up as `result["I"]`, or for one group as `result["I", "Manhattan"]`.

@@ -1,6 +1,6 @@
 """What makes plain JAX functions fast and safe to cache. It knows nothing of epidemics.
 
-`EPIJAX_TUNING=off` leaves plain `jit`, `vmap` and `diffeqsolve` behind these names.
+`EPIJAX_TUNING=off` leaves plain `jit` and `vmap` behind these names.
 """
 
 from .capture import Captured, capture, signature_of
@@ -11,16 +11,20 @@ from .flags import flagged, with_success
 from .forward import jvp_by_jacobian
 from .fusion import as_one_kernel, stored
 from .gradients import quickly_differentiable
+from .invariants import Factored, factored, hoisted
 from .jaxprs import is_traced, trace, tracing_advice
 from .lanes import map_lanes
+from .matrix_products import product_along
 from .placement import constant, default_device, device_of, is_accelerator
+from .row_products import Term, row_products
 from .seeds import marked_seed, with_shifted_seeds
-from .streamline import streamlined
 from .switch import is_on as is_tuning_on
 
 __all__ = [
     "Captured",
     "Compiling",
+    "Factored",
+    "Term",
     "as_one_kernel",
     "capture",
     "compiled",
@@ -30,7 +34,9 @@ __all__ = [
     "dependent_outputs",
     "device_of",
     "digest_of_arrays",
+    "factored",
     "flagged",
+    "hoisted",
     "is_accelerator",
     "is_traced",
     "is_tuning_on",
@@ -38,12 +44,13 @@ __all__ = [
     "map_lanes",
     "marked_seed",
     "mixes_elements",
+    "product_along",
     "quick_jit",
     "quickly_differentiable",
+    "row_products",
     "run_compiled",
     "signature_of",
     "stored",
-    "streamlined",
     "trace",
     "tracing_advice",
     "with_shifted_seeds",

@@ -19,7 +19,7 @@ from . import switch
 from .fusion import with_fused_loops
 from .jaxprs import is_tracing, walk
 from .meshes import is_on_mesh, on_any_mesh
-from .placement import Device, device_of, devices_holding, is_accelerator, sharding_on, without_mesh
+from .placement import Device, device_of, devices_holding, is_accelerator, sharding_on, takes_hints, without_mesh
 from .primitives import LAPACK
 from .unrolling import with_unrolled_loops
 
@@ -70,7 +70,7 @@ def compiling(fn: Kernel, *args: Any, device: Device | None = None) -> Compiling
     device = device or device_of(leaves)
     placement = sharding_on(device)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=placement) for leaf in leaves)
-    settings = (jnp.result_type(float), switch.setting(), _takes_hints(device))
+    settings = (jnp.result_type(float), switch.setting(), takes_hints(device))
     with without_mesh():
         executable = _compile(fn, structure, shapes, device, settings)
     return Compiling(executable, device, must_gather=not devices_holding(leaves) <= {device} or is_on_mesh())
@@ -81,7 +81,7 @@ def _compile(fn: Kernel, structure: Any, shapes: Any, device: Device, settings: 
     """`settings` are what else the trace depends on. They only keep the cache's entries apart."""
     args = structure.unflatten(shapes)
     plain = jax.jit(lambda *args: fn(*args))
-    if not _takes_hints(device):
+    if not takes_hints(device):
         is_unrolled = is_accelerator(device) and switch.is_on()
         return in_background(_lowered(jax.jit(with_unrolled_loops(fn)) if is_unrolled else plain, args, device))
     tuned = _lowered(jax.jit(with_fused_loops(fn), compiler_options=_CPU_OPTIONS), args, device)
@@ -94,10 +94,6 @@ def _compile(fn: Kernel, structure: Any, shapes: Any, device: Device, settings: 
             return _lowered(plain, args, device)()
 
     return in_background(tuned_or_plain)
-
-
-def _takes_hints(device: Device) -> bool:
-    return not is_accelerator(device) and switch.may_use_internals()
 
 
 def _lowered(jitted: Any, args: Any, device: Device) -> Callable[[], Kernel]:
@@ -141,7 +137,7 @@ def quick_jit(fn: Callable[..., Any], key: Callable[..., Hashable] = lambda *arg
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
-        is_tuned = not is_tracing() and _takes_hints(device_of(args))
+        is_tuned = not is_tracing() and takes_hints(device_of(args))
         settings = (switch.setting(), switch.may_use_internals(), key(*args))
         with uncollected():
             return on_any_mesh(tuned if is_tuned else plain, settings, *args)

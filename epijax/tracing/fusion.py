@@ -9,12 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from . import placement, switch
 from .interpreter import Interpreter
 from .jaxprs import LOOPS, Equation, Jaxpr, array_sizes, bind, callee, pruned, walk
-from .primitives import FUSABLE, LARGEST_FUSED_PRODUCT, NOT_INLINED, ONE_KERNEL, REDUCTIONS
+from .primitives import FUSABLE, LARGEST_FUSED_PRODUCT, NOT_INLINED, ONE_KERNEL, REDUCTIONS, is_fusable_product
 
 _FUSABLE = FUSABLE | LOOPS | set(REDUCTIONS)
 
@@ -27,9 +27,9 @@ def stored(tree: Any) -> Any:
     """
     if not switch.is_on():
         return tree
-    if placement.is_accelerator() or not switch.may_use_internals():
+    if not placement.takes_hints():
         return lax.optimization_barrier(tree)
-    return _call_with(NOT_INLINED, _stored_copy)(tree)
+    return unfused(_stored_copy)(tree)
 
 
 def is_storing(equation: Equation) -> bool:
@@ -43,7 +43,7 @@ def _stored_copy(tree: Any) -> Any:
 
 def as_one_kernel(loop: Callable[..., Any], *args: Any) -> Any:
     """`loop(*args)`, for users' own programs. All that may be differentiated must be among the arguments."""
-    if jax.__version_info__ >= (0, 11) or placement.is_accelerator() or not switch.may_use_internals():
+    if not placement.takes_hints():
         return loop(*args)
     from .small_loops import marked_call  # Even its imports are of JAX's internals.
 
@@ -65,8 +65,27 @@ class _Fusion(Interpreter):
     def primitive(self, equation: Equation, operands: list[Any]) -> Sequence[Any]:
         if not _is_fusable(equation):
             return bind(equation, operands)
-        loop = _call_with(NOT_INLINED, lambda operands: bind(equation, operands))
-        return _call_with(ONE_KERNEL, loop)(lax.optimization_barrier(operands))
+        return one_kernel(lambda operands: bind(equation, operands))(operands)
+
+
+def one_kernel(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`fn` with the hint. It must hold only what is fusable, and must not be transformed any further."""
+    kernel = _call_with(ONE_KERNEL, unfused(fn))
+    return lambda operands: kernel(lax.optimization_barrier(operands))
+
+
+def unfused(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`fn`, which XLA's CPU backend will compile apart from what is around it."""
+    return _call_with(NOT_INLINED, fn)
+
+
+def apart(compile_: Callable[..., Any], fn: Callable[[Any], Array], operands: Any) -> Array:
+    """`fn(operands)` by `one_kernel` or `unfused`, for where it may lie inside another kernel.
+
+    There JAX 0.10 tries to share a call's work among threads, and fails, unless it has several results.
+    """
+    results = compile_(lambda operands: (fn(operands), jnp.zeros((), bool)))(operands)
+    return lax.optimization_barrier(results)[0]
 
 
 def _call_with(attributes: dict[str, str], fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -80,6 +99,13 @@ def _is_fusable(equation: Equation) -> bool:
     return equation.primitive.name in LOOPS and all(
         inner.primitive.name in _FUSABLE
         or callee(inner) is not None
-        or (inner.primitive.name == "dot_general" and max(array_sizes(inner)) <= LARGEST_FUSED_PRODUCT)
+        or inner.primitive.name == "remat2"
+        or (inner.primitive.name == "dot_general" and _is_small_product(inner))
         for inner in walk(equation)
     )
+
+
+def _is_small_product(equation: Equation) -> bool:
+    (contracted, _), (batched, _) = equation.params["dimension_numbers"]
+    left, right = (getattr(atom.aval, "shape", ()) for atom in equation.invars)
+    return max(array_sizes(equation)) <= LARGEST_FUSED_PRODUCT or is_fusable_product(left, right, contracted, batched)

@@ -57,6 +57,11 @@ def pruned(jaxpr: Jaxpr) -> Jaxpr:
     return core.ClosedJaxpr(kept, jaxpr.consts)
 
 
+def read_inputs(jaxpr: Jaxpr) -> list[bool]:
+    """For each input, whether an output needs it."""
+    return partial_eval.dce_jaxpr(jaxpr.jaxpr, [True] * len(jaxpr.jaxpr.outvars))[1]
+
+
 def bind(equation: Equation, operands: Sequence[Any]) -> Sequence[Any]:
     """Run one equation as it stands."""
     with equation.ctx.manager:
@@ -64,19 +69,32 @@ def bind(equation: Equation, operands: Sequence[Any]) -> Sequence[Any]:
     return result if equation.primitive.multiple_results else [result]
 
 
+def _itself(value: Any) -> Any:
+    return value
+
+
 def evaluate(
-    jaxpr: Jaxpr, args: Sequence[Any], rule: Rule = bind, constant: Callable[[Any], Any] = lambda value: value
+    jaxpr: Jaxpr, args: Sequence[Any], rule: Rule = bind, constant: Callable[[Any], Any] = _itself
 ) -> list[Any]:
     """Run a jaxpr with `rule` for each equation. Constants and literals pass through `constant`."""
     values = dict(zip(jaxpr.jaxpr.invars, args, strict=True))
     values.update(zip(jaxpr.jaxpr.constvars, map(constant, jaxpr.consts), strict=True))
+    extended(values, jaxpr.jaxpr.eqns, rule, constant)
+    return [value_of(atom, values, constant) for atom in jaxpr.jaxpr.outvars]
 
-    def read(atom: Any) -> Any:
-        return constant(atom.val) if isinstance(atom, core.Literal) else values[atom]
 
-    for equation in jaxpr.jaxpr.eqns:
-        values.update(zip(equation.outvars, rule(equation, [read(atom) for atom in equation.invars]), strict=True))
-    return [read(atom) for atom in jaxpr.jaxpr.outvars]
+def extended(
+    values: dict[Any, Any], equations: Sequence[Equation], rule: Rule = bind, constant: Callable[[Any], Any] = _itself
+) -> dict[Any, Any]:
+    """Add the results of the equations to the variables' values."""
+    for equation in equations:
+        operands = [value_of(atom, values, constant) for atom in equation.invars]
+        values.update(zip(equation.outvars, rule(equation, operands), strict=True))
+    return values
+
+
+def value_of(atom: Any, values: dict[Any, Any], constant: Callable[[Any], Any] = _itself) -> Any:
+    return constant(atom.val) if isinstance(atom, core.Literal) else values[atom]
 
 
 def closed(jaxpr: Any) -> Jaxpr:

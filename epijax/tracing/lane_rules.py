@@ -11,9 +11,8 @@ from jax import Array, lax
 
 from .jaxprs import Equation, array_sizes, bind
 from .placement import is_accelerator
-from .primitives import ELEMENTWISE, MARK, REDUCTIONS
+from .primitives import ELEMENTWISE, LONGEST_WRITTEN_SUM, MARK, PRODUCT_ALONG, REDUCTIONS
 
-_LONGEST_WRITTEN_SUM = 32
 _LONGEST_RUNNING_SUM = 512  # Its rounding error grows with its length. XLA's own sum is a tree, whose error does not.
 _LONGEST_ACCELERATOR_SUM = 4  # There XLA's own reductions take fewer kernels.
 _MOST_WORK_BY_ROW = 16
@@ -81,7 +80,7 @@ def apply(equation: Equation, operands: Sequence[Value], lanes: int) -> list[Val
                 _factors(equation, operands),
             )
         ]
-    if name == "dot_general" and (product := _factored_product(equation, operands, lanes)):
+    if name in ("dot_general", PRODUCT_ALONG) and (product := _factored_product(equation, operands, lanes)):
         return [product]
     is_slice = name == "slice" or (name == "dynamic_slice" and not any(start.batched for start in operands[1:]))
     if is_slice and first.by_row and shape == (1, lanes):
@@ -97,6 +96,13 @@ def apply(equation: Equation, operands: Sequence[Value], lanes: int) -> list[Val
             first.array, [*starts, jnp.zeros_like(starts[0])], shape, allow_negative_indices=False
         )
         return [Value(array, True, work)]
+    if name == "dynamic_update_slice" and not any(start.batched for start in operands[2:]):  # `vmap` would scatter.
+        whole, part = (operand.spread(lanes) for operand in operands[:2])
+        starts = [operand.array for operand in operands[2:]]
+        array = lax.dynamic_update_slice(
+            whole, part, [*starts, jnp.zeros_like(starts[0])], allow_negative_indices=False
+        )
+        return [Value(array, True)]
     if (array := _rearranged(equation, operands, shape)) is not None:
         return [Value(array, True, work)]
     if (array := _reduced(equation, operands, shape)) is not None:
@@ -164,13 +170,13 @@ def _reduced(equation: Equation, operands: Sequence[Value], shape: tuple[int, ..
         length = math.prod(x.array.shape[axis] for axis in axes)
         if length > (_LONGEST_ACCELERATOR_SUM if is_accelerator() else _LONGEST_RUNNING_SUM):
             return None
-        if x.array.ndim > 2 and len(axes) == 1 and length <= _LONGEST_WRITTEN_SUM:
+        if x.array.ndim > 2 and len(axes) == 1 and length <= LONGEST_WRITTEN_SUM:
             slices = (lax.index_in_dim(x.array, k, axes[0], keepdims=False) for k in range(length))
             return functools.reduce(REDUCTIONS[name], slices)
         if x.array.ndim != 2 or not axes:
             rows = jnp.moveaxis(x.array, axes, range(len(axes)))
             x = Value(rows.reshape(math.prod(rows.shape[: len(axes)]), *shape), True)
-        if len(x.array) > _LONGEST_WRITTEN_SUM:
+        if len(x.array) > LONGEST_WRITTEN_SUM:
             return lax.scan(lambda total, row: (REDUCTIONS[name](total, row), None), x.array[0], x.array[1:])[0]
         return functools.reduce(REDUCTIONS[name], (x.row(k).array for k in range(len(x.array))))
     if name != "dot_general":
@@ -179,7 +185,7 @@ def _reduced(equation: Equation, operands: Sequence[Value], shape: tuple[int, ..
     dtype = getattr(equation.outvars[0].aval, "dtype", bool)
     length = jnp.shape(operands[0].array)[axes[0]] if len(axes) == 1 else 0
     is_narrow = jnp.dtype(dtype).itemsize < 4  # XLA sums such products in a wider type.
-    if batch_axes or is_narrow or not 0 < length <= _LONGEST_WRITTEN_SUM:
+    if batch_axes or is_narrow or not 0 < length <= LONGEST_WRITTEN_SUM:
         return None
 
     if is_accelerator() and length > _LONGEST_ACCELERATOR_SUM:

@@ -29,11 +29,18 @@ def map_lanes(fn: Callable[..., Any], *batches: tuple[Any, int]) -> Callable[...
     Each batch is a pytree of flags that says which of the arguments' leaves have it, and its size.
     """
     for number, (batched, lanes) in enumerate(batches, start=1):
-        if switch.is_on():
+        if lanes == 1:
+            fn = functools.partial(_in_one_lane, fn, batched)
+        elif switch.is_on():
             fn = functools.partial(_Batch(lanes, is_last=number == len(batches)).call, fn, batched)
         else:
             fn = jax.vmap(fn, jax.tree.map(lambda flag: -1 if flag else None, batched), -1, axis_size=lanes)
     return fn
+
+
+def _in_one_lane(fn: Callable[..., Any], batched: Any, *args: Any) -> Any:
+    args = jax.tree.map(lambda flag, leaf: leaf[..., 0] if flag else leaf, batched, args)
+    return jax.tree.map(lambda result: jnp.asarray(result)[..., None], fn(*args))
 
 
 def can_look_inside(equation: Equation) -> bool:

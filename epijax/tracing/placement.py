@@ -26,6 +26,11 @@ def is_accelerator(device: Device | None = None) -> bool:
     return (device or default_device()).platform != "cpu" or switch.setting() == "accelerator"
 
 
+def takes_hints(device: Device | None = None) -> bool:
+    """Whether to give XLA's CPU backend our hints, and code that is only quick with them."""
+    return not is_accelerator(device) and switch.may_use_internals()
+
+
 def device_of(tree: Any) -> Device:
     """The device that the user has put some of these arrays on, or else the default."""
     placed = devices_holding(tree)

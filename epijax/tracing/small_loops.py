@@ -1,6 +1,6 @@
 """Getting a small loop compiled as one kernel inside users' own `jit`, `grad` and `vmap`.
 
-Later versions of XLA do that themselves, but JAX 0.10's dispatches each operation of the loop, which is far slower. So
+XLA does that itself only for the smallest loops, and dispatches each operation of any other, which is far slower. So
 the loop is put in a call between two marks. A mark is a linear identity, so it follows the call through every
 transformation. When the program is lowered and its final form is known, the mark gives XLA the hint if that is safe.
 """
@@ -16,11 +16,18 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import ad, batching, mlir
 
-from .primitives import FUSABLE, LARGEST_FUSED_PRODUCT, MARK, NOT_INLINED, ONE_KERNEL, STABLEHLO_NAMES
+from .primitives import (
+    FUSABLE,
+    LARGEST_FUSED_REDUCTION,
+    MARK,
+    NOT_INLINED,
+    ONE_KERNEL,
+    STABLEHLO_NAMES,
+    is_fusable_product,
+)
 
 _ATTRIBUTES = "mhlo.frontend_attributes"
 _LARGEST_CARRY = 2**18  # Past this many values, operations are large enough to gain from XLA's threads.
-_LONGEST_SIDE = 7  # Of a product of two matrices that XLA computes itself.
 _hlo: Any = stablehlo  # Their members are generated, so a type checker cannot see them.
 _func: Any = func
 _STRUCTURE = {"call", "constant", "func", "next_after", "optimization_barrier", "return"}
@@ -90,17 +97,11 @@ def _is_safe(operation: Any) -> bool:
     largest = max(math.prod(getattr(each.type, "shape", ())) for each in (*operation.operands, *operation.results))
     if kind == "while":
         return largest <= _LARGEST_CARRY
-    return largest <= LARGEST_FUSED_PRODUCT and (kind == "reduce" or not _is_matrix_product(operation))
-
-
-def _is_matrix_product(dot: Any) -> bool:
-    layout = _hlo.DotDimensionNumbers(dot.attributes["dot_dimension_numbers"])
-    left, right = (operand.type.shape for operand in dot.operands)
-    batch = math.prod(left[axis] for axis in layout.lhs_batching_dimensions)
-    inner = math.prod(left[axis] for axis in layout.lhs_contracting_dimensions)
-    rows, columns = (math.prod(shape) // max(1, batch * inner) for shape in (left, right))
-    is_outer = not layout.lhs_contracting_dimensions
-    return not is_outer and min(rows, columns) > 1 and max(rows, inner, columns) > _LONGEST_SIDE
+    if kind == "reduce":
+        return largest <= LARGEST_FUSED_REDUCTION
+    layout = _hlo.DotDimensionNumbers(operation.attributes["dot_dimension_numbers"])
+    left, right = (operand.type.shape for operand in operation.operands)
+    return is_fusable_product(left, right, layout.lhs_contracting_dimensions, layout.lhs_batching_dimensions)
 
 
 _mark = Primitive(MARK)

@@ -13,7 +13,7 @@ TESTED["jax"] = TESTED["jaxlib"]
 
 
 def is_on() -> bool:
-    """False if the user has asked for plain `jit`, `vmap` and `diffeqsolve`."""
+    """False if the user has asked for plain `jit` and `vmap`."""
     return setting() != "off"
 
 

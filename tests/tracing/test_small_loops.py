@@ -10,17 +10,18 @@ from jax import lax
 
 from epijax.tracing import as_one_kernel
 
-pytestmark = pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later versions need no hint")
-jit = functools.partial(jax.jit, compiler_options={"xla_cpu_use_fusion_emitters": True})  # As users have it.
+OPTIONS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else None  # As users have it.
+jit = functools.partial(jax.jit, compiler_options=OPTIONS)
 STEPS = {
     "small": lambda x: jnp.sin(x[0] * x),
     "one index": lambda x: x.at[jnp.int32(x[0] > 0)].mul(0.9),
     "sort": lambda x: jnp.sort(jnp.sin(x)),
     "scatter": lambda x: x.at[(x > 0.3).astype(int)].add(0.1 * x),
     "matrices": lambda x: jnp.tanh(x.reshape(10, 10) @ x.reshape(10, 10).T / 9).ravel(),
+    "product too large": lambda x: jnp.tanh(np.random.default_rng(0).normal(size=(700, x.size)) @ x / 20)[::7],
     "large product": lambda x: jnp.tanh(np.random.default_rng(0).normal(size=(x.size, x.size)) @ x / 20),
 }
-HINTED_LOOPS = {"small": 2, "one index": 2, "scatter": 1}  # A scatter runs backwards as a gather.
+HINTED_LOOPS = {"small": 2, "one index": 2, "scatter": 1, "large product": 2}  # A scatter runs back as a gather.
 
 
 @pytest.mark.parametrize("name", STEPS)

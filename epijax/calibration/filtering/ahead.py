@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ...models import Model
 from ...models.declaration import model_jit
+from ...models.dynamics import Dynamics
 from ...simulation.jumps import repeated
 from ...simulation.stochastic.generator import Key
 from ...simulation.stochastic.process import Process, Run, Timetable
@@ -33,7 +34,7 @@ def means_from_start(objective: Objective, flat: np.ndarray, rng: np.random.Gene
 
     def means(params: Params, key: Key) -> tuple[list[Array], Array]:
         model = objective.model(params)
-        series, status = _onwards(model, Timetable.plan(model, times, objective.dt), {}, key, 0)
+        series, status = _onwards(model, Timetable.plan(model, times, objective.dt), {}, (), key, 0)
         return _expected(objective.reports, series, times, params), status
 
     results = Kernel(means, objective.space.names).over(flat, rng)
@@ -56,7 +57,9 @@ def means_ahead(
     filters = -(-draws // _RUNS_PER_FILTER)
     flat = flat[np.linspace(0, len(flat) - 1, filters).astype(int)]
     example = objective.space.names.unpack(flat[0])
-    _check_scenario(objective.model(example), build(**example), objective.last_day)
+    fitted = objective.model(example)
+    _check_scenario(fitted, build(**example), objective.last_day)
+    past_keys = Dynamics(fitted).keys
 
     needed = np.unique(np.concatenate([reports.needed_times() for reports in future]))
     times = np.union1d(objective.times, needed)
@@ -71,7 +74,8 @@ def means_ahead(
         timetable = Timetable.plan(model, times, objective.dt)
 
         def continued(particle: Any, number: Array) -> tuple[list[Array], Array]:
-            series, status = _onwards(model, timetable, particle.state, key.child(number, _FOR_FUTURE), known)
+            state = particle.state
+            series, status = _onwards(model, timetable, state, past_keys, key.child(number, _FOR_FUTURE), known)
             joined = {name: jnp.concatenate([particle.trail[name], series[name]]) for name in names}
             return _expected(future, joined, times[oldest:], params), status
 
@@ -88,8 +92,13 @@ def means_ahead(
 
 
 @model_jit
-def _onwards(model: Model, timetable: Timetable, state: Any, key: Key, first: int) -> tuple[dict[str, Array], Array]:
-    """One run's series from the output time `first` on, given its state at the time before, and its status."""
+def _onwards(
+    model: Model, timetable: Timetable, state: Any, keys: tuple[str, ...], key: Key, first: int
+) -> tuple[dict[str, Array], Array]:
+    """One run's series from the output time `first` on, given its state at the time before, and its status.
+
+    `keys` name the state's rows. A scenario may count other running totals.
+    """
     process = Process(model, timetable, 1)
     start = process.start()
 
@@ -97,7 +106,11 @@ def _onwards(model: Model, timetable: Timetable, state: Any, key: Key, first: in
         run = process.advanced(run, key, output)
         return run, process.series(run, output)
 
-    start = start._replace(state={name: state.get(name, value) for name, value in start.state.items()})
+    if keys != process.dynamics.keys:
+        known = state if isinstance(state, dict) else dict(zip(keys, process.layout.as_rows(state), strict=True))
+        fresh = process.layout.unpacked(start.state)
+        state = process.layout.packed({name: known.get(name, value) for name, value in fresh.items()})
+    start = start._replace(state=state)
     last, series = lax.scan(to_output, start, jnp.arange(first, process.times.size))
     return series, process.status_of(last)
 

@@ -45,7 +45,7 @@ class Sizes(eqx.Module):
 class Particle(NamedTuple):
     """`memories` has one for each sensor. `trail` holds recent series, the oldest first."""
 
-    state: dict[str, Array]
+    state: Any
     memories: list[Array]
     trail: dict[str, Array]
 

@@ -16,11 +16,11 @@ Column = Callable[[Any], tuple[Array, Array]]
 """From k to each row's k-th entry, and the group that it leads to."""
 
 
-def arrivals_of(draws: Draws, rate: Any, movers: list[Array]) -> list[Array]:
-    """Where each set of people arrives: from group i each goes to group j in proportion to `rate[i, j]`."""
-    if not is_matrix(rate, movers[0].ndim):
+def arrivals_of(draws: Draws, rate: Any, movers: Array) -> Array:
+    """Where each row of people arrives: from group i each goes to group j in proportion to `rate[i, j]`."""
+    if not is_matrix(rate, movers.ndim - 1):
         return movers
-    people = jnp.stack(movers, axis=-1)
+    people = jnp.moveaxis(movers, 0, -1)
     # In a Kronecker product, each level's destination is independent.
     parts = (
         {rate.levels.axis(level): part for level, part in rate.parts.items()}
@@ -30,7 +30,7 @@ def arrivals_of(draws: Draws, rate: Any, movers: list[Array]) -> list[Array]:
     for axis, part in parts.items():
         if part.ndim == 2:
             people = jnp.moveaxis(_along_first_axis(draws, part, jnp.moveaxis(people, axis, 0)), 0, axis)
-    return list(jnp.moveaxis(people, -1, 0))
+    return jnp.moveaxis(people, -1, 0)
 
 
 def _columns_of(matrix: Array | Sparse) -> tuple[Any, Column]:

@@ -1,107 +1,147 @@
 """One multinomial step. All its draws use the state and the rates at its start."""
 
 import collections
-import functools
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ...models import Flow, Model
-from ...models.declared import all_flows, routes_of
+from ...models import Model
 from ...models.dynamics import Dynamics, Transition
 from ...models.matrices import is_matrix, leaving
 from ...models.model import State
-from ...tracing import stored
+from ...tracing import Term, row_products, stored
+from ..layouts import Stacked
+from ..layouts.edges import Table, picked
 from .crossing import arrivals_of
 from .elementary import chance_of
 from .generator import Draws
-from .samplers import binomial, gamma_factor, poisson
+from .samplers import binomial, binomial_at, gamma_factor, poisson
 
 
-def leap(dynamics: Dynamics, now: Model, state: State, days: Array, draws: Draws) -> dict[str, Array]:
+class _Exit(NamedTuple):
+    """A transition, and the row of its rate in the table."""
+
+    transition: Transition
+    rate: int
+
+
+class _Movers(NamedTuple):
+    """Those who take a transition, as a row of a table."""
+
+    transition: Transition
+    table: Array
+    row: int
+
+
+def leap(layout: Stacked, now: Model, state: Array, days: Array, draws: Draws) -> Array:
     """The state after so many days. An invalid rate makes it NaN."""
-    transitions: dict[str | None, list[Transition]] = collections.defaultdict(list)
-    rates: dict[Any, list[Array]] = collections.defaultdict(list)
-    for transition, factor in _noisy_transitions(dynamics, now, state, days, draws):
-        transitions[transition.source].append(transition)
-        rates[transition.source].append(jnp.asarray(leaving(transition.rate, dynamics.shape) * factor, dtype=float))
+    shape = layout.dynamics.shape
+    noisy = _noisy_transitions(layout.dynamics, now, layout.seen_by_flows(state), days, draws)
+    distinct = {(id(each.rate), id(factor)): (each.rate, factor) for each, factor in noisy}
+    of_leaving = {key: leaving(rate, shape) * factor for key, (rate, factor) in distinct.items()}
+    table = Table(of_leaving.values(), shape)
+    rates = stored(jnp.where(table.values >= 0, table.values, jnp.nan))
+    exits = collections.defaultdict(list)
+    for each, factor in noisy:
+        exits[each.source].append(_Exit(each, table.row(of_leaving[id(each.rate), id(factor)])))
 
-    entries = [rate * days for rate in rates.pop(None, [])]
-    departures, movers = _multinomials(draws, state, rates, days, dynamics.shape)
-    movers[None] = list(poisson(draws, _stacked(entries, dynamics.shape))) if entries else []
-    moves = [pair for source, own in transitions.items() for pair in zip(own, movers[source], strict=True)]
-
-    after = dict(state) | {source: state[source] - people for source, people in departures.items()}
-    for transition, arrivals in _arrivals(draws, moves, dynamics.shape):
-        after |= {name: after[name] + arrivals for name in transition.credited}
-    return after
+    order = list(exits)
+    entries = exits.pop(None, [])
+    counts = layout.as_table(state)
+    terms = [Term((counts,), [(row, row) for row in range(len(counts))])]
+    movers: dict[str | None, list[_Movers]] = {}
+    if exits:
+        sources = [layout.row[source] for source in exits]
+        departures, by_source = _multinomials(draws, picked(counts, sources), list(exits.values()), rates, days)
+        terms.append(Term((departures,), [(row, place) for place, row in enumerate(sources)], sign=-1))
+        movers = dict(zip(exits, by_source, strict=True))
+    if entries:
+        entering = poisson(draws, stored(picked(rates, [each.rate for each in entries]) * days))
+        movers[None] = [_Movers(each.transition, entering, row) for row, each in enumerate(entries)]
+    arrivals = _arrivals(draws, [each for source in order for each in movers[source]], shape)
+    terms += _terms([(layout.row[name], each) for each in arrivals for name in each.transition.credited])
+    return row_products(len(counts), terms).ravel()
 
 
 def _multinomials(
-    draws: Draws, state: State, rates: dict[str, list[Array]], days: Array, shape: tuple[int, ...]
-) -> tuple[dict[str, Array], dict[Any, list[Array]]]:
+    draws: Draws, people: Array, exits: list[list[_Exit]], rates: Array, days: Array
+) -> tuple[Array, list[list[_Movers]]]:
     """How many leave each source, and how many of them by each exit.
 
     Each exit takes a binomial share of those still left. All sources draw together, so the sampler is compiled seldom.
     """
 
-    def drawn(people: dict[str, Array], chances: dict[str, Array]) -> dict[str, Array]:
-        if not chances:
-            return {}
-        n = _stacked([people[source] for source in chances], shape)
-        return dict(zip(chances, binomial(draws, n, _stacked(list(chances.values()), shape)), strict=True))
+    def onward(turns: Iterable[int], sources: list[int]) -> Array:
+        """For each turn and source, the rate of that exit and all later ones."""
+        pairs = list(itertools.product(turns, sources))
+        entries = [(row, each.rate) for row, (turn, source) in enumerate(pairs) for each in exits[source][turn:]]
+        return row_products(len(pairs), [Term((rates,), entries)])
 
-    onward = {source: list(itertools.accumulate(reversed(own)))[::-1] for source, own in rates.items()}
-    departures = drawn(dict(state), {source: _chance_of_leaving(own, days) for source, own in rates.items()})
-    left = dict(departures)
-    movers: dict[str, list[Array]] = {source: [] for source in rates}
-    for turn in range(max(map(len, rates.values()), default=0) - 1):
-        shares = {source: own[turn] / onward[source][turn] for source, own in rates.items() if turn < len(own) - 1}
-        for source, people in drawn(left, shares).items():
-            movers[source].append(people)
-            left[source] = left[source] - people
-    return departures, {source: [*own, left[source]] for source, own in movers.items()}
-
-
-def _chance_of_leaving(rates: Sequence[Array], days: Array) -> Array:
-    total = functools.reduce(jnp.add, rates)
-    is_valid = functools.reduce(jnp.logical_and, [rate >= 0 for rate in rates], total < jnp.inf)
-    return jnp.where(is_valid, chance_of(total * days), jnp.nan)
-
-
-def _stacked(arrays: list[Array], shape: tuple[int, ...]) -> Array:
-    """Their arithmetic is done first: inside a concatenation XLA would not vectorise it."""
-    return stored(jnp.stack([jnp.broadcast_to(array, shape) for array in stored(arrays)]))
+    sources = list(range(len(exits)))
+    total = onward([0], sources)
+    departures = left = binomial(draws, people, stored(jnp.where(total < jnp.inf, chance_of(total * days), jnp.nan)))
+    movers: list[list[_Movers]] = [[] for _ in exits]
+    for first, last in itertools.pairwise([0, *sorted({len(own) - 1 for own in exits})]):
+        if turns := range(first, last):
+            places = [place for place, source in enumerate(sources) if len(exits[source]) > last]
+            sources = [sources[place] for place in places]
+            own_rates = picked(rates, [exits[source][turn].rate for turn in turns for source in sources])
+            left, taken = _in_turn(draws, picked(left, places), stored(own_rates / onward(turns, sources)))
+            for row, (turn, source) in enumerate(itertools.product(turns, sources)):
+                movers[source].append(_Movers(exits[source][turn].transition, taken, row))
+        for place, source in enumerate(sources):
+            if len(exits[source]) == last + 1:
+                movers[source].append(_Movers(exits[source][last].transition, left, place))
+    return departures, movers
 
 
-def _arrivals(
-    draws: Draws, moves: list[tuple[Transition, Array]], shape: tuple[int, ...]
-) -> Iterator[tuple[Transition, Array]]:
-    """Each transition's arrivals by group. Those that share a matrix are shared out together."""
-    by_matrix: dict[int, list[tuple[Transition, Array]]] = collections.defaultdict(list)
-    for transition, people in moves:
-        if is_matrix(transition.rate, len(shape)):
-            by_matrix[id(transition.rate)].append((transition, people))
-        else:
-            yield transition, people
-    for crossing in by_matrix.values():
-        transitions, movers = zip(*crossing, strict=True)
-        yield from zip(transitions, arrivals_of(draws, transitions[0].rate, list(movers)), strict=True)
+def _in_turn(draws: Draws, people: Array, shares: Array) -> tuple[Array, Array]:
+    """Those who are left, and those who are taken in each turn. `shares` has the turns' rows one after another."""
+
+    def take(left: Array, turn: tuple[Array, ...]) -> tuple[Array, Array]:
+        uniforms, share = turn
+        taken = stored(binomial_at(uniforms, left, share))
+        return left - taken, taken
+
+    turns = (stored(draws.uniform(shares.shape)), shares)
+    if shares.shape == people.shape:
+        return take(people, turns)
+    left, taken = lax.scan(take, people, tuple(each.reshape(-1, *people.shape) for each in turns))
+    return left, taken.reshape(shares.shape)
+
+
+def _arrivals(draws: Draws, movers: list[_Movers], shape: tuple[int, ...]) -> list[_Movers]:
+    """The movers in the groups where they arrive. Those that share a matrix are shared out together."""
+    arrivals = []
+    by_matrix = collections.defaultdict(list)
+    for each in movers:
+        is_crossing = is_matrix(each.transition.rate, len(shape))
+        (by_matrix[id(each.transition.rate)] if is_crossing else arrivals).append(each)
+    for own in by_matrix.values():
+        people = row_products(len(own), _terms(list(enumerate(own))))
+        arrived = arrivals_of(draws, own[0].transition.rate, people.reshape(-1, *shape)).reshape(people.shape)
+        arrivals += [_Movers(each.transition, arrived, row) for row, each in enumerate(own)]
+    return arrivals
+
+
+def _terms(targets: list[tuple[int, _Movers]]) -> list[Term]:
+    """Each set of movers, added to the row that it is paired with."""
+    tables = {id(each.table): each.table for _, each in targets}
+    return [
+        Term((table,), [(row, each.row) for row, each in targets if each.table is table]) for table in tables.values()
+    ]
 
 
 def _noisy_transitions(
-    dynamics: Dynamics, now: Model, state: State, days: Array, draws: Draws
+    dynamics: Dynamics, now: Model, totals: State, days: Array, draws: Draws
 ) -> list[tuple[Transition, Any]]:
     """Each transition, and the factor that its rate still needs: a matrix cannot take one for each group itself."""
-    totals = dynamics.stages.summed(state)
-    flows = all_flows(now, totals)
-    routes, chosen = routes_of(now, totals, flows)
-    forces = [route.force(totals) for route in routes]
-    felt = (forces[number] for number in chosen)
-    rates = [flow.rate if isinstance(flow, Flow) else flow.susceptibility * next(felt) for flow in flows]
+    instant = dynamics.diagram.flows(now, totals)
+    flows = instant.flows
+    rates = instant.rates()
     noisy = {number: flow.noise for number, flow in enumerate(flows) if flow.noise is not None}
     factors = {
         number: gamma_factor(draws.key(), jnp.broadcast_to(noise**2 / days, dynamics.shape))

@@ -11,12 +11,13 @@ from jax import Array, lax
 
 from ...models import Model
 from ...models.arrays import all_hold
-from ...models.declared import all_flows
-from ...models.dynamics import Dynamics, is_valid
+from ...models.dynamics import Dynamics
 from ...models.flows import arrow
+from ...models.merging import with_merged_steps
 from ...support.errors import require_positive
 from ...tracing import is_traced
 from ..jumps import Events, cut_at_events, horizon_of, steps_in
+from ..layouts import Layout, Separate, Stacked
 from ..simulate import _time_conditions
 from ..status import Status, first_failure
 from .counting import counts_in, is_whole, most_people
@@ -68,9 +69,9 @@ class Timetable(eqx.Module):
 
 
 class Run(NamedTuple):
-    """Where one run stands."""
+    """Where one run stands. Its state is in the process's layout."""
 
-    state: dict[str, Array]
+    state: Any
     status: Array
 
 
@@ -83,8 +84,10 @@ class Process:
     """
 
     def __init__(self, model: Model, timetable: Timetable, runs: Any) -> None:
-        self.model = model
+        self._given = model
+        self.model = model = with_merged_steps(model)
         self.dynamics = Dynamics(model)
+        self.layout: Layout[Any] = (Separate if timetable.is_exact else Stacked)(self.dynamics)
         self._is_exact = timetable.is_exact
         knots, saved = jnp.asarray(timetable.knots, dtype=float), jnp.asarray(timetable.saved)
         self.times = knots[saved]
@@ -99,7 +102,7 @@ class Process:
         self._ends = jnp.where(self.status == Status.OK.value, jnp.append(0, saved), 0).astype(jnp.int32)
 
     def start(self) -> Run:
-        return Run(jax.tree.map(jnp.round, self.dynamics.start(self.model)), self.status)
+        return Run(jax.tree.map(jnp.round, self.layout.start(self.model)), self.status)
 
     def advanced(self, run: Run, key: Key, output: Any) -> Run:
         """A run at the output time of that number, from the one before."""
@@ -109,25 +112,28 @@ class Process:
 
     def status_of(self, run: Run) -> Array:
         """Its status, with what only its counts show."""
-        counts = [run.state[key] for key in self.dynamics.stages.keys]
+        counts = self.layout.counts(run.state)
         return first_failure(
             (run.status == Status.OK.value, run.status),
             (jnp.all(jnp.isfinite(sum(counts))), Status.INVALID_RATE),
-            (jnp.all(functools.reduce(jnp.maximum, run.state.values()) < most_people()), Status.TOO_MANY_PEOPLE),
+            (
+                jnp.all(functools.reduce(jnp.maximum, jax.tree.leaves(run.state)) < most_people()),
+                Status.TOO_MANY_PEOPLE,
+            ),
         )
 
     def series(self, run: Run, output: Any) -> dict[str, Array]:
-        return self.dynamics.series(self.model.at(self.times[output]), run.state)
+        return self.dynamics.shown(self.model.at(self.times[output]), self.layout.totals(run.state))
 
     def _through(self, key: Key, pulse_key: Key, interval: Array, run: Run) -> Run:
         t0 = lax.dynamic_index_in_dim(self._knots, interval, keepdims=False)
         t1 = lax.dynamic_index_in_dim(self._knots, interval + 1, keepdims=False)
         held = self._events.during(self.model, interval)
         number = interval + 1 if self._numbers is None else self._numbers[interval]
-        if self._is_exact:
-            run = _noted(run, *events_between(self.dynamics, held, run.state, t0, t1, key.child(number)))
+        if isinstance(self.layout, Stacked):
+            run = Run(leap(self.layout, held.at(t0), run.state, t1 - t0, Draws(key, number)), run.status)
         else:
-            run = Run(leap(self.dynamics, held.at(t0), run.state, t1 - t0, Draws(key, number)), run.status)
+            run = self._noted(run, *events_between(self.dynamics, held, run.state, t0, t1, key.child(number)))
         for place, intervals in enumerate(self._events.pulses):
             pulse = functools.partial(self._pulse, place, t1, pulse_key, interval)
             # A loop of one turn or none. Unlike a branch, it is still skipped when runs are batched.
@@ -136,27 +142,30 @@ class Process:
 
     def _pulse(self, place: int, t: Array, key: Key, interval: Array, _turn: Array, run: Run) -> Run:
         now = self.model.at(t)
-        return _noted(run, *pulsed(self.dynamics, now, now._pulses[place], run.state, Draws(key, interval)))
+        state = self.layout.unpacked(run.state)
+        return self._noted(run, *pulsed(self.dynamics, now, now._pulses[place], state, Draws(key, interval)))
+
+    def _noted(self, run: Run, state: dict[str, Array], status: Array) -> Run:
+        return Run(self.layout.packed(state), jnp.where(run.status == Status.OK.value, status, run.status))
 
     def _refusal(self, runs: Any) -> Array:
         model = self.model
         sampled = jnp.linspace(0, self.times[-1], _SAMPLED_TIMES)
         are_whole = jnp.array([jnp.all(is_whole(count)) for _, count in counts_in(model)])
         status = first_failure(
-            (is_valid(model, sampled) & all_hold(_time_conditions(self.times)), Status.INVALID_INPUT),
+            (
+                self.dynamics.is_valid(self._given, sampled) & all_hold(_time_conditions(self.times)),
+                Status.INVALID_INPUT,
+            ),
             (jnp.all(are_whole), Status.FRACTIONAL_PEOPLE),
             (jnp.all(model.population < most_people()), Status.TOO_MANY_PEOPLE),
         )
         if not self._is_exact:
             return status
-        for flow in all_flows(model.at(0.0), model.initial_state()):
+        for flow in self.dynamics.diagram.flows.example:
             if flow.noise is not None:
                 raise ValueError(f"The flow {arrow(flow)} has noise in its rate, which needs steps. Give dt=.")
         is_sound = status == Status.OK.value
         events = expected_events(self.dynamics, model, jnp.where(is_sound, self._knots, 0), self._events)
         is_too_long = events > jnp.minimum(_MOST_EVENTS_IN_A_RUN, _MOST_EVENTS_IN_ALL / runs)
         return first_failure((is_sound, status), (~is_too_long, Status.TOO_MANY_EVENTS))
-
-
-def _noted(run: Run, state: dict[str, Array], status: Array) -> Run:
-    return Run(state, jnp.where(run.status == Status.OK.value, status, run.status))

@@ -38,8 +38,8 @@ def pulsed(dynamics: Dynamics, now: Model, pulse: Pulse, state: State, draws: Dr
 
 def _by_fraction(draws: Draws, flow: Flow, held: list[Array]) -> tuple[list[Array], list[Array]]:
     chance = jnp.minimum(leaving(flow.rate, held[0].shape), 1.0)
-    departures = list(binomial(draws, jnp.stack(held), jnp.broadcast_to(chance, held[0].shape)[None]))
-    return departures, arrivals_of(draws, flow.rate, departures)
+    departures = binomial(draws, jnp.stack(held), jnp.broadcast_to(chance, held[0].shape)[None])
+    return list(departures), list(arrivals_of(draws, flow.rate, departures))
 
 
 def _by_count(

@@ -11,6 +11,7 @@ from ...models.dynamics import Dynamics
 from ...models.matrices import leaving, moved
 from ...models.model import State
 from ..jumps import Events
+from ..layouts import Separate
 
 _MOST_STEPS = 20_000
 _SHARE_MOVED = 0.5  # Of the fastest compartment, in a step.
@@ -29,7 +30,7 @@ def expected_events(dynamics: Dynamics, model: Model, knots: Array, events: Even
             return jnp.where(days < end - t, t + days, end), state, count + added
 
         _, state, count = lax.while_loop(lambda carry: carry[0] < end, step, (knots[number], *carry))
-        return events.ending(dynamics, model, number, end, state)[0], count
+        return events.ending(Separate(dynamics), model, number, end, state)[0], count
 
     return lax.fori_loop(0, knots.size - 1, interval, (dynamics.start(model), jnp.zeros(())))[1]
 

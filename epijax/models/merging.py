@@ -1,0 +1,65 @@
+"""Making one Step of many that are combined, so that a solver's code does not grow with their number."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import stable_ranks
+from .schedules import Combination, Step, is_linked
+
+Tree = TypeVar("Tree")
+
+_MOST_JUMPS = 1024  # Sorting them compares each pair.
+_MOST_TABULATED = 2**20  # Values in a merged Step.
+
+
+def with_merged_steps(model: Tree) -> Tree:
+    """The same model, in each of whose products and sums the Steps of one shape and period are one Step."""
+    return jax.tree.map(_merged, model, is_leaf=lambda node: isinstance(node, Combination))
+
+
+def _merged(node: Any) -> Any:
+    if not isinstance(node, Combination):
+        return node
+    if node.combine not in (operator.mul, operator.add):
+        return Combination(node.combine, tuple(map(_merged, node.parts)))
+    operands = list(map(_merged, _operands(node)))
+    alike: dict[Any, list[Any]] = {}
+    for number, part in enumerate(operands):
+        is_dense_step = type(part) is Step and not is_linked(part)
+        alike.setdefault((part.shape, part.period) if is_dense_step else number, []).append(part)
+    parts = [part for own in alike.values() for part in _as_one(own, node.combine)]
+    parts.sort(key=lambda part: not is_linked(part))  # A sparse matrix takes its factors one at a time.
+    return functools.reduce(lambda *pair: Combination(node.combine, pair), parts)
+
+
+def _operands(node: Combination) -> Iterator[Any]:
+    for part in node.parts:
+        yield from _operands(part) if isinstance(part, Combination) and part.combine is node.combine else [part]
+
+
+def _as_one(steps: list[Any], combine: Callable[[Any, Any], Any]) -> list[Any]:
+    """Jumps at one time stay apart, with a piece of no length between them, so that each keeps its derivative."""
+    if len(steps) == 1:
+        return steps
+    times = jnp.concatenate([step.times for step in steps])
+    if times.size > _MOST_JUMPS or times.size * math.prod(steps[0].shape) > _MOST_TABULATED:
+        return steps
+    places = jnp.arange(times.size)
+    ranks = stable_ranks(times)
+    in_order = jnp.where(ranks[None, :] == places[:, None], times[None, :], 0).sum(axis=1)
+    own_ranks = jnp.split(ranks, np.cumsum([step.times.size for step in steps[:-1]]))
+
+    def after(last_passed: Array) -> Array:
+        return functools.reduce(combine, map(lambda step, own: step.after(own, last_passed), steps, own_ranks))
+
+    values = jax.vmap(after)(jnp.arange(-1, times.size))
+    return [eqx.tree_at(lambda step: (step.times, step.values), steps[0], (in_order, values))]

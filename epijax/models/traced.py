@@ -1,0 +1,103 @@
+"""A model's flows and forces of infection, traced once.
+
+A solver needs them at each stage of a step, and again for its checks and its results. It replays the trace, so the
+user's `flows` and our checks of it run once for each compiled program.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..tracing import dependent_outputs, is_traced, trace
+from ..tracing.jaxprs import evaluate, read_inputs
+from .declared import all_flows, routes_of
+from .flows import Flow, Infection, numbers_of
+from .model import Model, State
+
+_NUMERIC_FIELDS = ("rate", "susceptibility", "by", "beta", "noise")
+
+
+class Instant(NamedTuple):
+    """`all_flows` at one time and state, and the force that each infection among them feels."""
+
+    flows: list[Flow | Infection]
+    forces: list[Array]
+
+    def rates(self, spark: Array | None = None) -> list[Any]:
+        """Each flow's rate. `spark` is a force of infection from outside, added to every route's."""
+        forces = iter(self.forces if spark is None else [force + spark for force in self.forces])
+        return [flow.rate if isinstance(flow, Flow) else flow.susceptibility * next(forces) for flow in self.flows]
+
+
+class TracedFlows:
+    """It serves any model of the same structure whose schedules are evaluated, `model.at(t)`.
+
+    Attributes:
+        example: the flows, with only the shapes of the numbers that were traced.
+    """
+
+    _slots: list[jax.ShapeDtypeStruct]
+    _template: Instant
+
+    def __init__(self, now: Model) -> None:
+        self._compartments = now.compartments
+        arrays, settings = eqx.partition(now, eqx.is_array)
+
+        def traced_numbers(arrays: Model, counts: list[Array]) -> list[Array]:
+            now, state = eqx.combine(arrays, settings), dict(zip(self._compartments, counts, strict=True))
+            flows = all_flows(now, state)
+            routes, chosen = routes_of(now, state, flows)
+            forces = [route.force(state) for route in routes]
+            instant = Instant(flows, [forces[number] for number in chosen])
+            leaves = jax.tree.leaves([list(map(_numeric_fields, flows)), forces])
+            results = {id(leaf): leaf for leaf in leaves if is_traced(leaf)}
+            self._slots = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results.values()]
+            self._template = _replaced(instant, dict(zip(results, self._slots, strict=True)))
+            return list(results.values())
+
+        count = jax.ShapeDtypeStruct(now.population.shape, jnp.result_type(float))
+        self._jaxpr, _ = trace(traced_numbers, arrays, [count] * len(self._compartments))
+        self.example = self._template.flows
+
+    def __call__(self, now: Model, state: State) -> Instant:
+        arguments = jax.tree.leaves((eqx.filter(now, eqx.is_array), [state[name] for name in self._compartments]))
+        results = evaluate(self._jaxpr, arguments)
+        return _replaced(self._template, dict(zip(map(id, self._slots), results, strict=True)))
+
+    def inputs(self) -> list[str]:
+        """The compartments that any rate or force depends on."""
+        return list(itertools.compress(self._compartments, read_inputs(self._jaxpr)[-len(self._compartments) :]))
+
+    def reads(self) -> list[frozenset[str]]:
+        """For each flow, the compartments that its declared numbers depend on."""
+        of_model = [False] * (len(self._jaxpr.in_avals) - len(self._compartments))
+        dependent = {}
+        for name in self._compartments:
+            flags = dependent_outputs(self._jaxpr, [*of_model, *(other == name for other in self._compartments)])
+            dependent[name] = {id(slot) for slot, flag in zip(self._slots, flags, strict=True) if flag}
+        numbers = [set(map(id, jax.tree.leaves(numbers_of(flow)))) for flow in self.example]
+        return [frozenset(name for name in dependent if dependent[name] & own) for own in numbers]
+
+
+def _replaced(instant: Instant, by_id: dict[int, Any]) -> Instant:
+    """With other arrays. What was one object stays one, so that flows that share a matrix can be told."""
+
+    def replaced(value: Any) -> Any:
+        if id(value) not in by_id:
+            by_id[id(value)] = jax.tree.map(lambda leaf: by_id.get(id(leaf), leaf), value)
+        return by_id[id(value)]
+
+    def with_numbers(flow: Flow | Infection) -> Flow | Infection:
+        return dataclasses.replace(flow, **{name: replaced(value) for name, value in _numeric_fields(flow).items()})
+
+    return Instant(list(map(with_numbers, instant.flows)), list(map(replaced, instant.forces)))
+
+
+def _numeric_fields(flow: Flow | Infection) -> Mapping[str, Any]:
+    return {name: getattr(flow, name) for name in _NUMERIC_FIELDS if hasattr(flow, name)}

@@ -1,0 +1,130 @@
+"""One step with an estimate of its error, by a diffrax solver."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Field = Callable[[Array, Array], Array]
+
+
+class Attempt(NamedTuple):
+    """The state at a step's end, the estimate of its error, and what the solver remembers if the step is kept."""
+
+    state: Array
+    error: Array
+    memory: Any
+
+
+class Stepper(abc.ABC):
+    def __init__(self, solver: diffrax.AbstractSolver) -> None:
+        self.solver = solver
+        self.error_order: Any = solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
+
+    def start(self, field: Field, length: Array, state: Array) -> Any:
+        """The solver's memory at the start of [0, 1]."""
+        return None
+
+    @abc.abstractmethod
+    def __call__(self, field: Field, length: Array, t0: Array, t1: Array, state: Array, memory: Any) -> Attempt: ...
+
+
+def stepper_for(
+    solver: diffrax.AbstractSolver, rtol: float, least: Array, is_reversible: bool, values_read: int
+) -> Stepper:
+    """`least` is the count below which an implicit solver's iterations need not be accurate."""
+    if isinstance(solver, diffrax.AbstractERK) and type(solver).step is diffrax.AbstractERK.step:
+        return ExplicitPair(solver, values_read)
+    return AnySolver(solver, rtol, least, "bounded" if is_reversible else "lax")
+
+
+class ExplicitPair(Stepper):
+    """An explicit Runge-Kutta pair, from its Butcher tableau (A, b, c) and the weights e of its error estimate.
+
+        k_i = f(t + c_i h, y + h Σ_j A_ij k_j),    y' = y + h Σ_i b_i k_i,    error = h Σ_i e_i k_i
+
+    This is the solver's own step, in a form that fuses into one kernel and can be batched in lanes.
+    """
+
+    def __init__(self, solver: diffrax.AbstractSolver, values_read: int) -> None:
+        super().__init__(solver)
+        self._values_read = values_read
+
+    def __call__(self, field: Field, length: Array, t0: Array, t1: Array, state: Array, memory: None) -> Attempt:
+        tableau: Any = getattr(self.solver, "tableau", None)
+        h = t1 - t0
+        count = tableau.num_stages
+        lower = np.array([np.pad(row, (0, count - 1 - row.size)) for row in (np.zeros(0), *tableau.a_lower)])
+
+        def increment(weights: Any, slopes: Array, rows: int) -> Array:
+            firsts = range(0, len(slopes), len(state))
+            terms = [weight * slopes[first : first + rows] for weight, first in zip(weights, firsts, strict=False)]
+            return length * h * functools.reduce(jnp.add, terms)
+
+        def stage(slopes: Array, own: tuple[Any, ...]) -> tuple[Array, None]:
+            first, share, weights = own
+            slope = field(t0 + share * h, state[: self._values_read] + increment(weights, slopes, self._values_read))
+            return lax.dynamic_update_slice_in_dim(slopes, slope, first, 0, allow_negative_indices=False), None
+
+        shares = np.append(0, tableau.c)
+        stages = (len(state) * np.arange(count), shares.astype(state.dtype), lower.astype(state.dtype))
+        slopes, _ = lax.scan(stage, jnp.zeros((count * len(state), *state.shape[1:]), state.dtype), stages)
+        after = state + increment(np.trim_zeros(tableau.b_sol, "b").tolist(), slopes, len(state))
+        return Attempt(after, increment(tableau.b_error.tolist(), slopes, len(state)), None)
+
+
+class AnySolver(Stepper):
+    """A solver's own `step`.
+
+    If it is implicit, its slopes must settle to `rtol` of what would double each count within the step. One absolute
+    tolerance cannot serve: it is either below the rounding of the large counts, or above the small ones.
+    """
+
+    def __init__(
+        self, solver: diffrax.AbstractSolver, rtol: float, least: Array, loop: Literal["lax", "bounded"]
+    ) -> None:
+        if getattr(_unwrapped(solver), "scan_kind", loop) is None:  # The default loop has no forward mode.
+            solver = eqx.tree_at(lambda each: _unwrapped(each).scan_kind, solver, loop, is_leaf=lambda x: x is None)
+        super().__init__(solver)
+        self._rtol = rtol
+        self._least = least
+
+    def start(self, field: Field, length: Array, state: Array) -> Any:
+        t0, t1 = jnp.zeros(()), jnp.ones(())
+        return self._for_step(t0, t1, state).init(_term(field, length), t0, t1, state, None)
+
+    def __call__(self, field: Field, length: Array, t0: Array, t1: Array, state: Array, memory: Any) -> Attempt:
+        solver = self._for_step(t0, t1, state)
+        step: Any = solver.step(_term(field, length), t0, t1, state, None, memory, False)
+        after, error, _, memory, result = step
+        return Attempt(after, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf), memory)
+
+    def _for_step(self, t0: Array, t1: Array, state: Array) -> diffrax.AbstractSolver:
+        if not isinstance(_unwrapped(self.solver), diffrax.AbstractImplicitSolver):
+            return self.solver
+
+        def tolerances(solver: diffrax.AbstractSolver) -> tuple[Any, ...]:
+            finder = _unwrapped(solver).root_finder
+            return finder.rtol, finder.atol, finder.norm
+
+        atol = lax.stop_gradient(self._rtol * (jnp.abs(state) + self._least) / (t1 - t0))
+        return eqx.tree_at(tolerances, self.solver, (self._rtol, atol, _largest))
+
+
+def _unwrapped(solver: Any) -> Any:
+    return _unwrapped(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
+
+
+def _term(field: Field, length: Array) -> diffrax.ODETerm:
+    return diffrax.ODETerm(lambda t, state, _: length * field(jnp.asarray(t), state))
+
+
+def _largest(tree: Any) -> Array:
+    return jnp.max(jnp.array([jnp.abs(leaf).max() for leaf in jax.tree.leaves(tree)]))

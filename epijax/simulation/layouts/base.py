@@ -1,0 +1,67 @@
+"""What an integrator needs of a layout."""
+
+import abc
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+from jax import Array
+
+from ...models import Model, Pulse
+from ...models.dynamics import Dynamics
+
+Y = TypeVar("Y")
+
+
+class Slope(NamedTuple, Generic[Y]):
+    """The rate of change of a state, and the total rates at which its stages are left.
+
+    Attributes:
+        exits: those rates, as arrays of any shapes.
+        steady_exits: any that are known to be the same at every time and state, which `exits` may leave out.
+    """
+
+    change: Y
+    exits: list[Array]
+    steady_exits: list[Array]
+
+
+Equations = Callable[[Array, Y], Slope[Y]]
+
+
+class Layout(abc.ABC, Generic[Y]):
+    """A way to hold the stages and the running totals in a pytree `Y`."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
+
+    @abc.abstractmethod
+    def start(self, model: Model) -> Y:
+        """The state at t = 0."""
+
+    @abc.abstractmethod
+    def equations(self, held: Model) -> Equations[Y]:
+        """The equations of a model whose Steps are held at one value."""
+
+    @abc.abstractmethod
+    def pulsed(self, now: Model, pulse: Pulse, state: Y, strength: Array) -> tuple[Y, Array]:
+        """The state after a pulse of `strength` 1 or 0, and whether there were too few people for it."""
+
+    @abc.abstractmethod
+    def counts(self, state: Y) -> list[Array]:
+        """The stages without the running totals, in arrays that end in the groups' axes."""
+
+    @abc.abstractmethod
+    def totals(self, state: Y) -> dict[str, Array]:
+        """Each compartment and running total."""
+
+    @abc.abstractmethod
+    def as_rows(self, state: Y) -> Array:
+        """One array, with a row for each of `dynamics.keys`."""
+
+    @abc.abstractmethod
+    def packed(self, arrays: dict[str, Array]) -> Y:
+        """The state, from an array for each stage and running total."""
+
+    @abc.abstractmethod
+    def unpacked(self, state: Y) -> dict[str, Array]:
+        """An array for each stage and running total."""

@@ -1,0 +1,48 @@
+"""An array for each stage and running total.
+
+This is the quickest layout for a few stages: XLA fuses their arithmetic, and drops the series that nobody reads.
+But each array costs kernels, so with many it is slow to compile and to run.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...models import Model, Pulse
+from ...models.arrays import larger
+from .base import Equations, Layout, Slope
+
+Arrays = dict[str, Array]
+
+
+class Separate(Layout[Arrays]):
+    def start(self, model: Model) -> Arrays:
+        return self.dynamics.start(model)
+
+    def equations(self, held: Model) -> Equations[Arrays]:
+        def slope(t: Array, state: Arrays) -> Slope[Arrays]:
+            transitions = self.dynamics.transitions(held.at(t), state)
+            fastest = functools.reduce(larger, map(abs, self.dynamics.exits(transitions) or [0.0]))
+            exits = jnp.broadcast_to(fastest, self.dynamics.shape)
+            return Slope(self.dynamics.change(transitions, state), [exits], [])
+
+        return slope
+
+    def pulsed(self, now: Model, pulse: Pulse, state: Arrays, strength: Array) -> tuple[Arrays, Array]:
+        return self.dynamics.pulsed(now, pulse, state, strength)
+
+    def counts(self, state: Arrays) -> list[Array]:
+        return [state[key] for key in self.dynamics.stages.keys]
+
+    def totals(self, state: Arrays) -> Arrays:
+        return self.dynamics.summed(state)
+
+    def as_rows(self, state: Arrays) -> Array:
+        return jnp.stack([state[key] for key in self.dynamics.keys])
+
+    def packed(self, arrays: Arrays) -> Arrays:
+        return arrays
+
+    def unpacked(self, state: Arrays) -> Arrays:
+        return state

@@ -1,0 +1,139 @@
+"""One array, with a row for each stage and running total, and a column for each group.
+
+The rates go into tables, and the transitions become lists of indices into them. So the compiled code does not grow
+with the stages, and hardly with the flows.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...models import Model, Pulse
+from ...models.arrays import reciprocal
+from ...models.dynamics import Dynamics, Transition
+from ...models.matrices import is_matrix, leaving
+from ...models.model import State
+from ...tracing import Factored, Term, factored, hoisted, row_products, trace
+from .base import Equations, Layout, Slope
+from .edges import Edge, Table, slope_of
+
+
+class Stacked(Layout[Array]):
+    """The state is a vector: the rows, end to end. XLA compiles one long loop better than two short ones.
+
+    Attributes:
+        row: that of each stage and running total.
+        values_read: the equations need only so many of the state's first values, and may be given no more.
+    """
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        super().__init__(dynamics)
+        self.row = {key: row for row, key in enumerate(dynamics.keys)}
+        self._keys_of = dynamics.stages.of | {name: (name,) for name in dynamics.totals}
+        self._groups = math.prod(dynamics.shape)
+        self._inputs = dynamics.diagram.flows.inputs()
+        read = {*self._inputs, *(link.source for link in dynamics.diagram.links if link.source)}
+        last_read = max((self.row[self._keys_of[name][-1]] for name in read), default=0)
+        self.values_read = (last_read + 1) * self._groups
+
+    def start(self, model: Model) -> Array:
+        totals = self.dynamics.initial_totals(model)
+        table = Table(totals.values(), self.dynamics.shape)
+        entries = [(self.row[self._keys_of[name][0]], table.row(count)) for name, count in totals.items()]
+        return row_products(len(self.row), [Term((table.values,), entries)]).ravel()
+
+    def equations(self, held: Model) -> Equations[Array]:
+        def slope(t: Array, state: Array) -> Slope[Array]:
+            return self._slope(self._edges_at(held, t, state), state)
+
+        time, read = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (self.values_read,)))
+        with_tables = hoisted(slope, time, read)
+        return lambda t, state: with_tables(t, state[: self.values_read])
+
+    def pulsed(self, now: Model, pulse: Pulse, state: Array, strength: Array) -> tuple[Array, Array]:
+        shares = state
+        is_short = jnp.array(False)
+        if pulse.count is not None and pulse.source is not None:
+            held = self._summed(state, [pulse.source])
+            is_short = self.dynamics.is_short(pulse, held.reshape(self.dynamics.shape), strength)
+            is_staged = len(self._keys_of[pulse.source]) > 1
+            shares = (self.as_table(state) * reciprocal(held)).ravel() if is_staged else jnp.ones_like(state)
+        transitions = self.dynamics.pulse_transitions(now, pulse)
+        numbers = self._numbers(transitions)
+        constants = [Factored(leaf, leaf, None) for leaf in jax.tree.leaves(numbers)]
+        after = state + strength * self._slope(self._edges(transitions, constants, numbers), shares).change
+        return jnp.where((after < 0) & (after < state), 0.0, after), is_short  # Only rounding gets here unfailed.
+
+    def counts(self, state: Array) -> list[Array]:
+        return [self.as_rows(state)[: len(self.dynamics.stages.keys)]]
+
+    def totals(self, state: Array) -> dict[str, Array]:
+        return self._by_name(state, list(self._keys_of))
+
+    def as_rows(self, state: Array) -> Array:
+        return state.reshape(-1, *self.dynamics.shape)
+
+    def as_table(self, state: Array) -> Array:
+        """As (row, group), however many axes the groups have."""
+        return state.reshape(-1, self._groups)
+
+    def packed(self, arrays: dict[str, Array]) -> Array:
+        return jnp.stack([arrays[key] for key in self.row]).ravel()
+
+    def unpacked(self, state: Array) -> dict[str, Array]:
+        return self.dynamics.by_key(self.as_rows(state))
+
+    def seen_by_flows(self, state: Array) -> dict[str, Array]:
+        """The compartments, but with zeros for those that no rate depends on."""
+        return dict.fromkeys(self.dynamics.stages.of, jnp.zeros(self.dynamics.shape)) | self._by_name(
+            state, self._inputs
+        )
+
+    def _by_name(self, state: Array, names: Sequence[str]) -> dict[str, Array]:
+        return dict(zip(names, jnp.unstack(self.as_rows(self._summed(state, names))), strict=True)) if names else {}
+
+    def _summed(self, state: Array, names: Sequence[str]) -> Array:
+        """A row for each of these compartments or running totals."""
+        entries = [(place, self.row[key]) for place, name in enumerate(names) for key in self._keys_of[name]]
+        return row_products(len(names), [Term((self.as_table(state),), entries)])
+
+    def _slope(self, edges: list[Edge], state: Array) -> Slope[Array]:
+        return slope_of(edges, self.as_table(state), len(self.row), self.dynamics.shape)
+
+    def _edges_at(self, held: Model, t: Array, state: Array) -> list[Edge]:
+        transitions: list[Transition] = []
+
+        def numbers(t: Array, counts: State) -> Any:
+            transitions.extend(self.dynamics.transitions_at(held.at(t), counts))
+            return self._numbers(transitions)
+
+        arguments = (t, self.seen_by_flows(state))
+        jaxpr, shapes = trace(numbers, *arguments)
+        return self._edges(transitions, factored(jaxpr, jax.tree.leaves(arguments)), shapes)
+
+    def _numbers(self, transitions: list[Transition]) -> list[tuple[Array, Any]]:
+        """For each distinct rate, that of leaving, and itself if it is a matrix."""
+        shape = self.dynamics.shape
+        return [
+            (jnp.asarray(leaving(rate, shape), dtype=float), rate if is_matrix(rate, len(shape)) else None)
+            for rate in _distinct_rates(transitions).values()
+        ]
+
+    def _edges(self, transitions: list[Transition], leaves: list[Factored], numbers: Any) -> list[Edge]:
+        """The transitions, with these values for the leaves of their `_numbers`."""
+        structure = jax.tree.structure(numbers)
+        rates = [rate for rate, _ in structure.unflatten(leaves)]
+        matrices = [matrix for _, matrix in structure.unflatten(leaf.value for leaf in leaves)]
+        by_rate = dict(zip(_distinct_rates(transitions), zip(rates, matrices, strict=True), strict=True))
+        return [
+            Edge(self.row.get(each.source), tuple(self.row[name] for name in each.credited), *by_rate[id(each.rate)])
+            for each in transitions
+        ]
+
+
+def _distinct_rates(transitions: list[Transition]) -> dict[int, Any]:
+    return {id(each.rate): each.rate for each in transitions}

@@ -1,0 +1,84 @@
+"""Taking out of a loop what its turns have in common, which XLA's CPU backend does not do."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+
+from .interpreter import Interpreter
+from .jaxprs import Equation, Jaxpr, bind, extended, pruned, trace, value_of
+
+
+def hoisted(fn: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """`fn` for arguments like `args`, traced once. All that does not depend on them is computed now."""
+    jaxpr, outputs = trace(fn, *args)
+    inner = pruned(jaxpr).jaxpr
+    varying = set(inner.invars)
+    once, each_time = [], []
+    for equation in inner.eqns:
+        if equation.effects or varying.intersection(_variables(equation.invars)):
+            varying.update(equation.outvars)
+            each_time.append(equation)
+        else:
+            once.append(equation)
+    known = extended(dict(zip(inner.constvars, jaxpr.consts, strict=True)), once)
+
+    def rest(*args: Any) -> Any:
+        values = extended(known | dict(zip(inner.invars, jax.tree.leaves(args), strict=True)), each_time)
+        return jax.tree.structure(outputs).unflatten(value_of(atom, values) for atom in inner.outvars)
+
+    return rest
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+
+
+class Factored(NamedTuple):
+    """A value that equals `constant * varying`, up to broadcasting. `varying` is None if nothing does."""
+
+    value: Any
+    constant: Any
+    varying: Array | None
+
+
+def factored(jaxpr: Jaxpr, args: Sequence[Array]) -> list[Factored]:
+    """A jaxpr's outputs, each split into a factor that does not depend on the arguments and one that does.
+
+    Outputs that are multiples of one array share that object as their varying factor.
+    """
+    return _Factoring().run(jaxpr, [Factored(arg, 1.0, arg) for arg in args])
+
+
+class _Factoring(Interpreter):
+    def constant(self, array: Any) -> Factored:
+        return Factored(array, array, None)
+
+    def enters(self, equation: Equation, operands: list[Factored]) -> bool:
+        return False
+
+    def primitive(self, equation: Equation, operands: list[Factored]) -> list[Factored]:
+        values = bind(equation, [operand.value for operand in operands])
+        if all(operand.varying is None for operand in operands):
+            return list(map(self.constant, values))
+        if len(values) == 1 and (factors := _factors(equation, operands, values[0])):
+            return [Factored(values[0], *factors)]
+        return [Factored(value, 1.0, value) for value in values]
+
+
+def _factors(equation: Equation, operands: list[Factored], value: Array) -> tuple[Any, Any] | None:
+    name, first, last = equation.primitive.name, operands[0], operands[-1]
+    if not jnp.issubdtype(value.dtype, jnp.floating) or jnp.result_type(first.value) != value.dtype:
+        return None
+    if name == "convert_element_type" or (name == "broadcast_in_dim" and jnp.ndim(first.value) in (0, value.ndim)):
+        return first.constant, first.varying
+    if name == "mul" and (first.varying is None or last.varying is None):
+        return jnp.multiply(first.constant, last.constant), last.varying if first.varying is None else first.varying
+    if name == "div" and last.varying is None:
+        return jnp.divide(first.constant, last.constant), first.varying
+    if name == "add" and first.varying is last.varying:
+        return jnp.add(first.constant, last.constant), first.varying
+    return None
