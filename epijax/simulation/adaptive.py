@@ -15,7 +15,7 @@ from ..models import Model
 from ..models.dynamics import Dynamics
 from ..models.schedules import Function, schedules_in
 from ..support.errors import require_count, require_positive
-from ..tracing import as_one_kernel, is_tuning_on, jvp_by_jacobian
+from ..tracing import as_one_kernel, batched_in_blocks, is_tuning_on, jvp_by_jacobian
 from .control import Control, RelativeControl, Scales
 from .embedded import stepper_for
 from .jumps import bend_times, cut_at_events
@@ -181,7 +181,7 @@ def _forward(method: Adaptive, dynamics: Dynamics, is_differentiated: bool, prob
 
 @eqx.filter_custom_jvp
 def _integrate(problem: tuple[Model, Array], method: Adaptive, dynamics: Dynamics) -> Solution:
-    return _forward(method, dynamics, False, problem)
+    return batched_in_blocks(functools.partial(_forward, method, dynamics, False), problem)
 
 
 @_integrate.def_jvp

@@ -81,7 +81,7 @@ class Integrator(NamedTuple, Generic[Y, Memory]):
 
 
 def integrate(
-    layout: Layout[Y], model: Model, timeline: Timeline, integrator: Integrator[Y, Memory], state: Y, memory: Memory
+    layout: Layout[Any], model: Model, timeline: Timeline, integrator: Integrator[Y, Memory], state: Y, memory: Memory
 ) -> tuple[Progress[Y, Memory], dict[str, Array]]:
     """Where the run ends, and each compartment and running total at the outputs."""
     knots, events = timeline.knots, timeline.events

@@ -3,6 +3,7 @@
 `EPIJAX_TUNING=off` leaves plain `jit` and `vmap` behind these names.
 """
 
+from .blocks import batched_in_blocks
 from .capture import Captured, capture, signature_of
 from .compilation import Compiling, compiled, compiling, quick_jit, run_compiled
 from .dependence import dependent_outputs, mixes_elements
@@ -26,6 +27,7 @@ __all__ = [
     "Factored",
     "Term",
     "as_one_kernel",
+    "batched_in_blocks",
     "capture",
     "compiled",
     "compiling",

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from .blocks import batched_in_blocks
+
 
 def jvp_by_jacobian(fn: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
     """`fn` and its derivative along `tangent`, in which None marks what is held still.
@@ -37,7 +39,7 @@ def jvp_by_jacobian(fn: Callable[[Any], Any], primal: Any, tangent: Any) -> tupl
 
 @eqx.filter_custom_jvp
 def _differentiable(primal: Any, *, fn: Callable[[Any], Any]) -> Any:
-    return fn(primal)
+    return batched_in_blocks(fn, primal)
 
 
 @_differentiable.def_jvp

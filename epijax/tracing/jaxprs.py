@@ -18,7 +18,7 @@ Rule = Callable[[Equation, list[Any]], Sequence[Any]]
 LOOPS = frozenset({"scan", "while"})
 CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _ADVICE = "epijax traces this code. Use jax.numpy for numpy, jnp.where for `if`, and .to_numpy() on pandas objects."
-_CALLS = CUSTOM_RULES | {"jit", "closed_call"}
+_CALLS = CUSTOM_RULES | {"jit", "closed_call", "custom_vmap_call"}
 
 
 def is_traced(tree: Any) -> bool:
@@ -106,7 +106,7 @@ def callee(equation: Equation) -> Jaxpr | None:
     name, params = equation.primitive.name, equation.params
     # Once differentiated, `jax.checkpoint` also keeps XLA from undoing it.
     if name in _CALLS or (name == "remat2" and not params["differentiated"]):
-        return closed(params["jaxpr" if "jaxpr" in params else "call_jaxpr"])
+        return closed(next(params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in params))
     return None
 
 
