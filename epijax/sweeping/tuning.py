@@ -8,15 +8,15 @@ from typing import Any
 
 import jax
 
+from ..tracing.blocks import lanes_for
 from ..tracing.capture import Captured
 from ..tracing.dependence import loop_inputs, operation_count
 from ..tracing.flags import with_success
-from ..tracing.jaxprs import LOOPS, Equation, array_sizes, inner_equations, pruned, trace, walk
-from ..tracing.lanes import can_look_inside
+from ..tracing.jaxprs import LOOPS, Equation, array_sizes, pruned, trace, walk
 from .grid import Grid, Tiling
 
-# Points in a block. On a CPU its loop should stay in the first-level cache; an accelerator needs filling.
-_CPU_LANES, _CPU_LOOP_VALUES, _CPU_POINTS, _ACCELERATOR_POINTS = (32, 256), 2**13, 2048, 2**17
+_CPU_POINTS = 2048  # In a block, if the function has no loop.
+_ACCELERATOR_POINTS = 2**17
 _MOST_SHARED = 2**14
 _LARGEST_BATCHED_MATRIX = 40
 _MOST_BLOCK_VALUES = {"cpu": 2**22, "accelerator": 2**27}
@@ -68,16 +68,12 @@ def _choose_tiling(structure: Any, shapes: Any, block_size: int | None, kind: st
 
 
 def _default_lanes(equations: list[Equation], width: int, kind: str) -> int:
-    in_loops = [inner for loop in equations if loop.primitive.name in LOOPS for inner in inner_equations(loop)]
     if kind != "cpu":
         lanes = _ACCELERATOR_POINTS // width
-    elif not in_loops:
-        lanes = _CPU_POINTS
+    elif any(equation.primitive.name in LOOPS for equation in equations):
+        lanes = lanes_for(equations, most=_MOST_SHARED // width)
     else:
-        fewest, most = _CPU_LANES
-        lanes = max(fewest, min(most, _CPU_LOOP_VALUES // _largest_array(in_loops), _MOST_SHARED // width))
-        # diffeqsolve's loop is not compiled whole, so its cost per operation needs spreading over many points.
-        lanes = lanes // fewest * fewest if all(map(can_look_inside, in_loops)) else most
+        lanes = _CPU_POINTS
     return min(lanes, _MOST_BLOCK_VALUES[kind] // _largest_array(equations))
 
 

@@ -4,6 +4,7 @@ Under `jax.vmap` a while loop holds the whole batch, which leaves the cache and 
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,30 +17,30 @@ from jax.custom_batching import custom_vmap
 
 from . import placement
 from .fusion import as_one_kernel
-from .jaxprs import LOOPS, Equation, array_sizes, inner_equations, pruned, trace, walk
+from .jaxprs import LOOPS, Equation, array_sizes, inner_equations, trace, walk
 from .lanes import can_look_inside, map_lanes
+from .primitives import ROW_PRODUCTS
 
 _FEWEST_LANES = 32
 _MOST_LANES = 256
 _CACHED_VALUES = 2**13  # A loop's largest array, over all lanes, should stay in the first-level cache.
-_LARGEST_IN_LANES = 2**10  # A larger array fills the SIMD lanes by itself.
+_LARGEST_TABLE_IN_MANY_LANES = 150
+_ONE_VECTOR = 4
+_WIDE_ROW = 16  # Rows of so many values fill the SIMD lanes by themselves.
 
 Flat = Callable[..., list[Array]]
 
 
-def lanes_for(equations: Sequence[Equation]) -> int:
-    """How many calls of a program with loops a CPU should run side by side."""
-    loops = [inner for equation in equations for inner in walk(equation) if inner.primitive.name in LOOPS]
-    largest = max([1, *(size for loop in loops for inner in inner_equations(loop) for size in array_sizes(inner))])
+def lanes_for(equations: Sequence[Equation], most: int = _MOST_LANES) -> int:
+    """How many calls of a program a CPU should run side by side. `equations` are all its own, at any depth."""
+    loops = [equation for equation in equations if equation.primitive.name in LOOPS]
     if not all(map(can_look_inside, loops)):  # They are not compiled whole, so each operation's cost needs spreading.
         return _MOST_LANES
-    if max(map(_largest_carried, loops)) > _LARGEST_IN_LANES:
-        return 1
-    return max(_FEWEST_LANES, min(_MOST_LANES, _CACHED_VALUES // largest)) // _FEWEST_LANES * _FEWEST_LANES
-
-
-def _largest_carried(loop: Equation) -> int:
-    return max(array_sizes(loop))
+    largest = max(size for loop in loops for inner in inner_equations(loop) for size in array_sizes(inner))
+    rows = [math.prod(each.params["shape"][1:]) for each in equations if each.primitive.name == ROW_PRODUCTS]
+    if rows and largest > _LARGEST_TABLE_IN_MANY_LANES:
+        return 1 if max(rows) >= _WIDE_ROW else _ONE_VECTOR
+    return max(1, min(_MOST_LANES, most, _CACHED_VALUES // largest) // _FEWEST_LANES) * _FEWEST_LANES
 
 
 def batched_in_blocks(fn: Callable[[Any], Any], argument: Any) -> Any:
@@ -53,7 +54,10 @@ def batched_in_blocks(fn: Callable[[Any], Any], argument: Any) -> Any:
     def flat(*args: Array) -> list[Array]:
         return eval_jaxpr(jaxpr.jaxpr, args[:count], *args[count:])
 
-    results = _with_rule(flat, lambda: lanes_for(pruned(jaxpr).jaxpr.eqns))(*jaxpr.consts, *jax.tree.leaves(arrays))
+    def lanes() -> int:
+        return lanes_for([inner for equation in jaxpr.jaxpr.eqns for inner in walk(equation)])
+
+    results = _with_rule(flat, lanes)(*jaxpr.consts, *jax.tree.leaves(arrays))
     return jax.tree.structure(outputs).unflatten(results)
 
 

@@ -17,7 +17,7 @@ from . import switch
 from .dependence import Dependence
 from .fusion import is_storing, stored
 from .interpreter import Interpreter, Scan, While
-from .jaxprs import Equation, array_sizes, bind, pruned, trace, walk
+from .jaxprs import Equation, array_sizes, bind, evaluate, pruned, trace, walk
 from .lane_rules import Value, apply
 
 _MOST_REPEATED_WORK = 24
@@ -40,7 +40,9 @@ def map_lanes(fn: Callable[..., Any], *batches: tuple[Any, int]) -> Callable[...
 
 def _in_one_lane(fn: Callable[..., Any], batched: Any, *args: Any) -> Any:
     args = jax.tree.map(lambda flag, leaf: leaf[..., 0] if flag else leaf, batched, args)
-    return jax.tree.map(lambda result: jnp.asarray(result)[..., None], fn(*args))
+    jaxpr, outputs = trace(fn, *args)
+    results = evaluate(pruned(jaxpr), jax.tree.leaves(args))  # JAX prunes nothing inside a while loop.
+    return jax.tree.structure(outputs).unflatten(jnp.asarray(result)[..., None] for result in results)
 
 
 def can_look_inside(equation: Equation) -> bool:

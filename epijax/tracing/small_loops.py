@@ -27,10 +27,10 @@ from .primitives import (
 )
 
 _ATTRIBUTES = "mhlo.frontend_attributes"
-_LARGEST_CARRY = 2**18  # Past this many values, operations are large enough to gain from XLA's threads.
+_LARGEST_PRODUCT = 2**18  # Past this many values, a loop's operations are large enough to gain from XLA's threads.
 _hlo: Any = stablehlo  # Their members are generated, so a type checker cannot see them.
 _func: Any = func
-_STRUCTURE = {"call", "constant", "func", "next_after", "optimization_barrier", "return"}
+_STRUCTURE = {"call", "constant", "func", "next_after", "optimization_barrier", "return", "while"}
 _SAFE = _STRUCTURE | {STABLEHLO_NAMES.get(name, name) for name in FUSABLE}
 
 
@@ -48,7 +48,8 @@ def _hint_producer(context: Any, value: Any) -> list[Any]:
     is_whole = getattr(module.axis_context, "num_devices", 1) == 1
     if is_whole and call is not None and call.name == "func.call" and _ATTRIBUTES not in call.attributes:
         operations = list(_operations(call, module.symbol_table, set()))
-        if any(each.name == "stablehlo.while" for each in operations) and all(map(_is_safe, operations)):
+        loops = [each for each in operations if each.name == "stablehlo.while"]
+        if loops and all(map(_is_safe, operations)) and all(_is_small(each, module.symbol_table) for each in loops):
             _make_kernel(call, module)
         else:
             _annotate(call, {})  # So that its other results' marks need not look again.
@@ -86,19 +87,29 @@ def _operations(operation: Any, functions: Any, seen: set[str]) -> Iterator[Any]
         yield from _operations(each.operation, functions, seen)
 
 
+def _largest_array(operation: Any) -> int:
+    arrays = (*operation.operands, *operation.results)
+    return max(math.prod(getattr(each.type, "shape", ())) for each in arrays)
+
+
+def _is_small(loop: Any, functions: Any) -> bool:
+    """Whether each turn does little. What the loop carries may still be large, as the steps that reverse mode stores."""
+    if _largest_array(loop) <= _LARGEST_PRODUCT:
+        return True
+    products = (each for each in _operations(loop, functions, set()) if each.name == "stablehlo.multiply")
+    return all(_largest_array(each) <= _LARGEST_PRODUCT for each in products)
+
+
 def _is_safe(operation: Any) -> bool:
     """Whether XLA emits code of its own for an operation. A kernel cannot hold one that goes to a library."""
     kind = operation.name.partition(".")[2]
     if kind == "scatter":  # XLA makes a plain update of one that has a single index.
         layout = _hlo.ScatterDimensionNumbers(operation.attributes["scatter_dimension_numbers"])
         return operation.operands[1].type.rank == 1 and layout.index_vector_dim == 0
-    if kind not in ("dot_general", "reduce", "while"):
-        return kind in _SAFE
-    largest = max(math.prod(getattr(each.type, "shape", ())) for each in (*operation.operands, *operation.results))
-    if kind == "while":
-        return largest <= _LARGEST_CARRY
     if kind == "reduce":
-        return largest <= LARGEST_FUSED_REDUCTION
+        return _largest_array(operation) <= LARGEST_FUSED_REDUCTION
+    if kind != "dot_general":
+        return kind in _SAFE
     layout = _hlo.DotDimensionNumbers(operation.attributes["dot_dimension_numbers"])
     left, right = (operand.type.shape for operand in operation.operands)
     return is_fusable_product(left, right, layout.lhs_contracting_dimensions, layout.lhs_batching_dimensions)

@@ -127,6 +127,10 @@ def many_places():
 
 FUNCTIONS = {
     "adaptive": (lambda model: ej.simulate(model, 9)["I"], sir),
+    "stacked gradient": (
+        jax.grad(lambda model: ej.simulate(model, 9, dt=0.1)["I"].sum()),
+        lambda: sir(stages={"I": 40}),
+    ),
     "steps by chance": (lambda model: ej.simulate_stochastic(model, 9, runs=4, dt=1)["I"], sir),
     "events": (lambda model: ej.simulate_stochastic(model, 9, runs=4)["I"], sir),
     "outbreak": (ej.outbreak_probability, two_groups),
@@ -141,3 +145,13 @@ FUNCTIONS = {
 def test_a_function_of_a_model_lowers_for_cuda_with_no_host_callback(name):
     function, model = FUNCTIONS[name]
     assert_lowers(jax.jit(function), model())
+
+
+@pytest.mark.slow
+def test_a_program_that_was_traced_for_a_cpu_lowers_for_cuda(monkeypatch):
+    monkeypatch.setenv("EPIJAX_TUNING", "on")
+    model = two_groups(stages={"E": 40}, movement=[[0, 0.01], [0.02, 0]])
+    for options in ({}, {"dt": 0.1}):
+        assert_lowers(
+            jax.jit(jax.grad(lambda model, options=options: ej.simulate(model, 9, **options)["D"].sum())), model
+        )

@@ -7,7 +7,7 @@ from .stacked import Stacked
 
 __all__ = ["Equations", "Layout", "Separate", "Slope", "Stacked", "layout_for"]
 
-_MOST_SEPARATE_STAGES = 8
+_MOST_SEPARATE_STAGES = 12  # Apart, they run up to twice as fast, but each adds to the wait for a gradient.
 
 
 def layout_for(dynamics: Dynamics) -> Layout:
