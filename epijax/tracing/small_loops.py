@@ -93,7 +93,7 @@ def _largest_array(operation: Any) -> int:
 
 
 def _is_small(loop: Any, functions: Any) -> bool:
-    """Whether each turn does little. What the loop carries may still be large, as the steps that reverse mode stores."""
+    """Whether each turn does little. What it carries may still be large, as the steps that reverse mode stores."""
     if _largest_array(loop) <= _LARGEST_PRODUCT:
         return True
     products = (each for each in _operations(loop, functions, set()) if each.name == "stablehlo.multiply")

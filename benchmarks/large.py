@@ -1,0 +1,121 @@
+"""Models of thousands of states, beside loops in C and an earlier release: runs, sweeps, gradients and their waits.
+
+Each measurement has a process of its own, so that its first call is cold and its memory can be read. The loops take
+turns with it there. Set EPIJAX_RELEASE to a checkout of the release to compare with.
+"""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+
+import jax
+import large_models
+import numpy as np
+from common import data_file, heading, race, require, table, target
+
+import epijax as ej
+
+POINTS = 256
+CENTURY = 36_500
+# Regions, and the stages of E, I, H and R. The layout changes between the third and the fourth.
+SIZES = [(3, 8, 8, 6, 15), (50, 1, 1, 1, 1), (50, 2, 2, 2, 4), (50, 2, 2, 2, 5), (50, 4, 4, 3, 7), (50, 8, 8, 6, 15)]
+SIZES += [(150, 8, 8, 6, 15), (500, 8, 8, 6, 15)]
+
+
+def calls_of(case):
+    """Each task as a call of epijax, with the inputs that the loops get beside it."""
+    value = case.value
+    values = value * np.linspace(0.9, 1.1, POINTS)
+    run = jax.jit(case.deaths)
+    gradient = jax.jit(jax.grad(case.deaths))
+    adaptive = jax.jit(lambda value: case.deaths(value, dt=None))
+    century = jax.jit(jax.grad(lambda value: case.deaths(value, np.arange(0, CENTURY + 1, 365))))
+
+    def sweep():
+        return ej.sweep(lambda value: {"deaths": case.deaths(value)}, {"value": values}, progress=False)["deaths"].data
+
+    return {
+        "run": (lambda: run(value), value),
+        "run, all series, no jit": (lambda: case.deaths(value), value),
+        "sweep": (sweep, values),
+        "gradient": (lambda: gradient(value), value),
+        "adaptive run": (lambda: adaptive(value), value),
+        "century": (lambda: century(value), value),
+    }
+
+
+def measure(task, model, *size):
+    case = large_models.regions(size[0], size[1:]) if size else getattr(large_models, model)()
+    ours, inputs = calls_of(case)[task]
+    loops = case.loops()
+    rounds = {"sweep": 2, "century": 1, "adaptive run": 3}.get(task, 9 if case.states < 5000 else 3)
+    results = race({"ours": ours, "loops": lambda: loops(inputs)}, rounds)
+    cold, warm, found = results["ours"]
+    expected = results["loops"][2]
+    if task.startswith(("run", "sweep")):
+        require(np.allclose(found, expected, rtol=1e-9), "the runs differ")
+    elif task == "adaptive run" and np.isfinite(found):
+        require(np.allclose(found, expected, rtol=5e-3), "the runs differ")
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    figures = {"cold": cold, "warm": warm, "loops": results["loops"][1], "MB": megabytes, "states": case.states}
+    print(json.dumps(figures | {"failed": not np.isfinite(found).all()}))
+
+
+def measured(*arguments, release=None):
+    settings = {"PYTHONPATH": release} if release else {}
+    command = [sys.executable, __file__, json.dumps(arguments)]
+    return json.loads(subprocess.check_output(command, env=os.environ | settings))
+
+
+def compare(model, most_for_a_run):
+    heading(f"The {model} model: {large_models.DAYS} days of RK4 at dt={large_models.DT}; sweeps of {POINTS} points")
+    tasks = ["run", "run, all series, no jit", "sweep", "gradient", "adaptive run"]
+    ours = {task: measured(task, model) for task in tasks}
+    require(not any(row["failed"] for row in ours.values()), "a solve failed")
+    rows = [(task, row["cold"], 1e3 * row["warm"], 1e3 * row["loops"], slowness(row)) for task, row in ours.items()]
+    table(["task", "first call s", "warm ms", "loops ms", "over the loops"], rows)
+    target("a run over the loops'", slowness(ours["run"]), most=most_for_a_run)
+    target("the same with all series and no jit", slowness(ours[tasks[1]]), most=most_for_a_run)
+    target("a sweep over the loops'", slowness(ours["sweep"]), most=2)
+    target("a gradient, in runs", slowness(ours["gradient"]) / slowness(ours["run"]), most=6)
+    century = measured("century", model)
+    require(not century["failed"], "the century's solve failed")
+    target("MB of the whole process, for a gradient through 100 years", century["MB"], most=1000)
+
+    if release := os.environ.get("EPIJAX_RELEASE"):
+        theirs = {task: measured(task, model, release=release) for task in ("run", "gradient", "adaptive run")}
+        rows = [(task, row["cold"], 1e3 * row["warm"], row["failed"]) for task, row in theirs.items()]
+        table(["the release", "first call s", "warm ms", "failed"], rows)
+        target("a first gradient over the release's", ours["gradient"]["cold"] / theirs["gradient"]["cold"], most=0.25)
+        speedup = theirs["adaptive run"]["warm"] / ours["adaptive run"]["warm"]
+        target("the release's adaptive run over ours", speedup, least=5)
+
+
+def slowness(row):
+    return row["warm"] / row["loops"]
+
+
+def scaling():
+    heading("The regional model at other sizes")
+    rows = []
+    for size in SIZES:
+        run, gradient = (measured(task, "regions", *size) for task in ("run", "gradient"))
+        times = (run["cold"], 1e3 * run["warm"], slowness(run), gradient["cold"], 1e3 * gradient["warm"])
+        rows.append((run["states"], f"{size[0]} x {2 + sum(size[1:])}", *times))
+    table(["states", "regions x stages", "first run s", "warm ms", "over the loops", "first gradient s", "ms"], rows)
+
+
+def main():
+    data_file("uk_prem_2021_all.csv")
+    if not shutil.which("cc"):
+        sys.exit(print("Skipped: this needs a C compiler with OpenMP."))
+    compare("rollout", most_for_a_run=5)
+    compare("regions", most_for_a_run=3)
+    scaling()
+
+
+if __name__ == "__main__":
+    measure(*json.loads(sys.argv[1])) if sys.argv[1:] else main()
