@@ -19,6 +19,7 @@ from common import data_file, heading, race, require, table, target
 import epijax as ej
 
 POINTS = 256
+TURNS = 3
 CENTURY = 36_500
 # Regions, and the stages of E, I, H and R. The layout changes between the third and the fourth.
 SIZES = [(3, 8, 8, 6, 15), (50, 1, 1, 1, 1), (50, 2, 2, 2, 4), (50, 2, 2, 2, 5), (50, 4, 4, 3, 7), (50, 8, 8, 6, 15)]
@@ -49,10 +50,12 @@ def calls_of(case):
 
 def measure(task, model, *size):
     case = large_models.regions(size[0], size[1:]) if size else getattr(large_models, model)()
-    ours, inputs = calls_of(case)[task]
+    calls = calls_of(case)
+    ours, inputs = calls[task]
     loops = case.loops()
     rounds = {"sweep": 2, "century": 1, "adaptive run": 3}.get(task, 9 if case.states < 5000 else 3)
-    results = race({"ours": ours, "loops": lambda: loops(inputs)}, rounds)
+    beside = {"run": calls["run"][0]} if task == "gradient" else {}
+    results = race({"ours": ours, "loops": lambda: loops(inputs)} | beside, rounds)
     cold, warm, found = results["ours"]
     expected = results["loops"][2]
     if task.startswith(("run", "sweep")):
@@ -60,7 +63,8 @@ def measure(task, model, *size):
     elif task == "adaptive run" and np.isfinite(found):
         require(np.allclose(found, expected, rtol=5e-3), "the runs differ")
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    figures = {"cold": cold, "warm": warm, "loops": results["loops"][1], "MB": megabytes, "states": case.states}
+    figures = {"cold": cold, "warm": warm, "MB": megabytes, "states": case.states}
+    figures |= {name: results[name][1] for name in ("loops", *beside)}
     print(json.dumps(figures | {"failed": not np.isfinite(found).all()}))
 
 
@@ -80,18 +84,24 @@ def compare(model, most_for_a_run):
     target("a run over the loops'", slowness(ours["run"]), most=most_for_a_run)
     target("the same with all series and no jit", slowness(ours[tasks[1]]), most=most_for_a_run)
     target("a sweep over the loops'", slowness(ours["sweep"]), most=2)
-    target("a gradient, in runs", slowness(ours["gradient"]) / slowness(ours["run"]), most=6)
+    target("a gradient, in runs", ours["gradient"]["warm"] / ours["gradient"]["run"], most=6)
     century = measured("century", model)
     require(not century["failed"], "the century's solve failed")
     target("MB of the whole process, for a gradient through 100 years", century["MB"], most=1000)
 
     if release := os.environ.get("EPIJAX_RELEASE"):
-        theirs = {task: measured(task, model, release=release) for task in ("run", "gradient", "adaptive run")}
-        rows = [(task, row["cold"], 1e3 * row["warm"], row["failed"]) for task, row in theirs.items()]
-        table(["the release", "first call s", "warm ms", "failed"], rows)
-        target("a first gradient over the release's", ours["gradient"]["cold"] / theirs["gradient"]["cold"], most=0.25)
-        speedup = theirs["adaptive run"]["warm"] / ours["adaptive run"]["warm"]
-        target("the release's adaptive run over ours", speedup, least=5)
+        beside_the_release(model, release)
+
+
+def beside_the_release(model, release):
+    rows = {}
+    for task in ("run", "gradient", "adaptive run"):
+        turns = [(measured(task, model, release=release), measured(task, model)) for _ in range(TURNS)]
+        ratios = [np.median([theirs[key] / ours[key] for theirs, ours in turns]) for key in ("cold", "warm")]
+        rows[task] = (task, *ratios, any(theirs["failed"] for theirs, _ in turns))
+    table([f"the release over ours, median of {TURNS} turns", "first call", "warm", "it failed"], rows.values())
+    target("a first gradient over the release's", 1 / rows["gradient"][1], most=0.25)
+    target("the release's adaptive run over ours", rows["adaptive run"][2], least=5)
 
 
 def slowness(row):
