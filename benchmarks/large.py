@@ -18,7 +18,8 @@ from common import data_file, heading, race, require, table, target
 
 import epijax as ej
 
-POINTS = 256
+SHORT_SWEEP = 256
+LONG_SWEEP = 2048  # It repays the compiling of another layout.
 TURNS = 3
 CENTURY = 36_500
 # Regions, and the stages of E, I, H and R. The layout changes between the third and the fourth.
@@ -29,19 +30,21 @@ SIZES += [(150, 8, 8, 6, 15), (500, 8, 8, 6, 15)]
 def calls_of(case):
     """Each task as a call of epijax, with the inputs that the loops get beside it."""
     value = case.value
-    values = value * np.linspace(0.9, 1.1, POINTS)
     run = jax.jit(case.deaths)
     gradient = jax.jit(jax.grad(case.deaths))
     adaptive = jax.jit(lambda value: case.deaths(value, dt=None))
     century = jax.jit(jax.grad(lambda value: case.deaths(value, np.arange(0, CENTURY + 1, 365))))
 
-    def sweep():
-        return ej.sweep(lambda value: {"deaths": case.deaths(value)}, {"value": values}, progress=False)["deaths"].data
+    def sweep_of(points):
+        values = value * np.geomspace(0.9, 1.1, points)  # Round ones can put a switch exactly on a step.
+        grid = {"value": values}
+        return lambda: ej.sweep(lambda value: {"D": case.deaths(value)}, grid, progress=False)["D"].data, values
 
     return {
         "run": (lambda: run(value), value),
         "run, all series, no jit": (lambda: case.deaths(value), value),
-        "sweep": (sweep, values),
+        "sweep": sweep_of(SHORT_SWEEP),
+        "sweep, long": sweep_of(LONG_SWEEP),
         "gradient": (lambda: gradient(value), value),
         "adaptive run": (lambda: adaptive(value), value),
         "century": (lambda: century(value), value),
@@ -53,7 +56,7 @@ def measure(task, model, *size):
     calls = calls_of(case)
     ours, inputs = calls[task]
     loops = case.loops()
-    rounds = {"sweep": 2, "century": 1, "adaptive run": 3}.get(task, 9 if case.states < 5000 else 3)
+    rounds = {"sweep": 2, "sweep, long": 1, "century": 1, "adaptive run": 3}.get(task, 9 if case.states < 5000 else 3)
     beside = {"run": calls["run"][0]} if task == "gradient" else {}
     results = race({"ours": ours, "loops": lambda: loops(inputs)} | beside, rounds)
     cold, warm, found = results["ours"]
@@ -75,8 +78,8 @@ def measured(*arguments, release=None):
 
 
 def compare(model, most_for_a_run):
-    heading(f"The {model} model: {large_models.DAYS} days of RK4 at dt={large_models.DT}; sweeps of {POINTS} points")
-    tasks = ["run", "run, all series, no jit", "sweep", "gradient", "adaptive run"]
+    heading(f"{model}: {large_models.DAYS} days at dt={large_models.DT}; sweeps of {SHORT_SWEEP} and {LONG_SWEEP}")
+    tasks = ["run", "run, all series, no jit", "sweep", "sweep, long", "gradient", "adaptive run"]
     ours = {task: measured(task, model) for task in tasks}
     require(not any(row["failed"] for row in ours.values()), "a solve failed")
     rows = [(task, row["cold"], 1e3 * row["warm"], 1e3 * row["loops"], slowness(row)) for task, row in ours.items()]
@@ -84,6 +87,7 @@ def compare(model, most_for_a_run):
     target("a run over the loops'", slowness(ours["run"]), most=most_for_a_run)
     target("the same with all series and no jit", slowness(ours[tasks[1]]), most=most_for_a_run)
     target("a sweep over the loops'", slowness(ours["sweep"]), most=2)
+    target("a long sweep over the loops'", slowness(ours["sweep, long"]), most=2)
     target("a gradient, in runs", ours["gradient"]["warm"] / ours["gradient"]["run"], most=6)
     century = measured("century", model)
     require(not century["failed"], "the century's solve failed")

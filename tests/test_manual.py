@@ -31,7 +31,9 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch, request):
 
 @pytest.mark.manual
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
-def test_a_pages_code_runs_without_a_warning_or_nan(page, tmp_path, monkeypatch, capsys):
+def test_a_pages_code_runs_without_a_warning_or_nan(page, tmp_path, monkeypatch, capsys, request):
+    if "EPIJAX_DATA" in code_of(page):
+        request.getfixturevalue("data_dir")
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "docs/admissions.csv", tmp_path)
     exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})

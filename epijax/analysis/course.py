@@ -12,6 +12,7 @@ from ..models import Flow, Infection, Model
 from ..models.arrays import reciprocal
 from ..models.declared import all_flows, routes_of
 from ..models.dynamics import Dynamics, Transition
+from ..models.flows import arrow
 from ..models.matrices import applied, has_sparse, is_matrix, leaving
 from ..models.model import State
 from .operators import accumulated
@@ -47,6 +48,12 @@ class Course:
         every = self.dynamics.expanded(flows, [getattr(flow, "rate", None) for flow in flows])
         self.transitions = [each for each in every if each.number is None or each.number in others]
         self.shedding = [each for each in self.transitions if each.number in self.diagram.shedding]
+        for link in (self.diagram.links[number] for number in self.diagram.shedding):
+            if link.reads_stages:
+                raise ValueError(
+                    f"The flow {arrow(link)} sheds from one stage, which this analysis cannot follow. Make that "
+                    "stage a compartment of its own."
+                )
         self.infected = self.stages.among(self.diagram.infected)
         self._crossing = [each for each in self.transitions if is_matrix(each.rate, len(self.shape))]
 
@@ -59,7 +66,7 @@ class Course:
     def is_simple(self) -> bool:
         """Whether one dense matrix over the groups says who infects whom."""
         route = self.routes[0]
-        is_dense = len(self.shape) < 2 and not has_sparse(route)
+        is_dense = len(self.shape) < 2 and not route.strata and not has_sparse(route)
         return self.is_local and is_dense and len(self.routes) == 1 and not route.auxiliary and route.infects_people
 
     def by_group(self, value: Any) -> Array:

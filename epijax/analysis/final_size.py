@@ -15,7 +15,7 @@ from ..simulation.trajectory import structure_of
 from .course import Course
 from .equation import final_hazards, infected_by
 from .obstacles import NoEquation, idle_flows, require_equation
-from .settling import Limit, after_last_change, restlessness
+from .settling import Limit, after_last_change, restlessness, switching
 
 
 class FinalSize(Limit):
@@ -39,7 +39,7 @@ def final_size(model: Model, *, dt: float | None = None, throw: bool = True) -> 
         throw: as for `simulate`.
     """
     require_model(model)
-    if reason := restlessness(model):
+    if reason := switching(model) or restlessness(model):
         raise NoEquation(reason)
     now, rows, status = after_last_change(model, dt, throw)
     try:
@@ -66,7 +66,8 @@ def _from_state(now: Model, rows: Array | None, status: Array | None, idle: tupl
     status = first_failure(
         (status == Status.OK.value, status), (finite, Status.NOT_FINITE), (converged, Status.NOT_CONVERGED)
     )
-    series = dynamics.series(now, final)
+    # An amount may depend on time and on the whole course, so its limit is not known.
+    series = {name: values for name, values in dynamics.series(now, final).items() if name not in dynamics.amounts}
     return FinalSize(status, series, tuple(series), **structure_of(now, dynamics))
 
 

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from ..models import Model
-from ..models.declared import all_flows
+from ..models.declared import all_flows, declarations_of
 from ..models.diagram import Diagram, Link
-from ..models.flows import arrow, numbers_of
+from ..models.flows import Dosing, arrow, numbers_of
 from ..models.model import State, living_of
 from ..tracing import dependent_outputs, is_traced, trace
 from .course import Course
@@ -31,7 +31,12 @@ class NoEquation(ValueError):
 def idle_flows(now: Model) -> tuple[int, ...]:
     """The numbers of the flows whose rate can be seen to be zero, whatever the state."""
     idle = []
-    for number, (flow, link) in enumerate(zip(all_flows(now, now.initial_state()), Diagram(now).links, strict=True)):
+    flows, campaigns = declarations_of(now, now.initial_state())
+    for number, (flow, link) in enumerate(zip(flows, Diagram(now).links, strict=True)):
+        if isinstance(flow, Dosing):
+            doses = campaigns[flow.rollout].doses
+            idle += [] if is_traced(doses) or np.any(np.asarray(doses)) else [number]
+            continue
         rate = numbers_of(flow)[0]
         if not link.reads and not link.crosses and not is_traced(rate) and not np.any(np.asarray(rate)):
             idle.append(number)
@@ -41,6 +46,8 @@ def idle_flows(now: Model) -> tuple[int, ...]:
 def require_equation(course: Course, idle: Collection[int] = ()) -> None:
     links = {number: link for number, link in enumerate(course.diagram.links) if number not in idle}
     susceptible = {flow.source for flow in course.infections}
+    if any(isinstance(course.diagram.flows.example[number], Dosing) for number in links):
+        raise NoEquation("a Rollout moves people while the epidemic runs, so whom it reaches depends on timing")
     for link in links.values():
         if link.is_background:
             raise NoEquation(f"{_BACKGROUND[link.name]} changes who is susceptible while the epidemic runs")
@@ -104,6 +111,8 @@ def _require_steady_denominators(course: Course) -> None:
         raise NoEquation("with mixing='alive', people who change groups change the denominators")
     if not (deaths := deaths_in(course)):
         return
+    if course.now._strata:
+        raise NoEquation("with mixing='alive', deaths in one stratum change the denominator of the others")
     infectious = course.stages.among(tuple(course.routes[0].weights))
     if len(course.routes) > 1 or len(infectious) > 1 or any(each.source not in infectious for each in deaths):
         raise NoEquation(

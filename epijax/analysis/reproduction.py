@@ -15,6 +15,7 @@ from ..models.declaration import model_jit
 from ..models.declared import all_flows
 from ..models.diagram import Diagram
 from ..models.dynamics import Dynamics
+from ..models.flows import arrow
 from ..models.model import State, require_model
 from ..simulation import Trajectory
 from ..simulation.status import Status, message_of, poisoned
@@ -42,7 +43,8 @@ def r0(model: Model, t: Any = 0.0) -> Array:
     """The basic reproduction number: the spectral radius of `next_generation_matrix`.
 
     The whole population counts as susceptible, whatever `initial` says; `rt` allows for immunity. Rates are taken at
-    time `t`, and pulses are left out. A host's infecting a vector, and the vector's a host, are a generation each.
+    time `t`, and pulses, triggers and roll-outs are left out.
+    A host's infecting a vector, and the vector's a host, are a generation each.
     Vectors that emerge from outside count at the number where emergence balances deaths.
     Where an error would be raised but the values are traced, it gives NaN.
 
@@ -57,7 +59,9 @@ def rt(model: Model, run: Trajectory) -> Array:
     require_model(model)
     if not isinstance(run, Trajectory) or run.times.ndim != 1 or run.compartments != model.compartments:
         raise ValueError(f"run must be one result of ej.simulate(model, ...), not {run!r}. Use jax.vmap for a batch.")
-    measure = functools.partial(_along_run, model, run.times, {name: run[name] for name in model.compartments})
+    measure = functools.partial(
+        _along_run, model, run.times, {name: run[name] for name in (*model.compartments, *run._indicators)}
+    )
     return measure(False).value if is_traced(run.status) or not run.ok else _checked(model, measure)
 
 
@@ -118,9 +122,20 @@ def _without_infection(measure: Callable[[Course, bool], Array], model: Model, t
 @model_jit
 def _along_run(model: Model, times: Array, states: State, densely: bool) -> _Measured:
     dynamics = Dynamics(model)
+    switches = dynamics.switches
+    if not set(switches.names) <= states.keys():
+        raise ValueError("The model has a Trigger that the run has not. Give rt the model that made the run.")
+    for link in dynamics.diagram.links:
+        if link.reads_stages and (link.by or link.source in dynamics.diagram.infected):
+            raise ValueError(
+                f"The rate of the flow {arrow(link)} reads a stage, and a run keeps only each compartment's total. "
+                "For rt, make that stage a compartment of its own."
+            )
 
     def at(moment: tuple[Array, State]) -> Array:
-        return reproduction_number(Course(model.at(moment[0]), moment[1], dynamics), densely)
+        t, state = moment
+        latches = {key: state[name] for key, name in zip(switches.latches, switches.names, strict=True)}
+        return reproduction_number(Course(dynamics.at(model, t, latches), state, dynamics), densely)
 
     in_turn = model.population.size > LARGEST_DENSE / 4  # A matrix for every time would fill the memory.
     values = lax.map(at, (times, states)) if in_turn else jax.vmap(at)((times, states))

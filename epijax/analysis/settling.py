@@ -10,6 +10,7 @@ from jax import Array
 
 from ..models import Model, Smooth
 from ..models.schedules import Piecewise, schedules_in
+from ..models.triggers import triggers_in
 from ..simulation import simulate
 from ..simulation.trajectory import LAST_STATE, SeriesByName
 from ..tracing import is_traced
@@ -33,6 +34,13 @@ class Limit(SeriesByName):
 
     def _overview(self) -> pd.DataFrame:
         return self.to_pandas()
+
+
+def switching(model: Model) -> str | None:
+    """Why where a model ends depends on its whole course, if a trigger makes it."""
+    for trigger in triggers_in(model):
+        return f"a Trigger changes its rates at times that depend on {trigger.series!r}"
+    return None
 
 
 def restlessness(model: Model) -> str | None:

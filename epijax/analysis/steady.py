@@ -22,9 +22,12 @@ _NOBODY = 1e-18
 
 
 class Steady(NamedTuple):
+    """`conserved` is a projector that keeps only the sums that never change."""
+
     state: Array
     is_found: Array
     is_stable: Array
+    conserved: Array
 
 
 class _Search(NamedTuple):
@@ -47,7 +50,8 @@ def steady_state(field: Field, start: Array, is_infected: np.ndarray) -> Steady:
         return lax.stop_gradient(jax.jacfwd(field)(lax.stop_gradient(y), no_spark))
 
     speed = jnp.abs(jnp.diagonal(jacobian_at(jnp.maximum(start, 0.5)))).max()
-    pull = speed * _onto_conserved(frozen, jacobian_at, is_infected)
+    conserved = _onto_conserved(frozen, jacobian_at, is_infected)
+    pull = speed * conserved
 
     def residual(y: Array, spark: Array = no_spark) -> Array:
         # The field changes no conserved sum, so at a root both terms vanish.
@@ -65,7 +69,7 @@ def steady_state(field: Field, start: Array, is_infected: np.ndarray) -> Steady:
     eigenvalues = jnp.linalg.eigvals(jnp.nan_to_num(jacobian - pull))
     is_root = jnp.all(jnp.abs(frozen(root)) <= eps**0.6 * (jnp.abs(jacobian) @ root) + speed * _NOBODY)
     is_isolated = jnp.abs(eigenvalues).min() > 100 * eps * speed
-    return Steady(root, (is_settled > 0) & is_root & is_isolated, eigenvalues.real.max() < 0)
+    return Steady(root, (is_settled > 0) & is_root & is_isolated, eigenvalues.real.max() < 0, conserved)
 
 
 def _onto_conserved(

@@ -101,6 +101,8 @@ def _drivers(diagram: Diagram, number: int) -> set[str]:
         if link.target in (*diagram.auxiliary, *diagram.reservoirs):
             return set()
     elif link.source in diagram.after_infection and link.source not in diagram.restarts:
-        return set()  # Its source is empty without infection.
+        # Its source is empty without infection, if some infection of the same host leads there.
+        if diagram.joined_to(link.source) & set(diagram.susceptible):
+            return set()
     infected = diagram.after_infection if link.target in diagram.infected else set()
     return set(link.reads) & (diagram.downstream(link.target) | infected)

@@ -19,7 +19,7 @@ from ..optimization.batches import Batches
 from ..optimization.draws import Draws
 from ..optimization.search import Search
 from ..support.errors import SolveError, require_positive, unknown_name
-from ..tracing import capture
+from ..tracing import CALLS_IN_A_SEARCH, capture, expecting_calls
 from .allocation import Allocation
 from .outcome import Outcome, by_group
 from .splits import Splits, best_splits
@@ -90,7 +90,8 @@ def allocate(
 
     sizes = people.size, seen.shape[1]
     shapes = [jax.ShapeDtypeStruct((size,), jnp.result_type(float)) for size in sizes]
-    batches = Batches(capture(functools.partial(at, outcome), *shapes), *sizes)
+    with expecting_calls(CALLS_IN_A_SEARCH):
+        batches = Batches(capture(functools.partial(at, outcome), *shapes), *sizes)
     rough = functools.partial(batches.means, draws=seen[:_ROUGH_DRAWS], weights=np.ones(1))
     full = functools.partial(batches.means, draws=seen, weights=np.ones(1)) if is_uncertain else None
     winners = best_splits(splits, spent, rough, full, search)

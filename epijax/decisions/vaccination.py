@@ -14,11 +14,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..models import Flow, Infection, Model, Pulse
+from ..models import Flow, Infection, Model, Pulse, Rollout
+from ..models.accumulation import accumulation_of
 from ..models.diagram import Diagram, backwards, reached
 from ..models.keywords import field_name
 from ..models.model import State, living_of
 from ..models.rates import as_rate
+from ..models.stages import Counts
 
 
 class Twins(NamedTuple):
@@ -45,7 +47,9 @@ class Vaccine:
         pulses = [twin for pulse in model._pulses or () if (twin := _twin_pulse(pulse, twins, leak))]
         return _recast(
             model,
-            _vaccinated_class(type(model), twins, self.into or twin_of(model.compartments[0])),
+            _vaccinated_class(
+                type(model), twins, self.into or twin_of(model.compartments[0]), bool(accumulation_of(model))
+            ),
             _moved=doses if self.leaky else doses * self.efficacy,
             _leak=jnp.asarray(leak),
             _stages=(*(model._stages or ()), *stages) or None,
@@ -106,6 +110,14 @@ def _with_twins(weights: Mapping[str, Any], twins: Twins) -> dict[str, Any]:
     return {**weights, **{twin_of(name): weight for name, weight in weights.items() if name in twins.names}}
 
 
+def _with_twins_among(rollout: Rollout, twins: Twins) -> Rollout:
+    """Between strata it moves the vaccinated too. Between compartments it passes them by, as a pulse's count does."""
+    if rollout.among is None:
+        return rollout
+    among = [rollout.among] if rollout.among in twins.names else list(rollout.among)
+    return dataclasses.replace(rollout, among=(*among, *(twin_of(name) for name in among if name in twins.names)))
+
+
 def _recast(module: Any, kind: type, **changes: Any) -> Any:
     """The same fields in another class. A user's constructor may take other arguments, so none is called."""
     copy = object.__new__(kind)
@@ -116,12 +128,15 @@ def _recast(module: Any, kind: type, **changes: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _vaccinated_class(base: type[Model], twins: Twins, destination: str) -> type[Model]:
+def _vaccinated_class(base: type[Model], twins: Twins, destination: str, accumulates: bool) -> type[Model]:
     def merged(state: State) -> dict[str, Array]:
         whole = dict(state)
         for name in twins.names:
             whole[name] = whole[name] + whole.pop(twin_of(name))
         return whole
+
+    def seen(state: Any) -> Counts:
+        return state.merged({twin_of(name): name for name in twins.names})
 
     class Vaccinated(base):
         compartments = (*base.compartments, *map(twin_of, twins.names))
@@ -137,9 +152,12 @@ def _vaccinated_class(base: type[Model], twins: Twins, destination: str) -> type
             moved = jnp.where(self._moved > state[first], state[first], self._moved)
             return state | {first: state[first] - moved, destination: state[destination] + moved}
 
-        def flows(self, state: State) -> list[Flow | Infection]:
+        def flows(self, state: State) -> list[Flow | Infection | Rollout]:
             flows = []
-            for flow in _recast(self, base).flows(merged(state)):
+            for flow in _recast(self, base).flows(seen(state)):
+                if isinstance(flow, Rollout):
+                    flows.append(_with_twins_among(flow, twins))
+                    continue
                 if isinstance(flow, Infection) and flow.by is not None:
                     by = {flow.by: 1.0} if isinstance(flow.by, str) else flow.by
                     flow = dataclasses.replace(flow, by=_with_twins(by, twins))
@@ -151,6 +169,11 @@ def _vaccinated_class(base: type[Model], twins: Twins, destination: str) -> type
 
         def derived(self, state: State) -> Mapping[str, Array]:
             return _recast(self, base).derived(merged(state))
+
+        if accumulates:
+
+            def accumulated(self, state: State, flows: Any) -> Any:
+                return _recast(self, base).accumulated(seen(state), flows)
 
         def replace(self, **changes: Any) -> Any:
             return _recast(self, type(self), **{field_name(self, name): value for name, value in changes.items()})

@@ -2,10 +2,11 @@
 
 from .ageing import ageing
 from .builtin import SEIR, SEIRA, SEIRD, SIR, SIRD
-from .flows import Flow, Infection
+from .flows import Flow, Infection, Rollout
 from .model import Model
 from .pulses import Pulse
 from .schedules import Rate, Smooth, Step, random_walk
+from .triggers import Trigger
 
 __all__ = [
     "SEIR",
@@ -18,8 +19,10 @@ __all__ = [
     "Model",
     "Pulse",
     "Rate",
+    "Rollout",
     "Smooth",
     "Step",
+    "Trigger",
     "ageing",
     "random_walk",
 ]

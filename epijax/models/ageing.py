@@ -3,11 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
+
+from .labels import labels_of, unlabelled
 
 _DAYS_A_YEAR = 365
 
 
-def ageing(ages: Any) -> np.ndarray:
+def ageing(ages: Any) -> Any:
     """The `movement` that takes people through age bands, each in as many years as it is wide, on average.
 
     Nobody leaves the last band, so give it a `background_mortality`, and give `births` to the first.
@@ -16,8 +19,13 @@ def ageing(ages: Any) -> np.ndarray:
         `ej.SIR(..., movement=ej.ageing([0, 5, 15, 65]), births=[30, 0, 0, 0])`
 
     Args:
-        ages: the age in years at which each band begins. A year is 365 days.
+        ages: the age in years at which each band begins. A year is 365 days. A Series or a dict by band may be in
+            any order, and gives a DataFrame, which is matched to the groups by its labels.
     """
+    if labels := labels_of(ages):
+        by_band = pd.Series(list(unlabelled(ages)), labels[0], float).sort_values()
+        bands = by_band.index.rename(getattr(getattr(ages, "index", None), "name", None))
+        return pd.DataFrame(ageing(by_band.to_numpy()), bands, bands)
     ages = np.asarray(ages, dtype=float)
     if ages.ndim != 1 or ages.size < 2 or not np.all(np.diff(ages) > 0):
         raise ValueError(

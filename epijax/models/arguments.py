@@ -11,7 +11,8 @@ from .arrays import as_array
 from .labels import Labels, labels_of
 from .levels import Levels, levels_of
 from .pulses import Pulse
-from .rates import as_rate, row_counts
+from .rates import as_arrivals, as_rate, row_counts
+from .strata import stratified
 
 
 def groups_of(population: Any, groups: Any, linking: Any) -> tuple[str, ...] | Levels | None:
@@ -25,6 +26,19 @@ def groups_of(population: Any, groups: Any, linking: Any) -> tuple[str, ...] | L
             f"{np.shape(population)}. For several levels, name them: groups={{'region': [...], 'age': [...]}}."
         )
     return next(iter(labels), None) if groups is None else tuple(map(str, groups))
+
+
+def stratified_groups(population: Any, groups: Any, linking: Any, strata: Levels) -> Levels:
+    """`groups_of` with the strata. `groups` has strata already if the model is a copy."""
+    if isinstance(groups, Levels) and groups.strata:
+        groups = {level: labels for level, labels in groups.items() if level not in groups.strata}
+        return stratified(Levels(groups), None, None, strata)
+    if isinstance(groups, Mapping):
+        return stratified(Levels(groups), None, None, strata)
+    named = groups_of(population, groups, linking)
+    shape = (len(named),) if named else as_array("population", population).shape
+    level = getattr(getattr(population, "index", None), "name", None)
+    return stratified(named, shape[0] if shape else None, level, strata)
 
 
 def _stays_on_one_axis(labels: Labels, groups: Any, linking: Any) -> bool:
@@ -48,5 +62,6 @@ def as_pulses(pulses: Any, groups: tuple[str, ...] | Levels | None) -> tuple[Pul
     listed = () if pulses is None else pulses if isinstance(pulses, list | tuple) else (pulses,)
     if not all(isinstance(pulse, Pulse) for pulse in listed):
         raise ValueError(f"pulses must be a list of ej.Pulse, not {pulses!r}.")
-    sizes = [{pulse.kind: as_rate(pulse.label, pulse.size, groups, default=0.0)} for pulse in listed]
+    converters = {"fraction": as_rate, "count": as_arrivals}
+    sizes = [{pulse.kind: converters[pulse.kind](pulse.label, pulse.size, groups, default=0.0)} for pulse in listed]
     return tuple(dataclasses.replace(pulse, **size) for pulse, size in zip(listed, sizes, strict=True)) or None

@@ -10,13 +10,17 @@ import numpy as np
 from jax import Array
 
 from ..support.errors import unknown_name
+from ..tracing import is_traced
 from .arrays import Condition, non_negative
 from .flows import arrow
 from .matrices import ByLevel
-from .schedules import Combination, Function, Piecewise, is_schedule, schedules_in
+from .schedules import Combination, Function, Piecewise, Switching, is_schedule, schedules_in
 from .sparse import Sparse
+from .strata import pooled, strata_axes, without_strata
+from .triggers import triggers_in, with_triggers_held
 
 _MOBILITIES = ("mobility", "infectious_mobility")
+_NEXT_TO_NOBODY = 1e-4  # As a share of the largest group.
 _NEVER_MATRICES = ("births", "immune_newborns", "background_mortality")
 
 
@@ -53,11 +57,13 @@ def check_shape(name: str, rate: Any, groups: tuple[int, ...], may_cross: bool) 
         )
 
 
-def check_shapes(groups: tuple[int, ...], rates: Mapping[str, Any], matrices: tuple[str, ...]) -> None:
-    """`matrices` are the rates of a user's own model, any of which may link groups."""
+def check_shapes(groups: tuple[int, ...], strata: int, rates: Mapping[str, Any], matrices: tuple[str, ...]) -> None:
+    """The last `strata` axes have no part in transmission. `matrices` are a user's own rates, which may link groups."""
     if "infectious_mobility" in rates and "mobility" not in rates:
         raise ValueError("infectious_mobility needs mobility too, which then describes everyone else.")
-    (_check_transmission_by_level if len(groups) > 1 else _check_transmission)(groups, rates)
+    mixed = groups[: len(groups) - strata]
+    transmission = {**rates, "beta": without_strata(rates["beta"])[0]}
+    (_check_transmission_by_level if len(mixed) > 1 else _check_transmission)(mixed, transmission)
     for name, rate in rates.items():
         if name == "_movement":
             _check_movement(groups, rate)
@@ -115,13 +121,13 @@ def rate_conditions(name: str, rate: Any, is_fraction: bool, times: Array | None
         return
     if isinstance(rate, Combination):
         for schedule in schedules_in(rate):
-            if isinstance(schedule, Piecewise):
+            if isinstance(schedule, Switching):
                 yield from schedule.conditions()
         if rate.combine is operator.mul and not is_fraction and name not in _MOBILITIES:  # Far cheaper than sampling.
             for factor in rate.parts:
                 yield from rate_conditions(f"Each factor of {name}", factor, False, times)
             return
-    if isinstance(rate, Piecewise):
+    if isinstance(rate, Switching):
         yield from rate.conditions()
     if (sampled := _sampled(rate, times)) is None:
         return
@@ -144,7 +150,7 @@ def share_conditions(name: str, fraction: Any, group_axes: int, times: Array | N
 
 def _sampled(rate: Any, times: Array | None) -> Any:
     """The values that a rate takes, or None if they cannot be known yet."""
-    if isinstance(rate, Piecewise):
+    if isinstance(rate, Switching):
         return rate.valued(rate.values)
     if not is_schedule(rate):
         return rate
@@ -153,7 +159,12 @@ def _sampled(rate: Any, times: Array | None) -> Any:
         return None
     changes = [jnp.maximum(part.times, 0) for part in parts if isinstance(part, Piecewise)]
     times = jnp.concatenate([jnp.zeros(1), *changes]) if times is None else times
-    sampled = jax.vmap(rate)(jnp.concatenate([times, *(jnp.minimum(days, times.max()) for days in changes)]))
+    times = jnp.concatenate([times, *(jnp.minimum(days, times.max()) for days in changes)])
+    if count := len(triggers_in(rate)):  # Both with all of them off, and with all on.
+        are_on = jnp.repeat(jnp.arange(2) > 0, times.size)
+        sampled = jax.vmap(lambda t, is_on: with_triggers_held(rate, [is_on] * count)(t))(jnp.tile(times, 2), are_on)
+    else:
+        sampled = jax.vmap(rate)(times)
     return Sparse(sampled.values, rate(0.0).pattern) if isinstance(sampled, Sparse) else sampled
 
 
@@ -171,12 +182,12 @@ def _sparse_row_sums(matrices: Sparse) -> Array:
     return jnp.vectorize(row_sums, signature="(k)->(g)")(matrices.values)
 
 
-def initial_conditions(population: Array, people: Mapping[str, Array], rest: str) -> Iterator[Condition]:
+def initial_conditions(population: Array, people: Mapping[str, Array], rest: str, strata: int) -> Iterator[Condition]:
     rounding = 64 * np.finfo(jnp.result_type(float)).eps
 
     def excess(size: Any, *counts: Any) -> Any:
-        surplus = sum(counts) - size
-        return surplus * (abs(surplus) > rounding * size)
+        surplus = pooled(sum(counts) - size, strata)
+        return surplus * (abs(surplus) > rounding * pooled(size, strata))
 
     arrays = (population, *people.values())
     if rest in people:
@@ -190,3 +201,11 @@ def initial_conditions(population: Array, people: Mapping[str, Array], rest: str
             "its total less the population must be at most 0"
         )
         yield Condition(demand, arrays, lambda surplus: surplus <= 0, excess)
+
+
+def empty_groups(population: Array, groups: Any) -> np.ndarray:
+    """The groups, without strata, that can be seen to start with nobody, or with a token person."""
+    if is_traced(population):
+        return np.zeros((), bool)
+    sizes = pooled(np.asarray(population), strata_axes(groups))
+    return (sizes <= min(1, _NEXT_TO_NOBODY * sizes.max())) & (sizes.max() > 0)

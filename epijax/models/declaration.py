@@ -3,6 +3,7 @@
 JAX keeps what it traced for a class. But the class's methods may read a global, which its owner then edits.
 """
 
+import collections
 import contextlib
 import dataclasses
 import inspect
@@ -15,8 +16,10 @@ import jax
 import numpy as np
 
 from ..tracing import digest_of_arrays, is_traced, quick_jit, signature_of
+from .accumulation import accumulation_of
 from .levels import Levels
 from .model import Model
+from .stages import Counts
 
 _LIBRARIES = frozenset({"builtins", "epijax", "equinox", "jax", "jaxlib", "math", "numpy"})
 _PLAIN = (bool, int, float, str, type(None))
@@ -49,8 +52,12 @@ def _key(model: Model) -> Hashable:
 def _declared(model: Model) -> Any:
     """All that a user's methods give, with the names as the keys of dicts."""
     now, state = model.at(0.0), model.initial_state()
-    flows = [vars(flow) if dataclasses.is_dataclass(flow) else {} for flow in now.flows(state)]
-    declared = (flows, dict(now.infectiousness()), dict(now.derived(state)))
+    flows = [vars(flow) if dataclasses.is_dataclass(flow) else {} for flow in now.flows(Counts.of(now, state))]
+    anything = collections.defaultdict(lambda: now.population, state)
+    amounts = (
+        dict(method(Counts.of(now, state, anything.__getitem__), anything)) if (method := accumulation_of(now)) else {}
+    )
+    declared = (flows, dict(now.infectiousness()), dict(now.derived(state)), amounts)
     return jax.tree.map(lambda leaf: leaf if eqx.is_array_like(leaf) else {repr(leaf): None}, declared)
 
 

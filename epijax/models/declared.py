@@ -11,22 +11,38 @@ from jax import Array
 
 from ..support.errors import unknown_name
 from ..tracing import tracing_advice
-from .checks import check_ends, fits_groups
-from .flows import Background, Flow, Infection, arrow, ends_stay
+from .checks import check_ends, check_shape, fits_groups
+from .flows import Background, Flow, Infection, Rollout, arrow, ends_stay
 from .levels import Levels
 from .matrices import ByLevel, is_matrix
 from .model import Model, State, auxiliary_of, living_of, route_of
-from .rates import as_rate
+from .rates import as_arrivals, as_rate, as_transmission
+from .rollouts import Campaign, campaign_of
+from .stages import Counts
+from .strata import strata_axes, without_strata
 from .transmission import MIXINGS, Route
 
 
 def all_flows(now: Model, state: State) -> list[Flow | Infection]:
     """`now` is a model whose schedules are evaluated, `model.at(t)`."""
+    return declarations_of(now, state)[0]
+
+
+def declarations_of(now: Model, state: State) -> tuple[list[Flow | Infection], list[Campaign]]:
+    """`all_flows`, and the campaigns that some of them belong to."""
     with tracing_advice():
-        declared = list(now.flows({name: state[name] for name in now.compartments}))
+        declared = list(now.flows(Counts.of(now, state)))
     converted: dict[int, Any] = {}  # One object stays one, so that infections that share a route can be told.
-    checked = [_checked(now, flow, converted) for flow in declared]
-    return [*_with_deaths_at_any_stage(checked, auxiliary_of(now)), *_background(now)]
+    checked: list[Flow | Infection] = []
+    campaigns = []
+    for flow in declared:
+        if isinstance(flow, Rollout):
+            campaign, dosings = campaign_of(now, flow, len(campaigns))
+            campaigns.append(campaign)
+            checked += dosings
+        else:
+            checked.append(_checked(now, flow, converted))
+    return [*_with_deaths_at_any_stage(checked, auxiliary_of(now)), *_background(now)], campaigns
 
 
 def routes_of(now: Model, state: State, flows: list[Flow | Infection]) -> tuple[list[Route], list[int]]:
@@ -84,7 +100,9 @@ def _background(now: Model) -> list[Flow]:
 def _checked(now: Model, flow: Any, converted: dict[int, Any]) -> Flow | Infection:
     owner = type(now).__name__
     if not isinstance(flow, Flow | Infection):
-        raise ValueError(f"{owner}.flows must return a list of ej.Flow and ej.Infection, but it holds {flow!r}.")
+        raise ValueError(
+            f"{owner}.flows must return a list of ej.Flow and ej.Infection (or ej.Rollout), but it holds {flow!r}."
+        )
     check_ends(flow, f"{owner}.flows", now.compartments, auxiliary_of(now))
 
     def number(what: str, value: Any, may_cross: bool = False) -> Any:
@@ -98,10 +116,19 @@ def _checked(now: Model, flow: Any, converted: dict[int, Any]) -> Flow | Infecti
             )
         return rate
 
+    def own_beta(value: Any) -> Any:
+        if not strata_axes(now.groups) or callable(value):
+            return number("beta", value, may_cross=True)
+        if id(value) not in converted:
+            converted[id(value)] = _beta_with_strata(now, f"The beta of the flow {arrow(flow)}", value)
+        return converted[id(value)]
+
     if flow.noise is not None:
         flow = dataclasses.replace(flow, noise=number("noise", flow.noise))
     if isinstance(flow, Flow):
-        return dataclasses.replace(flow, rate=number("rate", flow.rate, may_cross=bool(flow.source and flow.target)))
+        rate = number("rate", flow.rate, may_cross=bool(flow.source and flow.target))
+        is_entry = flow.source is None and strata_axes(now.groups)
+        return dataclasses.replace(flow, rate=as_arrivals("rate", rate, now.groups) if is_entry else rate)
     if flow.mixing not in (None, *MIXINGS):
         raise unknown_name("mixing", flow.mixing, MIXINGS)
     by = {flow.by: 1.0} if isinstance(flow.by, str) else flow.by
@@ -116,7 +143,7 @@ def _checked(now: Model, flow: Any, converted: dict[int, Any]) -> Flow | Infecti
         flow,
         susceptibility=number("rate", flow.susceptibility),
         by=by and {name: number("weight", weight) for name, weight in by.items()},
-        beta=None if is_models else flow.beta if _is_by_place(now, flow.beta) else number("beta", flow.beta, True),
+        beta=None if is_models else flow.beta if _is_by_place(now, flow.beta) else own_beta(flow.beta),
     )
 
 
@@ -127,6 +154,19 @@ def _converted(now: Model, flow: str, what: str, value: Any) -> Any:
     if isinstance(value, numbers.Real) or (is_array and not isinstance(now.groups, Levels)):
         return value
     return as_rate(f"The {what} of the {flow[4:]}", value, now.groups)
+
+
+def _beta_with_strata(now: Model, name: str, value: Any) -> Any:
+    """A field has an axis for each stratum, which transmission has not."""
+    axes = strata_axes(now.groups)
+    shape = getattr(value, "shape", ())
+    if len(shape) == now.population.ndim and set(shape[-axes:]) == {1}:
+        value = value.reshape(shape[:-axes])
+    elif isinstance(value, ByLevel) and not value.parts.keys() & set(now.groups.strata):
+        value = value.parts
+    beta = as_transmission(name, value, now.groups, is_matrix=False)
+    check_shape(name, without_strata(beta)[0], now.population.shape[:-axes], may_cross=True)
+    return beta
 
 
 def _is_plain(rate: Any, now: Model) -> bool:

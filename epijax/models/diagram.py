@@ -10,6 +10,7 @@ from ..tracing import mixes_elements
 from .flows import Background, Flow, Infection, ends_stay, numbers_of
 from .matrices import is_matrix
 from .model import Model, auxiliary_of
+from .stages import Stages
 from .traced import TracedFlows
 
 Arrows = set[tuple[str, str]]
@@ -22,6 +23,7 @@ class Link(NamedTuple):
         reads: the compartments that its declared rate depends on.
         by: for an infection, the compartments that infect.
         crosses: whether it takes people to other groups.
+        reads_stages: whether its rate tells the stages of a compartment apart.
     """
 
     source: str | None
@@ -33,6 +35,7 @@ class Link(NamedTuple):
     crosses: bool
     is_background: bool
     ends_stay: bool
+    reads_stages: bool
 
 
 class Diagram:
@@ -167,15 +170,17 @@ def backwards(arrows: Arrows) -> Arrows:
 
 def _link_of(now: Model, flow: Flow | Infection, reads: frozenset[str]) -> Link:
     by = frozenset(flow.by or now.infectiousness()) if isinstance(flow, Infection) else None
+    parts = Stages(now).parts
     crosses = isinstance(flow, Flow) and is_matrix(flow.rate, now.population.ndim)
     return Link(
         flow.source,
         flow.target,
         flow.name,
-        reads,
+        frozenset(parts.get(name, name) for name in reads),
         by,
         getattr(flow, "mixing", None),
         crosses,
         isinstance(flow, Background),
         ends_stay(flow),
+        bool(reads & parts.keys()),
     )

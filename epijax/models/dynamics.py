@@ -1,13 +1,15 @@
 """One description of a model: a flat list of transitions, which the equations and their linearisation both read.
 
 The solvers' state holds the stages of the compartments and, beside them, the running totals: "infections", "cases" and
-each name of a flow or pulse. Methods that take `now` want a model whose schedules are evaluated, `model.at(t)`.
+each name of a flow, a pulse or an accumulated amount. After those come the rows of any switches. Methods that take
+`now` want a model whose schedules are evaluated, `dynamics.at(model, t, state)`.
 """
 
 import collections
 import functools
 import itertools
 import operator
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,13 +17,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import all_hold, non_negative, reciprocal
+from ..support.errors import unknown_name
+from ..tracing import trace, tracing_advice
+from ..tracing.jaxprs import read_inputs
+from .accumulation import NamedFlows, accumulation_of, by_group
+from .arrays import Condition, all_hold, non_negative, reciprocal
 from .diagram import Diagram
-from .flows import Flow, Infection, ends_stay, numbers_of
+from .flows import Dosing, Flow, Infection, ends_stay, numbers_of
 from .matrices import is_matrix, leaving, moved, scaled
 from .model import Model, State, conditions_of, living_of
 from .pulses import Pulse
-from .stages import Stages
+from .rollouts import uptake_of
+from .stages import Counts, Stages
+from .starting import StagedCounts
+from .switches import Switches
 
 COUNTS = ("infections", "cases")
 
@@ -42,6 +51,11 @@ class Transition(NamedTuple):
     number: int | None
 
     @property
+    def is_tally(self) -> bool:
+        """Whether it moves nobody, and only adds an amount to a running total."""
+        return self.source is None and self.number is None
+
+    @property
     def credited(self) -> tuple[str, ...]:
         return self.counted if self.target is None else (self.target, *self.counted)
 
@@ -51,7 +65,9 @@ class Dynamics:
 
     Attributes:
         totals: the names of the running totals.
-        keys: those of the stages, and then these.
+        amounts: those of them that are no flow of people.
+        keys: those of the stages, then the running totals, and then the switches' rows.
+        inputs: the compartments and rows that any rate or amount depends on.
         people: the compartments and totals that count people.
     """
 
@@ -60,19 +76,34 @@ class Dynamics:
         self.stages = Stages(model)
         self.shape = model.population.shape
         named = [each.name for each in (*self.diagram.links, *(model._pulses or ())) if each.name]
-        self.totals = (*COUNTS, *dict.fromkeys(named))
-        self.keys = (*self.stages.keys, *self.totals)
+        self.switches = Switches(model, self.diagram.flows.campaigns)
+        self._flowing = (*COUNTS, *dict.fromkeys(named))
+        self._unused = tuple(dict.fromkeys(f"unused {each.name}" for each in self.diagram.flows.campaigns))
+        self.totals = (*self._flowing, *self._unused)
+        declared = self._declared_amounts(model)
+        self.amounts = (*self._unused, *declared)
+        self.totals += declared
+        self.keys = (*self.stages.keys, *self.totals, *self.switches.keys)
         others = {*self.diagram.auxiliary, *self.diagram.reservoirs}
         others |= {
             each.name for each in (*self.diagram.links, *(model._pulses or ())) if others & {each.source, each.target}
         }
-        self.people = tuple(name for name in (*model.compartments, *self.totals) if name not in others)
+        self.people = tuple(name for name in (*model.compartments, *self._flowing, *self._unused) if name not in others)
         self._check(model, named)
+        self.inputs = self._inputs(model) if self.amounts or self.switches.keys else self.diagram.flows.inputs()
 
     def start(self, model: Model) -> dict[str, Array]:
-        """The state at t = 0."""
+        """The state at t = 0, before any trigger has looked at it."""
         totals = self.initial_totals(model)
-        return self.stages.entered(totals) | {name: totals[name] for name in self.totals}
+        stages = self.stages.entered(totals)
+        for name, rows in model.initial.stages.items() if isinstance(model.initial, StagedCounts) else ():
+            shares = rows * reciprocal(rows.sum(axis=0))[None] if len(rows) > 1 else jnp.ones_like(rows)
+            stages |= {key: share * totals[name] for key, share in zip(self.stages.of[name], shares, strict=True)}
+        return stages | {name: totals[name] for name in (*self.totals, *self.switches.keys)}
+
+    def at(self, model: Model, t: Any, state: State) -> Model:
+        """The model with each schedule and trigger held at its value."""
+        return self.switches.held(model, state).at(t)
 
     def by_key(self, rows: Array) -> dict[str, Array]:
         """The state, from one array with a row for each of `keys`."""
@@ -83,11 +114,11 @@ class Dynamics:
         state = model.initial_state()
         zero = jnp.zeros(self.shape)
         cases = sum((state[name] for name in self.diagram.past_onset), zero)
-        return state | dict.fromkeys(self.totals, zero) | {"cases": cases}
+        return state | dict.fromkeys((*self.totals, *self.switches.keys), zero) | {"cases": cases}
 
     def summed(self, state: State) -> dict[str, Array]:
-        """Each compartment and running total."""
-        return self.stages.summed(state) | {name: state[name] for name in self.totals}
+        """Each compartment, running total and trigger's latch."""
+        return self.stages.summed(state) | {name: state[name] for name in (*self.totals, *self.switches.latches)}
 
     def series(self, now: Model, state: State) -> dict[str, Array]:
         """What results show of a state, in order."""
@@ -97,6 +128,7 @@ class Dynamics:
         """`series`, for a caller that has summed the stages."""
         counted = [name for name in self.totals if not (self.diagram.doubt and name in COUNTS)]
         series = {name: totals[name] for name in (*self.stages.of, *counted)}
+        series |= self.switches.indicators(totals)
         derived = dict(now.derived(series))
         if derived.keys() & series.keys():
             raise ValueError(
@@ -106,12 +138,56 @@ class Dynamics:
 
     def transitions(self, now: Model, state: State, spark: Array | None = None) -> list[Transition]:
         """`spark` is a force of infection from outside, added to every route's."""
-        return self.transitions_at(now, self.stages.summed(state), spark)
+        return self.transitions_at(now, {**state, **self.stages.summed(state)}, spark)
 
-    def transitions_at(self, now: Model, totals: State, spark: Array | None = None) -> list[Transition]:
-        """`transitions`, for a caller that has summed the stages."""
-        instant = self.diagram.flows(now, totals)
-        return self.expanded(instant.flows, instant.rates(spark))
+    def transitions_at(self, now: Model, counts: State, spark: Array | None = None) -> list[Transition]:
+        """`transitions`, for a caller that has put each compartment's total beside the state's rows."""
+        flows, rates, unused = self.rates(now, counts, spark)
+        transitions = self.expanded(flows, rates)
+        return transitions + self.tallies(now, counts, transitions, unused)
+
+    def rates(
+        self, now: Model, counts: State, spark: Array | None = None
+    ) -> tuple[list[Flow | Infection], list[Any], list[Array]]:
+        """The flows, the rate of each, and each campaign's unused doses a day."""
+        instant = self.diagram.flows(now, counts)
+        uptakes = [
+            uptake_of(now, campaign, counts, self.switches.allowance(number, counts))
+            for number, campaign in enumerate(instant.campaigns)
+        ]
+        pairs = zip(instant.flows, instant.rates(spark), strict=True)
+        rates = [uptakes[flow.rollout].rate if isinstance(flow, Dosing) else rate for flow, rate in pairs]
+        return instant.flows, rates, [uptake.unused for uptake in uptakes]
+
+    def tallies(self, now: Model, counts: State, moves: list[Transition], unused: list[Array]) -> list[Transition]:
+        """The `amounts` a day, as transitions from nowhere to nowhere that are only counted."""
+        amounts = [
+            (f"unused {each.name}", doses) for each, doses in zip(self.diagram.flows.campaigns, unused, strict=True)
+        ]
+        tallies = [Transition(None, None, by_group(now, name, doses), (name,), None) for name, doses in amounts]
+        if (accumulated := accumulation_of(now)) is None:
+            return tallies
+
+        def people(name: str) -> Array:
+            own = [each for each in (*moves, *tallies) if name in each.counted]
+            parts = [moved(each.rate, counts[each.source])[1] if each.source else each.rate for each in own]
+            return functools.reduce(jnp.add, parts, jnp.zeros(self.shape))
+
+        def other_series(name: str) -> Array:
+            if name in (indicators := self.switches.indicators(counts)):
+                return indicators[name].ravel()[0]
+            series = self.shown(now, counts)
+            if name not in series:
+                raise unknown_name("series in accumulated", name, series)
+            return series[name]
+
+        with tracing_advice():
+            declared = accumulated(
+                Counts.of(now, counts, other_series), NamedFlows((*self._flowing, *self._unused), people)
+            )
+        if not isinstance(declared, Mapping):
+            raise ValueError(f"accumulated must return a dict of amounts a day, as {{'cost': ...}}, not {declared!r}.")
+        return tallies + [Transition(None, None, by_group(now, *pair), (pair[0],), None) for pair in declared.items()]
 
     def expanded(self, flows: list[Flow | Infection], rates: list[Any]) -> list[Transition]:
         """Flows at the given rates, between stages.
@@ -122,7 +198,7 @@ class Dynamics:
         transitions = []
         endings: dict[tuple[str, ...], list[Any]] = collections.defaultdict(list)
         for number, (flow, rate) in enumerate(zip(flows, rates, strict=True)):
-            counted = self.diagram.counted(flow)
+            counted = self.diagram.counted(flow) + self.switches.counters_of(flow)
             moves = self.stages.alongside(flow.source, flow.target, afresh=isinstance(flow, Infection))
             if len(moves) > 1 and ends_stay(flow):
                 rate, moves = scaled(rate, len(moves)), moves[-1:]
@@ -200,7 +276,7 @@ class Dynamics:
     def is_valid(self, model: Model, times: Array) -> Array:
         """Whether a model's numbers are valid, for when they are traced and its constructor could not tell."""
         # Valid fields can still make a negative rate in a user's flows, as in `1 - efficacy`.
-        flows = self.diagram.flows(model.at(0.0), model.initial_state()).flows
+        flows, _, campaigns = self.diagram.flows(model.at(0.0), model.initial_state())
         own = [
             flow
             for flow, link in zip(flows, self.diagram.links, strict=True)
@@ -208,7 +284,41 @@ class Dynamics:
         ]
         numbers = {id(number): number for number in jax.tree.leaves(list(map(numbers_of, own)))}
         rates = [jnp.asarray(rate) for rate in numbers.values() if eqx.is_array_like(rate)]
-        return all_hold([*conditions_of(model, times), *(non_negative("A flow's rate", rate) for rate in rates)])
+        of_rates = [non_negative("A flow's rate", rate) for rate in rates]
+        of_campaigns = self._campaign_conditions(model, times) if campaigns else []
+        return all_hold([*conditions_of(model, times), *of_rates, *of_campaigns])
+
+    def _campaign_conditions(self, model: Model, times: Array) -> list[Condition]:
+        def hold_at(t: Array) -> Array:
+            campaigns = self.diagram.flows(model.at(t), model.initial_state()).campaigns
+            return all_hold(condition for campaign in campaigns for condition in campaign.conditions())
+
+        return [Condition("A Rollout's numbers must be valid", (jax.vmap(hold_at)(times),), lambda holds: holds)]
+
+    def _inputs(self, model: Model) -> list[str]:
+        names = sorted({*model.compartments, *self.keys})
+
+        def rates(counts: State) -> list[Any]:
+            return [each.rate for each in self.transitions_at(self.at(model, 0.0, counts), counts)]
+
+        jaxpr, _ = trace(rates, dict.fromkeys(names, jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))))
+        return list(itertools.compress(names, read_inputs(jaxpr)))
+
+    def _declared_amounts(self, model: Model) -> tuple[str, ...]:
+        if accumulation_of(model) is None:
+            return ()
+        names: list[str] = []
+
+        def note_names() -> None:
+            state = self.stages.entered(model.initial_state())
+            state |= dict.fromkeys((*self.totals, *self.switches.keys), jnp.zeros(self.shape))
+            tallies = [each for each in self.transitions(model.at(0.0), state) if each.is_tally]
+            names.extend(each.counted[0] for each in tallies[len(self.diagram.flows.campaigns) :])
+
+        jax.eval_shape(note_names)
+        for name in set(names) & {*model.compartments, *self.totals}:
+            raise ValueError(f"accumulated names an amount {name!r}, which is a series already. Choose another name.")
+        return tuple(names)
 
     def _check(self, model: Model, named: list[str]) -> None:
         owner = type(model).__name__
@@ -218,6 +328,8 @@ class Dynamics:
         for name, keys in self.stages.of.items():
             if len(keys) > 1 and name not in ended:
                 raise ValueError(f"stages divides the stay in {name!r}, but no ej.Flow ends it. Leave {name!r} out.")
+        for name in set(self.switches.names) & {*model.compartments, *self.totals}:
+            raise ValueError(f"A Trigger is named {name!r}, which is a series already. Choose another name.")
         reservoirs = set(self.diagram.reservoirs)
         if reservoirs and (reservoirs & set(model.initial) or model.mixing == "alive" or model._movement is not None):
             raise ValueError(self.diagram.doubt)

@@ -51,6 +51,44 @@ class Infection:
     noise: Any = dataclasses.field(default=None, kw_only=True)
 
 
+@dataclasses.dataclass(frozen=True)
+class Rollout:
+    """So many people a day, moved from `source` to `target`: in each group in turn, until a share of it has been moved.
+
+    Nobody is moved at a rate above 1 a day. What a group cannot take goes to the next, and what none can take is
+    counted in the series "unused doses".
+
+    Example:
+        `ej.Rollout("S", "V", doses=self.doses, priority=["old", "young"], coverage=0.8)`, or between strata
+        `ej.Rollout("none", "one", among=("S", "E", "R"), doses=self.doses)`
+
+    Attributes:
+        source: a compartment, or a member of a stratum.
+        target: another of the same kind.
+        doses: the people a day, over all groups. For a supply that changes, give a field that holds a schedule.
+        priority: the groups in their order. A list within it is served together, and a group left out gets none.
+            The default is everyone together.
+        coverage: the share of each group's population at which it stops. The default is never to stop.
+        among: between strata, the compartments whose people are moved. The default is all the living.
+        name: that of its running total. The doses that are left over are in "unused " and this name.
+    """
+
+    source: Any
+    target: Any
+    doses: Any
+    priority: Any = None
+    coverage: Any = None
+    among: Any = dataclasses.field(default=None, kw_only=True)
+    name: str = dataclasses.field(default="doses", kw_only=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Dosing(Flow):
+    """A flow of the `Rollout` of that number. Its `rate` is only a placeholder, as it depends on the run so far."""
+
+    rollout: int = dataclasses.field(default=0, kw_only=True)
+
+
 class Background(Flow):
     """A birth, a move or a death from other causes. It happens alike at every stage of a stay."""
 

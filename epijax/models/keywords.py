@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 
-OPTIONAL = ("stages", "movement", "pulses")
+OPTIONAL = ("stages", "movement", "pulses", "strata")
 
 if TYPE_CHECKING:
     _ModuleType = type

@@ -11,9 +11,14 @@ from .labels import Labels, group_position, labels_of, parts_of
 
 
 class Levels(Mapping[str, tuple[str, ...]]):
-    """The labels along each dimension of the groups, by its name, in the order of the arrays' axes."""
+    """The labels along each dimension of the groups, by its name, in the order of the arrays' axes.
 
-    def __init__(self, labels: Mapping[Any, Iterable[Any]]) -> None:
+    Attributes:
+        strata: the last levels, if their members share their contacts.
+    """
+
+    def __init__(self, labels: Mapping[Any, Iterable[Any]], strata: tuple[str, ...] = ()) -> None:
+        self.strata = strata
         self._labels = {str(level): tuple(map(str, own)) for level, own in labels.items()}
         for level, own in self._labels.items():
             if len(set(own)) < len(own):
@@ -32,7 +37,7 @@ class Levels(Mapping[str, tuple[str, ...]]):
         return hash(tuple(self._labels.items()))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Levels) and list(self.items()) == list(other.items())
+        return isinstance(other, Levels) and list(self.items()) == list(other.items()) and self.strata == other.strata
 
     def __repr__(self) -> str:
         return "; ".join(f"{level}: {abridged(labels)}" for level, labels in self.items())
@@ -40,6 +45,12 @@ class Levels(Mapping[str, tuple[str, ...]]):
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.values()))
+
+    @property
+    def unstratified(self) -> "tuple[str, ...] | Levels | None":
+        """The groups, as a model without the strata has them."""
+        others = {level: labels for level, labels in self.items() if level not in self.strata}
+        return Levels(others) if len(others) > 1 else next(iter(others.values()), None)
 
     def axis(self, level: str) -> int:
         if level not in self:
@@ -59,8 +70,11 @@ class Levels(Mapping[str, tuple[str, ...]]):
         return self._only(name, f"is labelled {abridged(labels)}", exact or best)
 
     def of_length(self, name: str, length: int) -> str:
-        """The level that has so many groups."""
-        return self._only(name, f"has {length} groups", [level for level in self if len(self[level]) == length])
+        """The level that has so many groups. A stratum is meant only if nothing else fits."""
+        fitting = [level for level in self if len(self[level]) == length]
+        return self._only(
+            name, f"has {length} groups", [each for each in fitting if each not in self.strata] or fitting
+        )
 
     def arranged(self, name: str, labels: Labels, values: Any, default: float | None, found: Sequence[str] = ()) -> Any:
         """Values that are labelled by several levels, as an array with an axis for every level.

@@ -21,10 +21,14 @@ class ByLevel(Arithmetic):
     """A matrix over all groups, as the Kronecker product of one for each level. That product is never formed.
 
     A vector stands for a diagonal matrix, and a level that is left out for the identity.
+
+    Attributes:
+        rows: a factor for each row, as an array over the groups. It need not be a product over the levels.
     """
 
     parts: dict[str, Any]
     levels: Levels = eqx.field(static=True)
+    rows: Any = None
 
     def __repr__(self) -> str:
         return describe(self.parts)
@@ -41,9 +45,11 @@ def applied(rate: Any, counts: Array, transposed: bool = False, stacked: bool = 
     `stacked` counts have a further first axis, and need a matrix.
     """
     if isinstance(rate, ByLevel):
+        rows = rate.rows[None] if stacked and rate.rows is not None else rate.rows
+        counts = rows * counts if transposed and rows is not None else counts
         for level, part in rate.parts.items():
             counts = _along(stacked + rate.levels.axis(level), part, counts, transposed)
-        return counts
+        return counts if transposed or rows is None else rows * counts
     if stacked or isinstance(rate, Sparse):
         return _along(int(stacked), rate, counts, transposed)
     if is_matrix(rate, counts.ndim):
@@ -68,7 +74,7 @@ def scaled(rate: Any, factor: float | Array) -> Any:
     if not isinstance(rate, ByLevel):
         return factor * rate
     level, part = next(iter(rate.parts.items()))
-    return ByLevel(rate.parts | {level: factor * part}, rate.levels)
+    return ByLevel(rate.parts | {level: factor * part}, rate.levels, rate.rows)
 
 
 def has_sparse(tree: Any) -> bool:

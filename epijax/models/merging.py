@@ -14,6 +14,7 @@ from jax import Array
 
 from .arrays import stable_ranks
 from .schedules import Combination, Step, is_linked
+from .triggers import triggers_in
 
 Tree = TypeVar("Tree")
 
@@ -27,7 +28,7 @@ def with_merged_steps(model: Tree) -> Tree:
 
 
 def _merged(node: Any) -> Any:
-    if not isinstance(node, Combination):
+    if not isinstance(node, Combination) or any(map(is_linked, triggers_in(node))):  # Triggers must keep their order.
         return node
     if node.combine not in (operator.mul, operator.add):
         return Combination(node.combine, tuple(map(_merged, node.parts)))

@@ -13,15 +13,27 @@ from jax import Array
 
 from ..support.errors import unknown_name
 from . import transmission
-from .arguments import as_pulses, as_stages, groups_of
+from .arguments import as_pulses, as_stages, groups_of, stratified_groups
 from .arrays import Condition, as_array, describe, enforce, non_negative
-from .checks import check_ends, check_shape, check_shapes, initial_conditions, rate_conditions, share_conditions
-from .flows import Flow, Infection
+from .checks import (
+    check_ends,
+    check_shape,
+    check_shapes,
+    empty_groups,
+    initial_conditions,
+    rate_conditions,
+    share_conditions,
+)
+from .fields import check_field_names, holds_modules, is_function_of_time
+from .flows import Flow, Infection, Rollout
 from .keywords import OPTIONAL, ModelType, argument_name, field_name
+from .labels import labels_of
 from .levels import Levels
 from .pulses import Pulse
-from .rates import as_movement, as_rate
+from .rates import as_arrivals, as_movement, as_rate, as_transmission
 from .schedules import Rate, is_schedule, schedules_in
+from .starting import StagedCounts
+from .strata import as_strata, first_stratum, over_strata, pooled, strata_axes
 
 State = Mapping[str, Array]
 _MATRICES = ("beta", "mobility", "infectious_mobility")
@@ -32,7 +44,9 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
 
     To write your own, list the compartments (the susceptible first), add a field for each rate, and declare the flows.
     Each field is checked like a built-in rate and may be a schedule, unless it is static or has its own converter.
+    A field may also hold an equinox module, such as a neural network, for `flows` to call.
     List the compartments that are not people, such as mosquitoes or water, in `auxiliary`.
+    A method `accumulated(self, state, flows)` may return amounts a day, such as costs, which become running totals.
 
     Example:
         ```python
@@ -50,7 +64,7 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
             A table, or a Series with a MultiIndex, gives the groups several levels, such as region and age.
         beta: transmission. Group i is infected at the rate Σ_j beta[i, j] I_j / n_j; nothing is rescaled.
             With `mobility` it has one value for each place.
-        initial: the people in each compartment at t = 0. The first compartment holds the rest.
+        initial: the people in each compartment at t = 0. The first compartment holds the rest. Or an `Equilibrium`.
         groups: names for the groups. The default is a labelled population's. Labelled values are matched to them.
         mixing: what n_j is: `population` ("frequency"), the living ("alive") or 1 ("density").
         mobility: the share of group i that is in place j. Rows sum to 1.
@@ -61,6 +75,8 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
         stages: how many stages a stay in each compartment has, as `{"E": 3}`. It becomes Erlang, with the same mean.
         movement: the rate at which a living person moves from group i to group j. See `ej.ageing`.
         pulses: a list of `ej.Pulse`, which move people at an instant.
+        strata: a last level whose members share their contacts, as `{"dose": ["none", "one"]}`. `population` and `beta`
+            are given without it. Everyone starts in its first member, and is born there, unless you say otherwise.
     """
 
     compartments: ClassVar[tuple[str, ...]]
@@ -72,7 +88,7 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
     _: dataclasses.KW_ONLY
     population: Any
     beta: Rate
-    initial: Mapping[str, Any]
+    initial: Any
     groups: Any = eqx.field(default=None, static=True)
     mixing: str = eqx.field(default="frequency", static=True)
     mobility: Rate = None
@@ -83,21 +99,23 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
     _stages: Any = eqx.field(default=None, static=True)
     _movement: Rate = None
     _pulses: Any = None
+    _strata: Any = eqx.field(default=None, static=True)
 
     if TYPE_CHECKING:
         stages: Mapping[str, int] | None = None
         movement: Rate = None
         pulses: Sequence[Pulse] | None = None
+        strata: Mapping[str, Sequence[str]] | None = None
     else:
 
         def __getattr__(self, name: str) -> Any:
             if name not in OPTIONAL:
                 return object.__getattribute__(self, name)
             value = getattr(self, f"_{name}")
-            return dict(value) if name == "stages" and value else value
+            return dict(value) if name in ("stages", "strata") and value else value
 
     @abc.abstractmethod
-    def flows(self, state: State) -> Sequence[Flow | Infection]:
+    def flows(self, state: State) -> Sequence[Flow | Infection | Rollout]:
         """The flows at one instant, when every rate of `self` is an array. Births and background deaths are added."""
 
     def infectiousness(self) -> Mapping[str, Any]:
@@ -122,7 +140,9 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
     def initial_state(self) -> dict[str, Array]:
         """Every compartment at t = 0."""
         rest = self.population - sum(_initial_people(self).values())
-        rest = jnp.where(rest < 0, 0.0, rest)  # Only rounding gets here: a real excess is refused.
+        if axes := strata_axes(self.groups):  # Those who start in a later stratum have come from the first.
+            rest += first_stratum(self.groups, ()) * over_strata(pooled(jnp.minimum(rest, 0), axes), axes)
+        rest = jnp.where(rest < 0, 0.0, rest)  # Otherwise only rounding gets here: a real excess is refused.
         counts = {self.compartments[0]: rest, **self.initial}
         return {
             name: jnp.broadcast_to(counts.get(name, 0.0), self.population.shape).astype(float)
@@ -135,39 +155,41 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
 
     def present(self, counts: Any) -> Array:
         """How many of `counts`, given by home group, are in each place: `model.present(model.population)`."""
-        counts = as_array("counts", counts)
+        counts = as_array("counts", as_rate("counts", counts, self.groups) if labels_of(counts) else counts)
         if schedules_in(self.mobility):
             raise ValueError("mobility changes in time. Choose the day with model.at(t).present(counts).")
         if self.mobility is None:
             return counts
-        axes = ",".join(f"g{axis}" for axis in range(self.population.ndim))
+        strata = strata_axes(self.groups)
+        counts = pooled(counts, strata if counts.shape[-self.population.ndim :] == self.population.shape else 0)
+        axes = ",".join(f"g{axis}" for axis in range(self.population.ndim - strata))
         signature = f"({axes})->({axes.replace('g', 'p')})"
         return jnp.vectorize(lambda row: transmission.present(self.mobility, row), signature=signature)(counts)
 
     def __repr__(self) -> str:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         fields["_stages"] = self._stages and dict(self._stages)
+        fields["_strata"] = self._strata and dict(self._strata)
         lines = [f"  {argument_name(name)}={describe(value)}," for name, value in fields.items() if value is not None]
         return "\n".join([f"{type(self).__name__}(", *lines, ")"])
 
     def __post_init__(self) -> None:
-        if not isinstance(self.initial, Mapping):
-            raise ValueError(f"initial must map compartments to people, such as {{'I': 10}}, not {self.initial!r}.")
+        check_field_names(self)
         if hasattr(self.population, "to_series") and np.ndim(self.population) > 1:  # From xarray.
             self.population = self.population.to_series()
-        groups = self.groups = groups_of(
-            self.population, self.groups, self.beta if self.mobility is None else self.mobility
-        )
-        self.population = as_array("population", as_rate("population", self.population, groups))
-        self.initial = {
-            name: as_array(f"initial[{name!r}]", as_rate(f"initial[{name!r}]", value, groups, default=0.0))
-            for name, value in self.initial.items()
-        }
-        for name, rate in rates_of(self).items():
-            if name == "_movement":
-                self._movement = as_movement(rate, groups)
-            else:
-                setattr(self, name, as_rate(name, rate, groups, is_matrix=name in _MATRICES))
+        self._strata = as_strata(self._strata)
+        linking = self.beta if self.mobility is None else self.mobility
+        if self._strata is None:
+            groups = self.groups = groups_of(self.population, self.groups, linking)
+        else:
+            groups = self.groups = stratified_groups(self.population, self.groups, linking, self._strata)
+        self.population = as_array("population", as_arrivals("population", self.population, groups))
+        self.initial = _as_initial(self.initial, groups)
+        for field in _rate_fields(self):
+            name, rate = field.name, getattr(self, field.name)
+            is_users = name not in Model.__dataclass_fields__
+            if not (is_users and holds_modules(rate)) or is_function_of_time(field, rate):
+                setattr(self, name, _converted(name, rate, groups))
         self._stages = as_stages(self._stages)
         self._pulses = as_pulses(self._pulses, groups)
 
@@ -190,7 +212,13 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
                 raise unknown_name("compartment in stages", name, self.compartments)
         _check_auxiliary(self)
         _check_shapes(self)
+        if isinstance(self.initial, StagedCounts):
+            self.initial.require_fit(self.compartments, dict(self._stages or ()), self.population.shape)
         enforce(conditions_of(self))
+        if (empty := empty_groups(self.population, self.groups)).any():
+            from .vacancies import warn_if_left_out  # It reads the flows, which need this class.
+
+            warn_if_left_out(self, empty)
 
 
 def require_model(model: object) -> None:
@@ -223,26 +251,53 @@ def route_of(now: Model, state: State, infection: Infection | None = None) -> tr
         mobility=now.mobility,
         infectious_mobility=now.infectious_mobility,
         infects_people=infection.source not in auxiliary,
+        strata=strata_axes(now.groups),
     )
 
 
 def rates_of(model: Model) -> dict[str, Any]:
     """The fields that are rates, but for the optional ones that were left out."""
-    return {
-        field.name: getattr(model, field.name)
+    values = {field.name: getattr(model, field.name) for field in _rate_fields(model)}
+    return {name: value for name, value in values.items() if not holds_modules(value)}
+
+
+def _rate_fields(model: Model) -> list[dataclasses.Field[Any]]:
+    return [
+        field
         for field in dataclasses.fields(model)
         if field.name not in ("population", "initial", "_pulses")
         and not (field.metadata.get("static") or "converter" in field.metadata)
         and not (field.default is None and getattr(model, field.name) is None)
+    ]
+
+
+def _converted(name: str, rate: Any, groups: Any) -> Any:
+    if name == "_movement":
+        return as_movement(rate, groups)
+    return (as_transmission if name in _MATRICES else as_arrivals if name == "births" else as_rate)(name, rate, groups)
+
+
+def _as_initial(initial: Any, groups: Any) -> Mapping[str, Any]:
+    initial = initial._as_initial(groups) if hasattr(initial, "_as_initial") else initial
+    if isinstance(initial, StagedCounts):
+        return initial
+    if not isinstance(initial, Mapping):
+        raise ValueError(f"initial must map compartments to people, such as {{'I': 10}}, not {initial!r}.")
+    return {
+        name: as_array(f"initial[{name!r}]", as_arrivals(f"initial[{name!r}]", value, groups, default=0.0))
+        for name, value in initial.items()
     }
 
 
 def conditions_of(model: Model, times: Array | None = None) -> Iterator[Condition]:
     """All that must be true of a model's numbers."""
     yield non_negative("population", model.population)
-    for name, count in model.initial.items():
+    is_staged = isinstance(model.initial, StagedCounts)
+    for name, count in (model.initial.stages if is_staged else model.initial).items():
         yield non_negative(f"initial[{name!r}]", count)
-    yield from initial_conditions(model.population, _initial_people(model), rest=model.compartments[0])
+    if not is_staged:
+        people = _initial_people(model)
+        yield from initial_conditions(model.population, people, model.compartments[0], strata_axes(model.groups))
     for name, rate in rates_of(model).items():
         yield from rate_conditions(argument_name(name), rate, name in ("immune_newborns", *model.fractions), times)
     for pulse in model._pulses or ():
@@ -278,7 +333,7 @@ def _check_shapes(model: Model) -> None:
         raise ValueError(f"population must be a number or a list with one for each group, but has shape {shape}.")
     rates = rates_of(model)
     is_built_in = type(model).__module__ == f"{__package__}.builtin"
-    check_shapes(shape, rates, matrices=() if is_built_in else tuple(rates))
+    check_shapes(shape, strata_axes(groups), rates, matrices=() if is_built_in else tuple(rates))
     for name, count in model.initial.items():
         check_shape(f"initial[{name!r}]", count, shape, may_cross=False)
     for pulse in model._pulses or ():

@@ -15,8 +15,9 @@ from .arrays import as_array
 from .labels import Labels, group_order, in_group_order, labels_of, parts_of, unlabelled
 from .levels import Levels
 from .matrices import ByLevel
-from .schedules import Combination, Piecewise, as_operand, combined, is_schedule
+from .schedules import Combination, Switching, as_operand, combined, is_schedule
 from .sparse import Sparse
+from .strata import first_stratum
 
 Groups = tuple[str, ...] | Levels | None
 
@@ -35,13 +36,51 @@ def as_rate(name: str, value: Any, groups: Groups, *, is_matrix: bool = False, d
         return _by_level(name, value, groups, is_matrix, default)
     if isinstance(value, Combination):
         return combined(value.combine, *(as_rate(name, part, groups, default=default) for part in value.parts))
-    if not isinstance(value, Piecewise):
+    if not isinstance(value, Switching):
         return as_operand(name, value if is_schedule(value) else in_group_order(name, value, groups, default))
     if not value._labels:
         return value
     groups = groups or next(filter(None, value._labels))[0]  # Without names, the pieces must at least agree.
     pieces = [piece[group_order(name, labels, groups)] for piece, labels in _pieces(value)]
     return dataclasses.replace(value, values=pieces)
+
+
+def as_transmission(name: str, value: Any, groups: Groups, is_matrix: bool = True) -> Any:
+    """`beta` or mobility. It is over the groups without their strata, unless it names a factor for each stratum."""
+    if not isinstance(groups, Levels) or not groups.strata:
+        return as_rate(name, value, groups, is_matrix=is_matrix)
+    if not _names_strata(value, groups):
+        base = groups.unstratified
+        if isinstance(value, Mapping) and isinstance(base, tuple) and list(value) == list(groups)[:1]:
+            (value,) = value.values()
+        return as_rate(name, value, base, is_matrix=is_matrix)
+    rate = as_rate(name, value, groups, is_matrix=True)
+    if "mobility" in name or any(len(rate.parts[level].shape) > 1 for level in groups.strata if level in rate.parts):
+        raise ValueError(
+            f"{name} links the members of {groups.strata[0]!r}, but strata share their contacts. Leave it out. "
+            f"For their susceptibility, beta takes a list: beta={{..., {groups.strata[0]!r}: [1, 0.3]}}."
+        )
+    return rate
+
+
+def as_arrivals(name: str, value: Any, groups: Groups, default: float | None = None) -> Any:
+    """A number of people. They are in the first stratum, unless it says otherwise."""
+    rate = as_rate(name, value, groups, default=default)
+    if not isinstance(groups, Levels) or not groups.strata or isinstance(rate, ByLevel):
+        return rate
+    if (first := first_stratum(groups, rate.shape)).size == 1:
+        return rate
+    if is_schedule(rate):
+        return rate * first
+    xp = jnp if is_traced(rate) else np
+    return as_array(name, xp.multiply(*xp.broadcast_arrays(rate, first)))
+
+
+def _names_strata(value: Any, levels: Levels) -> bool:
+    if isinstance(value, Combination):
+        return any(_names_strata(part, levels) for part in value.parts)
+    parts = value.parts if isinstance(value, ByLevel) else value
+    return isinstance(parts, Mapping) and any(level in parts for level in levels.strata)
 
 
 def as_movement(value: Any, groups: Groups) -> Any:
@@ -84,13 +123,15 @@ def _by_level(name: str, value: Any, levels: Levels, is_matrix: bool, default: f
         labels = labels_of(value)
         return as_array(name, levels.arranged(name, labels, _visible(as_array(name, value)), default, named))
 
-    labels = next(filter(None, value._labels), ()) if isinstance(value, Piecewise) else labels_of(value)
+    labels = next(filter(None, value._labels), ()) if isinstance(value, Switching) else labels_of(value)
     value = value if labels else as_operand(name, value)
+    if not labels and not is_matrix and value.shape == levels.shape[: -len(levels.strata)] != ():
+        return _reshaped(value, (*value.shape, *[1] * len(levels.strata)))
     if level := _level_of(name, value, labels, levels, is_matrix):
         return _by_level(name, {level: value}, levels, is_matrix, default)
     if not labels:
         return value
-    if not isinstance(value, Piecewise):
+    if not isinstance(value, Switching):
         return as_array(name, levels.arranged(name, labels, _visible(as_array(name, unlabelled(value))), default))
     pieces = [levels.arranged(name, own or labels, piece, default) for piece, own in _pieces(value)]
     return dataclasses.replace(value, values=pieces)
@@ -156,14 +197,14 @@ def _reshaped(rate: Any, shape: tuple[int, ...]) -> Any:
         return rate
     if isinstance(rate, Combination):
         return Combination(rate.combine, tuple(_reshaped(part, shape) for part in rate.parts))
-    if isinstance(rate, Piecewise):
+    if isinstance(rate, Switching):
         return dataclasses.replace(rate, values=_visible(rate.values).reshape(-1, *shape))
     if is_schedule(rate):
         return as_operand("rate", lambda t: jnp.reshape(rate(t), shape))
     return as_array("rate", _visible(rate).reshape(shape))
 
 
-def _pieces(schedule: Piecewise) -> list[tuple[Any, Labels]]:
+def _pieces(schedule: Switching) -> list[tuple[Any, Labels]]:
     return list(zip(_visible(schedule.values), schedule._labels, strict=True))
 
 

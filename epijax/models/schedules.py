@@ -69,17 +69,15 @@ class Schedule(Arithmetic):
         """The shape of its value at one time."""
 
 
-class Piecewise(Schedule):
-    """A schedule that goes through `values`, changing at `times`."""
+class Switching(Schedule):
+    """A schedule that takes one of a list of `values`, or a blend of them."""
 
-    times: Any
-    values: Any
+    values: eqx.AbstractVar[Any]
     _labels: tuple[Labels, ...] = eqx.field(default=(), static=True, init=False, repr=False)  # Those of each value.
     _pattern: Pattern | None = eqx.field(default=None, kw_only=True, repr=False)  # Where the values are sparse.
 
     def __post_init__(self) -> None:
         kind = type(self).__name__
-        self.times = as_times(f"{kind} times", self.times)
         if isinstance(self.values, list | tuple) and any(map(is_sparse, self.values)):
             self._pattern, self.values = on_one_pattern(f"{kind} values", self.values)
         if hasattr(self.values, "iterrows"):
@@ -92,19 +90,12 @@ class Piecewise(Schedule):
             # A number among matrices stands for a matrix of it.
             self.values = [value if value.ndim or not shape else _filled(shape, value) for value in values]
         self.values = as_array(f"{kind} values", self.values)
-        if self.values.shape[:1] != (self.times.size + 1,):
-            raise ValueError(
-                f"{kind} needs a list of times and one more value than times (the first holds until the first time), "
-                f"but times has shape {self.times.shape} and values has shape {self.values.shape}."
-            )
 
     def __check_init__(self) -> None:
         enforce(self.conditions())
 
-    def conditions(self) -> Iterator[Condition]:
-        kind = type(self).__name__
-        yield Condition(f"Each of a {kind}'s times must be finite", (self.times,), lambda t: abs(t) < np.inf)
-        yield ascending(f"{kind} times", self.times)
+    @abc.abstractmethod
+    def conditions(self) -> Iterator[Condition]: ...
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -113,6 +104,28 @@ class Piecewise(Schedule):
     def valued(self, values: Array) -> Array | Sparse:
         """What a row of `values` stands for."""
         return values if self._pattern is None else Sparse(values, self._pattern)
+
+
+class Piecewise(Switching):
+    """A schedule that goes through `values`, changing at `times`."""
+
+    times: Any
+    values: Any
+
+    def __post_init__(self) -> None:
+        kind = type(self).__name__
+        self.times = as_times(f"{kind} times", self.times)
+        super().__post_init__()
+        if self.values.shape[:1] != (self.times.size + 1,):
+            raise ValueError(
+                f"{kind} needs a list of times and one more value than times (the first holds until the first time), "
+                f"but times has shape {self.times.shape} and values has shape {self.values.shape}."
+            )
+
+    def conditions(self) -> Iterator[Condition]:
+        kind = type(self).__name__
+        yield Condition(f"Each of a {kind}'s times must be finite", (self.times,), lambda t: abs(t) < np.inf)
+        yield ascending(f"{kind} times", self.times)
 
 
 class Step(Piecewise):
@@ -260,7 +273,7 @@ def is_linked(part: Any) -> bool:
 
 def schedules_in(tree: Any) -> list[Schedule]:
     """The schedules in a model, with combinations taken apart."""
-    return list(filter(is_schedule, jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Piecewise | Function))))
+    return list(filter(is_schedule, jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Switching | Function))))
 
 
 def _as_part(name: str, value: Any) -> Any:

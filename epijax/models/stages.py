@@ -1,11 +1,12 @@
 """The solvers' state: a count for each stage of each compartment. A compartment without stages keeps its name."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..support.errors import unknown_name
 from .model import Model, State
 
 
@@ -14,6 +15,11 @@ class Stages:
         counts = dict(model._stages or ())
         self.of = {name: _keys(name, counts.get(name, 1)) for name in model.compartments}
         self.keys = tuple(key for keys in self.of.values() for key in keys)
+
+    @property
+    def parts(self) -> dict[str, str]:
+        """The compartment of each stage that is not a whole one."""
+        return {key: name for name, keys in self.of.items() for key in keys if key != name}
 
     def among(self, names: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(key for name in names for key in self.of[name])
@@ -35,11 +41,54 @@ class Stages:
 
     def entered(self, totals: Mapping[str, Array]) -> dict[str, Array]:
         """The state in which everyone has just begun their stay."""
-        return {
-            key: totals[name] if key == keys[0] else jnp.zeros_like(totals[name])
-            for name, keys in self.of.items()
-            for key in keys
-        }
+        nobody = {name: jnp.zeros_like(totals[name]) for name, keys in self.of.items() if len(keys) > 1}
+        return {key: totals[name] if key == keys[0] else nobody[name] for name, keys in self.of.items() for key in keys}
+
+
+class Counts(dict[str, Array]):
+    """What `flows` gets: each compartment's total, and on request its stages."""
+
+    def __init__(self, totals: State, stages: Callable[[str], Array], others: Callable[[str], Array] | None) -> None:
+        super().__init__(totals)
+        self._stages = stages
+        self._others = others
+
+    def __missing__(self, name: str) -> Array:
+        if self._others is None:
+            raise KeyError(name)
+        return self._others(name)
+
+    @classmethod
+    def of(cls, model: Model, state: State, others: Callable[[str], Array] | None = None) -> "Counts":
+        """If `state` has only totals, everyone counts as at the start of their stay. `others` gives further series."""
+        layout = Stages(model)
+        totals = {name: state[name] for name in model.compartments}
+
+        def stages(name: str) -> Array:
+            if name not in layout.of:
+                raise unknown_name("compartment in state.stages", name, layout.of)
+            known = state if layout.of[name][0] in state else layout.entered(totals)
+            return jnp.stack([known[key] for key in layout.of[name]])
+
+        return cls(totals, stages, others)
+
+    def merged(self, into: Mapping[str, str]) -> "Counts":
+        """With each of some compartments added to another, and itself left out."""
+
+        def total(name: str, count: Callable[[str], Array]) -> Array:
+            return functools.reduce(jnp.add, [count(part) for part in into if into[part] == name], count(name))
+
+        totals = {name: total(name, self.__getitem__) for name in self if name not in into}
+        return Counts(totals, lambda name: total(name, self._stages), self._others)
+
+    def stages(self, name: str) -> Array:
+        """A compartment's people by stage, on a new first axis. `state.stages("I")[-1]` is its last."""
+        return self._stages(name)
+
+
+def keys_among(name: str, keys: tuple[str, ...]) -> tuple[str, ...]:
+    """A compartment's stages among the keys of some state."""
+    return tuple(key for key in keys if key == name or key.startswith(f"{name} (stage "))
 
 
 def _keys(name: str, count: int) -> tuple[str, ...]:

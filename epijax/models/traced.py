@@ -16,18 +16,21 @@ from jax import Array
 
 from ..tracing import dependent_outputs, is_traced, trace
 from ..tracing.jaxprs import evaluate, read_inputs
-from .declared import all_flows, routes_of
+from .declared import declarations_of, routes_of
 from .flows import Flow, Infection, numbers_of
 from .model import Model, State
+from .rollouts import Campaign
+from .stages import Stages
 
-_NUMERIC_FIELDS = ("rate", "susceptibility", "by", "beta", "noise")
+_NUMERIC_FIELDS = ("rate", "susceptibility", "by", "beta", "noise", "doses", "coverage")
 
 
 class Instant(NamedTuple):
-    """`all_flows` at one time and state, and the force that each infection among them feels."""
+    """`all_flows` at one time and state, the force that each infection among them feels, and the campaigns."""
 
     flows: list[Flow | Infection]
     forces: list[Array]
+    campaigns: list[Campaign]
 
     def rates(self, spark: Array | None = None) -> list[Any]:
         """Each flow's rate. `spark` is a force of infection from outside, added to every route's."""
@@ -40,46 +43,52 @@ class TracedFlows:
 
     Attributes:
         example: the flows, with only the shapes of the numbers that were traced.
+        campaigns: the same for the campaigns.
     """
 
     _slots: list[jax.ShapeDtypeStruct]
     _template: Instant
 
     def __init__(self, now: Model) -> None:
-        self._compartments = now.compartments
+        self._stages = Stages(now)
+        self._names = (*now.compartments, *self._stages.parts)
         arrays, settings = eqx.partition(now, eqx.is_array)
 
         def traced_numbers(arrays: Model, counts: list[Array]) -> list[Array]:
-            now, state = eqx.combine(arrays, settings), dict(zip(self._compartments, counts, strict=True))
-            flows = all_flows(now, state)
+            now, state = eqx.combine(arrays, settings), dict(zip(self._names, counts, strict=True))
+            flows, campaigns = declarations_of(now, state)
             routes, chosen = routes_of(now, state, flows)
             forces = [route.force(state) for route in routes]
-            instant = Instant(flows, [forces[number] for number in chosen])
-            leaves = jax.tree.leaves([list(map(_numeric_fields, flows)), forces])
+            instant = Instant(flows, [forces[number] for number in chosen], campaigns)
+            leaves = jax.tree.leaves([list(map(_numeric_fields, (*flows, *campaigns))), forces])
             results = {id(leaf): leaf for leaf in leaves if is_traced(leaf)}
             self._slots = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results.values()]
             self._template = _replaced(instant, dict(zip(results, self._slots, strict=True)))
             return list(results.values())
 
         count = jax.ShapeDtypeStruct(now.population.shape, jnp.result_type(float))
-        self._jaxpr, _ = trace(traced_numbers, arrays, [count] * len(self._compartments))
+        self._jaxpr, _ = trace(traced_numbers, arrays, [count] * len(self._names))
         self.example = self._template.flows
+        self.campaigns = self._template.campaigns
 
     def __call__(self, now: Model, state: State) -> Instant:
-        arguments = jax.tree.leaves((eqx.filter(now, eqx.is_array), [state[name] for name in self._compartments]))
+        """If `state` lacks the stages, everyone counts as at the start of their stay."""
+        if not all(name in state for name in self._names):
+            state = {**self._stages.entered(state), **state}
+        arguments = jax.tree.leaves((eqx.filter(now, eqx.is_array), [state[name] for name in self._names]))
         results = evaluate(self._jaxpr, arguments)
         return _replaced(self._template, dict(zip(map(id, self._slots), results, strict=True)))
 
     def inputs(self) -> list[str]:
-        """The compartments that any rate or force depends on."""
-        return list(itertools.compress(self._compartments, read_inputs(self._jaxpr)[-len(self._compartments) :]))
+        """The compartments and stages that any rate or force depends on."""
+        return list(itertools.compress(self._names, read_inputs(self._jaxpr)[-len(self._names) :]))
 
     def reads(self) -> list[frozenset[str]]:
-        """For each flow, the compartments that its declared numbers depend on."""
-        of_model = [False] * (len(self._jaxpr.in_avals) - len(self._compartments))
+        """For each flow, the compartments and stages that its declared numbers depend on."""
+        of_model = [False] * (len(self._jaxpr.in_avals) - len(self._names))
         dependent = {}
-        for name in self._compartments:
-            flags = dependent_outputs(self._jaxpr, [*of_model, *(other == name for other in self._compartments)])
+        for name in self.inputs():
+            flags = dependent_outputs(self._jaxpr, [*of_model, *(other == name for other in self._names)])
             dependent[name] = {id(slot) for slot, flag in zip(self._slots, flags, strict=True) if flag}
         numbers = [set(map(id, jax.tree.leaves(numbers_of(flow)))) for flow in self.example]
         return [frozenset(name for name in dependent if dependent[name] & own) for own in numbers]
@@ -93,11 +102,12 @@ def _replaced(instant: Instant, by_id: dict[int, Any]) -> Instant:
             by_id[id(value)] = jax.tree.map(lambda leaf: by_id.get(id(leaf), leaf), value)
         return by_id[id(value)]
 
-    def with_numbers(flow: Flow | Infection) -> Flow | Infection:
+    def with_numbers(flow: Any) -> Any:
         return dataclasses.replace(flow, **{name: replaced(value) for name, value in _numeric_fields(flow).items()})
 
-    return Instant(list(map(with_numbers, instant.flows)), list(map(replaced, instant.forces)))
+    flows, forces, campaigns = instant
+    return Instant(list(map(with_numbers, flows)), list(map(replaced, forces)), list(map(with_numbers, campaigns)))
 
 
-def _numeric_fields(flow: Flow | Infection) -> Mapping[str, Any]:
+def _numeric_fields(flow: Flow | Infection | Campaign) -> Mapping[str, Any]:
     return {name: getattr(flow, name) for name in _NUMERIC_FIELDS if hasattr(flow, name)}

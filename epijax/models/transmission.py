@@ -8,6 +8,7 @@ from jax import Array
 
 from .arrays import reciprocal
 from .matrices import applied
+from .strata import over_strata, pooled, without_strata
 
 MIXINGS = ("frequency", "alive", "density")
 
@@ -22,6 +23,7 @@ class Route(NamedTuple):
         auxiliary: the same for the others.
         sizes: what each group's infectious are divided by, or None if by nothing.
         infects_people: False if those at risk are auxiliary.
+        strata: how many of the counts' last axes are strata, over which they are pooled.
     """
 
     people: Mapping[str, Any]
@@ -31,6 +33,7 @@ class Route(NamedTuple):
     mobility: Any
     infectious_mobility: Any
     infects_people: bool = True
+    strata: int = 0
 
     @property
     def weights(self) -> dict[str, Any]:
@@ -40,22 +43,33 @@ class Route(NamedTuple):
         """The rate at which each group's susceptible are infected. It is linear in the state."""
         if self.mobility is None:
             return self.spread(_weighted(self.weights, state))
-        visiting = [_weighted(self.auxiliary, state)] if self.auxiliary else []
+        visiting = [pooled(_weighted(self.auxiliary, state), self.strata)] if self.auxiliary else []
         if self.people:
-            visiting.append(self._visiting(_weighted(self.people, state)))
-        return self._in_places(sum(visiting[1:], visiting[0]))
+            visiting.append(self._visiting(pooled(_weighted(self.people, state), self.strata)))
+        shape = jnp.shape(state[next(iter(self.weights))])
+        return self._by_stratum(self._in_places(sum(visiting[1:], visiting[0])), shape)
 
     def spread(self, infectious: Array) -> Array:
         """The force from so many infectious people in each group, already weighted."""
-        return self._in_places(infectious if self.mobility is None else self._visiting(infectious))
+        shared = pooled(infectious, self.strata)
+        force = self._in_places(shared if self.mobility is None else self._visiting(shared))
+        return self._by_stratum(force, jnp.shape(infectious))
 
     def _visiting(self, infectious: Array) -> Array:
         return present(self.mobility if self.infectious_mobility is None else self.infectious_mobility, infectious)
 
     def _in_places(self, infectious: Array) -> Array:
-        sizes = self.sizes if self.mobility is None or self.sizes is None else present(self.mobility, self.sizes)
-        force = applied(self.beta, infectious if sizes is None else infectious * reciprocal(sizes))
+        sizes = None if self.sizes is None else pooled(self.sizes, self.strata)
+        sizes = sizes if self.mobility is None or sizes is None else present(self.mobility, sizes)
+        force = applied(without_strata(self.beta)[0], infectious if sizes is None else infectious * reciprocal(sizes))
         return applied(self.mobility, force) if self.mobility is not None and self.infects_people else force
+
+    def _by_stratum(self, force: Array, shape: tuple[int, ...]) -> Array:
+        if not self.strata:
+            return force
+        force = jnp.broadcast_to(over_strata(force, self.strata), shape)
+        _, factors = without_strata(self.beta)
+        return force if factors is None else applied(factors, force)
 
 
 def present(mobility: Any, counts: Array) -> Array:

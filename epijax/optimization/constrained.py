@@ -1,5 +1,6 @@
 """The search behind a `Plan`: survey the whole, finish the best starts, and check the winner."""
 
+import functools
 import math
 import numbers
 import warnings
@@ -10,6 +11,7 @@ import numpy as np
 
 from ..support.running import progress_bar
 from .chance import settle
+from .consistency import CONTRADICTION, contradicts
 from .draws import Draws
 from .local import OverDraws
 from .optimality import Verdict, precision
@@ -49,10 +51,12 @@ def plan(
 
     task = Task(loss, constraints, space, source)
     surveyed = survey(task, rows, search, bounds)
-    verdicts = _finished(OverDraws(task, rows, surveyed.spread, surveyed.scales), surveyed, wanted, search)
+    problem = OverDraws(task, rows, surveyed.spread, surveyed.scales)
+    verdicts = _finished(problem, surveyed, wanted, search)
     agreeing = _agreeing(verdicts, surveyed)
     best = next((each for each in agreeing if each.is_optimal), agreeing[0])
-    converged = best.is_optimal and not surveyed.is_flat
+    is_contradicted = not surveyed.is_flat and _is_contradicted(problem, best, search.seed)
+    converged = best.is_optimal and not surveyed.is_flat and not is_contradicted
     held, unseen_value = (None, None) if unseen is None else _checked(task, best, source.rows[unseen])
 
     if not best.feasible:
@@ -63,6 +67,8 @@ def plan(
         )
     elif surveyed.is_flat:
         _warn(NO_GRADIENT)
+    elif is_contradicted:
+        _warn(CONTRADICTION)
     elif not converged:
         _warn(
             "The search did not converge: the answer is feasible, but a better one may be near. Raise max_steps, and "
@@ -106,6 +112,22 @@ def _finished(problem: OverDraws, surveyed: Survey, probability: float, search: 
     if not any(each.feasible for each in verdicts):
         verdicts.append(settle(problem, surveyed.safest, probability, search.max_steps))
     return verdicts
+
+
+def _is_contradicted(problem: OverDraws, best: Verdict, seed: int) -> bool:
+    """Whether the gradient of the loss, or of the constraint that matters most, contradicts it in the first draw."""
+    task = problem.task
+    widths = problem.upper - problem.lower
+    outputs = [0, 1 + int(np.argmax(best.limits.max(axis=0) / problem.scales))] if task.constraint_count else [0]
+
+    def evaluate(output: int, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        is_inside = (shares >= 0) & (shares <= 1)
+        points = problem.lower + widths * np.clip(shares, 0, 1)
+        values, gradients = task.batches(points, problem.draws[:1], np.eye(1, task.batches.outputs, output))
+        return values[:, output], gradients * widths * is_inside
+
+    shares = (best.point - problem.lower) / np.where(widths > 0, widths, 1)
+    return any(contradicts(functools.partial(evaluate, output), shares, seed) for output in outputs)
 
 
 def _is_settled(problem: OverDraws, verdicts: list[Verdict], surveyed: Survey) -> bool:

@@ -10,7 +10,17 @@ import numpy as np
 from jax import Array, lax
 
 from ..support.running import on_threads, progress_bar
-from ..tracing import Captured, Compiling, capture, compiling, device_of, is_accelerator, quickly_differentiable
+from ..tracing import (
+    CALLS_IN_A_SEARCH,
+    Captured,
+    Compiling,
+    capture,
+    compiling,
+    device_of,
+    expecting_calls,
+    is_accelerator,
+    quickly_differentiable,
+)
 from .space import Space
 
 _MEMORY = 20
@@ -41,7 +51,8 @@ class Landscape(eqx.Module):
                 raise ValueError(f"The function to minimise must return one number, not {value!r}.")
             return jnp.asarray(value, dtype=float)
 
-        return cls(capture(scalar, jax.ShapeDtypeStruct(space.lower.shape, jnp.result_type(float))), space)
+        with expecting_calls(CALLS_IN_A_SEARCH):
+            return cls(capture(scalar, jax.ShapeDtypeStruct(space.lower.shape, jnp.result_type(float))), space)
 
     def at(self, u: Array, free: Array) -> Point:
         value, gradient = jax.value_and_grad(lambda u: quickly_differentiable(self.loss, self.space.values(u)))(u)

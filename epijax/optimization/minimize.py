@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypedDict, Unpack, overload
 
 from ..support.errors import check_keywords
+from .consistency import CONTRADICTION
 from .constrained import plan
 from .descent import Landscape
 from .priors import is_prior
@@ -97,7 +98,9 @@ def minimize(
 
 def described(outcome: Outcome, space: Space) -> tuple[dict[str, Any], float, bool, int, int]:
     """The fields of a `Minimum`, with a warning if the search did not converge."""
-    if not outcome.converged:
+    if outcome.is_contradicted:
+        warnings.warn(CONTRADICTION, stacklevel=3)
+    elif not outcome.converged:
         warnings.warn(
             "The search did not converge: the loss was still falling. Raise max_steps, or narrow the bounds.",
             stacklevel=3,

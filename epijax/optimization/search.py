@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..support.errors import SolveError, require_count
+from .consistency import contradicts
 from .descent import Landscape
 from .priors import draw_from
 from .space import Space
@@ -40,6 +41,7 @@ class Outcome:
     ends: np.ndarray
     end_values: np.ndarray
     is_flat: bool = False  # Whether the loss varies, and yet had no gradient anywhere.
+    is_contradicted: bool = False  # Whether the loss near `u` changes otherwise than its gradient says.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +81,14 @@ class Search:
         u, value, converged = self._polish(landscape, ends.u[order[0]], ends.value[order[0]], floor)
         agreed = int(np.sum(ends.value - value <= _AGREEMENT * abs(value) + floor))
         is_flat = not screened.gradient.any() and bool(np.ptp(values[np.isfinite(values)]) > 0)
-        return Outcome(u, float(value), converged, agreed, ends.u[order], ends.value[order], is_flat)
+
+        def evaluate(points: np.ndarray) -> tuple[Any, Any]:
+            evaluated = landscape.evaluate(points, None)
+            return evaluated.value, evaluated.gradient
+
+        is_contradicted = not is_flat and contradicts(evaluate, u, self.seed)
+        converged = converged and not is_contradicted
+        return Outcome(u, float(value), converged, agreed, ends.u[order], ends.value[order], is_flat, is_contradicted)
 
     def _counted(self, unit: str) -> str | None:
         return unit if self.progress else None

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..tracing import capture
+from ..tracing import CALLS_IN_A_SEARCH, capture, expecting_calls
 from .batches import Batches
 from .draws import Draws
 from .space import Space
@@ -43,7 +43,8 @@ class Task:
             return jnp.concatenate([jnp.asarray(value, dtype=float)[None], *elements])
 
         sizes = space.lower.size, draws.rows.shape[1]
-        function = capture(outputs, *(jax.ShapeDtypeStruct((size,), jnp.result_type(float)) for size in sizes))
+        with expecting_calls(CALLS_IN_A_SEARCH):
+            function = capture(outputs, *(jax.ShapeDtypeStruct((size,), jnp.result_type(float)) for size in sizes))
         self.batches = Batches(function, *sizes)
         self.constraint_count = self.batches.outputs - 1
         self.loss_only = np.eye(1, self.batches.outputs)

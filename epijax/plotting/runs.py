@@ -76,8 +76,8 @@ def limit(result: Limit, series: Sequence[str] | None) -> Sheet:
 def _margins(result: SeriesByName, name: str) -> dict[str, dict[str, np.ndarray]]:
     """A series by group, or by each level summed over the others. The keys continue a chart's title."""
     values, levels = np.asarray(result[name]), result._levels()
-    if not levels:
-        return {"": {"": values}}
+    if not levels or name in result._indicators:
+        return {"": {"": result._over_groups(name)}}
     margins = {}
     for axis, (level, labels) in enumerate(levels.items(), start=-len(levels)):
         summed = values.sum(axis=tuple(set(range(-len(levels), 0)) - {axis}))

@@ -17,13 +17,15 @@ from ..models.schedules import Function, schedules_in
 from ..support.errors import require_count, require_positive
 from ..tracing import as_one_kernel, batched_in_blocks, is_tuning_on, jvp_by_jacobian
 from .control import Control, RelativeControl, Scales
-from .embedded import stepper_for
+from .embedded import Field, stepper_for
 from .jumps import bend_times, cut_at_events
 from .layouts import Equations, Stacked
+from .resuming import Origin
 from .status import Status, first_failure
+from .switching import Switchboard, first_crossing
 from .timeline import Integrator, Interval, Solution, Timeline, integrate
 
-_SHORTEST_EVENT = 1.0  # Days. No step is longer if a rate is a function of time, whose changes are not declared.
+_SHORTEST_EVENT = 1.0  # Days. No step is longer with a trigger or a function of time, which change unannounced.
 _MOST_FORWARD_INPUTS = 64
 _MOST_BUDGETS = 16  # Reverse mode needs a bound on the steps, and each factor of 16 lengthens its compilation.
 
@@ -55,8 +57,20 @@ class Adaptive(eqx.Module):
         atol = 0.0 if atol is None else require_positive("atol", atol)
         return cls(solver, rtol, atol, require_count("max_steps", max_steps), horizon)
 
-    def __call__(self, dynamics: Dynamics, model: Model, times: Array) -> Solution:
-        return _integrate((model, times), self, dynamics)
+    def __call__(self, dynamics: Dynamics, model: Model, times: Array, origin: Origin | None = None) -> Solution:
+        return _integrate(_Inputs(model, times, origin), self, dynamics)
+
+    def forward_only(self, dynamics: Dynamics, model: Model, times: Array, origin: Origin) -> Solution:
+        """The same run, with quick derivatives in forward mode and none in reverse."""
+        return _forward(self, dynamics, True, _Inputs(model, times, origin))
+
+
+class _Inputs(NamedTuple):
+    """All that a run can be differentiated in."""
+
+    model: Model
+    times: Array
+    origin: Origin | None
 
 
 class _Within(NamedTuple):
@@ -72,14 +86,19 @@ class _Integration:
     """A run. The choice of steps is not differentiated, but the lengths of the intervals that they divide are."""
 
     def __init__(
-        self, method: Adaptive, dynamics: Dynamics, model: Model, is_differentiated: bool, is_reversible: bool
+        self, method: Adaptive, dynamics: Dynamics, inputs: _Inputs, is_differentiated: bool, is_reversible: bool
     ) -> None:
+        model, self.times, self.origin = inputs
         self.method = method
         self.model = model
         self.is_differentiated = is_differentiated
         self.is_reversible = is_reversible
         self.layout = Stacked(dynamics)
         self.start = self.layout.start(model)
+        if self.origin is not None:
+            self.start = self.layout.packed(self.origin.state(dynamics))
+        if allowances := dynamics.switches.allowances.values():  # They are no counts, and are set at each step.
+            self.start = self.layout.with_rows(self.start, dict.fromkeys(allowances, jnp.zeros(dynamics.shape)))
         self.scales = Scales.of(self.start, [pulse.size for pulse in model.at(0.0)._pulses or ()])
         least = self.scales.faint + method.atol / method.rtol
         self.stepper = stepper_for(method.solver, method.rtol, least, is_reversible, self.layout.values_read)
@@ -94,9 +113,11 @@ class _Integration:
             scales=self.scales,
         )
 
-    def run(self, times: Array) -> Solution:
-        ends = jnp.append(0.0, times)
-        knots, places, events = cut_at_events(ends, self.model, self.method.horizon, bend_times(self.model))
+    def run(self) -> Solution:
+        model, origin = self.model, self.origin
+        ends = jnp.append(0.0 if origin is None else origin.time, self.times)
+        have_acted = origin and origin.have_acted(model)
+        knots, places, events = cut_at_events(ends, model, self.method.horizon, bend_times(model), have_acted)
         spaced = np.arange(1, ends.size)
         has_events = knots.size > ends.size
         timeline = Timeline(knots, events, places[1:] if has_events else spaced, spaced)
@@ -108,7 +129,7 @@ class _Integration:
             return self._advance(interval, state, control)
 
         integrator = Integrator(advance, 2, self.controller.after_pulse)
-        control = self.controller.start(self.start, self.has_function)
+        control = self.controller.start(self.start, self.has_function, bool(self.layout.dynamics.switches.latches))
         end, totals = integrate(self.layout, self.model, timeline, integrator, self.start, control)
         status = first_failure(
             (end.is_short is None or ~end.is_short, Status.PULSE_TOO_LARGE),
@@ -123,25 +144,29 @@ class _Integration:
         """The interval is mapped onto [0, 1], so that one of no length is no special case."""
         equations = self.layout.equations(interval.held)
         length = interval.t1 - interval.t0
+        has_switches = bool(self.layout.dynamics.switches.keys)
         days, end = lax.stop_gradient((length, interval.t1))
+        board = Switchboard(self.layout, interval.held)
         longest = self._longest_step(equations, interval.t0, state)
 
         def field(share: Array, state: Array) -> Array:
             return equations(interval.t0 + share * length, state).change
 
         def attempt(within: _Within) -> _Within:
+            within = within._replace(state=board.allowed(interval.t0 + within.done * length, within.state))
             # Equal steps to the end, so that the last is no sliver.
             left = 1 - within.done
             steps_left = jnp.ceil(left * days / jnp.minimum(within.control.step, longest))
             is_last = ~(steps_left > 1)
             reached = jnp.where(is_last, 1, within.done + left / steps_left)
-            step = (reached - within.done) * days
+            step = lax.stop_gradient(reached - within.done) * days
             tried = self.stepper(field, length, within.done, reached, within.state, within.solver_memory)
             tried = tried._replace(state=tried.state + jnp.where(tried.state < within.state, self.scales.trickle, 0))
             is_kept, control = self.controller.judged(within.control, within.state, tried, step, end, is_last)
             kept = (reached, tried.state, tried.memory)
             before = (within.done, within.state, within.solver_memory)
-            return _Within(*jax.tree.map(functools.partial(jnp.where, is_kept), kept, before), control=control)
+            after = _Within(*jax.tree.map(functools.partial(jnp.where, is_kept), kept, before), control=control)
+            return self._up_to_a_switch(board, interval, field, within, after) if has_switches else after
 
         def goes_on(within: _Within) -> Array:
             return (within.done < 1) & (within.control.status == Status.OK.value)
@@ -154,9 +179,43 @@ class _Integration:
         status = jnp.where(goes_on(last), Status.TOO_MANY_STEPS.value, last.control.status)
         return last.state, last.control._replace(status=status)
 
+    def _up_to_a_switch(
+        self, board: Switchboard[Array], interval: Interval, field: Field, before: _Within, after: _Within
+    ) -> _Within:
+        """A step, cut short at the first switch in it if there is one."""
+        length = interval.t1 - interval.t0
+        width = after.done - before.done
+
+        def time_at(share: Array | float) -> Array:
+            return interval.t0 + (before.done + share * width) * length
+
+        def step(share: Array) -> Array:
+            reached = before.done + share * width
+            return self.stepper(field, length, before.done, reached, before.state, before.solver_memory).state
+
+        def cut_short() -> _Within:
+            crossing = first_crossing(
+                step,
+                lambda share, state: width * length * field(before.done + share * width, state),
+                lambda share, state: board.margins(time_at(share), state),
+                before.state,
+                after.state,
+            )
+            t = time_at(crossing.share)
+            state = board.allowed(t, board.triggered(t, crossing.state, crossing.is_chosen))
+            done = before.done + crossing.share * width
+            is_trigger = jnp.any(crossing.is_chosen[: board.trigger_count])
+            control = self.controller.after_switch(after.control, is_trigger, t)
+            return _Within(done, state, self.stepper.start(field, length, state, done), control)
+
+        is_due = (width > 0) & jnp.any(board.margins(time_at(1.0), after.state) >= 0)
+        return lax.cond(is_due, cut_short, lambda: after)
+
     def _longest_step(self, equations: Equations[Array], t: Array, state: Array) -> Array:
         """A bound on the step, for what the error estimate cannot see."""
-        longest = jnp.asarray(_SHORTEST_EVENT if self.has_function else np.inf, dtype=float)
+        longest = jnp.asarray(
+            _SHORTEST_EVENT if self.has_function or self.layout.dynamics.switches.latches else np.inf, dtype=float
+        )
         if not self.is_differentiated:
             return longest
         # Where nobody is infected nothing moves, but the derivative in a seed grows as an epidemic would.
@@ -170,17 +229,17 @@ class _Integration:
         return jnp.where(is_idle, jnp.fmin(longest, 0.2 / jnp.abs(response).max()), longest)
 
 
-def _forward(method: Adaptive, dynamics: Dynamics, is_differentiated: bool, problem: tuple[Model, Array]) -> Solution:
+def _forward(method: Adaptive, dynamics: Dynamics, is_differentiated: bool, inputs: _Inputs) -> Solution:
     """The solve, with derivatives in forward mode only."""
 
-    def solve(model: Model, times: Array) -> Solution:
-        return _Integration(method, dynamics, model, is_differentiated, is_reversible=False).run(times)
+    def solve(inputs: _Inputs) -> Solution:
+        return _Integration(method, dynamics, inputs, is_differentiated, is_reversible=False).run()
 
-    return as_one_kernel(solve, *problem)
+    return as_one_kernel(solve, inputs)
 
 
 @eqx.filter_custom_jvp
-def _integrate(problem: tuple[Model, Array], method: Adaptive, dynamics: Dynamics) -> Solution:
+def _integrate(problem: _Inputs, method: Adaptive, dynamics: Dynamics) -> Solution:
     return batched_in_blocks(functools.partial(_forward, method, dynamics, False), problem)
 
 
@@ -192,8 +251,7 @@ def _integrate_jvp(primals: Any, tangents: Any) -> Any:
         return jvp_by_jacobian(functools.partial(_forward, method, dynamics, True), problem, tangent)
 
     # A loop with a bound on its turns has both modes to any order. It takes several times as long to compile.
-    def reversible(problem: tuple[Model, Array]) -> Solution:
-        model, times = problem
-        return _Integration(method, dynamics, model, is_differentiated=True, is_reversible=True).run(times)
+    def reversible(inputs: _Inputs) -> Solution:
+        return _Integration(method, dynamics, inputs, is_differentiated=True, is_reversible=True).run()
 
     return eqx.filter_jvp(reversible, (problem,), (tangent,))

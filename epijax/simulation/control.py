@@ -21,6 +21,8 @@ _DAYS_PER_BUDGET = 100  # A long run gets `max_steps` more for each such stretch
 _NEGLIGIBLE = 1e-16  # Of the smallest seed. Until a series first gets there, what flows in will swamp its errors.
 _SWAMPED = 1e3  # A rise by this factor in one step is an inflow, not growth.
 _NOISY_STEP = 0.01  # Days. If this is too long for an error that is as small as rounding, then rounding is its cause.
+_DAYS_PER_SWITCH = 0.1
+_MOST_SWITCHES = 100  # Beyond that pace.
 _SAFETY = 0.9
 _MOST_SHRINKING = 0.2
 _MOST_GROWTH = 10.0
@@ -71,6 +73,7 @@ class Control(NamedTuple):
         ceiling: the size that it must not grow back to. That is infinite unless it has lost its digits.
         is_noisy: whether rounding in a function of time has been seen to feed it. None if there is no such function.
         spent: the steps since the last jump, less those that the days since then have earned.
+        calm_from: the day by which the switches so far would have come at a plausible pace. None without triggers.
     """
 
     step: Array
@@ -79,6 +82,7 @@ class Control(NamedTuple):
     is_noisy: Array | None
     spent: Array
     status: Array
+    calm_from: Array | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +103,7 @@ class RelativeControl:
     stages: int
     scales: Scales
 
-    def start(self, state: Array, may_be_noisy: bool) -> Control:
+    def start(self, state: Array, may_be_noisy: bool, has_triggers: bool) -> Control:
         state = lax.stop_gradient(state)
         return Control(
             step=jnp.full((), _FIRST_STEP, state.dtype),
@@ -108,11 +112,21 @@ class RelativeControl:
             is_noisy=jnp.zeros(state.shape, bool) if may_be_noisy else None,
             spent=jnp.zeros((), state.dtype),
             status=jnp.int32(Status.OK.value),
+            calm_from=jnp.zeros((), state.dtype) if has_triggers else None,
         )
 
     def after_pulse(self, control: Control, before: Array, after: Array) -> Control:
         """A count that had lost its digits has them again once a pulse has swamped it."""
         return control._replace(ceiling=self._unless_swamped(control.ceiling, before, after))
+
+    def after_switch(self, control: Control, is_trigger: Array, t: Array) -> Control:
+        """Triggers chatter if they switch more than ten times a day for long."""
+        if control.calm_from is None:
+            return control
+        t = lax.stop_gradient(t)
+        calm_from = jnp.maximum(control.calm_from, t) + _DAYS_PER_SWITCH * is_trigger.astype(t.dtype)
+        status = jnp.where(calm_from > t + _MOST_SWITCHES * _DAYS_PER_SWITCH, Status.CHATTERING.value, control.status)
+        return control._replace(calm_from=calm_from, status=status)
 
     def judged(
         self, control: Control, before: Array, tried: Attempt, days: Array, end: Array, is_last: Array
@@ -140,7 +154,8 @@ class RelativeControl:
             is_noisy |= (days < _NOISY_STEP) & (ratios > 1) & (error < self.scales.rounding)
         highest = jnp.where(is_kept, larger(control.highest, after), control.highest)
         step = self._next_step(control.step, days, excess)
-        return is_kept, Control(step, highest, jnp.where(is_kept, ceiling, control.ceiling), is_noisy, spent, status)
+        ceiling = jnp.where(is_kept, ceiling, control.ceiling)
+        return is_kept, Control(step, highest, ceiling, is_noisy, spent, status, control.calm_from)
 
     def _tolerance(self, control: Control, before: Array, after: Array, is_shortest: Array) -> Array:
         negligible = _NEGLIGIBLE * self.scales.seed

@@ -28,8 +28,8 @@ class Stepper(abc.ABC):
         self.solver = solver
         self.error_order: Any = solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
 
-    def start(self, field: Field, length: Array, state: Array) -> Any:
-        """The solver's memory at the start of [0, 1]."""
+    def start(self, field: Field, length: Array, state: Array, t0: Array | float = 0.0) -> Any:
+        """The solver's memory at a start within [0, 1]."""
         return None
 
     @abc.abstractmethod
@@ -96,8 +96,9 @@ class AnySolver(Stepper):
         self._rtol = rtol
         self._least = least
 
-    def start(self, field: Field, length: Array, state: Array) -> Any:
-        t0, t1 = jnp.zeros(()), jnp.ones(())
+    def start(self, field: Field, length: Array, state: Array, t0: Array | float = 0.0) -> Any:
+        t0 = jnp.asarray(t0, dtype=float)
+        t1 = t0 + 1
         return self._for_step(t0, t1, state).init(_term(field, length), t0, t1, state, None)
 
     def __call__(self, field: Field, length: Array, t0: Array, t1: Array, state: Array, memory: Any) -> Attempt:

@@ -15,9 +15,11 @@ from ..models.arrays import larger
 from ..models.dynamics import Dynamics
 from ..tracing import as_one_kernel, is_traced
 from .jumps import Events, cut_at_events, events_on, repeated, steps_in
-from .layouts import Equations, Layout, Stacked, layout_for
+from .layouts import Equations, Layout, Stacked, affordable_code, layout_for
+from .resuming import Origin
 from .rk4 import rk4_loop, rk4_step
 from .status import Status, first_failure
+from .switching import Switchboard, through_switches
 from .timeline import Integrator, Interval, Solution, Timeline, integrate
 
 if TYPE_CHECKING:
@@ -43,12 +45,19 @@ class FixedStep(eqx.Module):
     substeps: int = eqx.field(static=True)
     jumps_on_knots: bool = eqx.field(static=True)
     horizon: float | None = eqx.field(static=True)
+    affordable: int = eqx.field(static=True)
 
     @classmethod
     def plan(
-        cls, model: Model, times: np.ndarray, dt: float, solver: "diffrax.AbstractSolver | None", horizon: float | None
+        cls,
+        model: Model,
+        times: np.ndarray,
+        dt: float,
+        solver: "diffrax.AbstractSolver | None",
+        horizon: float | None,
+        start: float = 0.0,
     ) -> "FixedStep":
-        ends = np.unique(np.append(times, 0.0))
+        ends = np.unique(np.append(times, start))
         steps = np.ceil(np.diff(ends) / dt * (1 - 1e-9))
         if steps.sum() > _MOST_STEPS:
             raise ValueError(f"dt={dt} takes {steps.sum():.3g} steps to reach day {ends[-1]:g}. Use a larger dt.")
@@ -63,20 +72,21 @@ class FixedStep(eqx.Module):
         on_knots = (
             not model._pulses
             and not is_traced(jumps)
-            and all(np.isin(np.clip(np.asarray(t), 0, ends[-1]), knots).all() for t in jumps)
+            and all(np.isin(np.clip(np.asarray(t), start, ends[-1]), knots).all() for t in jumps)
         )
         saved = tuple(end_knots[np.searchsorted(ends, times)].tolist())
         # A first interval of no length yields the start, which is cheaper than joining that to many rows.
         if saved[0] == 0 and not model._pulses and solver is None and knots.size > _MANY_INTERVALS:
-            knots = np.append(0.0, knots)
+            knots = np.append(start, knots)
             saved = tuple(place + 1 for place in saved)
-        return cls(solver, knots.astype(jnp.result_type(float)), saved, substeps, on_knots, horizon)
+        affordable = affordable_code(model, int(steps.sum()))
+        return cls(solver, knots.astype(jnp.result_type(float)), saved, substeps, on_knots, horizon, affordable)
 
-    def __call__(self, dynamics: Dynamics, model: Model) -> Solution:
-        layout = layout_for(dynamics)
-        start = layout.start(model)
+    def __call__(self, dynamics: Dynamics, model: Model, origin: Origin | None = None) -> Solution:
+        layout = layout_for(dynamics, self.affordable)
+        start = layout.start(model) if origin is None else layout.packed(origin.state(dynamics))
         spaced, order = np.unique(self.saved, return_inverse=True)
-        knots, events, saved = self._cut_at_events(model, spaced)
+        knots, events, saved = self._cut_at_events(model, spaced, origin)
 
         def through(model: Model, start: Any, knots: Array, events: Events, traced_saved: Any) -> Any:
             timeline = Timeline(knots, events, saved if traced_saved is None else traced_saved, spaced)
@@ -87,9 +97,10 @@ class FixedStep(eqx.Module):
         if order.size > spaced.size:
             totals = {name: rows[order] for name, rows in totals.items()}
         counts = layout.counts(end.state)
-        is_stable = [~jnp.any(load > self._stable_load() * (1 + _rounding())) for load in jax.tree.leaves(end.memory)]
+        is_stable = [~jnp.any(load > self._stable_load() * (1 + _rounding())) for load in end.memory.every]
         status = first_failure(
             (functools.reduce(jnp.logical_and, is_stable), Status.STEP_TOO_LARGE),
+            (end.memory.has_chattered is None or ~end.memory.has_chattered, Status.CHATTERING),
             (end.is_short is None or ~end.is_short, Status.PULSE_TOO_LARGE),
             (jnp.all(jnp.isfinite(sum(counts))), Status.NOT_FINITE),
             (~jnp.any(_is_negative(counts, model)), Status.STEP_TOO_LARGE),
@@ -99,19 +110,31 @@ class FixedStep(eqx.Module):
     def _advance(self, layout: Layout[Y], interval: Interval, state: Y, loads: "_Loads") -> tuple[Y, "_Loads"]:
         _, held, t0, t1 = interval
         equations = layout.equations(held)
-        step = functools.partial(self._step, layout, equations)
+        board = Switchboard(layout, held)
         h = (t1 - t0) / self.substeps
         steady = _raised(loads.steady, equations(t0, state).steady_exits, h) if loads.steady else []
 
-        def substep(k: Any, carry: tuple[Y, list[Array]]) -> tuple[Y, list[Array]]:
+        def smooth_step(t0: Array, t1: Array, state: Y, varying: list[Array]) -> tuple[Y, list[Array]]:
+            return self._step(layout, equations, t0, t1, board.allowed(t0, state, t1 - t0), varying)
+
+        def step(t0: Array, t1: Array, state: Y, loads: _Loads) -> tuple[Y, _Loads]:
+            after, varying = smooth_step(t0, t1, state, loads.varying)
+            if loads.has_chattered is None:
+                return after, loads._replace(varying=varying)
+
+            def partial_step(t0: Array, t1: Array, state: Y) -> Y:
+                return smooth_step(t0, t1, state, varying)[0]
+
+            after, chatters = through_switches(board, partial_step, equations, t0, t1, state, after)
+            return after, _Loads(varying, [], [], loads.has_chattered | chatters)
+
+        def substep(k: Any, carry: tuple[Y, _Loads]) -> tuple[Y, _Loads]:
             return step(t0 + k * h, t0 + (k + 1) * h, *carry)
 
-        if self.substeps == 1:
-            state, varying = step(t0, t1, state, loads.varying)
-        else:
-            state, varying = lax.fori_loop(0, self.substeps, substep, (state, loads.varying))
+        carry = (state, loads._replace(steady=[], overdrawn=[]))
+        state, stepped = step(t0, t1, *carry) if self.substeps == 1 else lax.fori_loop(0, self.substeps, substep, carry)
         overdrawn = [jnp.where(_is_negative(layout.counts(state), held), jnp.inf, load) for load in loads.overdrawn]
-        return state, _Loads(varying, steady, overdrawn)
+        return state, stepped._replace(steady=steady, overdrawn=overdrawn)
 
     def _step(
         self, layout: Layout[Y], equations: Equations[Y], t0: Array, t1: Array, state: Any, loads: list[Array]
@@ -153,12 +176,12 @@ class FixedStep(eqx.Module):
             return float(jnp.finfo(jnp.result_type(float)).max) / 2
         return 1.0 if isinstance(self.solver, diffrax.Euler) else 2.0
 
-    def _cut_at_events(self, model: Model, spaced: np.ndarray) -> tuple[Array, Events, Any]:
+    def _cut_at_events(self, model: Model, spaced: np.ndarray, origin: Origin | None) -> tuple[Array, Events, Any]:
         """The knots with the events among them, the events, and where those that were at `spaced` now are."""
         knots = jnp.asarray(self.knots)
         if self.jumps_on_knots:
             return knots, events_on(knots, model, self.horizon), spaced
-        merged, places, events = cut_at_events(knots, model, self.horizon)
+        merged, places, events = cut_at_events(knots, model, self.horizon, (), origin and origin.have_acted(model))
         return merged, events, places[spaced]
 
 
@@ -170,17 +193,25 @@ class _Loads(NamedTuple):
         steady: those at its `steady_exits`.
         overdrawn: infinite where a count has been negative. With fixed rates a small load rules that out, so there is
             none. Other rates can overdraw a count and then refill it.
+        has_chattered: whether a trigger has switched back within a step. None if there is no trigger.
     """
 
     varying: list[Array]
     steady: list[Array]
     overdrawn: list[Array]
+    has_chattered: Array | None
+
+    @property
+    def every(self) -> list[Array]:
+        return [*self.varying, *self.steady, *self.overdrawn]
 
 
 def _no_loads(layout: Layout[Y], events: Events, model: Model, start: Y) -> _Loads:
     slope = jax.eval_shape(lambda: layout.equations(events.during(model, 0))(jnp.zeros(()), start))
     can_overdraw = any(link.reads for link in layout.dynamics.diagram.links)
-    shapes = _Loads(slope.exits, slope.steady_exits, layout.counts(start)[:1] if can_overdraw else [])
+    overdrawn = layout.counts(start)[:1] if can_overdraw else []
+    has_chattered = jnp.array(False) if layout.dynamics.switches.latches else None
+    shapes = _Loads(slope.exits, slope.steady_exits, overdrawn, has_chattered)
     return jax.tree.map(jnp.zeros_like, shapes)
 
 

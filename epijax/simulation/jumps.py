@@ -39,7 +39,8 @@ class Events(NamedTuple):
 
     def ending(self, layout: Layout[Any], model: Model, interval: Any, t: Array, state: Any) -> tuple[Any, Array]:
         """The state after the pulse that ends an interval at time `t`, if any, and whether it found too few people."""
-        now, is_short = model.at(t), jnp.array(False)
+        now = layout.dynamics.at(model, t, layout.named(state)) if layout.dynamics.switches.latches else model.at(t)
+        is_short = jnp.array(False)
         for pulse, intervals in zip(now._pulses or (), self.pulses, strict=True):
             strength = jnp.any(intervals == interval).astype(t.dtype)
             state, was_short = layout.pulsed(now, pulse, state, strength)
@@ -100,10 +101,13 @@ def events_on(knots: Array, model: Model, horizon: float | None) -> Events:
     return Events([first_after(repeated(step, horizon)) for step in steps_in(model)], [])
 
 
-def cut_at_events(knots: Array, model: Model, horizon: float | None, stops: Any = ()) -> tuple[Array, Array, Events]:
-    """Sorted `knots` from 0 with a model's events and further `stops` cut in; where each knot went; the events.
+def cut_at_events(
+    knots: Array, model: Model, horizon: float | None, stops: Any = (), have_acted: list[Any] | None = None
+) -> tuple[Array, Array, Events]:
+    """Sorted `knots` with a model's events and further `stops` cut in; where each knot went; the events.
 
     In a tie pulses come first, so that a result shows the state after them, then the knot, and then jumps.
+    `have_acted` is for a resumed run. It says for each pulse whether it has acted at the first knot already.
     """
     jumps = [repeated(step, horizon) for step in steps_in(model)]
     pulses = [repeated(pulse, horizon) for pulse in model._pulses or ()]
@@ -120,6 +124,11 @@ def cut_at_events(knots: Array, model: Model, horizon: float | None, stops: Any 
         jnp.where(times <= knots[-1], own - 1, -1)
         for times, own in zip(pulses, _split(of_pulses[1:], pulses), strict=True)
     ]
+    if have_acted is not None:
+        are_past = [
+            (times < knots[0]) | ((times == knots[0]) & done) for times, done in zip(pulses, have_acted, strict=True)
+        ]
+        endings = [jnp.where(is_past, -1, own) for is_past, own in zip(are_past, endings, strict=True)]
     return merged, of_knots, Events(_split(of_jumps, jumps), endings)
 
 

@@ -1,5 +1,6 @@
 """`simulate`: choosing an integrator, and turning its output into a labelled result."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from ..models import Model
 from ..models.arrays import Condition, all_hold, as_array, ascending, enforce, non_negative
 from ..models.declaration import model_jit
+from ..models.discontinuities import warning_of_jumps
 from ..models.dynamics import Dynamics
 from ..models.merging import with_merged_steps
 from ..models.model import require_model
@@ -17,6 +19,7 @@ from ..support.errors import require_positive
 from ..tracing import is_traced
 from .fixed_step import FixedStep
 from .jumps import horizon_of
+from .resuming import Origin, pulses_at
 from .status import Status, first_failure, reported
 from .trajectory import LAST_STATE, Trajectory, structure_of
 
@@ -38,8 +41,9 @@ def simulate(
     atol: float | None = None,
     max_steps: int = 4096,
     throw: bool = True,
+    resume: Trajectory | None = None,
 ) -> Trajectory:
-    """Integrate a model from t = 0.
+    """Integrate a model from t = 0, or from the end of an earlier run.
 
     It works under `jit`, `vmap` and derivatives of any order: in every rate,
     the initial state, and the times of a `Step` or a pulse.
@@ -59,11 +63,15 @@ def simulate(
         max_steps: the most adaptive steps between two jumps. Each 100 days that are covered earn as many again.
         throw: whether to raise `SolveError` if the solve fails. Under `jit` and `vmap` nothing can be raised. There,
             and with `throw=False`, the result's `status` says why and its values are NaN.
+        resume: a run to go on from, with its stages, running totals and triggers. Times stay absolute. The model may
+            have other rates, but needs the same compartments, stages and groups. Its `initial` is not used.
     """
     require_model(model)
     if solver is not None:
         _require_solver(solver)
-    times = _as_times(times)
+    origin = None if resume is None else Origin.of(resume, model, Trajectory)
+    start = 0.0 if origin is None else origin.time
+    times = _as_times(times, start)
     horizon = horizon_of(model, times)
     if dt is None:
         from .adaptive import Adaptive
@@ -71,38 +79,49 @@ def simulate(
         method = Adaptive.of(solver, rtol, atol, max_steps, horizon)
     elif rtol is not None or atol is not None:
         raise ValueError(f"rtol and atol control adaptive steps, and dt={dt} fixes the steps. Give one or the other.")
+    elif is_traced(start):
+        raise ValueError(
+            "With dt, the number of steps must be known when tracing, but the times of resume are traced. "
+            "Make that run inside the same function, or leave dt out."
+        )
     elif is_traced((times, dt)):
         raise ValueError(
             "With dt, the number of steps must be known when tracing, but times or dt is traced. "
             "Pass plain numbers or a NumPy array (np.arange, not jnp.arange), or leave dt out."
         )
     else:
-        method = FixedStep.plan(model, np.asarray(times, dtype=float), require_positive("dt", dt), solver, horizon)
-    return reported(_run(method, model, times), throw)
+        dt = require_positive("dt", dt)
+        method = FixedStep.plan(model, np.asarray(times, dtype=float), dt, solver, horizon, float(start))
+    run = _run(method, model, times, origin)
+    # Under `jit` its times can then still be seen, which resuming it with `dt` needs.
+    return reported(dataclasses.replace(run, times=times) if is_traced(run.times) else run, throw)
 
 
 @model_jit
-def _run(method: "Adaptive | FixedStep", model: Model, times: Array) -> Trajectory:
+def _run(method: "Adaptive | FixedStep", model: Model, times: Array, origin: Origin | None) -> Trajectory:
     dynamics = Dynamics(model)
-    sampled = times if times.size >= _FEWEST_SAMPLES else jnp.linspace(0, times[-1], _FEWEST_SAMPLES)
+    start = 0.0 if origin is None else origin.time
+    sampled = times if times.size >= _FEWEST_SAMPLES else jnp.linspace(start, times[-1], _FEWEST_SAMPLES)
     valid = dynamics.is_valid(model, sampled)
+    model, origin = warning_of_jumps(model, dynamics.diagram, origin)
     model = with_merged_steps(model)
     if isinstance(method, FixedStep):  # Its times could be seen, and have been checked.
-        solution = method(dynamics, model)
+        solution = method(dynamics, model, origin)
     else:
-        valid &= all_hold(_time_conditions(times))
+        valid &= all_hold(_time_conditions(times, start))
         # Unsorted or NaN times would have the loop use up all its steps.
-        solution = method(dynamics, model, jnp.where(valid, times, 0))
-    status = first_failure((valid, Status.INVALID_INPUT), (False, solution.status))
+        solution = method(dynamics, model, jnp.where(valid, times, start), origin)
+    earlier = [] if origin is None else [(origin.status == Status.OK.value, origin.status)]
+    status = first_failure(*earlier, (valid, Status.INVALID_INPUT), (False, solution.status))
     names: list[str] = []
 
     def series_at(t: Array, totals: dict[str, Array]) -> dict[str, Array]:
-        series = dynamics.shown(model.at(t), totals)
+        series = dynamics.shown(dynamics.at(model, t, totals), totals)
         names.extend(series)  # JAX sorts the keys of what it returns.
         return series
 
     series = jax.vmap(series_at)(times, solution.totals)
-    stored = series | {LAST_STATE: solution.last}
+    stored = series | {LAST_STATE: solution.last} | pulses_at(model, times[-1], method.horizon)
     return Trajectory(status, stored, tuple(names), times=times, **structure_of(model, dynamics))
 
 
@@ -113,19 +132,25 @@ def _require_solver(solver: Any) -> None:
         raise ValueError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {solver!r}.")
 
 
-def _as_times(times: Any) -> Array:
+def _as_times(times: Any, start: Any = 0.0) -> Array:
     times = as_array("times", times)
     if times.ndim == 0 and is_traced(times):
         raise ValueError("times is a traced last day, which would make the result's length unknown. Pass [times].")
+    if times.ndim == 0 and is_traced(start):
+        raise ValueError("times is a last day, but the times of resume are traced. List the times.")
     if times.ndim == 0:
         enforce([non_negative("times", times)])
         last = float(np.asarray(times))
-        times = as_array("times", np.append(np.arange(last), last))
+        times = as_array("times", np.append(np.arange(float(start), last), last))
     if times.ndim != 1 or times.size == 0:
         raise ValueError(f"times must be a last day or a list of at least one time, but has shape {times.shape}.")
-    enforce(_time_conditions(times))
+    enforce(_time_conditions(times, start))
     return times
 
 
-def _time_conditions(times: Array) -> list[Condition]:
-    return [non_negative("times", times), ascending("times", times)]
+def _time_conditions(times: Array, start: Any = 0.0) -> list[Condition]:
+    conditions = [non_negative("times", times), ascending("times", times)]
+    if isinstance(start, float):
+        return conditions
+    demand = "Times stay absolute, so none may be before the end of resume: each less that must be at least 0"
+    return [*conditions, Condition(demand, (times, start), lambda gap: gap >= 0, lambda times, start: times - start)]

@@ -33,6 +33,9 @@ class Status(enum.IntEnum):
     TOO_MANY_EVENTS = 12
     INVALID_RATE = 13
     RATE_TOO_ABRUPT = 14
+    CHATTERING = 15
+    NO_CYCLE = 16
+    NOT_PERIODIC = 17
 
 
 _MESSAGES = {
@@ -40,7 +43,7 @@ _MESSAGES = {
     Status.INVALID_INPUT: (
         "The input is invalid: a negative or NaN rate or count, more infected than people, mobility rows that do not "
         "sum to 1, or unsorted times. Build the model outside jit with the same values to learn which. If that "
-        "passes, a function of time or a rate in your flows is negative."
+        "passes, a function of time or a rate in your flows is negative, or a Rollout's coverage is above 1."
     ),
     Status.STEP_TOO_LARGE: (
         "The step dt is too large for the rates: it would empty a compartment. Use a smaller dt, or leave dt out."
@@ -88,6 +91,19 @@ _MESSAGES = {
     Status.RATE_TOO_ABRUPT: (
         "A function of time has a peak of under six hours, which exact events cannot follow. Declare it with ej.Step, "
         "or give a dt that is shorter than the peak."
+    ),
+    Status.CHATTERING: (
+        "A Trigger chatters: it switches back as soon as it has switched. Set its off well below its on. If they are "
+        "apart already, its series moves between them within a step: use a smaller dt, or leave dt out."
+    ),
+    Status.NO_CYCLE: (
+        "No cycle of that period was found. The population may grow or dwindle without end, or the outbreaks may be "
+        "irregular. Check that births balance deaths, try twice the period, or simulate it for many periods and go on "
+        "from there with ej.simulate(model, times, resume=run)."
+    ),
+    Status.NOT_PERIODIC: (
+        "The rates do not repeat after that period. Give the period of the model's own functions of time, or a whole "
+        "multiple of it: 365 and 365.25 differ."
     ),
 }
 

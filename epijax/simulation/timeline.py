@@ -17,6 +17,7 @@ from ..models import Model
 from ..tracing import hoisted
 from .jumps import Events
 from .layouts import Layout, Stacked
+from .switching import Switchboard
 
 Y = TypeVar("Y")
 Memory = TypeVar("Memory")
@@ -29,7 +30,7 @@ class Timeline(NamedTuple):
     """Time cut into intervals.
 
     Attributes:
-        knots: the intervals' ends, from 0.
+        knots: the intervals' ends, from the start.
         events: the jumps and pulses among them.
         saved: the place of each output among the knots. They rise.
         spaced: those places before any events were cut in, which can only have moved them further apart.
@@ -93,9 +94,12 @@ def integrate(
         if progress.is_short is None:
             return Progress(state, memory, None), layout.totals(state)
         after, is_short = events.ending(layout, model, number, t1, state)
+        after = Switchboard(layout, span.held).triggered(t1, after)
         memory = integrator.after_pulse(memory, state, after)
         return Progress(after, memory, progress.is_short | is_short), layout.totals(after)
 
+    if layout.dynamics.switches.latches:
+        state = Switchboard(layout, model).triggered(knots[0], state)
     start = Progress(state, memory, jnp.array(False) if events.pulses else None)
     count = knots.size - 1
     length = _segment_length(count, integrator.steps, sum(leaf.size for leaf in jax.tree.leaves(state)))

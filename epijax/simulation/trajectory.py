@@ -11,7 +11,7 @@ from jax import Array
 
 from ..models import Model
 from ..models.dynamics import COUNTS, Dynamics
-from ..models.levels import Levels, group_index
+from ..models.levels import Levels, group_index, group_shape
 from ..models.model import group_labels
 from ..support.display import Tabulated
 from ..support.errors import unknown_name
@@ -36,6 +36,8 @@ class SeriesByName(Tabulated, Solved):
     groups: tuple[str | int, ...] | Levels | None = eqx.field(static=True)
     _people: tuple[str, ...] = eqx.field(static=True)  # The series that are known to count people.
     _doubt: str | None = eqx.field(static=True)
+    _keys: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)  # The rows of the last state.
+    _indicators: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)  # The same in every group.
 
     def __getitem__(self, key: str | tuple[Any, ...]) -> Array:
         if isinstance(key, tuple):
@@ -57,6 +59,12 @@ class SeriesByName(Tabulated, Solved):
 
     def _size(self) -> list[str]:
         return []
+
+    def _over_groups(self, name: str) -> np.ndarray:
+        """A series for all groups together."""
+        values = np.asarray(self[name])
+        axes = tuple(range(values.ndim - len(group_shape(self.groups)), values.ndim))
+        return values.max(axis=axes) if name in self._indicators else values.sum(axis=axes)
 
     def _levels(self) -> dict[str, list[Any]]:
         by_level = self.groups if isinstance(self.groups, Levels) else {"group": self.groups}
@@ -88,7 +96,8 @@ class SeriesByName(Tabulated, Solved):
 def structure_of(model: Model, dynamics: Dynamics) -> dict[str, Any]:
     """What a result records of its model."""
     labels = {"compartments": model.compartments, "groups": group_labels(model)}
-    return labels | {"_people": dynamics.people, "_doubt": dynamics.diagram.doubt}
+    rows = {"_keys": dynamics.keys, "_indicators": tuple(dynamics.switches.names)}
+    return labels | rows | {"_people": dynamics.people, "_doubt": dynamics.diagram.doubt}
 
 
 def require_series(name: str, names: tuple[str, ...], doubt: str | None) -> None:
@@ -125,7 +134,7 @@ class Trajectory(SeriesByName):
         return [f"{self.times.shape[-1]} times"]
 
     def _overview(self) -> pd.DataFrame:
-        totals = {name: np.asarray(self[name]).reshape(self.times.size, -1).sum(axis=1) for name in self.names}
+        totals = {name: self._over_groups(name) for name in self.names}
         table = pd.DataFrame(totals, np.asarray(self.times))
         columns = {"first": table.iloc[0], "highest": table.max(), "on day": table.idxmax(), "last": table.iloc[-1]}
         return pd.DataFrame(columns).round(2).rename_axis(columns="all groups" if self.groups else None)

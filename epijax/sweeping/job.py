@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..support.errors import check_keywords
-from ..tracing import Captured, capture, digest_of_arrays
+from ..tracing import Captured, capture, digest_of_arrays, expecting_calls
 from .grid import Grid, Tiling
 from .reducers import Reducer
 from .tuning import choose_tiling
@@ -57,7 +57,8 @@ class Request:
         with jax.enable_x64(self.dtype == np.float64), warnings.catch_warnings():
             # Narrowing the 64-bit arrays that fn captured is what float32 was asked for.
             warnings.filterwarnings("ignore", "Explicitly requested dtype")
-            fn = capture(lambda point: _named(self.fn(**point)), point)
+            with expecting_calls(self.grid.size):
+                fn = capture(lambda point: _named(self.fn(**point)), point)
             outputs = fn.program.outputs
             reducers = self.reduce and {
                 name: reducer.prepare(self.grid, point, outputs) for name, reducer in self.reduce.items()

@@ -7,6 +7,7 @@ from .blocks import batched_in_blocks
 from .capture import Captured, capture, signature_of
 from .compilation import Compiling, compiled, compiling, quick_jit, run_compiled
 from .dependence import dependent_outputs, mixes_elements
+from .derivative_hooks import on_derivative
 from .description import digest_of_arrays
 from .flags import flagged, with_success
 from .forward import jvp_by_jacobian
@@ -17,11 +18,13 @@ from .jaxprs import is_traced, trace, tracing_advice
 from .lanes import map_lanes
 from .matrix_products import product_along
 from .placement import constant, default_device, device_of, is_accelerator
+from .repetition import CALLS_IN_A_SEARCH, expected_calls, expecting_calls
 from .row_products import Term, row_products
 from .seeds import marked_seed, with_shifted_seeds
 from .switch import is_on as is_tuning_on
 
 __all__ = [
+    "CALLS_IN_A_SEARCH",
     "Captured",
     "Compiling",
     "Factored",
@@ -36,6 +39,8 @@ __all__ = [
     "dependent_outputs",
     "device_of",
     "digest_of_arrays",
+    "expected_calls",
+    "expecting_calls",
     "factored",
     "flagged",
     "hoisted",
@@ -46,6 +51,7 @@ __all__ = [
     "map_lanes",
     "marked_seed",
     "mixes_elements",
+    "on_derivative",
     "product_along",
     "quick_jit",
     "quickly_differentiable",

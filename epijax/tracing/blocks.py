@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 
 from . import placement
 from .fusion import as_one_kernel
-from .jaxprs import LOOPS, Equation, array_sizes, inner_equations, trace, walk
+from .jaxprs import LOOPS, Equation, array_sizes, inner_equations, scan_counts, trace, walk
 from .lanes import can_look_inside, map_lanes
 from .primitives import ROW_PRODUCTS
 
@@ -26,6 +26,7 @@ _MOST_LANES = 256
 _CACHED_VALUES = 2**13  # A loop's largest array, over all lanes, should stay in the first-level cache.
 _LARGEST_TABLE_IN_MANY_LANES = 150
 _ONE_VECTOR = 4
+_MANY_ROWS = 12
 _WIDE_ROW = 16  # Rows of so many values fill the SIMD lanes by themselves.
 
 Flat = Callable[..., list[Array]]
@@ -40,7 +41,16 @@ def lanes_for(equations: Sequence[Equation], most: int = _MOST_LANES) -> int:
     rows = [math.prod(each.params["shape"][1:]) for each in equations if each.primitive.name == ROW_PRODUCTS]
     if rows and largest > _LARGEST_TABLE_IN_MANY_LANES:
         return 1 if max(rows) >= _WIDE_ROW else _ONE_VECTOR
+    if any(_carries_many_wide_rows(loop) for loop in loops if loop.primitive.name == "scan"):
+        return 1
     return max(1, min(_MOST_LANES, most, _CACHED_VALUES // largest) // _FEWEST_LANES) * _FEWEST_LANES
+
+
+def _carries_many_wide_rows(scan: Equation) -> bool:
+    """So many that a block of them would leave the cache."""
+    sizes = [getattr(variable.aval, "size", 1) for variable in scan.outvars[: scan_counts(scan)[1]]]
+    wide = [size for size in sizes if size >= _WIDE_ROW]
+    return len(wide) > _MANY_ROWS and sum(wide) * _FEWEST_LANES > 4 * _CACHED_VALUES
 
 
 def batched_in_blocks(fn: Callable[[Any], Any], argument: Any) -> Any:
@@ -61,13 +71,15 @@ def batched_in_blocks(fn: Callable[[Any], Any], argument: Any) -> Any:
     return jax.tree.structure(outputs).unflatten(results)
 
 
-def _with_rule(fn: Flat, lanes: Callable[[], int]) -> Flat:
+def _with_rule(fn: Flat, lanes: Callable[[], int], is_outer: bool = False) -> Flat:
+    """A second `vmap` takes the blocks in turn. There the rules must end, as JAX's derivative of one calls the next."""
+
     def rule(size: int, is_batched: list[bool], *args: Array) -> tuple[list[Array], list[bool]]:
         if not size or any(jax.typeof(arg).sharding.mesh.size > 1 for arg in args):  # Each device takes its share.
             results = jax.vmap(fn, [0 if flag else None for flag in is_batched])(*args)
         else:
             in_blocks = functools.partial(as_one_kernel, functools.partial(_in_blocks, fn, is_batched, size, lanes()))
-            results = _with_rule(in_blocks, lambda: 1)(*args)
+            results = (in_blocks if is_outer else _with_rule(in_blocks, lambda: 1, is_outer=True))(*args)
         return results, [True] * len(results)
 
     wrapped = custom_vmap(lambda *args: fn(*args))

@@ -17,7 +17,7 @@ from . import switch
 from .dependence import Dependence
 from .fusion import is_storing, stored
 from .interpreter import Interpreter, Scan, While
-from .jaxprs import Equation, array_sizes, bind, evaluate, pruned, trace, walk
+from .jaxprs import LOOPS, Equation, Jaxpr, array_sizes, bind, evaluate, pruned, trace, walk
 from .lane_rules import Value, apply
 
 _MOST_REPEATED_WORK = 24
@@ -66,7 +66,10 @@ class _Batch(Interpreter):
         return Value(array, False)
 
     def enters(self, equation: Equation, operands: list[Value]) -> bool:
-        return any(_flags(operands)) and equation.primitive.name != "cond" and can_look_inside(equation)
+        is_light_branch = equation.primitive.name == "cond" and not any(
+            inner.primitive.name in LOOPS for inner in walk(equation)
+        )
+        return any(_flags(operands)) and not is_light_branch and can_look_inside(equation)
 
     def equation(self, equation: Equation, operands: list[Value]) -> Sequence[Value]:
         if is_storing(equation) and any(_flags(operands)):  # Inlined like any other call, it would store nothing.
@@ -121,6 +124,19 @@ class _Batch(Interpreter):
 
         carry = lax.while_loop(lambda carry: jnp.any(running(carry).array), step, self._settle(loop.carry, carried))
         return list(map(Value, carry, carried))
+
+    def switch(self, index: Value, branches: Sequence[Jaxpr], operands: list[Value]) -> list[Value]:
+        """A branch is skipped if no lane takes it."""
+        results = [jnp.zeros((*kind.shape, self.lanes), kind.dtype) for kind in branches[0].out_avals]
+
+        def take(branch: Jaxpr, is_taken: Value, results: list[Any]) -> list[Any]:
+            own = [value.spread(self.lanes) for value in self.run(branch, operands)]
+            return [self._select(is_taken, new, old, True) for new, old in zip(own, results, strict=True)]
+
+        for number, branch in enumerate(branches):
+            is_taken = Value(index.array == number, index.batched)
+            results = lax.cond(jnp.any(is_taken.array), functools.partial(take, branch, is_taken), list, results)
+        return [Value(result, True) for result in results]
 
     def _select(self, active: Value, new: Any, old: Any, batched: bool) -> Any:
         """Hold still what has stopped. After a `vmap` the test is an array, whose axes lead each carried value's."""

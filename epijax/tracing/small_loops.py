@@ -35,7 +35,8 @@ _SAFE = _STRUCTURE | {STABLEHLO_NAMES.get(name, name) for name in FUSABLE}
 
 
 def marked_call(loop: Callable[..., Any], *args: Any) -> Any:
-    return _marked(jax.jit(loop)(*_marked(args)))
+    arrays, others = eqx.partition(args, eqx.is_array)  # A module may hold functions.
+    return _marked(jax.jit(lambda arrays: loop(*eqx.combine(arrays, others)))(_marked(arrays)))
 
 
 def _marked(tree: Any) -> Any:

@@ -3,7 +3,6 @@
 from unittest import mock
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -123,9 +122,9 @@ def test_flows_are_traced_once_for_a_run_and_its_gradient(options):
         model = Hospital(population=1e4, beta=beta, initial={"I": 5}, stages={"H": 3})
         return ej.simulate(model, 9, **options)["admissions"][-1]
 
-    with mock.patch.object(traced, "all_flows", wraps=traced.all_flows) as all_flows:
+    with mock.patch.object(traced, "declarations_of", wraps=traced.declarations_of) as declarations:
         jax.make_jaxpr(jax.value_and_grad(admitted))(0.5)
-    assert all_flows.call_count == 1
+    assert declarations.call_count == 1
 
 
 def operations(fn, *args):
@@ -136,9 +135,23 @@ def operations(fn, *args):
 def test_the_program_does_not_grow_with_the_stages():
     def size(stages):
         model = two_groups(stages={"E": stages, "I": stages})
-        return operations(eqx.Partial(lambda model: ej.simulate(model, 9, dt=0.01)["D"]), model)
+        return operations(lambda model: ej.simulate(model, 9, dt=0.01)["D"], model)
 
     assert size(60) == size(20)
+
+
+def test_a_long_sweep_writes_the_stages_out_and_gives_the_same_numbers(monkeypatch):
+    def deaths(sigma):
+        return {"D": ej.simulate(two_groups(sigma=sigma, stages={"E": 10}), [20], dt=0.1)["D"].sum()}
+
+    monkeypatch.setattr(layouts, "_WORK_PER_STAGE", 1e4)
+    sigmas = np.linspace(0.1, 0.3, 40)
+    with mock.patch.object(layouts, "Separate", wraps=layouts.Separate) as separate:
+        short = ej.sweep(deaths, {"sigma": sigmas[:2]})
+        assert not separate.called
+        long = ej.sweep(deaths, {"sigma": sigmas})
+        assert separate.called
+    np.testing.assert_allclose(long["D"][:2], short["D"], rtol=1e-12)
 
 
 def test_a_product_of_steps_is_the_one_step_that_it_equals():

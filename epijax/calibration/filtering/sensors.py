@@ -26,12 +26,14 @@ class Sensor(eqx.Module):
     Attributes:
         rows: at each of the filter's times, the number of the report that is due, or -1.
         mask: the groups that are summed, or None for all.
+        fractions: the share that is reported in each group, if that differs.
         judge: from a memory, the total that a survey samples, a row and the parameters, to that report's mean and its
             term in the log-likelihood.
     """
 
     rows: Any
     mask: Any
+    fractions: Any
     judge: Captured
     series: str = eqx.field(static=True)
     whole: tuple[str, ...] = eqx.field(static=True)
@@ -50,10 +52,11 @@ class Sensor(eqx.Module):
         shapes = {name: jax.ShapeDtypeStruct(np.shape(value), dtype) for name, value in params.items()}
         arguments = (jax.ShapeDtypeStruct((depth,), dtype), jax.ShapeDtypeStruct((), dtype), np.int32(0), shapes)
         judge = capture(functools.partial(_judged, reports, ages), *arguments)
-        return cls(rows, reports.coverage.mask, judge, reports.source.series, reports.whole, depth)
+        return cls(rows, reports.coverage.mask, reports.fractions, judge, reports.source.series, reports.whole, depth)
 
     def remembered(self, memory: Array, series: Mapping[str, Array]) -> Array:
-        return jnp.concatenate([self._total(series[self.series])[None], memory[:-1]])
+        reported = series[self.series] if self.fractions is None else series[self.series] * self.fractions
+        return jnp.concatenate([self._total(reported)[None], memory[:-1]])
 
     def sampled(self, series: Mapping[str, Array]) -> Array:
         return sum((self._total(series[name]) for name in self.whole), jnp.zeros(()))

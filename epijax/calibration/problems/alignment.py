@@ -8,11 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ...data.spacing import monthly_step
+from ...models.checks import check_shape
+from ...models.labels import labels_of, unlabelled
+from ...models.levels import Levels, group_shape
+from ...models.rates import as_rate
 from ...support.messages import abridged
 from .checks import Outline
 from .coverage import coverage_of
-from .observation import Observation, is_matched_by_label
+from .observation import Observation, is_by_group, is_matched_by_label
 from .reports import Reports
+from .settings import check_setting
 from .surveys import Binomial
 
 
@@ -39,7 +44,26 @@ def reports_of(
         coverage = coverage_of(group, source.bands, outline.groups)
         whole = _whole(own, outline, values, dates)
         is_total = source.series in outline.totals and since is None and not isinstance(own.noise, Binomial)
-        yield Reports(own, coverage, whole, start, times, since, values, weights, is_total)
+        fractions = _fractions(source, group, outline) if is_by_group(source.fraction) else None
+        own = own if fractions is None else dataclasses.replace(own, fraction=1.0)
+        yield Reports(own, coverage, whole, start, times, since, values, weights, is_total, fractions)
+
+
+def _fractions(source: Observation, column: Any, outline: Outline) -> np.ndarray:
+    """A fixed fraction, for each of the model's groups. It may be given for each band."""
+    shape = group_shape(outline.groups)
+    fraction = source.fraction
+    bands = list(source.bands or ())
+    labels = labels_of(fraction)
+    if column in bands and labels == () and np.shape(fraction) == (len(bands),):
+        fraction = np.asarray(fraction)[bands.index(column)]
+    elif column in bands and labels and set(labels[0]) == set(map(str, bands)):
+        fraction = list(unlabelled(fraction))[labels[0].index(str(column))]
+    groups = outline.groups if isinstance(outline.groups, Levels) else tuple(map(str, outline.groups or ()))
+    fractions = np.asarray(as_rate("fraction", fraction, groups))
+    check_shape("fraction", fractions, shape, may_cross=False)
+    check_setting("fraction", fractions, zero_allowed=True)
+    return np.broadcast_to(fractions, shape)
 
 
 def _noise_for(source: Observation, column: Any) -> Any:

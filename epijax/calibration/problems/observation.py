@@ -33,7 +33,7 @@ class Observation:
             a row of NaN before it to say otherwise.
         noise: `Poisson` (the default), `NegativeBinomial`, `HeavyTailed`, `Gaussian` or `Binomial`. Or a function
             from the mean, and any parameters by name, to a numpyro distribution.
-        fraction: the share that is reported.
+        fraction: the share that is reported. It may have a value for each of the model's groups, or for each band.
         delay: a `Delay`, or the shares that are reported 0, 1, 2, ... days late.
         weekday: for daily increments, 7 factors from Monday on, or 6 relative to Sunday. They are scaled to mean 1.
         weight: its weight in the loss: a number, or one for each row.
@@ -70,9 +70,8 @@ class Observation:
                 "bands must map a DataFrame's columns to lists of groups. For a Series, give group= a list."
             )
         object.__setattr__(self, "noise", _as_noise(self.noise))
-        check_setting("fraction", self.fraction)
-        if np.ndim(self.fraction):
-            raise ValueError(f"fraction must be one number, not {self.fraction!r}. Give each group an Observation.")
+        if not is_by_group(self.fraction):  # Otherwise it is checked against the model's groups.
+            check_setting("fraction", self.fraction)
         unlabelled = [value for value in self.noise.settings.values() if not is_matched_by_label(self.noise, value)]
         if any(np.shape(setting) not in ((), (len(self.data),)) for setting in unlabelled):
             raise ValueError(f"{self.noise} needs one number, or one for each of the {len(self.data)} rows.")
@@ -89,6 +88,10 @@ class Observation:
         kind = "increments" if self.increments else "levels"
         size = " × ".join(map(str, self.data.shape))
         return f"Observation({self.series!r}{group}, {size} {kind}, {self.noise})"
+
+
+def is_by_group(fraction: Any) -> bool:
+    return isinstance(fraction, Mapping) or np.ndim(fraction) > 0
 
 
 def is_matched_by_label(noise: Noise, setting: Any) -> bool:

@@ -21,7 +21,7 @@ from .surveys import Binomial
 class Reports:
     """Values at `times`. An increment is the change since the matching time in `since`. A survey samples `whole`.
 
-    `is_total` says that the values are a running total.
+    `is_total` says that the values are a running total. `fractions` weigh the groups before they are summed.
     """
 
     source: Observation
@@ -33,6 +33,7 @@ class Reports:
     values: np.ndarray
     weights: np.ndarray
     is_total: bool = False
+    fractions: np.ndarray | None = None
 
     @property
     def target(self) -> str:
@@ -74,7 +75,8 @@ class Reports:
     def expected(self, run: Trajectory, run_times: np.ndarray, params: Params) -> Array:
         """The mean of each report, from a run at times that include `needed_times`."""
         source = self.source
-        series = self.coverage.total(run[source.series])
+        series = run[source.series]
+        series = self.coverage.total(series if self.fractions is None else series * self.fractions[None])
 
         def reported(times: np.ndarray) -> Array:
             lagged = series[np.searchsorted(run_times, self._lagged(times))]

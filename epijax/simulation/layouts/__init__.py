@@ -1,15 +1,32 @@
 """How the solvers hold a model's state. Each layout reads the same list of transitions."""
 
+from ...models import Model
 from ...models.dynamics import Dynamics
+from ...models.stages import Stages
+from ...tracing import expected_calls
 from .base import Equations, Layout, Slope
 from .separate import Separate
 from .stacked import Stacked
 
-__all__ = ["Equations", "Layout", "Separate", "Slope", "Stacked", "layout_for"]
+__all__ = ["Equations", "Layout", "Separate", "Slope", "Stacked", "affordable_code", "layout_for"]
 
-_MOST_SEPARATE_STAGES = 12  # Apart, they run up to twice as fast, but each adds to the wait for a gradient.
+# Apart, stages run about twice as fast, but each adds to the wait for the compiler.
+_MOST_SEPARATE_STAGES = 12
+_WORK_PER_STAGE = 2e7  # The steps times states in which running apart wins back the wait for one stage.
+_STAGES_PER_CROSSING = 4  # A stage that a matrix moves compiles as slowly as so many more.
+_MOST_CODE = 200
 
 
-def layout_for(dynamics: Dynamics) -> Layout:
-    """The layout that suits a model's size."""
-    return (Separate if len(dynamics.stages.keys) <= _MOST_SEPARATE_STAGES else Stacked)(dynamics)
+def affordable_code(model: Model, steps: int) -> int:
+    """How many stages are worth compiling apart, if that is in doubt, for a run that is to be made many times."""
+    stages = len(Stages(model).keys)
+    affordable = int(expected_calls() * steps * stages * model.population.size / _WORK_PER_STAGE)
+    return min(affordable, _MOST_CODE) if affordable >= stages > _MOST_SEPARATE_STAGES else 0
+
+
+def layout_for(dynamics: Dynamics, affordable: int = 0) -> Layout:
+    """The layout that suits a model's size, and the work that `affordable_code` stands for."""
+    stages = dynamics.stages
+    crossings = sum(len(stages.of[link.source]) for link in dynamics.diagram.links if link.crosses and link.source)
+    is_repaid = len(stages.keys) + _STAGES_PER_CROSSING * crossings <= affordable
+    return (Separate if len(stages.keys) <= _MOST_SEPARATE_STAGES or is_repaid else Stacked)(dynamics)

@@ -65,3 +65,11 @@ class Layout(abc.ABC, Generic[Y]):
     @abc.abstractmethod
     def unpacked(self, state: Y) -> dict[str, Array]:
         """An array for each stage and running total."""
+
+    @abc.abstractmethod
+    def with_rows(self, state: Y, rows: dict[str, Array]) -> Y:
+        """The state with some of its rows replaced."""
+
+    def named(self, state: Y) -> dict[str, Array]:
+        """Each row and each compartment's total."""
+        return self.unpacked(state) | self.totals(state)

@@ -22,7 +22,7 @@ class Separate(Layout[Arrays]):
 
     def equations(self, held: Model) -> Equations[Arrays]:
         def slope(t: Array, state: Arrays) -> Slope[Arrays]:
-            transitions = self.dynamics.transitions(held.at(t), state)
+            transitions = self.dynamics.transitions(self.dynamics.at(held, t, state), state)
             fastest = functools.reduce(larger, map(abs, self.dynamics.exits(transitions) or [0.0]))
             exits = jnp.broadcast_to(fastest, self.dynamics.shape)
             return Slope(self.dynamics.change(transitions, state), [exits], [])
@@ -46,3 +46,6 @@ class Separate(Layout[Arrays]):
 
     def unpacked(self, state: Arrays) -> Arrays:
         return state
+
+    def with_rows(self, state: Arrays, rows: Arrays) -> Arrays:
+        return state | rows

@@ -10,13 +10,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...models import Model, Pulse
 from ...models.arrays import reciprocal
 from ...models.dynamics import Dynamics, Transition
 from ...models.matrices import is_matrix, leaving
 from ...models.model import State
+from ...models.starting import StagedCounts
 from ...tracing import Factored, Term, factored, hoisted, row_products, trace
 from .base import Equations, Layout, Slope
 from .edges import Edge, Table, slope_of
@@ -33,14 +34,16 @@ class Stacked(Layout[Array]):
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
         self.row = {key: row for row, key in enumerate(dynamics.keys)}
-        self._keys_of = dynamics.stages.of | {name: (name,) for name in dynamics.totals}
+        self._shown = [*dynamics.stages.of, *dynamics.totals, *dynamics.switches.latches]
+        self._keys_of = {key: (key,) for key in dynamics.keys} | dynamics.stages.of
         self._groups = math.prod(dynamics.shape)
-        self._inputs = dynamics.diagram.flows.inputs()
-        read = {*self._inputs, *(link.source for link in dynamics.diagram.links if link.source)}
+        read = {*dynamics.inputs, *(link.source for link in dynamics.diagram.links if link.source)}
         last_read = max((self.row[self._keys_of[name][-1]] for name in read), default=0)
         self.values_read = (last_read + 1) * self._groups
 
     def start(self, model: Model) -> Array:
+        if isinstance(model.initial, StagedCounts):
+            return self.packed(self.dynamics.start(model))
         totals = self.dynamics.initial_totals(model)
         table = Table(totals.values(), self.dynamics.shape)
         entries = [(self.row[self._keys_of[name][0]], table.row(count)) for name, count in totals.items()]
@@ -72,7 +75,7 @@ class Stacked(Layout[Array]):
         return [self.as_rows(state)[: len(self.dynamics.stages.keys)]]
 
     def totals(self, state: Array) -> dict[str, Array]:
-        return self._by_name(state, list(self._keys_of))
+        return self._by_name(state, self._shown)
 
     def as_rows(self, state: Array) -> Array:
         return state.reshape(-1, *self.dynamics.shape)
@@ -87,11 +90,27 @@ class Stacked(Layout[Array]):
     def unpacked(self, state: Array) -> dict[str, Array]:
         return self.dynamics.by_key(self.as_rows(state))
 
+    def with_rows(self, state: Array, rows: dict[str, Array]) -> Array:
+        for key, values in rows.items():
+            first = self.row[key] * self._groups
+            state = lax.dynamic_update_slice_in_dim(state, values.ravel(), first, 0, allow_negative_indices=False)
+        return state
+
+    def named(self, state: Array) -> dict[str, Array]:
+        """Each is computed apart, so that those that go unread cost nothing."""
+        rows = {key: self._row(state, key) for key in self.row}
+        return rows | self.dynamics.stages.summed(rows)
+
     def seen_by_flows(self, state: Array) -> dict[str, Array]:
-        """The compartments, but with zeros for those that no rate depends on."""
-        return dict.fromkeys(self.dynamics.stages.of, jnp.zeros(self.dynamics.shape)) | self._by_name(
-            state, self._inputs
-        )
+        """`named`, but with zeros for what no rate depends on."""
+        inputs = self.dynamics.inputs
+        compartments = [name for name in inputs if name in self.dynamics.stages.of]
+        counts = dict.fromkeys(self._keys_of, jnp.zeros(self.dynamics.shape)) | self._by_name(state, compartments)
+        return counts | {key: self._row(state, key) for key in inputs if key not in compartments}
+
+    def _row(self, state: Array, key: str) -> Array:
+        first = self.row[key] * self._groups
+        return lax.slice_in_dim(state, first, first + self._groups).reshape(self.dynamics.shape)
 
     def _by_name(self, state: Array, names: Sequence[str]) -> dict[str, Array]:
         return dict(zip(names, jnp.unstack(self.as_rows(self._summed(state, names))), strict=True)) if names else {}
@@ -108,7 +127,7 @@ class Stacked(Layout[Array]):
         transitions: list[Transition] = []
 
         def numbers(t: Array, counts: State) -> Any:
-            transitions.extend(self.dynamics.transitions_at(held.at(t), counts))
+            transitions.extend(self.dynamics.transitions_at(self.dynamics.at(held, t, counts), counts))
             return self._numbers(transitions)
 
         arguments = (t, self.seen_by_flows(state))

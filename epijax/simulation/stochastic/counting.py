@@ -8,6 +8,7 @@ from jax import Array
 
 from ...models import Model
 from ...models.arrays import Condition, enforce
+from ...models.starting import StagedCounts
 
 _ROUNDING = 1e-6  # So that 0.07 * 100 counts as 7.
 
@@ -34,7 +35,8 @@ def require_countable(model: Model) -> None:
 
 def counts_in(model: Model) -> Iterator[tuple[str, Array]]:
     yield "population", model.population
-    for name, count in model.initial.items():
+    given = {} if isinstance(model.initial, StagedCounts) else model.initial  # An equilibrium is rounded.
+    for name, count in given.items():
         yield f"initial[{name!r}]", count
     for pulse in model._pulses or ():
         if isinstance(pulse.count, Array):

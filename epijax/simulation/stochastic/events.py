@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...models import Model, Step
+from ...models import Model, Step, Trigger
 from ...models.dynamics import Dynamics, Transition
 from ...models.matrices import applied, is_matrix, leaving
 from ...models.model import State
 from ...models.schedules import schedules_in
 from ...tracing import stored
+from ..layouts import Separate
 from ..status import Status, first_failure
+from ..switching import Switchboard
 from .elementary import log
 from .generator import Draws, Key
 
@@ -39,15 +41,27 @@ def events_between(
     dynamics: Dynamics, model: Model, state: State, t0: Array, t1: Array, key: Key
 ) -> tuple[dict[str, Array], Array]:
     """The state at `t1`, and the status. `model` has its Steps held."""
-    is_steady = all(isinstance(schedule, Step) for schedule in schedules_in(model))
+    is_steady = all(isinstance(schedule, Step | Trigger) for schedule in schedules_in(model))
     length = t1 - t0
+    board = Switchboard(Separate(dynamics), model)
+
+    def transitions_at(state: State, elapsed: Any) -> list[Transition]:
+        return dynamics.transitions(dynamics.at(model, t0 + elapsed, state), state)
 
     def propensities(state: State, elapsed: Any) -> tuple[list[Transition], list[Array]]:
-        transitions = dynamics.transitions(model.at(t0 + elapsed), state)
-        return transitions, [_propensity(each, state, dynamics.shape) for each in transitions]
+        moves = [each for each in transitions_at(state, elapsed) if not each.is_tally]
+        return moves, [_propensity(each, state, dynamics.shape) for each in moves]
+
+    def tallied(state: State, since: Array, until: Array) -> dict[str, Array]:
+        """With the amounts of a wait added, by the midpoint rule."""
+        after = dict(state)
+        for each in transitions_at(state, (since + until) / 2) if dynamics.amounts else ():
+            after |= {name: after[name] + (until - since) * each.rate for name in each.counted if each.is_tally}
+        return after
 
     def next_event(progress: _Progress) -> _Progress:
         state, elapsed, events, is_abrupt = progress
+        state = board.allowed(t0 + elapsed, state)
         draws = Draws(key, events)
         transitions, parts = propensities(state, elapsed)
         end, ceiling = length, _total(parts)
@@ -63,7 +77,8 @@ def events_between(
             is_abrupt |= happens & (_total(parts) > ceiling)
         level = stored(jnp.where(happens, draws.uniform() * ceiling, jnp.inf))
         elapsed = jnp.where(_total(parts) + ceiling < jnp.inf, elapsed, jnp.nan)
-        return _Progress(_after(state, transitions, parts, level, draws), elapsed, events + 1, is_abrupt)
+        state = _after(tallied(state, progress.elapsed, elapsed), transitions, parts, level, draws)
+        return _Progress(board.triggered(t0 + elapsed, state), elapsed, events + 1, is_abrupt)
 
     def is_running(progress: _Progress) -> Array:
         return (progress.elapsed < length) & (progress.events < jnp.uint32(_MOST_EVENTS))

@@ -36,10 +36,12 @@ class _Movers(NamedTuple):
     row: int
 
 
-def leap(layout: Stacked, now: Model, state: Array, days: Array, draws: Draws) -> Array:
-    """The state after so many days. An invalid rate makes it NaN."""
-    shape = layout.dynamics.shape
-    noisy = _noisy_transitions(layout.dynamics, now, layout.seen_by_flows(state), days, draws)
+def leap(layout: Stacked, held: Model, t: Array, state: Array, days: Array, draws: Draws) -> Array:
+    """The state so many days after `t`. An invalid rate makes it NaN."""
+    dynamics = layout.dynamics
+    shape = dynamics.shape
+    seen = layout.seen_by_flows(state)
+    noisy = _noisy_transitions(dynamics, dynamics.at(held, t, seen), seen, days, draws)
     distinct = {(id(each.rate), id(factor)): (each.rate, factor) for each, factor in noisy}
     of_leaving = {key: leaving(rate, shape) * factor for key, (rate, factor) in distinct.items()}
     table = Table(of_leaving.values(), shape)
@@ -63,6 +65,11 @@ def leap(layout: Stacked, now: Model, state: Array, days: Array, draws: Draws) -
         movers[None] = [_Movers(each.transition, entering, row) for row, each in enumerate(entries)]
     arrivals = _arrivals(draws, [each for source in order for each in movers[source]], shape)
     terms += _terms([(layout.row[name], each) for each in arrivals for name in each.transition.credited])
+    if dynamics.amounts:
+        transitions = dynamics.transitions_at(dynamics.at(held, t + days / 2, seen), seen)
+        tallies = [each for each in transitions if each.is_tally]
+        amounts = jnp.stack([days * each.rate.ravel() for each in tallies])
+        terms.append(Term((amounts,), [(layout.row[each.counted[0]], row) for row, each in enumerate(tallies)]))
     return row_products(len(counts), terms).ravel()
 
 
@@ -139,9 +146,7 @@ def _noisy_transitions(
     dynamics: Dynamics, now: Model, totals: State, days: Array, draws: Draws
 ) -> list[tuple[Transition, Any]]:
     """Each transition, and the factor that its rate still needs: a matrix cannot take one for each group itself."""
-    instant = dynamics.diagram.flows(now, totals)
-    flows = instant.flows
-    rates = instant.rates()
+    flows, rates, _ = dynamics.rates(now, totals)
     noisy = {number: flow.noise for number, flow in enumerate(flows) if flow.noise is not None}
     factors = {
         number: gamma_factor(draws.key(), jnp.broadcast_to(noise**2 / days, dynamics.shape))

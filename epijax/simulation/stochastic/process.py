@@ -1,5 +1,6 @@
 """A model as a random process, which one run at a time is advanced through."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -18,8 +19,10 @@ from ...support.errors import require_positive
 from ...tracing import is_traced
 from ..jumps import Events, cut_at_events, horizon_of, steps_in
 from ..layouts import Layout, Separate, Stacked
+from ..resuming import Origin
 from ..simulate import _time_conditions
 from ..status import Status, first_failure
+from ..switching import Switchboard
 from .counting import counts_in, is_whole, most_people
 from .events import events_between
 from .generator import Draws, Key
@@ -34,38 +37,48 @@ _FOR_DYNAMICS, _FOR_PULSES = 1, 2
 
 
 class Timetable(eqx.Module):
-    """Time cut into intervals from 0: the steps, or for exact events the stretches between outputs.
+    """Time cut into intervals: the steps, or for exact events the stretches between outputs.
 
     Attributes:
         knots: the intervals' ends.
         saved: the place of each output time among them.
+        origin: where to start, if not from the model's own initial state.
     """
 
     knots: Any
     saved: Any
     is_exact: bool = eqx.field(static=True)
     horizon: float | None = eqx.field(static=True)
+    origin: Origin | None = None
 
     @classmethod
-    def plan(cls, model: Model, times: Any, dt: float | None) -> "Timetable":
+    def plan(cls, model: Model, times: Any, dt: float | None, origin: Origin | None = None) -> "Timetable":
         horizon = horizon_of(model, times)
+        start = np.zeros((), times.dtype) if origin is None else origin.time
         if dt is None:
-            xp = jnp if is_traced(times) else np
-            return cls(xp.append(xp.zeros(1, times.dtype), times), np.arange(1, times.size + 1), True, horizon)
-        if is_traced((times, dt)):
+            xp = jnp if is_traced((times, start)) else np
+            return cls(xp.append(start, times), np.arange(1, times.size + 1), True, horizon, origin)
+        if is_traced((times, dt, start)):
             raise ValueError(
                 "With dt, the number of steps must be known when tracing, but times or dt is traced. "
                 "Pass plain numbers or a NumPy array (np.arange, not jnp.arange)."
             )
         times = np.asarray(times, dtype=float)
-        ends = np.unique(np.append(times, 0.0))
+        ends = np.unique(np.append(times, start))
         steps = np.ceil(np.diff(ends) / require_positive("dt", dt) * (1 - 1e-6))
         if steps.sum() > _MOST_STEPS:
             raise ValueError(f"dt={dt} takes {steps.sum():.3g} steps to reach day {ends[-1]:g}. Use a larger dt.")
         places = np.append(0, np.cumsum(steps.astype(int)))
         knots = np.interp(np.arange(places[-1] + 1), places, ends)
-        knots = knots if knots.size > 1 else np.zeros(2)
-        return cls(knots.astype(jnp.result_type(float)), places[np.searchsorted(ends, times)], False, horizon)
+        knots = knots if knots.size > 1 else np.full(2, start)
+        return cls(knots.astype(jnp.result_type(float)), places[np.searchsorted(ends, times)], False, horizon, origin)
+
+    def for_run(self, number: Array) -> "Timetable":
+        """With just that run's origin, if each has its own."""
+        if self.origin is None or not self.origin.is_by_run:
+            return self
+        rows, pulsed = jax.tree.map(lambda each: jnp.asarray(each)[number], (self.origin.rows, self.origin.pulsed))
+        return dataclasses.replace(self, origin=dataclasses.replace(self.origin, rows=rows, pulsed=pulsed))
 
 
 class Run(NamedTuple):
@@ -89,11 +102,14 @@ class Process:
         self.dynamics = Dynamics(model)
         self.layout: Layout[Any] = (Separate if timetable.is_exact else Stacked)(self.dynamics)
         self._is_exact = timetable.is_exact
+        self._origin = origin = timetable.origin
         knots, saved = jnp.asarray(timetable.knots, dtype=float), jnp.asarray(timetable.saved)
         self.times = knots[saved]
         self._events = Events([], [])
         if steps_in(model) or model._pulses:
-            knots, places, self._events = cut_at_events(knots, model, timetable.horizon)
+            knots, places, self._events = cut_at_events(
+                knots, model, timetable.horizon, (), origin and origin.have_acted(model)
+            )
             saved = places[saved]
         self._knots = knots
         # Empty intervals are not numbered, so that a jump changes no draw of the steps that it leaves whole.
@@ -102,7 +118,14 @@ class Process:
         self._ends = jnp.where(self.status == Status.OK.value, jnp.append(0, saved), 0).astype(jnp.int32)
 
     def start(self) -> Run:
-        return Run(jax.tree.map(jnp.round, self.layout.start(self.model)), self.status)
+        if self._origin is None:
+            state = jax.tree.map(jnp.round, self.layout.start(self.model))
+        else:
+            rows = self._origin.state(self.dynamics)
+            state = self.layout.packed(
+                rows | {key: jnp.round(rows[key]) for key in rows if key not in self.dynamics.amounts}
+            )
+        return Run(Switchboard(self.layout, self.model).triggered(self._knots[0], state), self.status)
 
     def advanced(self, run: Run, key: Key, output: Any) -> Run:
         """A run at the output time of that number, from the one before."""
@@ -116,22 +139,28 @@ class Process:
         return first_failure(
             (run.status == Status.OK.value, run.status),
             (jnp.all(jnp.isfinite(sum(counts))), Status.INVALID_RATE),
-            (
-                jnp.all(functools.reduce(jnp.maximum, jax.tree.leaves(run.state)) < most_people()),
-                Status.TOO_MANY_PEOPLE,
-            ),
+            (jnp.all(functools.reduce(jnp.maximum, self._people(run.state)) < most_people()), Status.TOO_MANY_PEOPLE),
         )
 
     def series(self, run: Run, output: Any) -> dict[str, Array]:
-        return self.dynamics.shown(self.model.at(self.times[output]), self.layout.totals(run.state))
+        totals = self.layout.totals(run.state)
+        return self.dynamics.shown(self.dynamics.at(self.model, self.times[output], totals), totals)
+
+    def _people(self, state: Any) -> list[Array]:
+        """The rows that must be whole."""
+        if not (others := {*self.dynamics.amounts, *self.dynamics.switches.keys}):
+            return jax.tree.leaves(state)
+        return [row for key, row in self.layout.unpacked(state).items() if key not in others]
 
     def _through(self, key: Key, pulse_key: Key, interval: Array, run: Run) -> Run:
         t0 = lax.dynamic_index_in_dim(self._knots, interval, keepdims=False)
         t1 = lax.dynamic_index_in_dim(self._knots, interval + 1, keepdims=False)
         held = self._events.during(self.model, interval)
+        board = Switchboard(self.layout, held)
         number = interval + 1 if self._numbers is None else self._numbers[interval]
         if isinstance(self.layout, Stacked):
-            run = Run(leap(self.layout, held.at(t0), run.state, t1 - t0, Draws(key, number)), run.status)
+            state = leap(self.layout, held, t0, board.allowed(t0, run.state, t1 - t0), t1 - t0, Draws(key, number))
+            run = Run(board.triggered(t1, state), run.status)
         else:
             run = self._noted(run, *events_between(self.dynamics, held, run.state, t0, t1, key.child(number)))
         for place, intervals in enumerate(self._events.pulses):
@@ -141,20 +170,24 @@ class Process:
         return run
 
     def _pulse(self, place: int, t: Array, key: Key, interval: Array, _turn: Array, run: Run) -> Run:
-        now = self.model.at(t)
         state = self.layout.unpacked(run.state)
-        return self._noted(run, *pulsed(self.dynamics, now, now._pulses[place], state, Draws(key, interval)))
+        now = self.dynamics.at(self.model, t, state)
+        run = self._noted(run, *pulsed(self.dynamics, now, now._pulses[place], state, Draws(key, interval)))
+        return run._replace(state=Switchboard(self.layout, self.model).triggered(t, run.state))
 
     def _noted(self, run: Run, state: dict[str, Array], status: Array) -> Run:
         return Run(self.layout.packed(state), jnp.where(run.status == Status.OK.value, status, run.status))
 
     def _refusal(self, runs: Any) -> Array:
         model = self.model
-        sampled = jnp.linspace(0, self.times[-1], _SAMPLED_TIMES)
+        origin = self._origin
+        start = 0.0 if origin is None else origin.time
+        sampled = jnp.linspace(start, self.times[-1], _SAMPLED_TIMES)
         are_whole = jnp.array([jnp.all(is_whole(count)) for _, count in counts_in(model)])
         status = first_failure(
+            *([] if origin is None else [(origin.status == Status.OK.value, origin.status)]),
             (
-                self.dynamics.is_valid(self._given, sampled) & all_hold(_time_conditions(self.times)),
+                self.dynamics.is_valid(self._given, sampled) & all_hold(_time_conditions(self.times, start)),
                 Status.INVALID_INPUT,
             ),
             (jnp.all(are_whole), Status.FRACTIONAL_PEOPLE),
@@ -166,6 +199,7 @@ class Process:
             if flow.noise is not None:
                 raise ValueError(f"The flow {arrow(flow)} has noise in its rate, which needs steps. Give dt=.")
         is_sound = status == Status.OK.value
-        events = expected_events(self.dynamics, model, jnp.where(is_sound, self._knots, 0), self._events)
+        state = self.dynamics.start(model) if origin is None else origin.state(self.dynamics)
+        events = expected_events(self.dynamics, model, state, jnp.where(is_sound, self._knots, 0), self._events)
         is_too_long = events > jnp.minimum(_MOST_EVENTS_IN_A_RUN, _MOST_EVENTS_IN_ALL / runs)
         return first_failure((is_sound, status), (~is_too_long, Status.TOO_MANY_EVENTS))

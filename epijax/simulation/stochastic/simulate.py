@@ -15,13 +15,13 @@ from ...models.declaration import model_jit
 from ...models.model import require_model
 from ...support.errors import require_count
 from ...support.running import on_threads
-from ...tracing import Captured, capture, compiled, is_accelerator, map_lanes, marked_seed
+from ...tracing import Captured, capture, compiled, is_accelerator, map_lanes, marked_seed, on_derivative
 from ...tracing.jaxprs import is_tracing
+from ..resuming import Origin, pulses_at
 from ..simulate import _as_times
 from ..status import Status, first_failure, reported
-from ..trajectory import structure_of
+from ..trajectory import LAST_STATE, Trajectory, structure_of
 from .counting import require_countable
-from .derivatives import without_derivative
 from .ensemble import Ensemble
 from .generator import Key, key_of
 from .process import Process, Run, Timetable
@@ -29,12 +29,20 @@ from .process import Process, Run, Timetable
 # Runs in a block. On a CPU its state should stay in the first-level cache; an accelerator needs filling.
 _CPU_LANES, _FEWEST_CPU_LANES, _ACCELERATOR_LANES = 256, 16, 2**16
 _EXACT_LANES = 64  # A block waits for its busiest run.
+_FOR_RESUMING = 3
 
 
 def simulate_stochastic(
-    model: Model, times: Any, *, runs: int = 1, dt: float | None = None, seed: Any = 0, throw: bool = True
+    model: Model,
+    times: Any,
+    *,
+    runs: int = 1,
+    dt: float | None = None,
+    seed: Any = 0,
+    throw: bool = True,
+    resume: Ensemble | Trajectory | None = None,
 ) -> Ensemble:
-    """Run a model by chance from t = 0, in whole people.
+    """Run a model by chance from t = 0, or from the end of an earlier run, in whole people.
 
     It works under `jit`, `vmap` and `sweep`. Taking a derivative through it is an error.
 
@@ -52,20 +60,33 @@ def simulate_stochastic(
             In `Posterior.map` and `compare`, each draw gets runs of its own.
         throw: whether to raise `SolveError` if a run fails. Under `jit` and `vmap` nothing can be raised. There, and
             with `throw=False`, the result's `status` says why and its values are NaN.
+        resume: where to go on from, as for `simulate`. Each run of an ensemble goes on by itself, whatever `runs` says.
+            The end of a deterministic run is rounded to whole people, and starts all `runs`.
     """
     require_model(model)
     require_countable(model)
     runs = require_count("runs", runs)
-    timetable = Timetable.plan(model, _as_times(times), dt)
+    origin = None
+    if resume is not None:
+        origin = Origin.of(resume, model, Ensemble if isinstance(resume, Ensemble) else Trajectory)
+        runs = resume._runs if isinstance(resume, Ensemble) else runs
+    timetable = Timetable.plan(model, _as_times(times, 0.0 if origin is None else origin.time), dt, origin)
     key, is_seed_valid = key_of(seed)
     lanes = _lanes_for(runs, model.population.size, timetable.is_exact)
     if is_tracing():
         key = key._replace(high=marked_seed(key.high))
-        model, timetable = without_derivative((model, timetable))
+        model, timetable = on_derivative((model, timetable), _refuse_derivative)
         ensemble = _traced(model, timetable, key, is_seed_valid, runs, lanes)
     else:
         ensemble = _on_all_cores(model, timetable, key, runs, lanes)
     return reported(ensemble, throw)
+
+
+def _refuse_derivative() -> None:
+    raise ValueError(
+        "A random draw of whole people has no derivative. Differentiate ej.simulate or ej.outbreak_probability, or "
+        "compare runs at two values with the same seed. To fit, give ej.fit an ej.Problem(..., stochastic=True)."
+    )
 
 
 def _lanes_for(runs: int, groups: int, is_exact: bool) -> int:
@@ -77,8 +98,10 @@ def _lanes_for(runs: int, groups: int, is_exact: bool) -> int:
 @model_jit
 def _one_run(model: Model, timetable: Timetable, key: Key, number: Array, runs: Any) -> Ensemble:
     """An ensemble without its axis of runs."""
-    process = Process(model, timetable, runs)
+    process = Process(model, timetable.for_run(number), runs)
     own_key = key.child(number)
+    if timetable.origin is not None:  # With the same seed, it must not repeat the earlier run's draws.
+        own_key = own_key.child(lax.bitcast_convert_type(jnp.float32(timetable.origin.time), jnp.uint32), _FOR_RESUMING)
     names: list[str] = []
 
     def to_output(run: Run, output: Array) -> tuple[Run, dict[str, Array]]:
@@ -89,6 +112,7 @@ def _one_run(model: Model, timetable: Timetable, key: Key, number: Array, runs: 
 
     last, series = lax.scan(to_output, process.start(), jnp.arange(process.times.size))
     structure = structure_of(model, process.dynamics)
+    series |= {LAST_STATE: process.layout.as_rows(last.state)} | pulses_at(model, process.times[-1], timetable.horizon)
     return Ensemble(process.status_of(last), series, tuple(names), times=process.times, **structure)
 
 

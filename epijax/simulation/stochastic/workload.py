@@ -12,12 +12,14 @@ from ...models.matrices import leaving, moved
 from ...models.model import State
 from ..jumps import Events
 from ..layouts import Separate
+from ..switching import Switchboard
 
 _MOST_STEPS = 20_000
 _SHARE_MOVED = 0.5  # Of the fastest compartment, in a step.
 
 
-def expected_events(dynamics: Dynamics, model: Model, knots: Array, events: Events) -> Array:
+def expected_events(dynamics: Dynamics, model: Model, start: State, knots: Array, events: Events) -> Array:
+    layout = Separate(dynamics)
     shortest = (knots[-1] - knots[0]) / _MOST_STEPS
 
     def interval(number: Any, carry: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -26,13 +28,15 @@ def expected_events(dynamics: Dynamics, model: Model, knots: Array, events: Even
 
         def step(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
             t, state, count = carry
-            days, state, added = _step(dynamics, held.at(t), state, shortest, end - t)
+            board = Switchboard(layout, held)
+            state = board.allowed(t, board.triggered(t, state))
+            days, state, added = _step(dynamics, dynamics.at(held, t, state), state, shortest, end - t)
             return jnp.where(days < end - t, t + days, end), state, count + added
 
         _, state, count = lax.while_loop(lambda carry: carry[0] < end, step, (knots[number], *carry))
-        return events.ending(Separate(dynamics), model, number, end, state)[0], count
+        return events.ending(layout, model, number, end, state)[0], count
 
-    return lax.fori_loop(0, knots.size - 1, interval, (dynamics.start(model), jnp.zeros(())))[1]
+    return lax.fori_loop(0, knots.size - 1, interval, (dict(start), jnp.zeros(())))[1]
 
 
 def _step(dynamics: Dynamics, now: Model, state: State, shortest: Array, longest: Array) -> tuple[Array, Any, Array]:
@@ -55,5 +59,5 @@ def _step(dynamics: Dynamics, now: Model, state: State, shortest: Array, longest
             departures, arrivals = map(jnp.nan_to_num, moved(transition.rate, person_days))
             after[transition.source] -= departures
         after |= {name: after[name] + arrivals for name in transition.credited}
-        count += arrivals.sum()
+        count += 0 if transition.is_tally else arrivals.sum()
     return days, after, count

@@ -203,11 +203,16 @@ def _log(value: Array) -> Array:
 def _checked(model: Model, series: str) -> Dynamics:
     if model.population.ndim:
         raise ValueError(
-            "The model to track must have no groups: each place gets a copy of it, scaled to its population."
+            "The model to track must have no groups or strata: each place gets a copy of it, scaled to its population."
         )
     if model._pulses:
         raise ValueError("A tracked model cannot have pulses. Write them as a flow whose rate is an ej.Step.")
     dynamics = Dynamics(model)
+    if dynamics.switches.keys or dynamics.amounts:
+        raise ValueError(
+            "A tracked model cannot have a Trigger, a Rollout or accumulated amounts: its transmission "
+            "follows the counts. Track the model without them, or fit this one with ej.Problem."
+        )
     require_series(series, dynamics.totals, dynamics.diagram.doubt)
     if not dynamics.diagram.infected:
         raise ValueError(f"{type(model).__name__} has no ej.Infection among its flows, so there is nothing to track.")

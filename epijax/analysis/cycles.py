@@ -1,0 +1,248 @@
+"""The periodic orbit of a model whose rates repeat, as a fixed point of the map over one period.
+
+That is the shooting method. Newton's steps are taken in logarithms, where the orbit without infection is no root to
+fall into. The orbit is stable if the map's eigenvalues, its Floquet multipliers, lie within the unit circle.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..models import Model, Pulse, Step
+from ..models.arrays import as_period
+from ..models.dynamics import Dynamics
+from ..models.schedules import Piecewise, schedules_in
+from ..simulation import Status
+from ..simulation.fixed_step import FixedStep
+from ..simulation.jumps import horizon_of
+from ..simulation.resuming import Origin
+from ..simulation.status import first_failure
+from ..support.errors import require_positive
+from ..tracing import batched_in_blocks, is_traced
+from .steady import steady_state
+from .unknowns import Unknowns
+
+_SAMPLES = 64  # Of the rates in a period.
+_SEED = 1e-6  # The least that each infected unknown starts from.
+_BURN_IN = 30  # Periods. They cost less than one Jacobian, and lead towards an orbit that is stable.
+_MOST_ITERATIONS = 60
+_DAMPING = 0.3
+_LARGEST_MOVE = 4.0  # In a logarithm.
+
+
+class Period(eqx.Module):
+    """So many days, and how to integrate over them."""
+
+    days: float = eqx.field(static=True)
+    method: Any
+
+
+class Cycle(NamedTuple):
+    """The state at t = 0, and each row's rise a day over the period."""
+
+    state: dict[str, Array]
+    mean_rates: dict[str, Array]
+    is_stable: Array
+    status: Array
+
+
+def one_period(model: Model, period: Any, dt: float | None) -> tuple[Model, Period]:
+    """The model with just the pulses of its first period."""
+    days = float(as_period("period", period) or 0)
+    changes = [each for each in schedules_in(model) if isinstance(each, Piecewise) and each.times.size]
+    for each in (*changes, *(model._pulses or ())):
+        own = each.period if isinstance(each, Step | Pulse) else None
+        if own is None or abs(days / own - round(days / own)) > 1e-9:
+            raise ValueError(
+                f"{each} does not repeat every {days:g} days. Take the cycle of the model without it, and give that "
+                "to this one as initial=. Or give it a period= that divides the cycle's."
+            )
+    if model._pulses:
+        model = eqx.tree_at(lambda model: model._pulses, model, tuple(_within(days, each) for each in model._pulses))
+    times = np.array([days])
+    horizon = horizon_of(model, times)
+    if dt is not None:
+        return model, Period(days, FixedStep.plan(model, times, require_positive("dt", dt), None, horizon))
+    from ..simulation.adaptive import Adaptive
+
+    return model, Period(days, Adaptive.of(None, None, None, 4096, horizon))
+
+
+def _within(days: float, pulse: Pulse) -> Pulse:
+    """One that acts at t = 0 must not act at the period's end too."""
+    period = pulse.period or days
+    xp = jnp if is_traced(pulse.times) else np
+    times = xp.asarray(pulse.times)
+    first = times - period * xp.maximum(xp.ceil(times / period) - 1, 0)
+    every = first[None, :] + period * np.arange(round(days / period))[:, None]
+    return dataclasses.replace(pulse, times=every.ravel(), period=None)
+
+
+class _Orbit(eqx.Module):
+    """The map over a period. `conserved` projects on the sums that never change, which it holds at their start."""
+
+    model: Model
+    unknowns: Unknowns
+    conserved: Array
+    period: Period
+
+    def __call__(self, dynamics: Dynamics, shares: Array, is_forward: bool = False) -> tuple[Array, Array]:
+        """The unknowns after a period, followed by the rise of every row; and the status."""
+        state = lax.stop_gradient(self.unknowns.start) | {
+            key: self.unknowns.unscaled(shares)[key] for key in self.unknowns.keys
+        }
+        rows = jnp.stack([state[key] for key in dynamics.keys])
+        origin = Origin(np.zeros((), rows.dtype), rows, first_failure(), {}, dynamics.keys)
+        method = self.period.method
+        if isinstance(method, FixedStep):
+            solution = method(dynamics, self.model, origin)
+        else:
+            solve = method.forward_only if is_forward else method
+            solution = solve(dynamics, self.model, jnp.array([self.period.days]), origin)
+        after = self.unknowns.scaled(dynamics.by_key(solution.last))
+        after -= self.conserved @ (shares - self.unknowns.scaled(self.unknowns.start))
+        return jnp.concatenate([after, (solution.last - rows).ravel()]), solution.status
+
+    def linearised(self, dynamics: Dynamics, shares: Array) -> tuple[Array, Array, Array]:
+        """The map, its Jacobian and the status."""
+
+        def column(unit: Array) -> tuple[Array, Array, Array]:
+            return jax.jvp(lambda shares: self(dynamics, shares, True), (shares,), (unit,), has_aux=True)
+
+        values, columns, statuses = jax.vmap(lambda unit: batched_in_blocks(column, unit))(jnp.eye(shares.size))
+        return values[0], columns.T, statuses[0]
+
+
+def cycle_of(model: Model, dynamics: Dynamics, unknowns: Unknowns, period: Period) -> Cycle:
+    times = (np.arange(_SAMPLES) + 0.5**0.5) * period.days / _SAMPLES
+    is_infected = unknowns.are_among(dynamics.stages.among(tuple(dynamics.diagram.after_infection)))
+    guess, conserved = _on_average(*_frozen((model, unknowns)), dynamics, times, period.days, is_infected)
+    is_periodic = _repeats(*_frozen((model, unknowns)), dynamics, times, period.days)
+    status = first_failure(
+        (dynamics.is_valid(model, jnp.asarray(times)), Status.INVALID_INPUT), (is_periodic, Status.NOT_PERIODIC)
+    )
+    guess = jnp.where(status == Status.OK.value, guess, jnp.nan)
+
+    values, largest, found = _fixed_point(_Orbit(model, unknowns, conserved, period), guess, dynamics=dynamics)
+    shares, rises = jnp.split(values, [guess.size])
+    is_stable = largest < 1
+    is_alive = jnp.any(shares > 0) & (is_stable | jnp.any(is_infected & (shares > 0)))
+    status = first_failure(
+        (status == Status.OK.value, status), (found == Status.OK.value, found), (is_alive, Status.NO_CYCLE)
+    )
+    rates = dynamics.by_key(rises.reshape(-1, *dynamics.shape) / period.days)
+    return Cycle(unknowns.unscaled(shares), rates, is_stable, status)
+
+
+def _frozen(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def _on_average(
+    model: Model, unknowns: Unknowns, dynamics: Dynamics, times: np.ndarray, days: float, is_infected: np.ndarray
+) -> tuple[Array, Array]:
+    """The equilibrium at the mean rates, with pulses spread over the period; and the projector on conserved sums."""
+    samples = eqx.filter_vmap(model.at)(jnp.asarray(times))
+
+    def mean(leaf: Any) -> Any:
+        return leaf if not eqx.is_array(leaf) else leaf.mean(axis=0) if eqx.is_inexact_array(leaf) else leaf[0]
+
+    now = jax.tree.map(mean, samples)
+
+    def field(shares: Array, spark: Array) -> Array:
+        state = unknowns.unscaled(shares)
+        change = unknowns.scaled(dynamics.field(now, state, spark))
+        for pulse in now._pulses or ():
+            change += (
+                pulse.times.size
+                / days
+                * (unknowns.scaled(dynamics.pulsed(now, pulse, state, jnp.ones(()))[0]) - shares)
+            )
+        return change
+
+    start = unknowns.scaled(unknowns.start)
+    steady = steady_state(field, start, is_infected)
+    guess = jnp.where(steady.is_found, steady.state, start)
+    return jnp.maximum(guess, _SEED * is_infected), steady.conserved
+
+
+def _repeats(model: Model, unknowns: Unknowns, dynamics: Dynamics, times: np.ndarray, days: float) -> Array:
+    """Judged by the equations, as a function of time that only discounts a cost need not repeat."""
+    size = unknowns.sizes.size
+    state = unknowns.unscaled(jnp.asarray(np.random.default_rng(0).uniform(0.05, 0.3, size), dtype=float))
+    slopes = jax.vmap(lambda t: unknowns.scaled(dynamics.field(model.at(t), state)))(jnp.append(times, times + days))
+    first, second = jnp.split(slopes, 2)
+    return jnp.abs(second - first).max() <= _tolerance(first) * jnp.abs(first).max()
+
+
+def _tolerance(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps) ** 0.45
+
+
+class _Newton(NamedTuple):
+    """`values`, `jacobian` and `status` are the map's at the point before `shares`."""
+
+    shares: Array
+    values: Array
+    jacobian: Array
+    status: Array
+    is_settled: Array
+    iterations: Array
+
+
+@eqx.filter_custom_jvp
+def _fixed_point(orbit: _Orbit, guess: Array, *, dynamics: Dynamics) -> tuple[Array, Array, Array]:
+    """The map's value at its fixed point, the largest multiplier, and the status."""
+    size = guess.size
+    nobody = max(1e-40, 1e8 * float(jnp.finfo(guess.dtype).tiny))
+
+    def onward(_: Array, shares: Array) -> Array:
+        return jnp.maximum(orbit(dynamics, shares)[0][:size], 0)
+
+    def iterate(search: _Newton) -> _Newton:
+        values, jacobian, status = orbit.linearised(dynamics, search.shares)
+        before, after = jnp.maximum(search.shares, nobody), jnp.maximum(values[:size], nobody)
+        is_empty = after <= nobody
+        residual = jnp.where(is_empty, 0, jnp.log(after / before))
+        slopes = jnp.where(is_empty[:, None], 0, jacobian[:size] * search.shares[None, :] / after[:, None])
+        worst = jnp.abs(residual).max()
+        move = jnp.linalg.solve((1 + _DAMPING * jnp.minimum(worst, 1)) * jnp.eye(size) - slopes, residual)
+        longest = jnp.abs(move).max()
+        moved = jnp.where(is_empty, 0, before * jnp.exp(move * jnp.minimum(1, _LARGEST_MOVE / longest)))
+        shares = jnp.where(search.shares > nobody, moved, jnp.where(is_empty, 0, after))
+        is_settled = (worst < _tolerance(guess)) & (longest < _tolerance(guess) ** 0.5)
+        return _Newton(shares, values, jacobian, status, is_settled, search.iterations + 1)
+
+    def goes_on(search: _Newton) -> Array:
+        return ~search.is_settled & (search.iterations < _MOST_ITERATIONS) & jnp.all(jnp.isfinite(search.shares))
+
+    burnt_in = lax.fori_loop(0, _BURN_IN, onward, guess)
+    outputs = size + len(dynamics.keys) * orbit.model.population.size
+    nothing = (jnp.zeros(outputs), jnp.zeros((outputs, size)), first_failure())
+    first = _Newton(burnt_in, *nothing, jnp.array(False), jnp.int32(0))
+    end = lax.while_loop(lambda search: (search.iterations == 0) | goes_on(search), iterate, first)
+    multipliers = jnp.linalg.eigvals(jnp.nan_to_num(end.jacobian[:size]))
+    is_isolated = jnp.abs(multipliers - 1).min() > 10 * _tolerance(guess)  # What grows without end seems to settle.
+    is_step_at_fault = isinstance(orbit.period.method, FixedStep) & (end.status == Status.STEP_TOO_LARGE.value)
+    status = first_failure((~is_step_at_fault, end.status), (end.is_settled & is_isolated, Status.NO_CYCLE), (False, end.status))
+    return jnp.concatenate([end.shares, end.values[size:]]), jnp.abs(multipliers).max(), status
+
+
+@_fixed_point.def_jvp
+def _fixed_point_jvp(primals: Any, tangents: Any, *, dynamics: Dynamics) -> Any:
+    """By the implicit function theorem."""
+    orbit, guess = primals
+    size = guess.size
+    results = _fixed_point(orbit, guess, dynamics=dynamics)
+    shares = results[0][:size]
+    _, jacobian, _ = orbit.linearised(dynamics, shares)
+    _, direct = eqx.filter_jvp(lambda orbit: orbit(dynamics, shares)[0], (orbit,), (tangents[0],))
+    if direct is None:
+        return results, (None, None, None)
+    shift = jnp.linalg.solve(jnp.eye(size) - jacobian[:size], direct[:size])
+    return results, (direct + jacobian @ shift, None, None)

@@ -1,0 +1,59 @@
+"""Amounts a day that a model declares, such as costs, and which the solvers turn into running totals."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..support.errors import unknown_name
+from .arrays import reciprocal
+from .checks import check_shape
+from .model import Model
+from .rates import as_arrivals
+from .strata import strata_axes
+
+
+def accumulation_of(model: Model) -> Callable[..., Mapping[str, Any]] | None:
+    """The method `accumulated(state, flows)`. Any other member of that name is the user's own."""
+    method = inspect.getattr_static(type(model), "accumulated", None)
+    method = getattr(method, "method", method)  # equinox wraps methods.
+    if not inspect.isfunction(method):
+        return None
+    parameters = [name.strip("_") for name in inspect.signature(method).parameters]
+    return getattr(model, "accumulated") if parameters[2:] in (["flows"], [""]) else None  # noqa: B009
+
+
+class NamedFlows(Mapping[str, Array]):
+    """The people a day in each named flow, computed when asked for."""
+
+    def __init__(self, names: tuple[str, ...], people: Callable[[str], Array]) -> None:
+        self._names = names
+        self._people = people
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._names:
+            raise unknown_name("named flow in accumulated", name, self._names)
+        return self._people(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+def by_group(now: Model, name: str, amount: Any) -> Array:
+    """One number is for everyone together. It is shared out by population, so that the groups sum to it."""
+    if not isinstance(amount, Mapping) and np.ndim(amount) == 0:
+        return amount * now.population * reciprocal(now.population.sum())
+    label = f"The amount {name!r} of accumulated"
+    if strata_axes(now.groups) or not isinstance(amount, Array):
+        amount = as_arrivals(label, amount, now.groups)
+    check_shape(label, amount, now.population.shape, may_cross=False)
+    return jnp.broadcast_to(amount, now.population.shape).astype(float)

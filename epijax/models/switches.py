@@ -1,0 +1,68 @@
+"""The rows of the state that remember where triggers and roll-outs stand.
+
+A trigger has a latch, which is 1 while it is on. A roll-out with a coverage has a count of those it has moved, and an
+allowance: the most people a day that each group may take. The solvers set latches and allowances between steps.
+"""
+
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .flows import Dosing
+from .model import Model, State, group_labels
+from .rollouts import Campaign
+from .strata import pooled, strata_axes
+from .triggers import triggers_in, with_triggers_held
+
+
+class Switches:
+    """It holds no numbers.
+
+    Attributes:
+        latches: the key of each trigger's row, in the order of `triggers_in`.
+        counters, allowances: the keys of those rows, by the number of their campaign.
+        names: the series that say when the triggers are on.
+    """
+
+    def __init__(self, model: Model, campaigns: list[Campaign]) -> None:
+        triggers = triggers_in(model)
+        defaults = itertools.chain(["triggered"], (f"triggered {number}" for number in itertools.count(2)))
+        self.names = [trigger.name or next(defaults) for trigger in triggers]
+        self.latches = _numbered([f"{name} by {each.series}" for name, each in zip(self.names, triggers, strict=True)])
+        own = _numbered([campaign.name for campaign in campaigns])
+        limited = [number for number, campaign in enumerate(campaigns) if campaign.coverage is not None]
+        self.counters = {number: f"{own[number]} moved" for number in limited}
+        self.allowances = {number: f"{own[number]} allowed" for number in limited}
+        self.keys = (*self.latches, *self.counters.values(), *self.allowances.values())
+        self.strata = strata_axes(group_labels(model))
+
+    def are_on(self, state: State) -> list[Array]:
+        return [state[key].ravel()[0] > 0 for key in self.latches]
+
+    def held(self, model: Model, state: State) -> Model:
+        """The model with each trigger replaced by its value."""
+        return with_triggers_held(model, self.are_on(state)) if self.latches else model
+
+    def indicators(self, state: State) -> dict[str, Array]:
+        """Triggers that share a name count as on if any is."""
+        series: dict[str, Array] = {}
+        for name, key in zip(self.names, self.latches, strict=True):
+            series[name] = jnp.maximum(series[name], state[key]) if name in series else state[key]
+        return series
+
+    def allowance(self, campaign: int, state: State) -> Array | None:
+        """By group, without the strata."""
+        return state[self.allowances[campaign]][(..., *[0] * self.strata)] if campaign in self.allowances else None
+
+    def moved(self, campaign: int, state: State) -> Array:
+        return pooled(state[self.counters[campaign]], self.strata)
+
+    def counters_of(self, flow: Any) -> tuple[str, ...]:
+        return (self.counters[flow.rollout],) if isinstance(flow, Dosing) and flow.rollout in self.counters else ()
+
+
+def _numbered(names: list[str]) -> list[str]:
+    """Keys that no series has, and that stay the same when other switches are added to a model."""
+    return [f"({name} {names[:place].count(name) + 1})" for place, name in enumerate(names)]

@@ -1,0 +1,85 @@
+"""Warning of groups that start empty and then fill, where transmission would leave their people out."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..tracing import is_traced
+from .declared import all_flows
+from .flows import Background, Flow, Infection
+from .levels import Levels
+from .matrices import ByLevel, is_matrix
+from .model import Model, auxiliary_of
+from .schedules import is_schedule
+from .strata import pooled, strata_axes, without_strata
+
+
+def warn_if_left_out(model: Model, empty: np.ndarray) -> None:
+    """`empty` says which groups start so."""
+    flows: list[Any] = []
+    eqx.filter_eval_shape(lambda model: flows.extend(all_flows(model.at(0.0), model.initial_state())), model)
+    mixings = {flow.mixing or model.mixing for flow in flows if isinstance(flow, Infection)}
+    if not mixings or not np.any(empty & _may_fill(model, flows)):
+        return
+    groups = model.groups.unstratified if strata_axes(model.groups) else model.groups
+    for level in _levels_that_are_strata(model, groups, empty, mixings) if isinstance(groups, Levels) else ():
+        warnings.warn(
+            f"People move into a part of the level {level!r} that starts empty, but its members do not mix as one "
+            f"population, so infections will be miscounted. If they share their contacts, leave the level out of "
+            f"population and beta, and write strata={{{level!r}: {list(groups[level])}}}.",
+            stacklevel=6,
+        )
+        return
+    if "frequency" in mixings:
+        warnings.warn(
+            "People arrive in a group that starts empty, but mixing='frequency' divides its infectious by its size at "
+            "t = 0, so their infections will be miscounted. Write mixing='alive', or for a state such as being "
+            "vaccinated use strata={'vaccine': ['no', 'yes']}.",
+            stacklevel=6,
+        )
+
+
+def _levels_that_are_strata(model: Model, levels: Levels, empty: np.ndarray, mixings: set[str]) -> Iterator[str]:
+    """Those with a member that is wholly empty, and that transmission does not pool."""
+    beta, _ = without_strata(model.beta)
+    for axis, level in enumerate(levels):
+        has_vacancy = np.moveaxis(empty, axis, 0).reshape(len(levels[level]), -1).all(axis=1).any()
+        if not has_vacancy or level in getattr(model.mobility, "parts", ()):
+            continue
+        part = beta.parts.get(level)
+        is_linked = part is not None and len(part.shape) == 2
+        is_uniform = is_linked and _can_be_seen(part) and np.ptp(np.asarray(part)) == 0
+        if not is_linked or (is_uniform and mixings != {"density"}):
+            yield level
+
+
+def _may_fill(model: Model, flows: list[Any]) -> np.ndarray:
+    """The groups that anything could bring people to."""
+    axes = model.population.ndim
+    strata = strata_axes(model.groups)
+    own = [flow for flow in flows if isinstance(flow, Flow) and not isinstance(flow, Background)]
+    moves = [(flow.source, flow.rate) for flow in own if flow.target not in (None, *auxiliary_of(model))]
+    moves += [(pulse.source or pulse.count is None, pulse.size) for pulse in model._pulses or ()]
+    moves += [] if model.births is None else [(None, model.births)]
+    if isinstance(model._movement, dict):
+        moves += [(True, ByLevel({level: matrix}, model.groups)) for level, matrix in model._movement.items()]
+    elif model._movement is not None:
+        moves.append((True, model._movement))
+    filled = np.zeros(model.population.shape)
+    for has_source, rate in moves:
+        if not has_source:
+            filled = filled + (np.asarray(rate) > 0 if _can_be_seen(rate) else 1)
+        elif isinstance(rate, ByLevel):
+            filled = filled + any(
+                len(rate.parts[level].shape) == 2 for level in rate.parts.keys() - {*rate.levels.strata}
+            )
+        elif is_matrix(rate, axes) or (is_schedule(rate) and axes == 1 and len(rate.shape) == 2):
+            filled = filled + (np.asarray(rate).sum(axis=0) > 0 if _can_be_seen(rate) else 1)
+    return pooled(filled, strata) > 0
+
+
+def _can_be_seen(rate: Any) -> bool:
+    return eqx.is_array_like(rate) and not is_traced(rate)

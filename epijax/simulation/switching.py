@@ -1,0 +1,177 @@
+"""Switching triggers and roll-outs between steps, and finding the time of a switch within one.
+
+A switch at a time that depends on the state adds a term to every derivative, the saltation matrix. It comes here from
+differentiating Newton's method for that time, so no rule is written for it, and both modes have it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..models import Model
+from ..models.arrays import reciprocal
+from ..models.levels import group_mask
+from ..models.model import group_labels
+from ..models.rollouts import quota_of
+from ..models.strata import over_strata
+from ..models.triggers import Trigger, triggers_in
+from ..support.errors import unknown_name
+from .layouts import Equations, Layout
+
+Y = TypeVar("Y")
+
+_NEWTON_STEPS = 2  # They make derivatives right up to the third.
+_UNLIMITED = 1e30
+
+
+class Crossing(NamedTuple, Generic[Y]):
+    """The share of a step at which a margin first reaches zero, the state there, and which margin it is."""
+
+    share: Array
+    state: Y
+    is_chosen: Array
+
+
+class Switchboard(Generic[Y]):
+    """The switches of a model whose Steps are held. A margin is negative until its switch is due."""
+
+    def __init__(self, layout: Layout[Y], held: Model) -> None:
+        self._layout = layout
+        self._dynamics = layout.dynamics
+        self._switches = layout.dynamics.switches
+        self._held = held
+        self.trigger_count = len(self._switches.latches)
+
+    def trigger_margins(self, t: Array, state: Y) -> Array:
+        counts = self._layout.named(state)
+        series = self._dynamics.shown(self._dynamics.at(self._held, t, counts), counts)
+        pairs = zip(triggers_in(self._held), self._switches.are_on(counts), strict=True)
+        return jnp.array([trigger.margin(self._level(trigger, series), is_on) for trigger, is_on in pairs], float)
+
+    def margins(self, t: Array, state: Y) -> Array:
+        """Those of the triggers, and then of each group that a roll-out still serves."""
+        counts = self._layout.named(state)
+        margins = [self.trigger_margins(t, state)] if self._switches.latches else []
+        for number, quota in self._quotas(t, counts).items():
+            excess = (self._switches.moved(number, counts) - quota) * lax.stop_gradient(reciprocal(quota))
+            is_open = jnp.asarray(self._switches.allowance(number, counts)) > 0
+            margins.append(jnp.where(is_open, excess, -1).ravel())
+        return jnp.concatenate(margins)
+
+    def triggered(self, t: Array, state: Y, is_chosen: Array | None = None) -> Y:
+        """With each trigger switched that is due. With `is_chosen`, also those that it says, or that all but are."""
+        if not (latches := self._switches.latches):
+            return state
+        margins = self.trigger_margins(t, state)
+        is_due = margins >= 0 if is_chosen is None else is_chosen[: len(latches)] | (margins >= -_rounding())
+        rows = self._layout.named(state)
+        flipped = {key: jnp.where(is_due[place], 1 - rows[key], rows[key]) for place, key in enumerate(latches)}
+        return self._layout.with_rows(state, lax.stop_gradient(flipped))
+
+    def allowed(self, t: Array, state: Y, days: Array | None = None) -> Y:
+        """With each group's allowance set: what would fill its quota in `days`, or else all or nothing."""
+        if not self._switches.allowances:
+            return state
+        counts = self._layout.named(state)
+        rows = {}
+        for number, quota in self._quotas(t, counts).items():
+            left = quota - self._switches.moved(number, counts)
+            allowance = jnp.where(
+                left > _rounding() * quota, _UNLIMITED if days is None else left * reciprocal(days), 0
+            )
+            by_group = over_strata(allowance.astype(left.dtype), self._switches.strata)
+            rows[self._switches.allowances[number]] = jnp.broadcast_to(by_group, self._dynamics.shape)
+        return self._layout.with_rows(state, rows)
+
+    def _quotas(self, t: Array, counts: dict[str, Array]) -> dict[int, Array]:
+        now = self._dynamics.at(self._held, t, counts)
+        campaigns = self._dynamics.diagram.flows(now, counts).campaigns if self._switches.counters else []
+        return {number: quota_of(now, campaigns[number]) for number in self._switches.counters}
+
+    def _level(self, trigger: Trigger, series: dict[str, Array]) -> Array:
+        if trigger.series not in series:
+            raise unknown_name("series in a Trigger", trigger.series, series)
+        values = series[trigger.series]
+        if trigger.group is not None:
+            values = values * group_mask(trigger.group.chosen, group_labels(self._held))
+        return jnp.sum(values)
+
+
+def first_crossing(
+    step: Callable[[Array], Y],
+    slope: Callable[[Array, Y], Y],
+    margins: Callable[[Array, Y], Array],
+    before: Y,
+    after: Y,
+) -> Crossing[Y]:
+    """Locate an event in a step at whose end some margin is not negative. Each function takes a share of the step.
+
+    It starts from the secant's root, and takes Newton's steps on the solver's own partial step.
+    """
+    zero, one = jnp.zeros(()), jnp.ones(())
+    first, last = lax.stop_gradient((margins(zero, before), margins(one, after)))
+    guesses = jnp.where(last >= 0, jnp.maximum(-first, 0) * reciprocal(last - first), 2)
+    is_earliest = guesses == guesses.min()
+    places = jnp.arange(guesses.size)
+    is_chosen = places == jnp.where(is_earliest, places, guesses.size).min()
+
+    def chosen_margin(share: Array, state: Y) -> Array:
+        return jnp.where(is_chosen, margins(share, state), 0).sum()
+
+    def newton(carry: tuple[Array, Array, Y], _: Any) -> tuple[tuple[Array, Array, Y], None]:
+        share = carry[0]
+        state = step(share)
+        margin, rise = jax.jvp(chosen_margin, (share, state), (one, slope(share, state)))
+        root = share - margin * reciprocal(rise)
+        is_within = (root >= -_rounding()) & (root <= 1 + _rounding())
+        return (jnp.where(is_within, root, share), share, state), None
+
+    guess = jnp.minimum(guesses.min(), 1)
+    (_, share, state), _ = lax.scan(newton, (guess, guess, before), length=_NEWTON_STEPS + 1)
+    return Crossing(share, state, is_chosen)
+
+
+def through_switches(
+    board: Switchboard[Y],
+    step: Callable[[Array, Array, Y], Y],
+    equations: Equations[Y],
+    t0: Array,
+    t1: Array,
+    before: Y,
+    after: Y,
+) -> tuple[Y, Array]:
+    """A fixed step's end, with the step taken again in parts if a trigger switched; and whether one chatters."""
+
+    def is_due(state: Y) -> Array:
+        return jnp.any(board.trigger_margins(t1, state) >= 0)
+
+    def past_a_switch(carry: tuple[Array, Y, Y], _: Any) -> tuple[tuple[Array, Y, Y], None]:
+        t, before, after = carry
+        days = t1 - t
+        crossing = first_crossing(
+            lambda share: step(t, t + share * days, before),
+            lambda share, state: jax.tree.map(lambda k: days * k, equations(t + share * days, state).change),
+            lambda share, state: board.trigger_margins(t + share * days, state),
+            before,
+            after,
+        )
+        t += crossing.share * days
+        switched = board.triggered(t, crossing.state, crossing.is_chosen)
+        onward = (t, switched, step(t, t1, switched))
+        return jax.tree.map(functools.partial(jnp.where, is_due(after)), onward, carry), None
+
+    def in_parts(before: Y, after: Y) -> tuple[Y, Array]:
+        (_, _, end), _ = lax.scan(past_a_switch, (t0, before, after), length=board.trigger_count)
+        return end, is_due(end)
+
+    # Without the checkpoint, reverse mode would store zeros for all this at every step that has no switch.
+    rarely = jax.checkpoint(in_parts, prevent_cse=False)
+    return lax.cond(is_due(after), rarely, lambda _, after: (after, jnp.array(False)), before, after)
+
+
+def _rounding() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.7

@@ -1,0 +1,31 @@
+"""Noticing that a value is being differentiated, to refuse or warn where its derivative would be wrong.
+
+This is a primitive and no `custom_jvp`, whose rule `sweep` would run to tell whether it has compiled a program.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .jaxprs import is_traced
+
+
+def on_derivative(tree: Any, hook: Callable[[], None]) -> Any:
+    """The same values. `hook` is called when a derivative through any of them is traced."""
+    return jax.tree.map(lambda leaf: _identity.bind(leaf, hook=hook) if is_traced(leaf) else leaf, tree)
+
+
+def _jvp(primals: Any, tangents: Any, *, hook: Callable[[], None]) -> Any:
+    hook()
+    return primals[0], tangents[0]
+
+
+_identity = Primitive("epijax_on_derivative")
+_identity.def_impl(lambda array, hook: array)
+_identity.def_abstract_eval(lambda array, hook: array)
+mlir.register_lowering(_identity, lambda _, array, hook: [array])
+batching.defvectorized(_identity)
+ad.primitive_jvps[_identity] = _jvp
