@@ -40,7 +40,7 @@ plugins:
 nav:
   - index.md
   - Tutorial: tutorial.md
-  - Models: [models.md, structure.md, gallery.md, final-size.md, stochastic.md, sweeps.md]
+  - Models: [models.md, structure.md, gallery.md, policy.md, policy-gallery.md, final-size.md, stochastic.md, sweeps.md]
   - Data: [data.md, fitting.md, inference.md, tracking.md, decisions.md]
   - Notebooks:
       - notebooks/sweeps.ipynb

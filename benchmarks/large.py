@@ -10,6 +10,7 @@ import resource
 import shutil
 import subprocess
 import sys
+import warnings
 
 import jax
 import large_models
@@ -25,6 +26,8 @@ CENTURY = 36_500
 # Regions, and the stages of E, I, H and R. The layout changes between the third and the fourth.
 SIZES = [(3, 8, 8, 6, 15), (50, 1, 1, 1, 1), (50, 2, 2, 2, 4), (50, 2, 2, 2, 5), (50, 4, 4, 3, 7), (50, 8, 8, 6, 15)]
 SIZES += [(150, 8, 8, 6, 15), (500, 8, 8, 6, 15)]
+
+warnings.filterwarnings("ignore", "The rate of the flow")  # The gradient of the roll-out by hand is only timed.
 
 
 def calls_of(case):
@@ -112,6 +115,16 @@ def slowness(row):
     return row["warm"] / row["loops"]
 
 
+def declared():
+    heading("The roll-out model with strata and ej.Rollout, beside the one by hand")
+    cases = {"declared": large_models.rollout(is_declared=True), "by hand": large_models.rollout()}
+    calls = {name: calls_of(case) for name, case in cases.items()}
+    for task in ("run", "adaptive run", "gradient"):
+        new, old = race({name: own[task][0] for name, own in calls.items()}, rounds=15).values()
+        require(task == "gradient" or np.isclose(new[2], old[2], rtol=5e-3), "the runs differ")
+        target(f"{task}: declared over by hand", new[1] / old[1], most=1)
+
+
 def scaling():
     heading("The regional model at other sizes")
     rows = []
@@ -128,6 +141,7 @@ def main():
         sys.exit(print("Skipped: this needs a C compiler with OpenMP."))
     compare("rollout", most_for_a_run=5)
     compare("regions", most_for_a_run=3)
+    declared()
     scaling()
 
 

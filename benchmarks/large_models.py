@@ -91,7 +91,6 @@ class Rollout(ej.Model):
         return {"Mild": 1, "Case1": 1, "Case2": 1}
 
     def flows(self, state):
-        jabs = {"age": self.vaccination(state), "dose": np.diag([1.0, 0, 0], 1)}
         return [
             ej.Infection("S", "E", susceptibility=_RISK),
             ej.Flow("E", "Mild", (1 - _ADMITTED * _RISK) / 4.6),
@@ -100,7 +99,7 @@ class Rollout(ej.Model):
             ej.Flow("Case1", "Case2", 2 / 4.5),
             *(ej.Flow("Case2", ward, 2 / 4.5 * share) for ward, share in self.triage(state).items()),
             *(ej.Flow(ward, outcome, 1 / stay) for ward, (stay, outcome) in _WARDS.items()),
-            *(ej.Flow(name, name, jabs, name="jabs", any_stage=True) for name in "SER"),
+            *self.vaccination(state),
         ]
 
     def triage(self, state):
@@ -125,11 +124,23 @@ class Rollout(ej.Model):
         is_waiting = sum(state.values())[:, 0] > 0.2 * _PEOPLE
         is_next = is_waiting & (jnp.cumsum(is_waiting[::-1])[::-1] == 1)
         takers = ((state["S"] + state["E"] + state["R"])[:, 0] * is_next).sum()
-        return is_next * self.doses / jnp.maximum(takers, self.doses + 1)
+        jabs = {"age": is_next * self.doses / jnp.maximum(takers, self.doses + 1), "dose": np.diag([1.0, 0, 0], 1)}
+        return [ej.Flow(name, name, jabs, name="jabs", any_stage=True) for name in "SER"]
 
 
-def rollout():
-    """26 stages in 17 ages and 4 vaccine strata. The input is the doses a day."""
+class DeclaredRollout(Rollout):
+    """The same, with the campaign declared and not worked out by hand."""
+
+    def vaccination(self, state):
+        oldest_first = list(self.groups["age"])[::-1]
+        return [ej.Rollout("none", "waiting", self.doses, oldest_first, coverage=0.8, among=("S", "E", "R"))]
+
+
+def rollout(is_declared=False):
+    """26 stages in 17 ages and 4 vaccine strata. The input is the doses a day.
+
+    Unless `is_declared`, it does without `strata` and `ej.Rollout`, so that release 0.2 can run it.
+    """
     bands = [*range(16), 15]
     contacts = ej.read_contacts(data_file("uk_prem_2021_all.csv")).to_numpy()[np.ix_(bands, bands)]
     contacts[:, 15:] *= _PEOPLE[15:] / _PEOPLE[15:].sum()
@@ -140,10 +151,14 @@ def rollout():
     strata = pd.Index(["none", "waiting", "protected", "waned"], name="dose")
 
     def build(doses):
-        return Rollout(
-            population=pd.DataFrame(_PEOPLE[:, None] * unvaccinated, ages, strata),
+        if is_declared:
+            groups = {"population": pd.Series(_PEOPLE, ages), "strata": {"dose": strata}, "beta": beta}
+        else:
+            population = pd.DataFrame(_PEOPLE[:, None] * unvaccinated, ages, strata)
+            groups = {"population": population, "beta": {"age": beta, "dose": np.ones((4, 4))}}
+        return (DeclaredRollout if is_declared else Rollout)(
+            **groups,
             mixing="density",
-            beta={"age": beta, "dose": np.ones((4, 4))},
             doses=ej.Step([30], [0, doses]),
             movement={"dose": np.diag([0, 1 / 14, 1 / 365], 1)},
             stages=dict.fromkeys(["E", *_WARDS], 2),

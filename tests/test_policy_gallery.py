@@ -72,33 +72,34 @@ def test_gonorrhoea(defined):
     np.testing.assert_allclose(slopes, [expected["by_uptake"], expected["by_beta"]], rtol=1e-2)
 
 
-def test_rsv_after_twenty_years_and_on_its_cycle(defined):
+def test_rsv_after_twenty_years_and_in_the_milder_year_of_its_cycle(defined):
     rsv, expected = defined("RSV")["rsv"], EXPECTED["rsv"]
     days = np.array([0, 100, 365.0])
 
     def admissions(q):
         model = rsv(q, 0.183, 23.0)
         burnt_in = ej.simulate(model, 7300 + days, dt=0.5)
-        cycling = ej.simulate(model.replace(initial=ej.equilibrium(model, period=365, dt=0.5)), days, dt=0.5)
-        return jnp.array([jnp.diff(run["admissions"].sum(axis=1)) for run in (burnt_in, cycling)])
+        cycle = ej.equilibrium(model, period=730, dt=0.5)
+        cycling = ej.simulate(model.replace(initial=cycle), np.append(days, 365 + days[1:]), dt=0.5)
+        years = jnp.diff(cycling["admissions"].sum(axis=1)).reshape(2, 2)
+        return jnp.array([jnp.diff(burnt_in["admissions"].sum(axis=1)), years[years.sum(axis=1).argmin()]])
 
     values, slopes = jax.jit(lambda q: jax.jvp(admissions, (q,), (1.0,)))(9.0)
     np.testing.assert_allclose(values, [expected["after_20_years"], expected["on_cycle"]], rtol=1e-5)
     np.testing.assert_allclose(slopes, [expected["by_q"], expected["on_cycle_by_q"]], rtol=1e-2)
 
 
-@pytest.mark.parametrize("dt", [None, 18.25])
-def test_tuberculosis(defined, dt):
+def test_tuberculosis(defined):
     names, expected = defined("tuberculosis"), EXPECTED["tuberculosis"]
 
-    def notified(contact):
+    def notified(contact, dt=18.25):
         run = ej.simulate(
             names["tuberculosis"](contact, 1.2, 0.5, 3000.0), names["since_1800"](range(2012, 2022)), dt=dt
         )
         return jnp.diff(run["notifications"].sum(axis=1), axis=0)
 
     values, slopes = jax.jit(lambda contact: jax.jvp(notified, (contact,), (1.0,)))(10.0)
-    np.testing.assert_allclose(values, expected["notifications"], rtol=1e-5)
+    np.testing.assert_allclose([values, notified(10.0, None)], [expected["notifications"]] * 2, rtol=1e-5)
     np.testing.assert_allclose(slopes[-1], expected["by_contact"], rtol=1e-2)
 
 

@@ -121,8 +121,9 @@ class _Orbit(eqx.Module):
 def cycle_of(model: Model, dynamics: Dynamics, unknowns: Unknowns, period: Period) -> Cycle:
     times = (np.arange(_SAMPLES) + 0.5**0.5) * period.days / _SAMPLES
     is_infected = unknowns.are_among(dynamics.stages.among(tuple(dynamics.diagram.after_infection)))
-    guess, conserved = _on_average(*_frozen((model, unknowns)), dynamics, times, period.days, is_infected)
-    is_periodic = _repeats(*_frozen((model, unknowns)), dynamics, times, period.days)
+    held, held_unknowns = _frozen((model, unknowns))
+    guess, conserved = _on_average(held, held_unknowns, dynamics, times, period.days, is_infected)
+    is_periodic = _repeats(held, held_unknowns, dynamics, times, period.days)
     status = first_failure(
         (dynamics.is_valid(model, jnp.asarray(times)), Status.INVALID_INPUT), (is_periodic, Status.NOT_PERIODIC)
     )
@@ -229,7 +230,9 @@ def _fixed_point(orbit: _Orbit, guess: Array, *, dynamics: Dynamics) -> tuple[Ar
     multipliers = jnp.linalg.eigvals(jnp.nan_to_num(end.jacobian[:size]))
     is_isolated = jnp.abs(multipliers - 1).min() > 10 * _tolerance(guess)  # What grows without end seems to settle.
     is_step_at_fault = isinstance(orbit.period.method, FixedStep) & (end.status == Status.STEP_TOO_LARGE.value)
-    status = first_failure((~is_step_at_fault, end.status), (end.is_settled & is_isolated, Status.NO_CYCLE), (False, end.status))
+    status = first_failure(
+        (~is_step_at_fault, end.status), (end.is_settled & is_isolated, Status.NO_CYCLE), (False, end.status)
+    )
     return jnp.concatenate([end.shares, end.values[size:]]), jnp.abs(multipliers).max(), status
 
 

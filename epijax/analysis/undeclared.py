@@ -95,14 +95,13 @@ def require_relapse_or_import(diagram: Diagram) -> None:
 def _drivers(diagram: Diagram, number: int) -> set[str]:
     """The compartments that a flow reads and might keep growing."""
     link = diagram.links[number]
+    susceptible = set(diagram.susceptible)
     if link.by or link.target is None or link.target in diagram.restarts:
         return set()
     if link.source is None:
         if link.target in (*diagram.auxiliary, *diagram.reservoirs):
             return set()
-    elif link.source in diagram.after_infection and link.source not in diagram.restarts:
-        # Its source is empty without infection, if some infection of the same host leads there.
-        if diagram.joined_to(link.source) & set(diagram.susceptible):
-            return set()
+    elif link.source in diagram.after_infection - diagram.restarts and diagram.joined_to(link.source) & susceptible:
+        return set()  # Only an infection of its own host fills its source.
     infected = diagram.after_infection if link.target in diagram.infected else set()
     return set(link.reads) & (diagram.downstream(link.target) | infected)

@@ -1,4 +1,4 @@
-"""A model's groups, stages and pulses, from the forms in which users give them."""
+"""A model's groups, fields, initial state, stages and pulses, from the forms in which users give them."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -11,8 +11,11 @@ from .arrays import as_array
 from .labels import Labels, labels_of
 from .levels import Levels, levels_of
 from .pulses import Pulse
-from .rates import as_arrivals, as_rate, row_counts
+from .rates import as_arrivals, as_movement, as_rate, as_transmission, row_counts
+from .starting import StagedCounts
 from .strata import stratified
+
+_MATRICES = ("beta", "mobility", "infectious_mobility")
 
 
 def groups_of(population: Any, groups: Any, linking: Any) -> tuple[str, ...] | Levels | None:
@@ -65,3 +68,21 @@ def as_pulses(pulses: Any, groups: tuple[str, ...] | Levels | None) -> tuple[Pul
     converters = {"fraction": as_rate, "count": as_arrivals}
     sizes = [{pulse.kind: converters[pulse.kind](pulse.label, pulse.size, groups, default=0.0)} for pulse in listed]
     return tuple(dataclasses.replace(pulse, **size) for pulse, size in zip(listed, sizes, strict=True)) or None
+
+
+def as_field(name: str, rate: Any, groups: Any) -> Any:
+    if name == "_movement":
+        return as_movement(rate, groups)
+    return (as_transmission if name in _MATRICES else as_arrivals if name == "births" else as_rate)(name, rate, groups)
+
+
+def as_initial(initial: Any, groups: Any) -> Mapping[str, Any]:
+    initial = initial._as_initial(groups) if hasattr(initial, "_as_initial") else initial
+    if isinstance(initial, StagedCounts):
+        return initial
+    if not isinstance(initial, Mapping):
+        raise ValueError(f"initial must map compartments to people, such as {{'I': 10}}, not {initial!r}.")
+    return {
+        name: as_array(f"initial[{name!r}]", as_arrivals(f"initial[{name!r}]", value, groups, default=0.0))
+        for name, value in initial.items()
+    }

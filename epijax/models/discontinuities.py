@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.core import eval_context, eval_jaxpr
 
-from ..tracing import dependent_outputs, on_derivative, trace
+from ..tracing import dependent_outputs, is_traced, on_derivative, trace
 from ..tracing.interpreter import Interpreter
 from ..tracing.jaxprs import Equation, Jaxpr, bind, callee, pruned
 from .diagram import Diagram
@@ -83,7 +83,7 @@ class _Probe:
 
     def __init__(self, jaxpr: Jaxpr, counts: int, rates: int) -> None:
         self._jaxpr = jaxpr.jaxpr
-        self._known = [None if isinstance(each, jax.core.Tracer) else each for each in jaxpr.consts]
+        self._known = [None if is_traced(each) else each for each in jaxpr.consts]
         self._counts = counts
         self._rates = rates
 
@@ -119,7 +119,8 @@ class _Probe:
         ends = [[logarithms(kind, _DECADES_OF_COUNTS) for kind in kinds[-self._counts :]] for _ in range(2)]
         options = {"xla_backend_optimization_level": 0}  # It runs once.
         with eval_context(), jax.debug_nans(False):
-            return np.asarray(jax.jit(jax.vmap(self._along), compiler_options=options)(fields, *ends)).any(axis=0)
+            by_line = jax.jit(jax.vmap(self._along), compiler_options=options)(fields, *ends)
+        return np.asarray(by_line).max(axis=0)
 
     def _along(self, fields: list[Array], first: list[Array], last: list[Array]) -> Array:
         """Whether each rate jumps where a decision first changes, on a line between two states."""

@@ -37,7 +37,7 @@ def is_function_of_time(field: dataclasses.Field[Any], module: Any) -> bool:
     if not callable(module):
         return False
     if isinstance(field.type, str):
-        is_declared = field.type.rpartition(".")[2] in [each.__name__ for each in type(module).__mro__]
+        is_declared = field.type.rpartition(".")[2] in [each.__name__ for each in inspect.getmro(type(module))]
     else:
         is_declared = isinstance(field.type, type) and issubclass(field.type, eqx.Module)
     if is_declared and next(iter(inspect.signature(module).parameters), None) not in _NAMES_OF_TIME:

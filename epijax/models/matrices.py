@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..tracing import product_along
@@ -82,7 +83,7 @@ def has_sparse(tree: Any) -> bool:
     return any(isinstance(leaf, Sparse) for leaf in leaves)
 
 
-def times(matrix: Array, vector: Array) -> Array:
+def times(matrix: Array | np.ndarray, vector: Array) -> Array:
     """A matrix times a vector. Written out, a tiny product fuses with its neighbours."""
     if vector.size <= _FEW_GROUPS:
         return jnp.sum(matrix * vector[None, :], axis=1)

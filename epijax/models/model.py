@@ -13,7 +13,7 @@ from jax import Array
 
 from ..support.errors import unknown_name
 from . import transmission
-from .arguments import as_pulses, as_stages, groups_of, stratified_groups
+from .arguments import as_field, as_initial, as_pulses, as_stages, groups_of, stratified_groups
 from .arrays import Condition, as_array, describe, enforce, non_negative
 from .checks import (
     check_ends,
@@ -30,13 +30,12 @@ from .keywords import OPTIONAL, ModelType, argument_name, field_name
 from .labels import labels_of
 from .levels import Levels
 from .pulses import Pulse
-from .rates import as_arrivals, as_movement, as_rate, as_transmission
+from .rates import as_arrivals, as_rate
 from .schedules import Rate, is_schedule, schedules_in
 from .starting import StagedCounts
 from .strata import as_strata, first_stratum, over_strata, pooled, strata_axes
 
 State = Mapping[str, Array]
-_MATRICES = ("beta", "mobility", "infectious_mobility")
 
 
 class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTypeIssues]
@@ -184,12 +183,12 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
         else:
             groups = self.groups = stratified_groups(self.population, self.groups, linking, self._strata)
         self.population = as_array("population", as_arrivals("population", self.population, groups))
-        self.initial = _as_initial(self.initial, groups)
+        self.initial = as_initial(self.initial, groups)
         for field in _rate_fields(self):
             name, rate = field.name, getattr(self, field.name)
             is_users = name not in Model.__dataclass_fields__
             if not (is_users and holds_modules(rate)) or is_function_of_time(field, rate):
-                setattr(self, name, _converted(name, rate, groups))
+                setattr(self, name, as_field(name, rate, groups))
         self._stages = as_stages(self._stages)
         self._pulses = as_pulses(self._pulses, groups)
 
@@ -269,24 +268,6 @@ def _rate_fields(model: Model) -> list[dataclasses.Field[Any]]:
         and not (field.metadata.get("static") or "converter" in field.metadata)
         and not (field.default is None and getattr(model, field.name) is None)
     ]
-
-
-def _converted(name: str, rate: Any, groups: Any) -> Any:
-    if name == "_movement":
-        return as_movement(rate, groups)
-    return (as_transmission if name in _MATRICES else as_arrivals if name == "births" else as_rate)(name, rate, groups)
-
-
-def _as_initial(initial: Any, groups: Any) -> Mapping[str, Any]:
-    initial = initial._as_initial(groups) if hasattr(initial, "_as_initial") else initial
-    if isinstance(initial, StagedCounts):
-        return initial
-    if not isinstance(initial, Mapping):
-        raise ValueError(f"initial must map compartments to people, such as {{'I': 10}}, not {initial!r}.")
-    return {
-        name: as_array(f"initial[{name!r}]", as_arrivals(f"initial[{name!r}]", value, groups, default=0.0))
-        for name, value in initial.items()
-    }
 
 
 def conditions_of(model: Model, times: Array | None = None) -> Iterator[Condition]:

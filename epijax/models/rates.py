@@ -72,8 +72,7 @@ def as_arrivals(name: str, value: Any, groups: Groups, default: float | None = N
         return rate
     if is_schedule(rate):
         return rate * first
-    xp = jnp if is_traced(rate) else np
-    return as_array(name, xp.multiply(*xp.broadcast_arrays(rate, first)))
+    return as_array(name, _visible(rate) * first)
 
 
 def _names_strata(value: Any, levels: Levels) -> bool:

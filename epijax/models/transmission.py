@@ -1,5 +1,6 @@
 """The force of infection: one formula for contact matrices and mobility, under each mixing."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -47,7 +48,7 @@ class Route(NamedTuple):
         if self.people:
             visiting.append(self._visiting(pooled(_weighted(self.people, state), self.strata)))
         shape = jnp.shape(state[next(iter(self.weights))])
-        return self._by_stratum(self._in_places(sum(visiting[1:], visiting[0])), shape)
+        return self._by_stratum(self._in_places(functools.reduce(jnp.add, visiting)), shape)
 
     def spread(self, infectious: Array) -> Array:
         """The force from so many infectious people in each group, already weighted."""

@@ -160,9 +160,10 @@ class _Integration:
             is_last = ~(steps_left > 1)
             reached = jnp.where(is_last, 1, within.done + left / steps_left)
             step = lax.stop_gradient(reached - within.done) * days
+            days_left = lax.stop_gradient(1 - reached) * days
             tried = self.stepper(field, length, within.done, reached, within.state, within.solver_memory)
             tried = tried._replace(state=tried.state + jnp.where(tried.state < within.state, self.scales.trickle, 0))
-            is_kept, control = self.controller.judged(within.control, within.state, tried, step, end, is_last)
+            is_kept, control = self.controller.judged(within.control, within.state, tried, step, end, days_left)
             kept = (reached, tried.state, tried.memory)
             before = (within.done, within.state, within.solver_memory)
             after = _Within(*jax.tree.map(functools.partial(jnp.where, is_kept), kept, before), control=control)

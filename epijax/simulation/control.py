@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..models.arrays import larger
+from ..models.arrays import larger, reciprocal
 from .embedded import Attempt
 from .status import Status, first_failure
 
@@ -129,18 +129,20 @@ class RelativeControl:
         return control._replace(calm_from=calm_from, status=status)
 
     def judged(
-        self, control: Control, before: Array, tried: Attempt, days: Array, end: Array, is_last: Array
+        self, control: Control, before: Array, tried: Attempt, days: Array, end: Array, days_left: Array
     ) -> tuple[Array, Control]:
-        """Whether to keep a step of so many days, in an interval that ends at `end`; and what to remember."""
+        """Whether to keep a step of so many days, `days_left` before its interval's `end`; and what to remember."""
         before, after, error = lax.stop_gradient((before, tried.state, jnp.abs(tried.error)))
         # A count that starts to fill from nothing within a step has a large relative error, however short the step.
         is_shortest = days <= jnp.maximum(self.rtol / 10, 8 * float(jnp.finfo(end.dtype).eps) * end)
-        ratios = error / self._tolerance(control, before, after, is_shortest)
+        ratios = error / self._tolerance(
+            control, before, after, is_shortest, jnp.minimum(days_left, 1) * reciprocal(days)
+        )
         ratios = jnp.where(ratios < jnp.inf, ratios, jnp.inf)
         excess = self._largest(ratios)
         is_kept = excess <= 1
 
-        earned = self.max_steps * days / _DAYS_PER_BUDGET + is_last  # The step that an output forces costs nothing.
+        earned = self.max_steps * days / _DAYS_PER_BUDGET + (days_left == 0)  # An output's step costs nothing.
         spent = control.spent + 1 - jnp.where(is_kept, earned, 0)
         ceiling = self._ceiling(control.ceiling, before, after)
         overdrafts = self._overdrafts(control, before, after, is_shortest)
@@ -157,14 +159,27 @@ class RelativeControl:
         ceiling = jnp.where(is_kept, ceiling, control.ceiling)
         return is_kept, Control(step, highest, ceiling, is_noisy, spent, status, control.calm_from)
 
-    def _tolerance(self, control: Control, before: Array, after: Array, is_shortest: Array) -> Array:
+    def _tolerance(
+        self, control: Control, before: Array, after: Array, is_shortest: Array, steps_ahead: Array
+    ) -> Array:
         negligible = _NEGLIGIBLE * self.scales.seed
         if control.is_noisy is not None:
             negligible = jnp.where(control.is_noisy, larger(negligible, self.scales.rounding / self.rtol), negligible)
         least = jnp.where(control.highest < negligible, negligible, 0) + self.scales.faint
         size = larger(jnp.abs(before), jnp.abs(after))
+        size = jnp.where(control.highest < self.scales.seed, self._when_filled(before, size, steps_ahead), size)
         absolute = self.atol + jnp.where(is_shortest, self.rtol**0.5 * self.scales.largest, 0)
         return self.rtol * (size + least) + absolute
+
+    def _when_filled(self, before: Array, size: Array, steps_ahead: Array) -> Array:
+        """About the least that a count which is filling from nothing will be by the next output, or within a day.
+
+        It rises as a power of time, so what flows in swamps the errors made early on. Holding those to its size at the
+        time would take hundreds of steps whenever a chain of stages starts to fill.
+        """
+        rise = 1 - jnp.abs(before) / (size + self.scales.faint)
+        factor = 1 + rise * steps_ahead / 2
+        return jnp.minimum(size * factor**2, larger(size, self.scales.seed))
 
     def _ceiling(self, ceiling: Array, before: Array, after: Array) -> Array:
         if_faint = jnp.where(jnp.abs(before) >= self.scales.faint, self.scales.noticeable, ceiling)

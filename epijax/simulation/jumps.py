@@ -52,7 +52,7 @@ def steps_in(model: Model) -> list[Step]:
     return [schedule for schedule in schedules_in(model) if isinstance(schedule, Step)]
 
 
-def horizon_of(model: Model, times: Array) -> float | None:
+def horizon_of(model: Model, times: Array | np.ndarray) -> float | None:
     """The day up to which what is periodic must be repeated. None if nothing is, so that any times share a program."""
     periods = [each.period for each in (*steps_in(model), *(model._pulses or ())) if each.period is not None]
     if not periods:

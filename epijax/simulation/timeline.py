@@ -100,6 +100,7 @@ def integrate(
 
     if layout.dynamics.switches.latches:
         state = Switchboard(layout, model).triggered(knots[0], state)
+    first_totals = layout.totals(state)
     start = Progress(state, memory, jnp.array(False) if events.pulses else None)
     count = knots.size - 1
     length = _segment_length(count, integrator.steps, sum(leaf.size for leaf in jax.tree.leaves(state)))
@@ -120,7 +121,7 @@ def integrate(
     else:
         end, totals = _in_segments(interval, start, jax.tree.map(lambda each: each.reshape(-1, length), bounds), later)
     if has_start:
-        totals = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), layout.totals(state), totals)
+        totals = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), first_totals, totals)
     return end, totals
 
 

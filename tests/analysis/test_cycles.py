@@ -60,8 +60,8 @@ def test_a_cycles_derivatives_and_a_sweep_of_it(dt):
 @pytest.mark.slow
 def test_measles_yearly_cycle_is_unstable_and_its_two_yearly_one_is_not():
     turnover = 1 / 50 / 365
-    model = ej.SEIR(population=1e6, beta=lambda t: 1250 / 365 * (1 + 0.1 * jnp.cos(2 * np.pi * t / 365)), sigma=1 / 8,
-                    gamma=1 / 5, births=1e6 * turnover, background_mortality=turnover, initial={"I": 100, "R": 9.4e5})  # fmt: skip
+    rates = {"sigma": 1 / 8, "gamma": 1 / 5, "births": 1e6 * turnover, "background_mortality": turnover}
+    model = ej.SEIR(population=1e6, beta=seasonal(1250 / 365).beta, initial={"I": 100, "R": 9.4e5}, **rates)
     yearly, biennial = (ej.equilibrium(model, period=period, dt=0.5) for period in (365, 730))
     assert (yearly.stable, biennial.stable) == (False, True)
     late = ej.simulate(model, 365 * np.array([400, 401]), dt=0.5)["I"]

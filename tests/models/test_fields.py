@@ -73,11 +73,10 @@ def test_a_module_that_is_a_function_of_time_is_still_a_schedule():
 
 
 def test_a_field_that_hides_a_method_is_named():
+    class Own(Neural):
+        at: ej.Rate = 1.0
+
     with pytest.raises(ValueError, match="has a field 'at'"):
-
-        class Own(Neural):
-            at: ej.Rate = 1.0
-
         Own(population=9, beta=1, net=None, at=3, initial={})
 
 

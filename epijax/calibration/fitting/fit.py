@@ -70,7 +70,7 @@ def search_problem(problem: Problem, search: Search, uncentred: bool = False, be
             dt = refined(dt, np.inf)
             continue
         best = space.values(outcome.u)
-        if bench.check.excess(best, dt) > 1:
+        if not outcome.is_contradicted and bench.check.excess(best, dt) > 1:  # No step would mend a hidden jump.
             dt = bench.check.step_that_agrees(best, dt)
             continue
         for doubt in doubts_of(objective, bench.check.expected(best, dt), space.names.unpack(best)):
