@@ -11,10 +11,11 @@ from jax.flatten_util import ravel_pytree
 from ..models import Flow, Infection, Model
 from ..models.arrays import reciprocal
 from ..models.declared import all_flows, routes_of
-from ..models.dynamics import Dynamics, Transition
+from ..models.dynamics import Dynamics
 from ..models.flows import arrow
 from ..models.matrices import applied, has_sparse, is_matrix, leaving
 from ..models.model import State
+from ..models.transitions import Transition
 from .operators import accumulated
 
 Counts = Mapping[str, Any]

@@ -1,5 +1,6 @@
 """Amounts a day that a model declares, such as costs, and which the solvers turn into running totals."""
 
+import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -9,11 +10,14 @@ import numpy as np
 from jax import Array
 
 from ..support.errors import unknown_name
+from ..tracing import tracing_advice
 from .arrays import reciprocal
 from .checks import check_shape
-from .model import Model
+from .matrices import moved
+from .model import Model, State
 from .rates import as_arrivals
 from .strata import strata_axes
+from .transitions import Transition
 
 
 def accumulation_of(model: Model) -> Callable[..., Mapping[str, Any]] | None:
@@ -29,14 +33,17 @@ def accumulation_of(model: Model) -> Callable[..., Mapping[str, Any]] | None:
 class NamedFlows(Mapping[str, Array]):
     """The people a day in each named flow, computed when asked for."""
 
-    def __init__(self, names: tuple[str, ...], people: Callable[[str], Array]) -> None:
+    def __init__(self, names: tuple[str, ...], transitions: list[Transition], counts: State) -> None:
         self._names = names
-        self._people = people
+        self._transitions = transitions
+        self._counts = counts
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._names:
             raise unknown_name("named flow in accumulated", name, self._names)
-        return self._people(name)
+        own = [each for each in self._transitions if name in each.counted]
+        parts = [moved(each.rate, self._counts[each.source])[1] if each.source else each.rate for each in own]
+        return functools.reduce(jnp.add, parts, jnp.zeros_like(self._counts[name]))
 
     def __contains__(self, name: object) -> bool:
         return name in self._names
@@ -48,7 +55,21 @@ class NamedFlows(Mapping[str, Array]):
         return len(self._names)
 
 
-def by_group(now: Model, name: str, amount: Any) -> Array:
+def accumulated_tallies(now: Model, state: State, flows: NamedFlows) -> list[Transition]:
+    accumulated: Any = accumulation_of(now)
+    with tracing_advice():
+        declared = accumulated(state, flows)
+    if not isinstance(declared, Mapping):
+        raise ValueError(f"accumulated must return a dict of amounts a day, as {{'cost': ...}}, not {declared!r}.")
+    return [tally(now, name, amount) for name, amount in declared.items()]
+
+
+def tally(now: Model, name: str, amount: Any) -> Transition:
+    """An amount a day, as a transition from nowhere to nowhere that is only counted."""
+    return Transition(None, None, _by_group(now, name, amount), (name,), None)
+
+
+def _by_group(now: Model, name: str, amount: Any) -> Array:
     """One number is for everyone together. It is shared out by population, so that the groups sum to it."""
     if not isinstance(amount, Mapping) and np.ndim(amount) == 0:
         return amount * now.population * reciprocal(now.population.sum())

@@ -10,17 +10,15 @@ import numpy as np
 from jax import Array
 
 from ..support.errors import unknown_name
-from ..tracing import is_traced
 from .arrays import Condition, non_negative
 from .flows import arrow
 from .matrices import ByLevel
 from .schedules import Combination, Function, Piecewise, Switching, is_schedule, schedules_in
 from .sparse import Sparse
-from .strata import pooled, strata_axes, without_strata
+from .strata import pooled, without_strata
 from .triggers import triggers_in, with_triggers_held
 
 _MOBILITIES = ("mobility", "infectious_mobility")
-_NEXT_TO_NOBODY = 1e-4  # As a share of the largest group.
 _NEVER_MATRICES = ("births", "immune_newborns", "background_mortality")
 
 
@@ -187,6 +185,9 @@ def initial_conditions(population: Array, people: Mapping[str, Array], rest: str
 
     def excess(size: Any, *counts: Any) -> Any:
         surplus = pooled(sum(counts) - size, strata)
+        if strata and rest in people:  # If it lists nobody in the first stratum, that takes the rest.
+            listed = (counts[list(people).index(rest)] + 0 * size)[(..., *[0] * strata)]
+            surplus = surplus * ((listed > 0) | (surplus > 0))
         return surplus * (abs(surplus) > rounding * pooled(size, strata))
 
     arrays = (population, *people.values())
@@ -201,11 +202,3 @@ def initial_conditions(population: Array, people: Mapping[str, Array], rest: str
             "its total less the population must be at most 0"
         )
         yield Condition(demand, arrays, lambda surplus: surplus <= 0, excess)
-
-
-def empty_groups(population: Array, groups: Any) -> np.ndarray:
-    """The groups, without strata, that can be seen to start with nobody, or with a token person."""
-    if is_traced(population):
-        return np.zeros((), bool)
-    sizes = pooled(np.asarray(population), strata_axes(groups))
-    return (sizes <= min(1, _NEXT_TO_NOBODY * sizes.max())) & (sizes.max() > 0)

@@ -6,6 +6,7 @@ JAX keeps what it traced for a class. But the class's methods may read a global,
 import collections
 import contextlib
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Hashable, Iterator
 from types import CodeType, FunctionType, ModuleType
@@ -20,6 +21,7 @@ from .accumulation import accumulation_of
 from .levels import Levels
 from .model import Model
 from .stages import Counts
+from .vacancies import warn_if_left_out
 
 _LIBRARIES = frozenset({"builtins", "epijax", "equinox", "jax", "jaxlib", "math", "numpy"})
 _PLAIN = (bool, int, float, str, type(None))
@@ -27,8 +29,19 @@ _REFLECTIVE = frozenset({"eval", "exec", "globals", "open"})
 
 
 def model_jit(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn` compiled, and traced again if a model among its arguments has come to declare something else."""
-    return quick_jit(fn, key=lambda *args: tuple(_key(arg) for arg in args if isinstance(arg, Model)))
+    """`fn` compiled, and traced again if a model among its arguments has come to declare something else.
+
+    This is also the last place where a model's population can be seen, so it warns here of groups that start empty.
+    """
+    jitted = quick_jit(fn, key=lambda *args: tuple(_key(arg) for arg in args if isinstance(arg, Model)))
+
+    @functools.wraps(fn)
+    def call(*args: Any) -> Any:
+        for model in (arg for arg in args if isinstance(arg, Model)):
+            warn_if_left_out(model)
+        return jitted(*args)
+
+    return call
 
 
 def _key(model: Model) -> Hashable:

@@ -9,8 +9,7 @@ import collections
 import functools
 import itertools
 import operator
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..support.errors import unknown_name
-from ..tracing import trace, tracing_advice
+from ..tracing import trace
 from ..tracing.jaxprs import read_inputs
-from .accumulation import NamedFlows, accumulation_of, by_group
+from .accumulation import NamedFlows, accumulated_tallies, accumulation_of, tally
 from .arrays import Condition, all_hold, non_negative, reciprocal
 from .diagram import Diagram
 from .flows import Dosing, Flow, Infection, ends_stay, numbers_of
@@ -31,33 +30,9 @@ from .rollouts import uptake_of
 from .stages import Counts, Stages
 from .starting import StagedCounts
 from .switches import Switches
+from .transitions import Transition
 
 COUNTS = ("infections", "cases")
-
-
-class Transition(NamedTuple):
-    """A flow between two stages.
-
-    Attributes:
-        rate: for one person in the source, or people a day if there is none. A matrix crosses groups.
-        counted: the running totals that its arrivals add to.
-        number: the place of its flow in `all_flows`. None for a step from one stage to the next.
-    """
-
-    source: str | None
-    target: str | None
-    rate: Any
-    counted: tuple[str, ...]
-    number: int | None
-
-    @property
-    def is_tally(self) -> bool:
-        """Whether it moves nobody, and only adds an amount to a running total."""
-        return self.source is None and self.number is None
-
-    @property
-    def credited(self) -> tuple[str, ...]:
-        return self.counted if self.target is None else (self.target, *self.counted)
 
 
 class Dynamics:
@@ -66,6 +41,7 @@ class Dynamics:
     Attributes:
         totals: the names of the running totals.
         amounts: those of them that are no flow of people.
+        declared_amounts: those of these that `accumulated` gives, which may fall.
         keys: those of the stages, then the running totals, and then the switches' rows.
         inputs: the compartments and rows that any rate or amount depends on.
         people: the compartments and totals that count people.
@@ -77,18 +53,18 @@ class Dynamics:
         self.shape = model.population.shape
         named = [each.name for each in (*self.diagram.links, *(model._pulses or ())) if each.name]
         self.switches = Switches(model, self.diagram.flows.campaigns)
-        self._flowing = (*COUNTS, *dict.fromkeys(named))
-        self._unused = tuple(dict.fromkeys(f"unused {each.name}" for each in self.diagram.flows.campaigns))
-        self.totals = (*self._flowing, *self._unused)
-        declared = self._declared_amounts(model)
-        self.amounts = (*self._unused, *declared)
-        self.totals += declared
+        self._unused_by_campaign = [f"unused {each.name}" for each in self.diagram.flows.campaigns]
+        unused = tuple(dict.fromkeys(self._unused_by_campaign))
+        self.totals = self._flowing = (*COUNTS, *dict.fromkeys(named), *unused)
+        self.declared_amounts = self._accumulated_names(model)
+        self.amounts = (*unused, *self.declared_amounts)
+        self.totals = (*self._flowing, *self.declared_amounts)
         self.keys = (*self.stages.keys, *self.totals, *self.switches.keys)
         others = {*self.diagram.auxiliary, *self.diagram.reservoirs}
         others |= {
             each.name for each in (*self.diagram.links, *(model._pulses or ())) if others & {each.source, each.target}
         }
-        self.people = tuple(name for name in (*model.compartments, *self._flowing, *self._unused) if name not in others)
+        self.people = tuple(name for name in (*model.compartments, *self._flowing) if name not in others)
         self._check(model, named)
         self.inputs = self._inputs(model) if self.amounts or self.switches.keys else self.diagram.flows.inputs()
 
@@ -144,7 +120,11 @@ class Dynamics:
         """`transitions`, for a caller that has put each compartment's total beside the state's rows."""
         flows, rates, unused = self.rates(now, counts, spark)
         transitions = self.expanded(flows, rates)
-        return transitions + self.tallies(now, counts, transitions, unused)
+        tallies = [tally(now, name, doses) for name, doses in zip(self._unused_by_campaign, unused, strict=True)]
+        if accumulation_of(now) is not None:
+            state = Counts.of(now, counts, functools.partial(self._other_series, now, counts))
+            tallies += accumulated_tallies(now, state, NamedFlows(self._flowing, transitions + tallies, counts))
+        return transitions + tallies
 
     def rates(
         self, now: Model, counts: State, spark: Array | None = None
@@ -158,36 +138,6 @@ class Dynamics:
         pairs = zip(instant.flows, instant.rates(spark), strict=True)
         rates = [uptakes[flow.rollout].rate if isinstance(flow, Dosing) else rate for flow, rate in pairs]
         return instant.flows, rates, [uptake.unused for uptake in uptakes]
-
-    def tallies(self, now: Model, counts: State, moves: list[Transition], unused: list[Array]) -> list[Transition]:
-        """The `amounts` a day, as transitions from nowhere to nowhere that are only counted."""
-        amounts = [
-            (f"unused {each.name}", doses) for each, doses in zip(self.diagram.flows.campaigns, unused, strict=True)
-        ]
-        tallies = [Transition(None, None, by_group(now, name, doses), (name,), None) for name, doses in amounts]
-        if (accumulated := accumulation_of(now)) is None:
-            return tallies
-
-        def people(name: str) -> Array:
-            own = [each for each in (*moves, *tallies) if name in each.counted]
-            parts = [moved(each.rate, counts[each.source])[1] if each.source else each.rate for each in own]
-            return functools.reduce(jnp.add, parts, jnp.zeros(self.shape))
-
-        def other_series(name: str) -> Array:
-            if name in (indicators := self.switches.indicators(counts)):
-                return indicators[name].ravel()[0]
-            series = self.shown(now, counts)
-            if name not in series:
-                raise unknown_name("series in accumulated", name, series)
-            return series[name]
-
-        with tracing_advice():
-            declared = accumulated(
-                Counts.of(now, counts, other_series), NamedFlows((*self._flowing, *self._unused), people)
-            )
-        if not isinstance(declared, Mapping):
-            raise ValueError(f"accumulated must return a dict of amounts a day, as {{'cost': ...}}, not {declared!r}.")
-        return tallies + [Transition(None, None, by_group(now, *pair), (pair[0],), None) for pair in declared.items()]
 
     def expanded(self, flows: list[Flow | Infection], rates: list[Any]) -> list[Transition]:
         """Flows at the given rates, between stages.
@@ -295,6 +245,15 @@ class Dynamics:
 
         return [Condition("A Rollout's numbers must be valid", (jax.vmap(hold_at)(times),), lambda holds: holds)]
 
+    def _other_series(self, now: Model, counts: State, name: str) -> Array:
+        """What `accumulated` finds in its state beside the compartments. A trigger's series is one number."""
+        if name in (indicators := self.switches.indicators(counts)):
+            return indicators[name].ravel()[0]
+        series = self.shown(now, counts)
+        if name not in series:
+            raise unknown_name("series in accumulated", name, series)
+        return series[name]
+
     def _inputs(self, model: Model) -> list[str]:
         names = sorted({*model.compartments, *self.keys})
 
@@ -304,7 +263,7 @@ class Dynamics:
         jaxpr, _ = trace(rates, dict.fromkeys(names, jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))))
         return list(itertools.compress(names, read_inputs(jaxpr)))
 
-    def _declared_amounts(self, model: Model) -> tuple[str, ...]:
+    def _accumulated_names(self, model: Model) -> tuple[str, ...]:
         if accumulation_of(model) is None:
             return ()
         names: list[str] = []

@@ -19,7 +19,6 @@ from .checks import (
     check_ends,
     check_shape,
     check_shapes,
-    empty_groups,
     initial_conditions,
     rate_conditions,
     share_conditions,
@@ -33,7 +32,7 @@ from .pulses import Pulse
 from .rates import as_arrivals, as_rate
 from .schedules import Rate, is_schedule, schedules_in
 from .starting import StagedCounts
-from .strata import as_strata, first_stratum, over_strata, pooled, strata_axes
+from .strata import as_strata, first_stratum, over_strata, pooled, require_same_strata, strata_axes
 
 State = Mapping[str, Array]
 
@@ -138,11 +137,16 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
 
     def initial_state(self) -> dict[str, Array]:
         """Every compartment at t = 0."""
+        first = self.compartments[0]
         rest = self.population - sum(_initial_people(self).values())
+        listed = dict(self.initial)
         if axes := strata_axes(self.groups):  # Those who start in a later stratum have come from the first.
-            rest += first_stratum(self.groups, ()) * over_strata(pooled(jnp.minimum(rest, 0), axes), axes)
+            in_first = first_stratum(self.groups, ())
+            if first in listed and not isinstance(self.initial, StagedCounts):
+                listed[first] += in_first * over_strata(jnp.maximum(pooled(rest, axes), 0), axes)
+            rest += in_first * over_strata(pooled(jnp.minimum(rest, 0), axes), axes)
         rest = jnp.where(rest < 0, 0.0, rest)  # Otherwise only rounding gets here: a real excess is refused.
-        counts = {self.compartments[0]: rest, **self.initial}
+        counts = {first: rest, **listed}
         return {
             name: jnp.broadcast_to(counts.get(name, 0.0), self.population.shape).astype(float)
             for name in self.compartments
@@ -177,6 +181,7 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
         if hasattr(self.population, "to_series") and np.ndim(self.population) > 1:  # From xarray.
             self.population = self.population.to_series()
         self._strata = as_strata(self._strata)
+        require_same_strata(self.groups, self._strata)
         linking = self.beta if self.mobility is None else self.mobility
         if self._strata is None:
             groups = self.groups = groups_of(self.population, self.groups, linking)
@@ -214,10 +219,6 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
         if isinstance(self.initial, StagedCounts):
             self.initial.require_fit(self.compartments, dict(self._stages or ()), self.population.shape)
         enforce(conditions_of(self))
-        if (empty := empty_groups(self.population, self.groups)).any():
-            from .vacancies import warn_if_left_out  # It reads the flows, which need this class.
-
-            warn_if_left_out(self, empty)
 
 
 def require_model(model: object) -> None:

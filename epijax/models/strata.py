@@ -35,6 +35,12 @@ def stratified(groups: tuple[str, ...] | Levels | None, size: int | None, level:
     return Levels({**others, **strata}, tuple(strata))
 
 
+def require_same_strata(groups: Any, strata: Levels | None) -> None:
+    """`groups` has strata already if the model is a copy, whose arrays then have their axes."""
+    if (axes := strata_axes(groups)) and (strata is None or strata.shape != groups.shape[-axes:]):
+        raise ValueError("A copy of a model must keep its number of strata and of their members. Build a new model.")
+
+
 def strata_axes(groups: Any) -> int:
     return len(groups.strata) if isinstance(groups, Levels) else 0
 

@@ -16,21 +16,27 @@ from .model import Model, auxiliary_of
 from .schedules import is_schedule
 from .strata import pooled, strata_axes, without_strata
 
+_NEXT_TO_NOBODY = 1e-4  # As a share of the largest group.
 
-def warn_if_left_out(model: Model, empty: np.ndarray) -> None:
-    """`empty` says which groups start so."""
+
+def warn_if_left_out(model: Model) -> None:
+    empty = _empty_groups(model.population, model.groups)
+    groups: Any = model.groups.unstratified if strata_axes(model.groups) else model.groups
+    if not empty.any() or (
+        model.mixing == "density" and not any(_levels_that_are_strata(model, groups, empty, {"density"}))
+    ):
+        return  # Reading the flows takes milliseconds.
     flows: list[Any] = []
     eqx.filter_eval_shape(lambda model: flows.extend(all_flows(model.at(0.0), model.initial_state())), model)
     mixings = {flow.mixing or model.mixing for flow in flows if isinstance(flow, Infection)}
     if not mixings or not np.any(empty & _may_fill(model, flows)):
         return
-    groups = model.groups.unstratified if strata_axes(model.groups) else model.groups
-    for level in _levels_that_are_strata(model, groups, empty, mixings) if isinstance(groups, Levels) else ():
+    for level in _levels_that_are_strata(model, groups, empty, mixings):
         warnings.warn(
             f"People move into a part of the level {level!r} that starts empty, but its members do not mix as one "
             f"population, so infections will be miscounted. If they share their contacts, leave the level out of "
             f"population and beta, and write strata={{{level!r}: {list(groups[level])}}}.",
-            stacklevel=6,
+            stacklevel=5,
         )
         return
     if "frequency" in mixings:
@@ -38,12 +44,14 @@ def warn_if_left_out(model: Model, empty: np.ndarray) -> None:
             "People arrive in a group that starts empty, but mixing='frequency' divides its infectious by its size at "
             "t = 0, so their infections will be miscounted. Write mixing='alive', or for a state such as being "
             "vaccinated use strata={'vaccine': ['no', 'yes']}.",
-            stacklevel=6,
+            stacklevel=5,
         )
 
 
-def _levels_that_are_strata(model: Model, levels: Levels, empty: np.ndarray, mixings: set[str]) -> Iterator[str]:
+def _levels_that_are_strata(model: Model, levels: Any, empty: np.ndarray, mixings: set[str]) -> Iterator[str]:
     """Those with a member that is wholly empty, and that transmission does not pool."""
+    if not isinstance(levels, Levels):
+        return
     beta, _ = without_strata(model.beta)
     for axis, level in enumerate(levels):
         has_vacancy = np.moveaxis(empty, axis, 0).reshape(len(levels[level]), -1).all(axis=1).any()
@@ -83,3 +91,11 @@ def _may_fill(model: Model, flows: list[Any]) -> np.ndarray:
 
 def _can_be_seen(rate: Any) -> bool:
     return eqx.is_array_like(rate) and not is_traced(rate)
+
+
+def _empty_groups(population: Any, groups: Any) -> np.ndarray:
+    """The groups, without strata, that can be seen to start with nobody, or with a token person."""
+    if is_traced(population):
+        return np.zeros((), bool)
+    sizes = pooled(np.asarray(population), strata_axes(groups))
+    return (sizes <= min(1, _NEXT_TO_NOBODY * sizes.max())) & (sizes.max() > 0)

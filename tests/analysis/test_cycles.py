@@ -99,3 +99,11 @@ def test_a_model_that_starts_from_its_equilibrium_stays_there(stages):
     np.testing.assert_allclose(run["D"][-1], 50 * endemic["deaths"], rtol=1e-8)
     with pytest.raises(ValueError, match="same stages"):
         started.replace(stages=None)
+
+
+@pytest.mark.slow
+def test_a_stochastic_run_rounds_an_equilibrium():
+    model = sir(births=2, background_mortality=2e-3, stages={"I": 2})
+    endemic = ej.equilibrium(model)
+    runs = ej.simulate_stochastic(model.replace(initial=endemic), [0, 1], dt=0.5)
+    assert runs["S"][0, 0] == np.round(endemic["S"])

@@ -105,6 +105,18 @@ def test_initial_may_name_a_stratum_and_a_copy_keeps_it_all():
         assert state["R"].tolist() == [[0, 50], [0, 50]]
         assert each.gamma.tolist() == [[0.1], [0.2]]
     assert model.strata == {"dose": ("none", "one")}
+    for strata in (None, {"dose": list("abc")}):
+        with pytest.raises(ValueError, match="Build a new model"):
+            model.replace(strata=strata)
+
+
+def test_the_first_stratum_takes_the_susceptibles_that_initial_leaves_out_and_a_pulse_moves_them_on():
+    pulse = ej.Pulse("S", "S", times=1, fraction={"dose": [[0, 0.5], [0, 0]]})
+    model = ej.SIR(population=AGES, beta=0 * CONTACTS, gamma=0, strata=DOSE, initial={"S": {"one": 90}, "I": 10})
+    run = ej.simulate(model.replace(pulses=[pulse]), 1, dt=1)
+    assert run["S", "old"].tolist() == [[499_900, 90], [249_950, 250_040]]
+    with pytest.raises(ValueError, match="initial lists 'S'"):
+        model.replace(initial={"S": 90})
 
 
 @pytest.mark.parametrize(
@@ -131,6 +143,10 @@ def test_members_called_strata_or_accumulated_keep_their_meaning():
     model = Own(population=100, beta=0.5, strata=3, initial={"I": 1})
     assert model.strata == 3
     assert model.accumulated(ej.simulate(model, 3, dt=1), "R").shape == ()
+
+
+def traced(build):
+    jax.eval_shape(lambda: ej.simulate(build(), 1, dt=1))
 
 
 def by_vaccine(**changes):
@@ -167,16 +183,14 @@ class Referring(ej.Model):
 )
 def test_people_who_move_out_of_transmissions_sight_are_warned_of(build, words):
     with pytest.warns(UserWarning, match=words):
-        build()
-    with pytest.warns(UserWarning, match=words):
-        jax.eval_shape(lambda: build().population)
+        traced(build)
 
 
 def test_what_is_right_stays_quiet_and_the_advice_gives_the_right_answer():
-    second_group()
-    second_group(movement=VACCINATING, mixing="alive")
-    second_group(movement=VACCINATING.T)
-    by_vaccine(mixing="density", beta={"age": CONTACTS / 5e5, "vaccine": np.ones((2, 2))})
+    traced(second_group)
+    traced(lambda: second_group(movement=VACCINATING, mixing="alive"))
+    traced(lambda: second_group(movement=VACCINATING.T))
+    traced(lambda: by_vaccine(mixing="density", beta={"age": CONTACTS / 5e5, "vaccine": np.ones((2, 2))}))
     model = ej.SIR(population=AGES, beta={"age": CONTACTS}, gamma=0.2, strata={"vaccine": ["no", "yes"]},
                    movement={"vaccine": VACCINATING}, initial={"I": 10})  # fmt: skip
     infected = brentq(lambda z: 1e6 - z - (1e6 - 20) * np.exp(-2 * z / 1e6), 1e3, 1e6)

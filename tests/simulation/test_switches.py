@@ -314,3 +314,17 @@ def test_a_rate_that_rises_from_nothing():
     days = np.array([1500, 2000, 3000.0])
     hazard = 0.25 * np.log1p(np.exp((days - 2000) / 50))
     np.testing.assert_allclose(ej.simulate(model, days)["V"], -1e6 * np.expm1(-hazard), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_forecast_of_an_amount_that_falls():
+    class Losing(Campaign):
+        def accumulated(self, state, flows):
+            return {"gain": -20 * flows["doses"]}
+
+    def build(doses):
+        return Losing(population=[3000, 1000], groups=["young", "old"], beta=np.zeros((2, 2)), doses=doses, initial={})
+
+    seen = ej.Observation("gain", pd.Series([-3000, -6000], [5, 10]), noise=ej.Gaussian(10))
+    fit = ej.fit(ej.Problem(build, {"doses": (1, 90)}, [seen], dt=1), samples=64, starts=2)
+    np.testing.assert_allclose(np.ravel(ej.forecast(fit, 10, noise=False).quantile(0.5)), [-9000, -12000], rtol=1e-3)

@@ -131,6 +131,10 @@ FUNCTIONS = {
         jax.grad(lambda model: ej.simulate(model, 9, dt=0.1)["I"].sum()),
         lambda: sir(stages={"I": 40}),
     ),
+    "trigger": (
+        jax.grad(lambda model: ej.simulate(model, 9, dt=1)["I"].sum()),
+        lambda: sir(beta=ej.Trigger("I", [1, 0.1], on=9)),
+    ),
     "steps by chance": (lambda model: ej.simulate_stochastic(model, 9, runs=4, dt=1)["I"], sir),
     "events": (lambda model: ej.simulate_stochastic(model, 9, runs=4)["I"], sir),
     "outbreak": (ej.outbreak_probability, two_groups),

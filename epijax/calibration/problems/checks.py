@@ -29,7 +29,7 @@ class Outline(NamedTuple):
 
     Attributes:
         ill: the infected compartments.
-        totals: the running totals.
+        totals: the running totals that cannot fall.
         living: the compartments of living people.
         people: the series that are known to count people.
     """
@@ -62,7 +62,8 @@ def check_build(
         for observation in observations:
             for name in series_named_by(observation):
                 require_series(name, series, dynamics.diagram.doubt)
-        totals = tuple(name for name in series if name in (*dynamics.totals, *model.dead))
+        rising = {*dynamics.totals, *model.dead} - set(dynamics.declared_amounts)
+        totals = tuple(name for name in series if name in rising)
         outlines.append(
             Outline(group_labels(model), dynamics.diagram.infected, totals, living_of(model), dynamics.people)
         )

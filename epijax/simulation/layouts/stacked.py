@@ -14,10 +14,11 @@ from jax import Array, lax
 
 from ...models import Model, Pulse
 from ...models.arrays import reciprocal
-from ...models.dynamics import Dynamics, Transition
+from ...models.dynamics import Dynamics
 from ...models.matrices import is_matrix, leaving
 from ...models.model import State
 from ...models.starting import StagedCounts
+from ...models.transitions import Transition
 from ...tracing import Factored, Term, factored, hoisted, row_products, trace
 from .base import Equations, Layout, Slope
 from .edges import Edge, Table, slope_of

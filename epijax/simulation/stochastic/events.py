@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...models import Model, Step, Trigger
-from ...models.dynamics import Dynamics, Transition
+from ...models.dynamics import Dynamics
 from ...models.matrices import applied, is_matrix, leaving
 from ...models.model import State
 from ...models.schedules import schedules_in
+from ...models.transitions import Transition
 from ...tracing import stored
 from ..layouts import Separate
 from ..status import Status, first_failure
