@@ -45,6 +45,11 @@ def _charts(runs: Ensemble, names: Sequence[str], start: Any, paths: int) -> lis
     times, x_label = time_axis(runs.to_xarray(start).indexes["time" if start is None else "date"])
     charts = []
     for name in names:
+        if name in runs._indicators:
+            charts.append(
+                Chart(name, [Curve(times, runs._over_groups(name).mean(axis=0))], x_label, "share of the runs")
+            )
+            continue
         for suffix, by_label in _margins(runs, name).items():
             shown = paths if len(by_label) == 1 else min(paths, 1)
             marks = [

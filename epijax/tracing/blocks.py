@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import eval_jaxpr
-from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from . import placement
 from .fusion import as_one_kernel
-from .jaxprs import LOOPS, Equation, array_sizes, inner_equations, scan_counts, trace, walk
+from .jaxprs import LOOPS, Equation, Jaxpr, array_sizes, inner_equations, scan_counts, trace, walk
 from .lanes import can_look_inside, map_lanes
-from .primitives import ROW_PRODUCTS
+from .primitives import IN_BLOCKS, ROW_PRODUCTS
 
 _FEWEST_LANES = 32
 _MOST_LANES = 256
@@ -54,37 +55,56 @@ def _carries_many_wide_rows(scan: Equation) -> bool:
 
 
 def batched_in_blocks(fn: Callable[[Any], Any], argument: Any) -> Any:
-    """`fn(argument)`, which `jax.vmap` will run in blocks. It must hold a loop, and has no reverse mode."""
+    """`fn(argument)`, which `jax.vmap` will run in blocks. It must hold a loop."""
     if not placement.takes_hints():
         return fn(argument)
     arrays, others = eqx.partition(argument, eqx.is_array)
-    jaxpr, outputs = trace(lambda arrays: fn(eqx.combine(arrays, others)), arrays)
-    count = len(jaxpr.consts)
-
-    def flat(*args: Array) -> list[Array]:
-        return eval_jaxpr(jaxpr.jaxpr, args[:count], *args[count:])
-
-    def lanes() -> int:
-        return lanes_for([inner for equation in jaxpr.jaxpr.eqns for inner in walk(equation)])
-
-    results = _with_rule(flat, lanes)(*jaxpr.consts, *jax.tree.leaves(arrays))
-    return jax.tree.structure(outputs).unflatten(results)
+    return _bound(lambda arrays: fn(eqx.combine(arrays, others)), arrays, is_batched=False)
 
 
-def _with_rule(fn: Flat, lanes: Callable[[], int], is_outer: bool = False) -> Flat:
-    """A second `vmap` takes the blocks in turn. There the rules must end, as JAX's derivative of one calls the next."""
+def _bound(fn: Callable[[Any], Any], arrays: Any, is_batched: bool) -> Any:
+    """`is_batched` says that `fn` fills the lanes already, so that a further batch must go through it in turn."""
+    jaxpr, outputs = trace(fn, arrays)
 
-    def rule(size: int, is_batched: list[bool], *args: Array) -> tuple[list[Array], list[bool]]:
-        if not size or any(jax.typeof(arg).sharding.mesh.size > 1 for arg in args):  # Each device takes its share.
-            results = jax.vmap(fn, [0 if flag else None for flag in is_batched])(*args)
-        else:
-            in_blocks = functools.partial(as_one_kernel, functools.partial(_in_blocks, fn, is_batched, size, lanes()))
-            results = (in_blocks if is_outer else _with_rule(in_blocks, lambda: 1, is_outer=True))(*args)
-        return results, [True] * len(results)
+    def with_constants(*args: Array) -> list[Array]:
+        return eval_jaxpr(jaxpr.jaxpr, args[: len(jaxpr.consts)], *args[len(jaxpr.consts) :])
 
-    wrapped = custom_vmap(lambda *args: fn(*args))
-    wrapped.def_vmap(rule)
-    return wrapped
+    operands = [*jaxpr.consts, *jax.tree.leaves(arrays)]
+    call, _ = trace(with_constants, *operands)
+    return jax.tree.structure(outputs).unflatten(_call.bind(*operands, call=call, is_batched=is_batched))
+
+
+def _evaluated(*args: Array, call: Jaxpr, is_batched: bool = False) -> list[Array]:
+    return eval_jaxpr(call.jaxpr, call.consts, *args)
+
+
+def _batched(args: Any, axes: Any, *, call: Jaxpr, is_batched: bool) -> tuple[list[Array], list[int]]:
+    fn = functools.partial(_evaluated, call=call)
+    flags = [axis is not None for axis in axes]
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+    if not size or any(jax.typeof(arg).sharding.mesh.size > 1 for arg in args):  # Each device takes its share.
+        results = jax.vmap(fn, tuple(axes))(*args)
+    else:
+        lanes = 1 if is_batched else lanes_for([inner for equation in call.jaxpr.eqns for inner in walk(equation)])
+        in_blocks = functools.partial(_in_blocks, fn, flags, size, lanes)
+        args = [arg if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in zip(args, axes, strict=True)]
+        results = _bound(lambda args: as_one_kernel(in_blocks, *args), args, is_batched=True)
+    return results, [0] * len(results)
+
+
+def _jvp(primals: Any, tangents: Any, *, call: Jaxpr, is_batched: bool) -> tuple[list[Array], list[Any]]:
+    """That of the plain function. `custom_vmap` would do for all this, but its derivative fails under `vmap`."""
+    moving = {place: tangent for place, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
+
+    def of_moving(moved: dict[int, Array]) -> list[Array]:
+        return _evaluated(*(moved.get(place, primal) for place, primal in enumerate(primals)), call=call)
+
+    values, changes = jax.jvp(of_moving, ({place: primals[place] for place in moving},), (moving,))
+    pairs = zip(values, changes, strict=True)
+    return values, [
+        change if eqx.is_inexact_array(value) else ad.Zero(jax.typeof(value).to_tangent_aval())
+        for value, change in pairs
+    ]
 
 
 def _in_blocks(fn: Flat, is_batched: list[bool], size: int, lanes: int, *args: Array) -> list[Array]:
@@ -98,3 +118,12 @@ def _in_blocks(fn: Flat, is_batched: list[bool], size: int, lanes: int, *args: A
         return [jnp.moveaxis(result, -1, 0) for result in results]
 
     return [lax.collapse(result, 0, 2)[:size] for result in lax.map(block, members)]
+
+
+_call = Primitive(IN_BLOCKS)
+_call.multiple_results = True
+_call.def_impl(_evaluated)
+_call.def_effectful_abstract_eval(lambda *_, call, is_batched: (call.out_avals, call.effects))
+ad.primitive_jvps[_call] = _jvp
+batching.primitive_batchers[_call] = _batched
+mlir.register_lowering(_call, mlir.lower_fun(_evaluated, multiple_results=True))

@@ -10,6 +10,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from ..support.garbage import uncollected
+from .primitives import IN_BLOCKS
 
 Equation = core.JaxprEqn
 Jaxpr = Any  # A ClosedJaxpr, which later versions of JAX merge with Jaxpr.
@@ -18,7 +19,7 @@ Rule = Callable[[Equation, list[Any]], Sequence[Any]]
 LOOPS = frozenset({"scan", "while"})
 CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _ADVICE = "epijax traces this code. Use jax.numpy for numpy, jnp.where for `if`, and .to_numpy() on pandas objects."
-_CALLS = CUSTOM_RULES | {"jit", "closed_call", "custom_vmap_call"}
+_CALLS = CUSTOM_RULES | {"jit", "closed_call", IN_BLOCKS}
 
 
 def is_traced(tree: Any) -> bool:

@@ -8,6 +8,7 @@ from jax import lax
 MARK = "epijax_loop_mark"
 ROW_PRODUCTS = "epijax_row_products"
 PRODUCT_ALONG = "epijax_product_along"
+IN_BLOCKS = "epijax_in_blocks"
 LONGEST_WRITTEN_SUM = 32
 NOT_INLINED = {"inlineable": "false"}
 # What XLA writes on a call that it compiles whole. XLA aborts the process if such a call leaves an argument unread,

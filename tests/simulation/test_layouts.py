@@ -204,3 +204,17 @@ def test_an_adaptive_sweep_does_not_depend_on_its_block_and_agrees_with_vmap():
         swept = ej.sweep(lambda sigma: {"deaths": deaths(sigma)}, {"sigma": sigmas}, block_size=block_size)
         np.testing.assert_allclose(swept["deaths"], alone, rtol=1e-12)
     np.testing.assert_allclose(jax.jit(jax.vmap(deaths))(sigmas), alone, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_second_derivatives_of_a_vmapped_adaptive_run_inside_a_scan():
+    def deaths(x):
+        def step(total, factor):
+            runs = jax.vmap(lambda sigma: ej.simulate(two_groups(sigma=factor * sigma), [9])["D"].sum())(x)
+            return total + runs.prod(), None
+
+        return jax.lax.scan(step, 0.0, np.array([1, 1.5]))[0]
+
+    x = np.array([0.2, 0.4])
+    expected = central_difference(jax.jit(jax.grad(deaths)), x, 1e-3)
+    np.testing.assert_allclose(jax.jit(jax.hessian(deaths))(x), expected, rtol=1e-4)

@@ -246,6 +246,7 @@ def test_switches_and_amounts_by_chance(dt):
     infections, is_on = stopped["infections"][:, 0], stopped["triggered"][:, 0]
     np.testing.assert_array_equal(is_on, infections >= 50)
     assert is_on.mean() > 0.8
+    assert ej.plot(stopped, "triggered").axes[0].lines[0].get_ydata().tolist() == [pytest.approx(float(is_on.mean()))]
     assert infections.max() <= (50 if dt is None else 62)
 
 
