@@ -120,9 +120,10 @@ def _in_blocks(fn: Flat, is_batched: list[bool], size: int, lanes: int, *args: A
     return [lax.collapse(result, 0, 2)[:size] for result in lax.map(block, members)]
 
 
-_call = Primitive(IN_BLOCKS)
+_call: Any = Primitive(IN_BLOCKS)
 _call.multiple_results = True
 _call.def_impl(_evaluated)
+_call.to_lojax = _evaluated  # Later versions of JAX ask for this if the call holds such as `jnp.interp`.
 _call.def_effectful_abstract_eval(lambda *_, call, is_batched: (call.out_avals, call.effects))
 ad.primitive_jvps[_call] = _jvp
 batching.primitive_batchers[_call] = _batched

@@ -167,3 +167,13 @@ def test_an_edited_global_of_a_users_model_is_seen():
     assert ej.r0(model) == pytest.approx(3)
     rates["recovery"] = 0.1
     assert ej.r0(model) == pytest.approx(6)
+
+
+def test_an_interpolated_rate_under_vmap():
+    def recovered(peak):
+        return ej.simulate(sir(beta=lambda t: peak * jnp.interp(t, np.array([0, 9.0]), np.array([0, 1.0]))), [9])["R"][
+            0
+        ]
+
+    peaks = np.array([0.4, 0.9])
+    np.testing.assert_allclose(jax.jit(jax.vmap(recovered))(peaks), [recovered(peak) for peak in peaks], rtol=1e-12)
