@@ -96,7 +96,7 @@ def _jvp(primals: Any, tangents: Any, *, call: Jaxpr, is_batched: bool) -> tuple
     """That of the plain function. `custom_vmap` would do for all this, but its derivative fails under `vmap`."""
     moving = {place: tangent for place, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
 
-    def of_moving(moved: dict[int, Array]) -> list[Array]:
+    def of_moving(moved: Any) -> list[Array]:
         return _evaluated(*(moved.get(place, primal) for place, primal in enumerate(primals)), call=call)
 
     values, changes = jax.jvp(of_moving, ({place: primals[place] for place in moving},), (moving,))
