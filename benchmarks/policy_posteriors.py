@@ -1,7 +1,7 @@
 """Default posteriors of the Swiss model and of the 11 countries; and the Swiss one beside Stan.
 
 The Swiss posterior has separate modes, and Stan's chains stay in the one that they start in. So both samplers are also
-started at the published values. Stan needs cmdstanpy and CmdStan. Usage: policy_posteriors.py [seeds]
+started at the published values. Stan needs cmdstanpy and CmdStan. Usage: policy_posteriors.py [seeds] [problem ...]
 """
 
 import importlib.util
@@ -18,7 +18,7 @@ import policy_problems as policy
 from common import heading, table, target, timed
 
 import epijax as ej
-from epijax.calibration.results.diagnostics import convergence
+from epijax.calibration.diagnostics import convergence
 
 PUBLISHED = {"beta": 2.0, "gamma": 0.7, "sigma": 0.2, "left": 0.25, "lag": 7.0, "slope": 0.4}
 PUBLISHED |= {"infectious": 1.0, "exposed": 4.0, "reported": 0.03, "k": 0.13}
@@ -57,7 +57,7 @@ def by_stan():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     header = ["", "Seconds", "Highest R-hat", "Least ESS", "ESS a second", "Divergences"]
-    for name in ("switzerland", "countries"):
+    for name in sys.argv[2:] or ("switzerland", "countries"):
         problem = policy.PROBLEMS[name]()
         rows = [
             sampled(f"seed {seed}", problem, seed=seed)[0] for seed in range(int(sys.argv[1]) if sys.argv[1:] else 5)

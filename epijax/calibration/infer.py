@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from ..optimization.search import Search
 from ..support.errors import require_count, unknown_name, warn_if_unused
 from ..support.warning import warn
+from .diagnostics import convergence_warning
 from .engines import Sampling
 from .observation import Params
 from .problem import Problem, engine_of
 from .results import Fit, Posterior
-from .results.diagnostics import convergence_warning
 
 _METHODS = ("nuts", "svi", "pmmh")
 _USUAL_WARMUP = 1000

@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,13 @@ def plan(
     traced = TracedProblem(loss, constraints, space, source)
     multistart = penalty_multistart(traced, rows, search, bounds)
     problem = ScenarioProgram(traced, rows, multistart.spread, multistart.scales)
-    checks = _local_solutions(problem, multistart, wanted, search)
+    checks: list[KKTCheck] = []
+    try:
+        checks.extend(_local_solutions(problem, multistart, wanted, search))
+    except KeyboardInterrupt:
+        if not checks:
+            raise
+        _warn(f"The search was interrupted. The result is the best of the {len(checks)} starts that were finished.")
     agreeing = _agreeing(checks, multistart)
     best = next((each for each in agreeing if each.is_optimal), agreeing[0])
     is_contradicted = not multistart.is_flat and _is_contradicted(problem, best, search.seed)
@@ -100,7 +106,7 @@ def plan(
 
 def _local_solutions(
     problem: ScenarioProgram, multistart: Multistart, probability: float, search: Search
-) -> list[KKTCheck]:
+) -> Iterator[KKTCheck]:
     """Solve from the starts, best first. Where that is costly, only until the answer is settled."""
     is_certain = len(problem.draws) == 1
     is_cheap = is_certain and problem.lower.size <= _FEW_VARIABLES
@@ -109,12 +115,12 @@ def _local_solutions(
     with progress_bar(len(starts), "starts", shown=search.progress) as bar:
         for start in starts:
             checks.append(solve_with_discarding(problem, start, probability, search.max_steps))
+            yield checks[-1]
             bar.update()
             if not is_cheap and _is_settled(problem, checks, multistart):
                 break
     if not any(each.feasible for each in checks):
-        checks.append(solve_with_discarding(problem, multistart.least_violating, probability, search.max_steps))
-    return checks
+        yield solve_with_discarding(problem, multistart.least_violating, probability, search.max_steps)
 
 
 def _is_contradicted(problem: ScenarioProgram, best: KKTCheck, seed: int) -> bool:

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from epijax.calibration import Posterior
-from epijax.calibration.results.diagnostics import convergence, convergence_warning
+from epijax.calibration.diagnostics import convergence, convergence_warning, is_nearly_converged
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ 0.23 announces its successor.
 
@@ -58,3 +58,12 @@ def test_only_bad_chains_draw_a_convergence_warning():
     assert "disagree" in complaint_about(autoregressive(0, 2, 1000) + np.array([[0], [1]]))
     for chains in (1, 4):
         assert "did not move in x" in complaint_about(np.full((chains, 1000), 0.1))
+
+
+@pytest.mark.parametrize(
+    ("correlation", "draws", "apart", "expected"),
+    [(0.0, 1000, 0, False), (0.92, 1000, 0, True), (0.92, 200, 0, False), (0.0, 1000, 3, False)],
+)
+def test_only_long_chains_that_fail_narrowly_deserve_a_second_run(correlation, draws, apart, expected):
+    chains = autoregressive(correlation, 4, draws) + apart * np.arange(4)[:, None]
+    assert is_nearly_converged(chains[..., None]) == expected

@@ -252,3 +252,19 @@ def test_a_shift_moves_the_optimum_and_nothing_else(shift, is_equality):
     np.testing.assert_allclose(plan.params["x"] - shift, -10, atol=1e-2)
     assert plan.binding.tolist() == [True, is_equality]
     assert plan.multipliers[0] - plan.multipliers[1] == pytest.approx(1 / 20, rel=1e-3)
+
+
+def test_ctrl_c_keeps_the_starts_that_were_finished(monkeypatch):
+    solve = ej.optimization.constrained.solve_with_discarding
+    finished = []
+
+    def interrupted(*arguments):
+        if len(finished) == 2:
+            raise KeyboardInterrupt
+        finished.append(solve(*arguments))
+        return finished[-1]
+
+    monkeypatch.setattr(ej.optimization.constrained, "solve_with_discarding", interrupted)
+    with pytest.warns(UserWarning, match="interrupted.*2 starts"):
+        plan = in_a_disc(2.0)
+    assert (plan.starts, plan.value) == (2, pytest.approx(-2))

@@ -12,11 +12,11 @@ from ...optimization.space import Names
 from ...support.display import Tabulated
 from ...support.errors import require_level
 from ...support.files import PathLike
+from ..diagnostics import convergence
 from ..draws import over_draws
 from ..estimates import Sample
 from ..problem import Problem, specification_of, with_step
 from .arviz import to_arviz
-from .diagnostics import convergence
 from .netcdf import StoredPosterior, read_netcdf, write_netcdf
 from .stored import attached
 

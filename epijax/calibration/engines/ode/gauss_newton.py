@@ -98,7 +98,7 @@ class GaussNewton:
 
         def best_at(row: int) -> None:
             solved = self._solved(self.space.values(u[row]))
-            landscape = dataclasses.replace(self._surrogate, given=(self._flat(solved),))
+            landscape = self._surrogate_of(self._flat(solved))
             end = landscape.descend(u[row][None], _INNER_EVALUATIONS // 10 if is_free.any() else 1, is_free).ends
             points[row] = end.u[0]
             values[row] = end.value[0]
@@ -146,7 +146,10 @@ class GaussNewton:
         monitor.advance(0, solves)
         assert ahead.linear is not None and behind.linear is not None  # noqa: PT018
         central = ahead.linear._replace(slopes=(ahead.linear.slopes + behind.linear.slopes) / 2)
-        return dataclasses.replace(self._surrogate, given=(central,))
+        return self._surrogate_of(central)
+
+    def _surrogate_of(self, linear: _Linearisation) -> Landscape:
+        return dataclasses.replace(self._surrogate, given=(linear,))
 
     def _step(self, descent: _Descent, lowest: float | None) -> int:
         """One trial step. It returns the number of solves."""
@@ -230,7 +233,7 @@ class GaussNewton:
         return dataclasses.replace(self.space, lower=lower, upper=upper, origin=lower, scale=upper - lower)
 
     def _loss(self, solved: Evaluation) -> float:
-        landscape = dataclasses.replace(self._surrogate, given=(self._flat(solved),))
+        landscape = self._surrogate_of(self._flat(solved))
         return float(landscape.evaluate(self.space.coordinates(solved.x)[None]).value[0])
 
     def _gain(self, before: float, after: float) -> float:

@@ -107,13 +107,13 @@ def search_at_fine_step(
             dt = refined(dt, np.inf)
             continue
         best = space.values(result.u)
-        if not result.is_contradicted and check.excess(best, dt) > 1:  # No step would mend a hidden jump.
+        if not result.is_contradicted and (excess := check.excess(best, dt)) > 1:  # No step would mend a hidden jump.
             if is_frugal:  # A finer step moves the modes little, and a costly search cannot be made twice.
                 earlier = dataclasses.replace(search, init=space.values(_merged_ends(objective, result)))
             if not isinstance(method, GaussNewton):
                 dt = check.step_that_agrees(best, dt)
                 continue
-            dt = refined(dt, check.excess(best, dt))
+            dt = refined(dt, excess)
             if check.excess(best, dt) <= 1:
                 continue
             return _by_adaptive_steps(programs, earlier or search, best)

@@ -17,13 +17,12 @@ from ....support.errors import SolveError, require_level
 from ....support.warning import warn
 from .effort import suits_gauss_newton
 from .programs import Programs
-from .step_check import refined
+from .step_check import SLACK_AWAY_FROM_MODE, refined
 
 _ROUNDS = 40
 _EVALUATIONS = 1000
 _TOLERANCE = 1e-3
 _REFINEMENTS = 4
-_STEP_SLACK = 4
 
 
 class _ProfileLimits(NamedTuple):
@@ -45,7 +44,7 @@ def profile_intervals(programs: Programs, best: np.ndarray, errors: np.ndarray, 
     for _ in range(_REFINEMENTS + 1):
         check.prepare(dt)
         profile = _profile_at(programs, dt, best, errors, level)
-        excess = max((check.excess(x, dt) for x in profile.inside), default=0.0) / _STEP_SLACK
+        excess = max((check.excess(x, dt) for x in profile.inside), default=0.0) / SLACK_AWAY_FROM_MODE
         if (beyond := check.cut_off(profile.failed, dt, np.inf)) is not None:
             dt = check.step_that_holds(beyond, dt)
         elif 1 < excess < np.inf:

@@ -17,13 +17,12 @@ from .nuts import compiling_nuts
 from .potential import Potential
 from .programs import Programs
 from .standard_errors import standard_errors_at
-from .step_check import StepCheck, refined
+from .step_check import SLACK_AWAY_FROM_MODE, StepCheck, refined
 from .svi import run_svi
 from .warmup import run_nuts
 
 _CHECKED_DRAWS = 32
 _REFINEMENTS = 3
-_STEP_SLACK = 4  # Draws lie further out than the mode, and their errors average away.
 _FURTHER_OUT = 1.05  # Of an extreme draw's distance from the median.
 _LEAST_SVI_EFFICIENCY = 0.05
 _LOWEST_MODE = 20.0  # In log-density below the highest. A wide mode may hold more mass than a tall one.
@@ -56,7 +55,7 @@ def sample_posterior(programs: Programs, estimate: Estimate | None, search: Sear
         potential = Potential.of(programs.landscape(found.dt))
         rng = np.random.default_rng(search.seed)
         by_method = _by_nuts if options.method == "nuts" else _by_svi
-        sample = by_method(potential, modes, options, rng, search.progress)._replace(dt=found.dt)
+        sample = by_method(potential, modes, options, rng, found.dt, search.progress)
         dt = _step_for(programs.check, sample, rng)
         if dt == found.dt:
             if estimate is None:
@@ -96,7 +95,7 @@ def _modes_of(programs: Programs, found: Found) -> _Modes:
 
 
 def _by_nuts(
-    potential: Potential, modes: _Modes, options: Sampling, rng: np.random.Generator, progress: bool
+    potential: Potential, modes: _Modes, options: Sampling, rng: np.random.Generator, dt: float, progress: bool
 ) -> Sample:
     sampled = modes.approximations[: min(np.count_nonzero(modes.masses > _LEAST_MASS), options.chains)]
     kept = run_nuts(potential, sampled, options, rng, progress)
@@ -108,7 +107,7 @@ def _by_nuts(
             f"The search ended in {len(modes.masses)} distinct places, and {options.chains} chains cannot start in "
             "all: use more chains."
         )
-    return Sample(draws, stats, "nuts", 0.0, " ".join(filter(None, sentences)))
+    return Sample(draws, stats, "nuts", dt, " ".join(filter(None, sentences)))
 
 
 def _modes_warning(transform: Transform, draws: np.ndarray, modes: np.ndarray) -> str | None:
@@ -129,7 +128,9 @@ def _modes_warning(transform: Transform, draws: np.ndarray, modes: np.ndarray) -
     )
 
 
-def _by_svi(potential: Potential, modes: _Modes, options: Sampling, rng: np.random.Generator, progress: bool) -> Sample:
+def _by_svi(
+    potential: Potential, modes: _Modes, options: Sampling, rng: np.random.Generator, dt: float, progress: bool
+) -> Sample:
     w, efficiency = run_svi(potential, modes.approximations[0], options.chains * options.draws, rng)
     draws = modes.approximations[0].values(w).reshape(options.chains, options.draws, -1)
     warning = None
@@ -137,7 +138,7 @@ def _by_svi(potential: Potential, modes: _Modes, options: Sampling, rng: np.rand
         warning = f"The search ended in {count} distinct places, and SVI describes only the best. Use method='nuts'."
     elif efficiency < _LEAST_SVI_EFFICIENCY:
         warning = f"SVI approximates this posterior poorly (importance efficiency {efficiency:.1%}). Use method='nuts'."
-    return Sample(draws, {}, "svi", 0.0, warning)
+    return Sample(draws, {}, "svi", dt, warning)
 
 
 def _step_for(check: StepCheck, sample: Sample, rng: np.random.Generator) -> float:
@@ -145,7 +146,7 @@ def _step_for(check: StepCheck, sample: Sample, rng: np.random.Generator) -> flo
     objective = check.objective
     draws = np.concatenate(sample.draws)
     excesses = [check.excess(x, sample.dt) for x in rng.choice(draws, _CHECKED_DRAWS)]
-    if (excess := float(np.quantile(excesses, 0.9, method="lower")) / _STEP_SLACK) > 1:
+    if (excess := float(np.quantile(excesses, 0.9, method="lower")) / SLACK_AWAY_FROM_MODE) > 1:
         return refined(sample.dt, excess)
     transform = Transform(objective.space)
     z = transform.unconstrained(draws)

@@ -17,6 +17,7 @@ from .objective import Objective
 _RELATIVE_ERROR = 1e-3
 _RELATIVE_ERROR_WITHOUT_NOISE = 1e-4
 _ERROR_IN_STANDARD_ERRORS = 0.05
+SLACK_AWAY_FROM_MODE = 4  # Draws and a profile's limits lie further out than the mode, and need less accuracy.
 _MOST_STEPS = 200_000  # In one run. A search takes some ten thousand runs, with their gradients.
 _LEAST_GAIN = 2  # What two refinements must divide the error by. Where they work, each divides it by 16 or more.
 

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from ....support.errors import SolveError
 from ....support.running import on_threads, progress_bar
+from ...diagnostics import is_nearly_converged
 from ...parameters import Laplace, covariance_root
 from ..base import Sampling
 from .centring import Centring
@@ -26,6 +27,7 @@ _WINDOW_ENDS = (0.04, 0.1, 0.2, 0.4, 0.8)  # The shares of the warm-up at which 
 _SHORTEST_WINDOW = 10
 _JUMPING = 0.05  # The last share of the warm-up, in which chains leave the modes that they were dealt.
 _PRIOR_DRAWS = 10  # The weight of the mass matrix so far in each estimate.
+_THINNING = 3  # Of a second run, which is made if the first narrowly fails its diagnostics.
 _FIRST_STEP_SIZE = 0.3
 _FIRST_DEPTH = 4  # Long trees under a poor mass matrix cost more than they teach. Each window may go one deeper.
 
@@ -43,11 +45,13 @@ def run_nuts(
         for number, (first, last) in enumerate(itertools.pairwise([0, *ends])):
             chains.learn_from(chains.adapted(last - first, _FIRST_DEPTH + number))
         chains.adapted(adapting - max(ends, default=0))
-        kept = chains.advanced(jumping + options.draws, is_adapting=False)
+        kept = chains.sampled(jumping + options.draws, options.draws)
+        if is_nearly_converged(np.asarray(kept.y)):
+            bar.total += options.chains * options.draws * _THINNING
+            kept = chains.sampled_with_care(kept)
     if not all(np.isfinite(chain.energy) for chain in chains.every):
         raise SolveError("A chain never moved: every solve near its start failed. Narrow the priors.")
-    kept = kept._replace(y=chains.potential.centring.to_z(np.asarray(kept.y)))
-    return jax.tree.map(lambda rows: rows[:, jumping:], kept)
+    return kept
 
 
 class _Chains:
@@ -87,6 +91,19 @@ class _Chains:
             parts.append(jax.tree.map(lambda *rows: np.stack(rows), *stretches))
             self._bar.update(count * len(chains))
         return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
+
+    def sampled(self, length: int, kept: int) -> Transitions:
+        """The last so many of some transitions, with z in the place of y."""
+        rows = jax.tree.map(lambda rows: rows[:, -kept:], self.advanced(length, is_adapting=False))
+        return rows._replace(y=self.potential.centring.to_z(np.asarray(rows.y)))
+
+    def sampled_with_care(self, first: Transitions) -> Transitions:
+        """As many draws as the `first`, from a longer run. Its steps are shorter in each mode that had divergences."""
+        self._step_sizes[np.unique(first.mode[first.diverging])] /= 2
+        chains, draws = first.mode.shape
+        rows = self.sampled(_THINNING * draws, _THINNING * draws)
+        thinned = jax.tree.map(lambda column: column[:, _THINNING - 1 :: _THINNING], rows)
+        return thinned._replace(diverging=rows.diverging.reshape(chains, draws, _THINNING).any(axis=2))
 
     def adapted(self, length: int, depth: int = DEEPEST_TREE) -> Transitions:
         """A window, in which the step sizes are found."""

@@ -10,6 +10,8 @@ import pandas as pd
 _HIGHEST_R_HAT = 1.01
 _FEWEST_EFFECTIVE_PER_CHAIN = 100
 _FEWEST_DRAWS = 4
+_LONG_CHAIN = 1000
+_HOPELESS_R_HAT = 1.1
 
 
 def convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
@@ -19,6 +21,16 @@ def convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
         "ess": np.array([_bulk_ess(chains) for chains in parameters]),
         "r_hat": np.array([_rank_r_hat(chains) for chains in parameters]),
     }
+
+
+def is_nearly_converged(draws: np.ndarray) -> bool:
+    """Whether long chains fail their diagnostics so narrowly that a few times the work should mend them."""
+    chains, length, _ = draws.shape
+    if length < _LONG_CHAIN:
+        return False
+    found = convergence(draws)
+    fails = np.any(found["r_hat"] > _HIGHEST_R_HAT) or np.any(found["ess"] < _FEWEST_EFFECTIVE_PER_CHAIN * chains)
+    return bool(fails and not np.any(found["r_hat"] > _HOPELESS_R_HAT))
 
 
 def convergence_warning(summary: pd.DataFrame, chains: int) -> str | None:
