@@ -1,7 +1,7 @@
 """Default posteriors of the Swiss model and of the 11 countries; and the Swiss one beside Stan.
 
 The Swiss posterior has separate modes, and Stan's chains stay in the one that they start in. So both samplers are also
-started at the published values. Stan needs cmdstanpy and CmdStan. Usage: policy_posteriors.py [seeds] [problem ...]
+started in the published one. Stan needs cmdstanpy and CmdStan. Usage: policy_posteriors.py [seeds] [switzerland] [countries] [stan]
 """
 
 import importlib.util
@@ -38,8 +38,8 @@ def sampled(label, problem, **options):
     return row(label, seconds, draws, posterior.stats["diverging"].sum()), draws
 
 
-def by_stan():
-    """Its compiling, and its chains as for `sampled`."""
+def by_stan(starts):
+    """Its compiling, and its chains as for `sampled`. Its default first step throws chains out of their mode."""
     import cmdstanpy
 
     logging.getLogger("cmdstanpy").disabled = True
@@ -48,16 +48,18 @@ def by_stan():
     with tempfile.TemporaryDirectory() as folder:
         source = shutil.copy(Path(__file__).with_name("switzerland.stan"), folder)
         compiling, model = timed(lambda: cmdstanpy.CmdStanModel(stan_file=source))
-        options = {"inits": PUBLISHED, "seed": 0, "parallel_chains": 2, "show_progress": False}
+        options = {"inits": [dict(zip(PUBLISHED, start.tolist(), strict=True)) for start in starts], "step_size": 0.01}
+        options |= {"seed": 0, "parallel_chains": 2, "show_progress": False}
         seconds, chains = timed(lambda: model.sample(data | {"cases": cases.astype(int).tolist()}, **options))
         draws = np.stack([chains.stan_variable(name).reshape(4, -1) for name in PUBLISHED], axis=-1)
-    return compiling, row("Stan, from the published values", seconds, draws, chains.divergences.sum()), draws
+    return compiling, row("Stan, from four of those draws", seconds, draws, chains.divergences.sum()), draws
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     header = ["", "Seconds", "Highest R-hat", "Least ESS", "ESS a second", "Divergences"]
-    for name in sys.argv[2:] or ("switzerland", "countries"):
+    names = sys.argv[2:] or ("switzerland", "countries", "stan")
+    for name in filter(policy.PROBLEMS.__contains__, names):
         problem = policy.PROBLEMS[name]()
         rows = [
             sampled(f"seed {seed}", problem, seed=seed)[0] for seed in range(int(sys.argv[1]) if sys.argv[1:] else 5)
@@ -68,9 +70,9 @@ if __name__ == "__main__":
         target("The highest R-hat", max(each[2] for each in rows), most=1.01)
         target("The least effective sample size", min(each[3] for each in rows), least=400)
 
-    if importlib.util.find_spec("cmdstanpy"):
+    if "stan" in names and importlib.util.find_spec("cmdstanpy"):
         ours, draws = sampled("epijax, from the published values", policy.switzerland(), init=PUBLISHED)
-        compiling, theirs, stans = by_stan()
+        compiling, theirs, stans = by_stan(draws[:, -1])
         heading(f"Beside Stan, whose {compiling:.0f} s of compiling is left out")
         table(header, [ours, theirs])
         figures = [statistic(each, axis=(0, 1)) for statistic in (np.mean, np.std) for each in (draws, stans)]

@@ -19,8 +19,8 @@ parameters {
   real<lower=0, upper=1> left, slope, reported;
 }
 model {
-  array[days] vector[4] y = ode_rk45(slope_of, [people - exposed - infectious, exposed, infectious, 0]', 0, times,
-                                     beta, gamma, sigma, left, lag, slope, people, measures);
+  array[days] vector[4] y = ode_rk45_tol(slope_of, [people - exposed - infectious, exposed, infectious, 0]', 0, times,
+                                         1e-6, 1e-6, 1000, beta, gamma, sigma, left, lag, slope, people, measures);
   vector[days] so_far = to_vector(y[:, 3]) + to_vector(y[:, 4]);
   beta ~ normal(2, 1);
   gamma ~ normal(0.4, 0.5);
