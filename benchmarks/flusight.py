@@ -62,11 +62,14 @@ def main():
         for year in means.index
     ]
     table(["season", "forecasts", "epijax / baseline", "ensemble / baseline", "50% coverage", "95% coverage"], rows)
-    target("mean of the seasons' relative WIS", relative["wis"].mean(), most=0.72)
+    is_tuned_on = scores.index.get_level_values("origin").isin(pd.to_datetime(list(vintages)[::2]))
+    halves = scores.groupby(np.where(is_tuned_on, "chose the priors", "held out"))[["wis", "ensemble", "baseline"]].mean()
+    table(["rounds that", "epijax / baseline", "ensemble / baseline"], [(name, *(row[:2] / row["baseline"])) for name, row in halves.iterrows()])
+    target("mean of the seasons' relative WIS", relative["wis"].mean(), most=0.66)
     target("worst season", relative["wis"].max(), most=0.8)
     target("95% coverage", scores["covered_95"].mean(), least=0.9, most=0.98)
     target("50% coverage", scores["covered_50"].mean(), least=0.42, most=0.6)
-    target(f"seconds for the last round, with compilation ({warm:.1f} without)", cold, most=60)
+    target(f"seconds for the last round, with compilation ({warm:.1f} without)", cold, most=20)
 
 
 if __name__ == "__main__":

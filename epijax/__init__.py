@@ -34,12 +34,12 @@ from .calibration import (
     fit,
     forecast,
     infer,
-    load,
     particle_filter,
     predictive,
 )
 from .data import moving_average, new_york_counts, read_contacts, read_counts, to_cumulative, to_increments, to_weekly
 from .decisions import Allocation, Comparison, allocate, compare
+from .loading import load
 from .models import (
     SEIR,
     SEIRA,

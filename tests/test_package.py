@@ -17,6 +17,7 @@ from epijax.support.running import in_background, on_threads
 USERS_OF_THE_PUBLIC_API = ["cli", "studies"]
 LAYERS = [
     "plotting",
+    "loading",
     "surveillance",
     "decisions",
     "calibration",

@@ -6,7 +6,6 @@ from .engines.ode.residuals import has_long_runs
 from .fit import fit
 from .forecast import Continuable, forecast, predictive
 from .infer import infer
-from .load import load
 from .observation import ALL_GROUPS, Binomial, Delay, Gaussian, HeavyTailed, NegativeBinomial, Observation, Poisson
 from .particle_filter import particle_filter
 from .problem import Problem
@@ -36,7 +35,6 @@ __all__ = [
     "forecast",
     "has_long_runs",
     "infer",
-    "load",
     "over_draws",
     "particle_filter",
     "predictive",

@@ -148,10 +148,12 @@ def _track_options(track: argparse.ArgumentParser) -> None:
     _reading_options(track)
 
     model = track.add_argument_group("the disease").add_argument
-    model("--latency", type=_positive, default=4.0, metavar="DAYS", help="the mean latent period (%(default)s)")
-    model("--infectious-days", type=_positive, default=4.0, metavar="DAYS", help="the infectious one (%(default)s)")
+    model("--latency", type=_positive, metavar="DAYS", help="the mean latent period (4)")
+    model("--infectious-days", type=_positive, metavar="DAYS", help="the infectious one (4)")
+    model("--generation", type=_lag, metavar="MEAN[,SD]", help="the generation time, in place of those two")
     model("--immunity-days", type=_positive, default=180.0, metavar="DAYS", help="the immune one (%(default)s)")
-    model("--delay", type=_within(0, 365), default=0.0, metavar="DAYS", help="from onset to a report (%(default)s)")
+    model("--delay", type=_lag, default=[0.0], metavar="MEAN[,SD]", help="from onset to the date counted under (0)")
+    model("--truncation", type=_lag, metavar="MEAN[,SD]", help="from that date to its appearing in the file (0)")
     model("--reported", type=_within(1e-9, 1), default=1.0, metavar="SHARE", help="of infections (%(default)s)")
 
     output = track.add_argument_group("the forecast").add_argument
@@ -175,6 +177,11 @@ def _within(least: float, most: float, kind: type = float, wanted: str | None = 
 
 
 _positive = _within(math.ulp(0), 1e300, wanted="a positive number, such as 5 or 6.7e6")
+
+
+def _lag(text: str) -> list[float]:
+    """A mean in days, a mean and a standard deviation, or three or more shares at 0, 1, 2, ... days."""
+    return list(map(_within(0, 365, wanted="a mean and sd in days, such as 5 or 5,3"), text.split(",")))
 
 
 def _date(text: str) -> pd.Timestamp:

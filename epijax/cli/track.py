@@ -1,17 +1,21 @@
 """`epijax track`: from its options to Rt, a forecast and a hub file."""
 
 import argparse
+import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..calibration import forecast
+from ..calibration import Delay, forecast
 from ..data.populations import read_populations
 from ..plotting.tracking import tracked as tracked_sheet
 from ..support.report import Report
 from ..surveillance import track
 from ..surveillance.single_wave.counts import looks_cumulative
+from ..surveillance.tracking.assumptions import USUAL_DAYS
+from ..surveillance.tracking.table import are_measurements
 from .reading import read_file
 
 
@@ -26,23 +30,27 @@ def track_file(args: argparse.Namespace) -> Report:
     if counts.empty:
         raise ValueError("There are no counts between --start and --end.")
     is_cumulative = read.cumulative
-    if is_cumulative is None:
+    is_measured = are_measurements(pd.DataFrame(counts)).all()
+    if is_cumulative is None and is_measured:
+        is_cumulative = False  # A share that has risen all along looks like a running total.
+    elif is_cumulative is None:
         verdicts = [looks_cumulative(own.dropna()) for _, own in pd.DataFrame(counts).items() if own.max() > 0]
         is_cumulative = 2 * sum(verdicts) > len(verdicts)
     other = "--daily" if is_cumulative else "--cumulative"
-    account = f"The counts are read as {'running totals' if is_cumulative else 'new events'}"
+    new = "measurements" if is_measured else "new events"
+    account = f"The counts are read as {'running totals' if is_cumulative else new}"
     account += f", judged from their shape; if not, pass {other}." if read.cumulative is None else "."
 
-    assumed = {
-        name: getattr(args, name) for name in ("latency", "infectious_days", "immunity_days", "reported", "delay")
-    }
+    assumed = _assumed(args)
     population = _population(args.population, counts, args.by)
+    options = {name: _as_lag(value) if isinstance(value, list) else value for name, value in assumed.items()}
     try:
-        tracked = track(counts, population=population, cumulative=is_cumulative, **assumed)
+        with warnings.catch_warnings(record=True) as caught:
+            tracked = track(counts, population=population, cumulative=is_cumulative, **options)
     except ValueError as error:
-        raise ValueError(
-            str(error).replace("cumulative=True", "--cumulative").replace("reported=", "--reported ")
-        ) from None
+        raise ValueError(_with_flags(str(error))) from None
+    for warning in caught:
+        warnings.warn(_with_flags(str(warning.message)), warning.category, stacklevel=1)
     latest = tracked.summary().iloc[:, :6]
     tables = {"track": tracked.to_pandas()}
     ahead = None
@@ -50,11 +58,9 @@ def track_file(args: argparse.Namespace) -> Report:
     text: list[str | pd.DataFrame] = [
         read.account,
         account,
-        f"Assumed: {args.latency:g} days latent, {args.infectious_days:g} infectious and "
-        f"{args.immunity_days:g} immune; a share of {args.reported:g} is reported, {args.delay:g} days after "
-        "becoming infectious. Rt depends on these.",
+        _as_sentence(assumed),
         f"On {tracked.counts.index[-1]:%Y-%m-%d}, with 95% intervals. Infections are those of {step:g} day(s):",
-        latest.round(2).assign(population=population),
+        tracked._table().assign(population=population),
     ]
     if args.forecast:
         ahead = forecast(tracked, args.forecast, seed=args.seed)
@@ -66,10 +72,52 @@ def track_file(args: argparse.Namespace) -> Report:
         due = (ahead.draws.index.unique("date")[0] - tracked.counts.index[-1]).days
         text += [
             f"The forecast's furthest count. It has one every {due:g} day(s), and those are the hub file's horizons:",
-            last.set_axis(["lower", "median", "upper"], axis=1).rename_axis(["place", "date"]).round(),
+            last.set_axis(["lower", "median", "upper"], axis=1).rename_axis(["place", "date"]).round(6 * is_measured),
         ]
     result = {"read": read.detected, "cumulative": is_cumulative, "assumed": assumed, "latest": latest}
+    result["notes"] = tracked.notes
     return Report(text, result, {"track": tracked_sheet(tracked, None, ahead)}, tables)
+
+
+def _assumed(args: argparse.Namespace) -> dict[str, Any]:
+    names = ("latency", "infectious_days", "immunity_days", "reported", "delay", "generation", "truncation")
+    assumed = {name: getattr(args, name) for name in names}
+    if args.generation is None:
+        assumed |= {name: assumed[name] or USUAL_DAYS for name in names[:2]}
+    return {name: value[0] if np.shape(value) == (1,) else value for name, value in assumed.items()}
+
+
+def _as_lag(numbers: list[float]) -> Delay | list[float]:
+    return Delay(numbers[0], numbers[1]) if len(numbers) == 2 else numbers
+
+
+def _as_sentence(assumed: dict[str, Any]) -> str:
+    def days(name: str) -> str:
+        value = assumed[name]
+        return (
+            f"{value:g} days"
+            if np.ndim(value) == 0
+            else f"{value[0]:g} ± {value[1]:g} days"
+            if len(value) == 2
+            else "the given days"
+        )
+
+    if assumed["generation"] is None:
+        course = f"{days('latency')} latent, {assumed['infectious_days']:g} infectious"
+        event = "becoming infectious"
+    else:
+        course = f"{days('generation')} a generation"
+        event = "infection"
+    appearing = f", and appears in the file {days('truncation')} later" if assumed["truncation"] else ""
+    return (
+        f"Assumed: {course} and {assumed['immunity_days']:g} immune; a share of {assumed['reported']:g} is reported, "
+        f"{days('delay')} after {event}{appearing}. Rt depends on these."
+    )
+
+
+def _with_flags(message: str) -> str:
+    message = message.replace("cumulative=True", "--cumulative").replace("reported=", "--reported ")
+    return message.replace("truncation=", "--truncation").replace("infectious_days", "--infectious-days")
 
 
 def _location(args: argparse.Namespace) -> str:

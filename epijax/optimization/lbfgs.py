@@ -67,9 +67,12 @@ class _Bracket(NamedTuple):
     is_done: Array
 
 
-def lbfgs(at: Callable[[Array], Point], start: Array, budget: Array | int) -> tuple[Point, Array, Array]:
+def lbfgs(
+    at: Callable[[Array], Point], start: Array, budget: Array | int, tolerance: float = 0.0
+) -> tuple[Point, Array, Array]:
     """Where it ends within so many evaluations, whether it stopped of its own accord, and how many it made.
 
+    It stops when several iterations in a row gain no more than `tolerance`, or than rounding.
     The first line search has no direction and only evaluates the start, so the loss is compiled just once.
     """
     import optax
@@ -81,7 +84,7 @@ def lbfgs(at: Callable[[Array], Point], start: Array, budget: Array | int) -> tu
         here = state.point
         there, trials = _line_search(at, here, state.direction)
         has_moved = there.value < here.value
-        has_gained = here.value - there.value > 100 * eps * abs(there.value)
+        has_gained = here.value - there.value > tolerance + 100 * eps * abs(there.value)
         idle = jnp.where(has_moved, jnp.where(has_gained, 0, state.idle + 1), _PATIENCE)
         ascent, memory = directions.update(there.gradient, state.memory, there.u)
         ascent = jnp.asarray(ascent)

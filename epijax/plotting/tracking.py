@@ -21,22 +21,16 @@ def tracked(result: Tracked, series: Sequence[str] | None, ahead: Forecast | Non
     for place in places:
         own = table.loc[place]
         name = "" if place == ALL_GROUPS else f", {place}"
-        step = (own.index[1] - own.index[0]).days
-        days = result.counts.index.to_series().diff().dt.days
-        # Uneven reports are drawn a step, as the estimates are.
-        per = days.bfill() / step if step == 1 and days.median() > 1 else 1
+        step = result._marginals.step
+        used = pd.Series(result._marginals.reported[result.counts.columns.get_loc(place)], own.index)
+        unused = result.counts[place][used.reindex(result.counts.index).isna()].dropna().clip(lower=0)
         marks: list[Mark] = [
-            Curve(
-                result.counts.index,
-                result.counts[place].where(result.counts[place] >= 0) / per,
-                "reported",
-                "grey",
-                ".",
-            ),
+            Curve(used.index, used, "reported", "grey", "."),  # Uneven reports are drawn a step, as the estimates are.
+            *([Curve(unused.index, unused, "not used", "grey", "x")] if len(unused) else []),
             Band(own.index, own["expected_lower"], own["expected_upper"]),
             Curve(own.index, own["expected"], "expected, with 95% interval"),
         ]
-        if ahead is not None:
+        if ahead is not None and place in ahead.draws.index.unique("group"):
             fan = ahead.quantile().xs(place, level="group").droplevel("target")
             fan = fan.div(np.diff(fan.index.insert(0, own.index[-1])) / pd.Timedelta(days=step), axis=0)
             marks += [Band(fan.index, fan[low], fan[1 - low], colour=1) for low in (0.025, 0.25)]

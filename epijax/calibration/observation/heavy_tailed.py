@@ -3,6 +3,7 @@
 import dataclasses
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -37,12 +38,11 @@ class HeavyTailed(Noise):
             raise ValueError(f"HeavyTailed outliers is a share and must be below 1, not {self.outliers!r}.")
 
     def log_likelihood(self, observed: AnyArray, mean: Array, values: Params) -> Array:
-        mean = jnp.maximum(mean, LEAST_MEAN)
-        share = values["outliers"]
-        outlying = jnp.log(2 * mean * (mean + 1)) - sum(jnp.log(mean + observed + k) for k in range(3))
-        return jnp.logaddexp(
-            jnp.log1p(-share) + self._ordinary.log_likelihood(observed, mean, values), jnp.log(share) + outlying
-        )
+        return jnp.logaddexp(*self._by_kind(observed, mean, values))
+
+    def ordinary_share(self, observed: AnyArray, mean: Array, values: Params) -> Array:
+        """The probability that each report is no outlier."""
+        return jax.nn.sigmoid(jnp.subtract(*self._by_kind(observed, mean, values)))
 
     def variance(self, mean: np.ndarray, values: Params) -> np.ndarray:
         """That of the ordinary reports. An outlier's is infinite."""
@@ -61,6 +61,13 @@ class HeavyTailed(Noise):
         kinds = dist.Categorical(jnp.stack([1 - share, share], axis=-1), validate_args=False)
         outlying = dist.BetaNegativeBinomial(mean, 2.0, 1.0, validate_args=False)
         return dist.MixtureGeneral(kinds, [self._ordinary.distribution(mean, values), outlying], validate_args=False)
+
+    def _by_kind(self, observed: AnyArray, mean: Array, values: Params) -> tuple[Array, Array]:
+        """The joint log-probability of a report and its being ordinary, and the same for an outlier."""
+        mean = jnp.maximum(mean, LEAST_MEAN)
+        share = values["outliers"]
+        outlying = jnp.log(2 * mean * (mean + 1)) - sum(jnp.log(mean + observed + k) for k in range(3))
+        return jnp.log1p(-share) + self._ordinary.log_likelihood(observed, mean, values), jnp.log(share) + outlying
 
     @property
     def _ordinary(self) -> NegativeBinomial:

@@ -9,10 +9,12 @@ import pandas as pd
 
 from ...support.display import Tabulated
 from ...support.errors import require_positive, unknown_name
+from ...support.files import PathLike
 from ...support.types import DateLike
 from ..observation.groups import ALL_GROUPS, label_of
 from .hubverse import as_reference, horizons_in_days, horizons_in_reports, target_names
 from .matching import inferred_lengths, matched
+from .stored_forecast import write_forecast
 
 HUB_QUANTILES = (0.01, 0.025, *(np.arange(1, 20) / 20).tolist(), 0.975, 0.99)
 
@@ -123,6 +125,10 @@ class Forecast(Tabulated):
         scores["covered_50"] = actual.between(table[0.25], table[0.75])
         scores["covered_95"] = actual.between(table[0.025], table[0.975])
         return pd.DataFrame(scores)
+
+    def save(self, path: PathLike) -> None:
+        """Write the draws and the data as NetCDF, for `ej.load`."""
+        write_forecast(path, self.draws, self.observed, self._lengths)
 
     def _horizons_in_reports(self, table: pd.DataFrame, reference: pd.Timestamp) -> np.ndarray:
         horizons = np.zeros(len(table), dtype=int)

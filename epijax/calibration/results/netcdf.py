@@ -6,8 +6,8 @@ is JSON that maps names to variables. In version 1 it was the names, joined by s
 
 import json
 import re
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -54,10 +54,16 @@ def write_netcdf(path: PathLike, record: StoredPosterior, groups: Sequence[str |
         dataset.to_netcdf(scratch, engine="h5netcdf")
 
 
-def read_netcdf(path: PathLike) -> StoredPosterior:
+def write_dataset(path: PathLike, variables: Mapping[str, Any], name: str, version: int, described: object) -> None:
+    """Any other result. What is `described` is stored as JSON, which can hold labels that NetCDF cannot."""
     import xarray as xr
 
-    dataset = xr.load_dataset(path, engine="h5netcdf")
+    attrs = {"format": name, "version": version, "described": json.dumps(described)}
+    with atomic_path(path) as scratch:
+        xr.Dataset(variables, attrs=attrs).to_netcdf(scratch, engine="h5netcdf")
+
+
+def read_netcdf(dataset: "xr.Dataset") -> StoredPosterior:
     attrs = dataset.attrs
     check_format(attrs.get("format"), attrs.get("version", 0), FORMAT, FORMAT_VERSION)
     keys = _version_1_keys(dataset) if attrs["version"] == 1 else json.loads(attrs["parameters"])

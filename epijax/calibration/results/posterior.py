@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from ..problem import Problem, specification_of, with_step
 from .arviz import to_arviz
 from .netcdf import StoredPosterior, read_netcdf, write_netcdf
 from .stored import attached
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -101,7 +104,7 @@ class Posterior(Tabulated):
         return self.summary().drop(columns="divergences", errors="ignore")
 
 
-def posterior_from_netcdf(path: PathLike, problem: Problem | None) -> Posterior:
-    record = read_netcdf(path)
+def posterior_from_netcdf(dataset: "xr.Dataset", problem: Problem | None) -> Posterior:
+    record = read_netcdf(dataset)
     bare = Posterior(record.samples, record.stats, record.method, record.dt, None, record.data)
     return dataclasses.replace(bare, problem=attached(problem, bare._names, bare.dt, bare._data, bare.method == "pmmh"))

@@ -1,36 +1,36 @@
 """The result of `track`."""
 
 import dataclasses
+import functools
+import json
 import statistics
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 import pandas as pd
 
 from ...calibration import Continuable, Forecast
-from ...data.spacing import monthly_step
+from ...calibration.results.netcdf import write_dataset
+from ...calibration.results.stored import check_format
 from ...models import Model
 from ...support.display import Tabulated
-from ...support.errors import SolveError, require_level
-from .ahead import expected_reports
-from .filtering import Belief
-from .grid import Grid
-from .law import Law
-from .motion import Motion, Readings
-from .steps import Places, clock_of
+from ...support.errors import require_level
+from ...support.files import PathLike
+from ...support.messages import abridged
+from ...support.warning import warn
+from .assumptions import Assumptions
+from .estimation import Estimation, estimated
+from .forecasting import Outlook, dates_due
+from .marginals import QUANTITIES, Marginals
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-class Smoothed(NamedTuple):
-    """The belief after the last report, and the smoothed readings of each step."""
-
-    motion: Motion
-    law: Law
-    places: Places
-    grid: Grid
-    end: Belief
-    means: Readings
-    variances: Readings
+FORMAT = "epijax tracked epidemic"
+FORMAT_VERSION = 1
+_SAME_RT = 0.02
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -39,21 +39,26 @@ class Tracked(Tabulated, Continuable):
 
     Attributes:
         counts: the new events by date, with a column for each place. A single series is the place "all".
+        notes: for each place of which there is something to say, how its data were read and why to doubt its estimate.
     """
 
     counts: pd.DataFrame
+    notes: dict[str, tuple[str, ...]]
     _target: str
-    _filtered: Smoothed
+    _marginals: Marginals
+    _assumptions: Assumptions
+    _own_model: Model | None
+    _found: Estimation | None  # A file holds only the marginals, and what is needed to find this again.
 
     @property
     def model(self) -> Model:
-        """The model whose `beta` drifts."""
-        return self._filtered.motion.model
+        """The model whose transmission drifts."""
+        return self._estimation.setting.course.model
 
     @property
     def start(self) -> pd.Timestamp:
         """The date of the model's t = 0."""
-        return self._filtered.grid.start
+        return self._marginals.dates[0] - pd.Timedelta(days=self._marginals.step)
 
     @property
     def today(self) -> int:
@@ -63,65 +68,84 @@ class Tracked(Tabulated, Continuable):
     def to_pandas(self, level: float = 0.95) -> pd.DataFrame:
         """The columns "Rt", "infections" and the "expected" reports, each with a "_lower" and an "_upper" limit.
 
-        Rows are by place and date. One covers a step of the data, or a day if those are uneven. Weekday effects are
-        left out of the expected reports.
+        They are posterior medians and credible intervals of that `level`. Rows are by place and date. One covers a step
+        of the data, or a day if those are uneven. Expected reports are complete, and free of weekday effects.
         """
-        filtered, margin = self._filtered, statistics.NormalDist().inv_cdf(require_level(level)[1])
-        has_begun = np.maximum.accumulate(filtered.grid.spans > 0)
-        columns = {}
-        for name, reading in {"Rt": "rt", "infections": "infections", "expected": "reports"}.items():
-            centre = getattr(filtered.means, reading) + (0 if name == "Rt" else np.log(filtered.places.people))
-            reach = margin * np.sqrt(np.maximum(getattr(filtered.variances, reading), 0))
-            for suffix, logs in {"": centre, "_lower": centre - reach, "_upper": centre + reach}.items():
-                columns[name + suffix] = np.exp(np.where(has_begun, logs, np.nan)).T.ravel()
-        index = pd.MultiIndex.from_product([self.counts.columns, filtered.grid.dates], names=["place", "date"])
-        return pd.DataFrame(columns, index)
+        margin = statistics.NormalDist().inv_cdf(require_level(level)[1])
+        values = np.stack([self._marginals.at(z) for z in (0, -margin, margin)], axis=-1)
+        index = pd.MultiIndex.from_product([self.counts.columns, self._marginals.dates], names=["place", "date"])
+        columns = [name + suffix for name in QUANTITIES for suffix in ("", "_lower", "_upper")]
+        return pd.DataFrame(values.reshape(len(index), -1), index, columns)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each place's last row of `to_pandas`."""
-        return self.to_pandas(level).xs(self._filtered.grid.dates[-1], level="date")
+        return self.to_pandas(level).xs(self._marginals.dates[-1], level="date")
+
+    def save(self, path: PathLike) -> None:
+        """Write the counts, the assumptions and the estimates as NetCDF, for `ej.load`. Your own model is not stored."""
+        marginals = self._marginals
+        by_quantity = ("place", "date", "quantity")
+        variables = {name: (by_quantity, getattr(marginals, name)) for name in ("known", "median", "spread")}
+        variables |= {"reported": (by_quantity[:2], marginals.reported), "date": ("date", marginals.dates)}
+        variables |= {"counts": (("row", "place"), self.counts.to_numpy()), "row": ("row", self.counts.index)}
+        described = {"places": list(self.counts), "notes": self.notes, "target": self._target, "step": marginals.step}
+        described["assumptions"] = dataclasses.asdict(self._assumptions)
+        write_dataset(path, variables, FORMAT, FORMAT_VERSION, described)
+
+    @functools.cached_property
+    def _estimation(self) -> Estimation:
+        if self._found is not None:
+            return self._found
+        if self._assumptions.has_own_model and self._own_model is None:
+            raise ValueError(
+                "This was tracked with your own model, which is not stored. Use ej.load(path, model=model)."
+            )
+        found = estimated(self.counts, self._assumptions, self._own_model)
+        again = Marginals.of(found, self.counts.columns).median[..., 0]
+        if not np.allclose(again, self._marginals.median[..., 0], rtol=_SAME_RT, equal_nan=True):
+            warn("The stored Rt came from another model or version. Forecasts go on from a new estimate: track again.")
+        return found
+
+    @functools.cached_property
+    def _outlook(self) -> Outlook:
+        return Outlook.learnt(self._estimation.setting, self._estimation.places)
 
     def _headline(self) -> str:
-        step, (first, last) = self._filtered.grid.step, self.counts.index[[0, -1]]
-        return f"Tracked {self._target} from {first:%Y-%m-%d} to {last:%Y-%m-%d}; last {step} day(s), 95% limits"
+        first, last = self.counts.index[[0, -1]]
+        headline = f"Tracked {self._target} from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
+        doubts = f"; see .notes on {abridged(self.notes, 3)}" if self.notes else ""
+        return f"{headline}; last {self._marginals.step} day(s), 95% limits{doubts}"
 
     def _table(self) -> pd.DataFrame:
-        return self.summary().iloc[:, :6].round(2)
+        return self.summary().iloc[:, :6].map(lambda value: float(f"{value:.3g}") if value < 100 else np.round(value))
 
     def _forecast(
         self, horizon: float, scenario: Callable[[Model], Model] | None, noise: bool, draws: int, seed: int
     ) -> Forecast:
-        motion, law, places, grid, end, *_ = self._filtered
-        due, rng = self._due(horizon), np.random.default_rng(seed)
-        dates = pd.date_range(grid.dates[-1], due[-1], freq=f"{grid.step}D")[1:]
-        motion = motion if scenario is None else motion.under(scenario, since=self.today)
-        clock = clock_of(grid, len(grid.dates) + np.arange(len(dates)))
-        values = (
-            expected_reports(motion, law, places, end, clock, draws, rng) * grid.weekdays[dates.day_of_week][:, None]
-        )
-        if not np.isfinite(values).all():
-            raise SolveError("The forecast is not finite. Check that the scenario's rates are valid at every time.")
-        if noise:
-            dispersions = np.asarray(law.dispersions())
-            values = rng.poisson(rng.gamma(1 / dispersions, dispersions * values))
-        totals = np.add.reduceat(values, np.append(0, dates.get_indexer(due)[:-1] + 1), axis=0)
-        index = pd.MultiIndex.from_product(
-            [[self._target], self.counts.columns, due], names=["target", "group", "date"]
-        )
-        drawn = pd.DataFrame(np.moveaxis(totals, 2, 0).reshape(-1, draws), index, dtype=float).rename_axis(
-            columns="draw"
-        )
-        observed = pd.concat(
-            {(self._target, place): own for place, own in self.counts.items()}, names=["target", "group"]
-        )
-        return Forecast(drawn, observed)
+        due = dates_due(pd.DatetimeIndex(self.counts.index), self._marginals.step, horizon)
+        with jax.enable_x64(True):
+            values = self._outlook.reports(due, scenario, noise, draws, seed)
+        places = list(self._estimation.places)
+        index = pd.MultiIndex.from_product([[self._target], places, due], names=["target", "group", "date"])
+        drawn = pd.DataFrame(values.reshape(-1, draws), index, dtype=float).rename_axis(columns="draw")
+        observed = {(self._target, place): self.counts[place] for place in places}
+        return Forecast(drawn, pd.concat(observed, names=["target", "group"]))
 
-    def _due(self, horizon: float) -> pd.DatetimeIndex:
-        """The dates of the reports to come, at the data's usual spacing."""
-        past, step = pd.DatetimeIndex(self.counts.index), self._filtered.grid.step
-        days = int(np.median(np.diff(past) / pd.Timedelta(days=step))) * step
-        spacing = monthly_step(past) or f"{days}D"
-        due = pd.date_range(past[-1], past[-1] + pd.Timedelta(days=horizon), freq=spacing, name="date")[1:]
-        if due.empty:
-            raise ValueError(f"No report falls due within horizon={horizon} days of the last. Look further ahead.")
-        return due
+
+def tracked_from(dataset: "xr.Dataset", model: Model | None) -> Tracked:
+    check_format(dataset.attrs["format"], dataset.attrs["version"], FORMAT, FORMAT_VERSION)
+    described = json.loads(dataset.attrs["described"])
+    assumptions = Assumptions(**described["assumptions"])
+    if model is not None and not assumptions.has_own_model:
+        raise ValueError("it was tracked with the default model, so leave out model=")
+    rows, dates = (pd.DatetimeIndex(dataset[name].to_numpy(), name="date") for name in ("row", "date"))
+    arrays = [dataset[name].to_numpy() for name in ("known", "median", "spread", "reported")]
+    return Tracked(
+        pd.DataFrame(dataset["counts"].to_numpy(), rows, described["places"]),
+        {place: tuple(notes) for place, notes in described["notes"].items()},
+        described["target"],
+        Marginals(described["step"], dates, *arrays),
+        assumptions,
+        model,
+        None,
+    )

@@ -1,0 +1,77 @@
+"""What the user says of the disease and its reporting, as plain numbers that can be stored."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ...models import Model
+from ...support.errors import require_positive
+from ...support.messages import abridged
+from .course import SEIRS, Course
+from .grid import Grid
+from .kernels import kernels_given, kernels_of, mean_of
+from .place import Setting
+
+Population: TypeAlias = "float | pd.Series | Mapping[str, float]"
+
+USUAL_DAYS = 4.0
+_USUAL_IMMUNITY = 180.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Assumptions:
+    """The arguments of `track`. `days` has the durations that were given, and lists are shares by day."""
+
+    people: dict[str, float]
+    days: dict[str, float]
+    generation: list[float] | None
+    has_own_model: bool
+    series: str
+    reported: float
+    delay: list[float]
+    truncation: list[float]
+    is_cumulative: bool
+
+    def __post_init__(self) -> None:
+        if self.reported > 1:
+            raise ValueError(f"reported is a share and must be at most 1, not {self.reported!r}.")
+        given = [*self.days, *["generation"] * (self.generation is not None)]
+        if self.has_own_model and given:
+            raise ValueError(f"{given[0]} is for the default model. Yours has its own rates, so leave it out.")
+        if self.generation is not None and given[0] in ("latency", "infectious_days"):
+            raise ValueError(f"generation takes the place of {given[0]}. Give only one of them.")
+
+    def setting(self, grid: Grid, model: Model | None) -> Setting:
+        times = np.arange(grid.days) + 0.5
+        delay = np.array(self.delay)
+        if self.generation is None:
+            course = Course.of(_default_model(self.days) if model is None else model, self.series, times)
+            kernels = kernels_of(course, delay, grid.days)
+        else:
+            kernels = kernels_given(np.array(self.generation), delay)
+            halves = dict.fromkeys(("latency", "infectious_days"), mean_of(kernels.generation) / 2)
+            course = Course.of(_default_model(self.days | halves), self.series, times)
+        appeared = np.append(np.cumsum(self.truncation)[:-1], np.ones(grid.days))
+        return Setting(grid, course, kernels, self.reported, appeared[: grid.days][::-1])
+
+
+def people_in(places: pd.Index, population: Population, is_single: bool) -> dict[str, float]:
+    if not isinstance(population, pd.Series | Mapping):
+        if np.ndim(population):
+            raise ValueError("population must be a number, or a Series or dict that is labelled like the columns.")
+        return dict.fromkeys(places, require_positive("population", population))
+    by_place = {str(place): size for place, size in population.items()}
+    if missing := [place for place in places if place not in by_place]:
+        remedy = "For a Series, give one number." if is_single else f"It has {abridged(by_place)}."
+        raise ValueError(f"population has no value for {abridged(missing)}. {remedy}")
+    return {place: require_positive(f"population[{place!r}]", by_place[place]) for place in places}
+
+
+def _default_model(days: Mapping[str, float]) -> Model:
+    gamma = 1 / days.get("infectious_days", USUAL_DAYS)
+    sigma = 1 / days.get("latency", USUAL_DAYS)
+    waning = 1 / days.get("immunity_days", _USUAL_IMMUNITY)
+    return SEIRS(population=1, beta=gamma, gamma=gamma, sigma=sigma, waning=waning, initial={})

@@ -1,0 +1,70 @@
+"""Estimating every place of a table, so that none can spoil or stop another."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ...models import Model
+from ...support.errors import SolveError
+from ...support.running import on_threads
+from .assumptions import Assumptions
+from .checks import by_note, is_sound, misfits, why_untrackable
+from .grid import Coverage, Grid, coverage_of
+from .incomplete import look_incomplete
+from .place import PlaceEstimate, Setting, estimate_place
+from .table import are_measurements
+
+
+class Estimation(NamedTuple):
+    """`places` lacks those that could not be tracked, and `notes` those of which there is nothing to say."""
+
+    setting: Setting
+    places: dict[str, PlaceEstimate]
+    notes: dict[str, tuple[str, ...]]
+
+
+def estimated(table: pd.DataFrame, assumptions: Assumptions, model: Model | None) -> Estimation:
+    is_measured = dict(zip(table, are_measurements(table), strict=True))
+    room = {place: np.inf if is_measured[place] else assumptions.people[place] for place in is_measured}
+    reasons = {place: why_untrackable(table[place], people, assumptions.reported) for place, people in room.items()}
+    failures = {place: reason for place, reason in reasons.items() if reason}
+    _require_some(table.columns, failures, ValueError)
+
+    def estimate(place: str) -> PlaceEstimate:
+        with np.errstate(all="ignore"):  # A failure is found, and named, afterwards.
+            return estimate_place(setting, coverages[place], assumptions.people[place])
+
+    with jax.enable_x64(True):  # The smoother takes differences of variances that lie many powers of ten apart.
+        setting = assumptions.setting(Grid.of(pd.DatetimeIndex(table.index)), model)
+        coverages = {
+            place: coverage_of(setting.grid, table[place].to_numpy(), is_measured[place], assumptions.is_cumulative)
+            for place in is_measured
+            if place not in failures
+        }
+        coverages = _without_incomplete(setting, coverages)
+        first, *others = coverages  # The first compiles for all.
+        places = dict(zip(coverages, [estimate(first), *on_threads(estimate, others)], strict=True))
+
+    failures |= {place: "The smoother failed." for place, each in places.items() if not is_sound(each)}
+    _require_some(table.columns, failures, SolveError)
+    places = {place: each for place, each in places.items() if place not in failures}
+    notes = {place: (*each.coverage.notes, *misfits(setting, each)) for place, each in places.items()}
+    notes |= {place: (f"Not tracked. {reason}",) for place, reason in failures.items()}
+    return Estimation(setting, places, {place: notes[place] for place in table.columns if notes[place]})
+
+
+def _without_incomplete(setting: Setting, coverages: dict[str, Coverage]) -> dict[str, Coverage]:
+    if setting.completeness[-1] < 1:
+        return coverages
+    verdicts = look_incomplete([each.spread() for each in coverages.values()], setting.grid.step)
+    note = "The last report is so low that it looks incomplete, and is left out. For a known delay, give truncation=."
+    pairs = zip(coverages.items(), verdicts, strict=True)
+    return {place: each.without_last(note) if is_low else each for (place, each), is_low in pairs}
+
+
+def _require_some(places: pd.Index, failures: dict[str, str], error: type[Exception]) -> None:
+    if len(failures) == len(places):
+        reasons = by_note({place: (reason,) for place, reason in failures.items()}, len(places) == 1)
+        raise error(" ".join(reasons) or "counts has no columns.")

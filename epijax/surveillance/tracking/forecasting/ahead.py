@@ -1,0 +1,173 @@
+"""Drawing one place's reports to come, by running its model on from draws of its last state."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ....calibration.observation import NegativeBinomial
+from ....models.arrays import reciprocal
+from ....support.types import AnyArray
+from ....tracing import run_compiled
+from ..course import Course
+from ..pilot import SPARKS
+from ..place import PlaceEstimate, Setting
+from ..smoothing import LAGS, LASTING, PASSING
+from ..variances import WEEK
+from .growth import Growth
+from .law import Law, Origins, Shocks, growth_rates
+
+_MOST_SAME_DAY = 0.9  # The infections that each one may cause on its own day.
+_PRIOR_DAYS = 25  # The weight of the usual rate of imports, against that of the days without a case.
+_HIGHEST_MEAN = 1e15
+
+
+class _Draws(NamedTuple):
+    """Arrays (day, draw). Infections are shares of the population.
+
+    Attributes:
+        recent: the infections on the last days of the past.
+        factors: on the model's own transmission, on the days to come.
+    """
+
+    recent: AnyArray
+    factors: AnyArray
+    imports: AnyArray
+
+
+class Forecaster:
+    """`future` is the course after the last report, for so many `steps`."""
+
+    def __init__(self, setting: Setting, law: Law, future: Course, steps: int, draws: int) -> None:
+        self._setting = setting
+        self._law = law
+        self._future = future
+        self._steps = steps
+        self._count = draws
+        self._growth = Growth(setting)
+
+    def expected(self, estimate: PlaceEstimate, origins: Origins, seed: np.random.SeedSequence) -> np.ndarray:
+        """The mean reports (step, draw), in the place's units."""
+        setting = self._setting
+        kernels = setting.kernels
+        history = estimate.history
+        draws = self._drawn(estimate, origins, seed)
+        days = len(draws.recent)
+        earlier = estimate.share * (history.local + history.imported)[:-days]
+        line = np.pad(earlier[::-1], (0, kernels.generation.size))[: kernels.generation.size - 1]
+        pressure = None if kernels.pressure is None else np.pad(kernels.pressure, (0, line.size))[1 : line.size + 1]
+        first = (history.states[-days - 1], line)
+        today = np.asarray(float(setting.grid.days))
+        arguments = (setting.course, self._future, kernels.generation, pressure, first, draws, today)
+        events = run_compiled(_events, *jax.device_put(arguments))
+
+        past = np.pad(history.events[:-days], (kernels.delay.size, 0))[-kernels.delay.size :]
+        events = np.vstack([np.tile(past[:, None], self._count), events])
+        lags = np.arange(len(events) - len(draws.factors), len(events))[:, None] - np.arange(len(events))
+        delays = np.append(kernels.delay, 0)[np.where((lags >= 0) & (lags < kernels.delay.size), lags, -1)]
+        reports = (delays @ events).reshape(self._steps, -1, self._count).sum(axis=1) / (
+            estimate.share * kernels.events
+        )
+        weekdays = np.exp(estimate.solution.guess.log_weekdays)
+        day_of_week = (setting.grid.dates[-1].day_of_week + 1 + np.arange(self._steps)) % WEEK
+        return np.maximum(reports, 0) * (weekdays / weekdays.mean())[day_of_week, None]
+
+    def with_noise(self, estimate: PlaceEstimate, means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        variances = estimate.solution.guess.variances
+        means = np.clip(means, 1e-12, _HIGHEST_MEAN)
+        dispersion = np.exp(variances.dispersion + self._law.widening[1])
+        clumping = np.exp(variances.clumping)
+        if estimate.coverage.unit is None:
+            values = {"dispersion": dispersion + (clumping - 1) / means}
+            return NegativeBinomial("dispersion").sample(rng, means, values)
+        shapes = 1 / (dispersion + clumping / means)
+        return rng.gamma(shapes, means / shapes)
+
+    def _drawn(self, estimate: PlaceEstimate, origins: Origins, seed: np.random.SeedSequence) -> _Draws:
+        setting = self._setting
+        step = setting.grid.step
+        history = estimate.history
+        of_state, of_growth, of_imports = map(np.random.default_rng, seed.spawn(3))
+        end = estimate.solution.end
+        variances, axes = np.linalg.eigh(end.covariance)
+        errors = axes @ (
+            np.sqrt(np.maximum(variances, 0))[:, None] * of_state.normal(size=(variances.size, self._count))
+        )
+
+        last = jax.tree.map(lambda by_step: by_step[..., -1:], origins)
+        log_rt = end.mean[LASTING] + end.mean[PASSING] + errors[LASTING] + errors[PASSING]
+        last = last._replace(rate_errors=self._growth.rate(log_rt)[:, None] - last.rate)
+        shocks = Shocks.drawn(of_growth, self._steps, self._count, 1)
+        rates = run_compiled(growth_rates, *jax.device_put((self._law, last, shocks, np.asarray(float(step)))))
+        at_ends = np.vstack([log_rt, self._growth.log_rt(rates[..., 0])])
+        by_day = log_rt + np.cumsum(np.repeat(np.diff(at_ends, axis=0) / step, step, axis=0), axis=0)
+        factors = np.exp(by_day) / history.baseline[-1]
+
+        lags = end.mean[LAGS:, None] + np.exp(self._law.widening[0]) * errors[LAGS:]
+        recent = np.exp(setting.window().interpolation @ lags)[::-1]
+        recent += history.imported[-len(recent) :, None]
+        # The sparks are what keeps a quiet place's estimate above zero, and each quiet day is evidence against them.
+        quiet_days = step * np.argmax(np.append(estimate.coverage.values[::-1] > 0, True))
+        credence = _PRIOR_DAYS / (_PRIOR_DAYS + max(quiet_days - len(recent), 0))
+        recent *= self._survival(estimate, credence * recent, of_state) * credence
+        imports = of_imports.random(factors.shape) < credence * SPARKS
+        return _Draws(estimate.share * recent, factors, estimate.share * imports)
+
+    def _survival(self, estimate: PlaceEstimate, recent: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A factor of mean 1 for each draw. It is zero with the Poisson probability that nobody is still infected."""
+        setting = self._setting
+        remaining = np.pad(1 - np.cumsum(setting.kernels.generation), (0, len(recent)))[: len(recent)]
+        people = np.maximum(remaining[::-1] @ recent, 1e-300)
+        if estimate.coverage.unit is None:
+            people /= setting.reported * setting.kernels.events
+        chance = -np.expm1(-people)
+        return (rng.random(self._count) < chance) / chance
+
+
+def _events(
+    past: Course,
+    future: Course,
+    generation: Array,
+    pressure: Array | None,
+    first: tuple[Array, Array],
+    draws: _Draws,
+    today: Array,
+) -> Array:
+    """The counted events (day, draw), on the recent days and then on those to come.
+
+    The carry is the model's state and its infections on earlier days, the latest first.
+    """
+    Carry = tuple[Array, Array]  # noqa: N806
+
+    def after(line: Array, state: Array, infections: Array, events: Array) -> tuple[Carry, Array]:
+        return (state, jnp.concatenate([infections[None], line[:-1]])), infections if pressure is None else events
+
+    def recent_day(carry: Carry, infections: Array, t: Array) -> tuple[Carry, Array]:
+        state, day = past.day(carry[0], t, lambda *_: infections)
+        return after(carry[1], state, jnp.asarray(day.infections), jnp.asarray(day.events))
+
+    def future_day(carry: Carry, row: tuple[Array, Array], t: Array) -> tuple[Carry, Array]:
+        state, line = carry
+        factor, imports = row
+
+        def by_renewal(own_pressure: Array, own_rt: Array, own_imports: Array) -> Array:
+            rt = factor * (own_rt if pressure is None else own_pressure * reciprocal(jnp.sum(pressure * line)))
+            same_day = jnp.minimum(rt * generation[0], _MOST_SAME_DAY)
+            return rt * jnp.sum(generation[1:] * line) / (1 - same_day) + imports + own_imports
+
+        state, day = future.day(state, t, by_renewal)
+        return after(line, state, jnp.asarray(day.infections), jnp.asarray(day.events))
+
+    carry = jax.tree.map(lambda each: jnp.tile(each[:, None], draws.recent.shape[1]), first)
+    parts = []
+    phases = [
+        (recent_day, draws.recent, jnp.maximum(today + np.arange(-len(draws.recent), 0), 0)),
+        (future_day, (draws.factors, draws.imports), today + np.arange(len(draws.factors))),
+    ]
+    for one_day, rows, times in phases:
+        batched = jax.vmap(one_day, (-1, 0, None), (-1, 0))
+        carry, events = lax.scan(lambda carry, row, batched=batched: batched(carry, *row), carry, (rows, times))
+        parts.append(events)
+    return jnp.concatenate(parts)

@@ -1,0 +1,127 @@
+"""The distributions by day that link infections to later infections and to reports."""
+
+import numbers
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from ...calibration.observation.delay import Delay, DelayLike, delay_shares
+from ...support.errors import require_positive
+from .course import Course
+
+Lag: TypeAlias = DelayLike | float
+"""A `Delay`, the shares at 0, 1, 2, ... days, or a mean in days."""
+
+_IMPULSE = 1e-9  # As a share of the population.
+_SPANS = (256, 2048, 16384)  # The days for which the response is followed, until it has died out.
+_NEGLIGIBLE = 1e-7
+_SUM_TOLERANCE = 0.02  # Published shares are rounded.
+_WINDOWED = 0.98  # The share of each kernel whose effect is linearised. That of the rest is iterated.
+_MOST_LAGS = 96
+
+
+class Kernels(NamedTuple):
+    """Each array has the shares at 0, 1, 2, ... days.
+
+    Attributes:
+        generation: from an infection to those that it causes.
+        pressure: the same as seen at each day's start, or None if the generation time is not the model's.
+        onset: from an infection to its counted event. `delay` is from that to its report.
+        events: how many of those there are for each infection.
+    """
+
+    generation: np.ndarray
+    pressure: np.ndarray | None
+    onset: np.ndarray
+    delay: np.ndarray
+    events: float
+
+    @property
+    def reporting(self) -> np.ndarray:
+        """From an infection to its report."""
+        return np.convolve(self.onset, self.delay)
+
+    def days_in_window(self, step: int) -> int:
+        return max(_reach(self.generation), _reach(self.reporting) + step - 1, 1)
+
+    def lags(self, step: int) -> int:
+        """How many steps the filter's state remembers."""
+        return min(-(-self.days_in_window(step) // step) + 1, _MOST_LAGS)
+
+
+def mean_of(shares: np.ndarray) -> float:
+    return float(shares @ np.arange(shares.size))
+
+
+def lagged_sum(daily: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    return np.convolve(daily, shares[: daily.size])[: daily.size]
+
+
+def shares_of(name: str, lag: Lag) -> np.ndarray:
+    if lag is None or (isinstance(lag, numbers.Real) and lag == 0):
+        return np.ones(1)
+    if np.ndim(lag) == 0 and not isinstance(lag, Delay):
+        lag = Delay(require_positive(name, lag), double_censored=True)
+    if isinstance(lag, Delay):
+        if isinstance(lag.mean, str) or isinstance(lag.sd, str) or np.ndim(lag.mean) or np.ndim(lag.sd):
+            raise ValueError(f"{name} needs one number for the mean and one for the sd, as ej.Delay(5, 2), not {lag}.")
+        return _trimmed(np.maximum(np.asarray(delay_shares(lag, {}), float), 0))
+    try:
+        shares = np.asarray(lag, dtype=float)
+    except (TypeError, ValueError):
+        shares = np.zeros(0)
+    if shares.ndim != 1 or not (np.all(shares >= 0) and abs(shares.sum() - 1) < _SUM_TOLERANCE):
+        raise ValueError(
+            f"{name} must be an ej.Delay(mean, sd), or the shares at 0, 1, 2, ... days, which sum to 1, not {lag!r}."
+        )
+    return _trimmed(shares)
+
+
+def kernels_given(generation: np.ndarray, delay: np.ndarray) -> Kernels:
+    """The counted events are then the infections themselves."""
+    if generation[0] > 1 / 2:
+        raise ValueError(
+            f"generation puts {generation[0]:.0%} of infections on the infector's own day. Its shares are those at 0, "
+            "1, 2, ... days, so put a 0 first if yours begin with day 1."
+        )
+    return Kernels(generation, None, np.ones(1), delay, 1.0)
+
+
+def kernels_of(course: Course, delay: np.ndarray, today: float) -> Kernels:
+    """From the model's response to a few infections, with its rates as they are today or, failing that, at first."""
+    start, _ = course.uninfected()
+    for t in (today - 1.0, 0.0):
+        for span in _SPANS:
+            times = np.full(span, t)
+            _, quiet = course.driven(start, np.zeros(span), times)
+            _, stirred = course.driven(start, _IMPULSE * (np.arange(span) == 0), times)
+            response = jax.tree.map(lambda after, before: (after - before) / _IMPULSE, stirred, quiet)
+            generation = response.mean_pressure
+            events = response.events
+            if all(abs(each[-span // 4 :].sum()) <= 1e-4 * abs(each.sum()) for each in (generation, events)):
+                break
+        if generation.sum() > _NEGLIGIBLE:
+            if not events.sum() > _NEGLIGIBLE:
+                raise ValueError(f"In this model infections do not lead to {course.series!r}, so it cannot be tracked.")
+            return Kernels(
+                *map(_trimmed, (_sharpened(generation), response.pressure, events)), delay, float(events.sum())
+            )
+    raise ValueError("The model's transmission is zero, so it has no generation time. Give it a beta above zero.")
+
+
+def _sharpened(weights: np.ndarray) -> np.ndarray:
+    """Without the variance of 1/6 that whole days add to a delay, which would lower an Rt of 10 by several percent."""
+    corrected = np.convolve(weights, [-1 / 12, 14 / 12, -1 / 12])
+    corrected[1:3] += corrected[0] * np.array([2, -1])  # The weight on the next day is extrapolated from these.
+    return corrected[1:-1]
+
+
+def _trimmed(weights: np.ndarray) -> np.ndarray:
+    weights = np.maximum(weights, 0)
+    weights = weights[: _reach(weights / weights.sum(), 1 - _NEGLIGIBLE) + 1]
+    return weights / weights.sum()
+
+
+def _reach(shares: np.ndarray, share: float = _WINDOWED) -> int:
+    return int(np.searchsorted(np.cumsum(shares), share))

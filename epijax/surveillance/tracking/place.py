@@ -1,0 +1,317 @@
+"""Estimating one place: the smoother and the model's course, in turn until they agree."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ...tracing import run_compiled
+from .course import Course
+from .grid import Coverage, Grid
+from .kalman import Normal
+from .kernels import Kernels, lagged_sum, mean_of
+from .pilot import SPARKS, pilot_of
+from .renewal import Known, Window
+from .smoothing import LAGS, Guess, PathPrior, Rows, Solution, smooth
+from .variances import WEEK, prior_spread
+
+_ROUNDS = 8
+_AGREEMENT = 0.01
+_ZEROS_KEPT = 2  # Generations of them before the first event. Earlier ones say nothing more.
+_LEAST_COMPLETE = 0.2  # A report of less than this share is too noisy to start from.
+_NEARLY_COMPLETE = 0.98
+_GAP = 2  # Generations without a report, after which the counts are anchored.
+_ANCHOR_VARIANCE = 6.0  # Of the mean logarithm of the counts over a generation, about those at the gap's ends.
+_CHANCE = 0.4  # The share of the variance of Poisson offspring that the noise of the reports does not cover.
+_LAST_VOLATILITY = 3.0  # The most. Until a generation has passed, a jump cannot be told from a backlog.
+_LEAST_CLUMPING = 1e-3
+_FORGETTING = 0.3  # For a generation.
+_LEAST_BASELINE = 0.01  # As a share of the highest. The last few susceptibles cannot be counted.
+_NO_DEPLETION = 1e-9  # The share of the population that all of a series of measurements stands for.
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """What all places share. `completeness` has the share of each day's reports that has appeared."""
+
+    grid: Grid
+    course: Course
+    kernels: Kernels
+    reported: float
+    completeness: np.ndarray
+
+    @property
+    def generation_days(self) -> float:
+        return mean_of(self.kernels.generation)
+
+    @property
+    def lags(self) -> int:
+        return self.kernels.lags(self.grid.step)
+
+    @property
+    def burn_in(self) -> int:
+        """The steps before a place's first report, whose infections it shows."""
+        return min(int(np.ceil((self.generation_days + mean_of(self.kernels.reporting)) / self.grid.step)), self.lags)
+
+    @property
+    def capacity(self) -> int:
+        """The steps in each array. It is seldom new, so next week's data seldom need a compilation."""
+        return 2 ** max(7, int(np.ceil(np.log2(len(self.grid.dates) + self.burn_in))))
+
+    def is_complete(self, steps: int) -> np.ndarray:
+        """For each of the last so many, whether nearly all of its reports have appeared."""
+        by_step = self.completeness.reshape(-1, self.grid.step).mean(axis=1)
+        return np.pad(by_step > _NEARLY_COMPLETE, (steps, 0), constant_values=True)[-steps:]
+
+    def window(self) -> Window:
+        return Window.of(self.kernels.generation, self.kernels.reporting, self.grid.step, self.lags)
+
+
+class History(NamedTuple):
+    """The model's course under a place's infections. Arrays have a row for each day up to the last.
+
+    Attributes:
+        local: the infections, in the reports that they lead to. `imported` has those from outside.
+        states: the model's, after each day. `events` are its counted ones, as shares of the population.
+        baseline: the Rt that the model's own transmission would give.
+        correction: the factor from the renewal equation's Rt to the model's, where its generation time changes.
+        yields: as for `Known`.
+        shortfall: the share of the infections for which there was nobody susceptible.
+    """
+
+    local: np.ndarray
+    imported: np.ndarray
+    states: np.ndarray
+    events: np.ndarray
+    baseline: np.ndarray
+    correction: np.ndarray
+    yields: np.ndarray
+    shortfall: float
+
+
+class PlaceEstimate(NamedTuple):
+    """Its arrays end at the last step, and begin with `Setting.burn_in` steps before the `first` that was used.
+
+    Attributes:
+        share: of the population, for each infection as `History` counts them.
+        imported: the reports in each step that are of imports.
+    """
+
+    coverage: Coverage
+    first: int
+    share: float
+    imported: np.ndarray
+    solution: Solution
+    history: History
+    has_settled: bool
+
+    def own_rates(self, setting: Setting) -> np.ndarray:
+        """Each of its steps' share of its report, or NaN."""
+        return np.pad(self.coverage.spread()[self.first :], (setting.burn_in, 0), constant_values=np.nan)
+
+    def smoothed_states(self) -> np.ndarray:
+        """Each step's x and their lags, after zeros for the rest of the state."""
+        x, lasting = self.solution.guess.path
+        lagged = np.lib.stride_tricks.sliding_window_view(x[1:], len(x) - len(lasting))
+        return np.pad(lagged[:, ::-1], ((0, 0), (LAGS, 0)))
+
+
+def estimate_place(setting: Setting, coverage: Coverage, people: float) -> PlaceEstimate:
+    place = _Place(setting, coverage, people)
+    guess = Guess.first(place.padded(place.first_path, setting.lags), setting.capacity)
+    history = place.history(place.first_path)
+    for _ in range(_ROUNDS):
+        known = place.known(history)
+        prior = place.prior(history)
+        solution: Solution = run_compiled(smooth, *jax.device_put((setting.window(), known, place.rows, prior, guess)))
+        guess = solution.guess
+        history = place.history(np.asarray(guess.path.x)[: setting.lags + place.count])
+        if has_settled := place.agrees(known, prior, history, solution):
+            break
+    return PlaceEstimate(
+        coverage, place.first, place.share, place.imported, _unpadded(solution, place.count), history, has_settled
+    )
+
+
+def _unpadded(solution: Solution, count: int) -> Solution:
+    path, variances, volatility, log_weekdays, widening = solution.guess
+    lags = len(path.x) - len(path.lasting)
+    path = path._replace(x=path.x[: lags + count], lasting=path.lasting[:count])
+    by_step = ("logs", "log_variances", "ordinary", "filtered", "crossed", "readouts")
+    cut = {name: getattr(solution, name)[:count].copy() for name in by_step}
+    return solution._replace(guess=Guess(path, variances, volatility[:count], log_weekdays, widening[:count]), **cut)
+
+
+class _Place:
+    """A place's data on the steps of its own estimate."""
+
+    def __init__(self, setting: Setting, coverage: Coverage, people: float) -> None:
+        self.setting = setting
+        self.coverage = coverage
+        self.step = step = setting.grid.step
+        self.first = _first_step(coverage, _ZEROS_KEPT * setting.generation_days / step)
+        self.count = setting.burn_in + coverage.values.size - self.first
+        self.completeness = self._own(setting.completeness.reshape(-1, step), fill=1)
+        self.spans = self._own(coverage.spans)
+        self.values = self._own(coverage.values) * (self.spans > 0)
+
+        complete = self.completeness.mean(axis=1)[setting.burn_in :]
+        rates = coverage.spread()[self.first :] / np.maximum(complete, _LEAST_COMPLETE)
+        is_usable = ~np.isnan(rates) & (complete >= _LEAST_COMPLETE)
+        pilot = pilot_of(np.where(is_usable | ~is_usable.any(), rates, np.nan), setting.kernels.generation, step)
+        self.imported = np.pad(pilot.imported, (setting.burn_in, 0))
+        self.expected = np.pad(pilot.local, (setting.burn_in, 0), "edge") + SPARKS * step / 2
+        lead = mean_of(setting.kernels.reporting) / step + (step - 1) / step / 2
+        knots = np.arange(-setting.lags, self.count)
+        self.first_path = np.interp(knots + lead, np.arange(self.count), np.log(self.expected / step))
+
+        if coverage.unit is None:
+            self.share = 1 / (people * setting.reported * setting.kernels.events)
+        else:
+            self.share = _NO_DEPLETION / (self.values.sum() + 1)
+        self.is_in_gap = self._distances() * step > _GAP * max(setting.generation_days, step)
+        self.rows = self._rows()
+
+    def padded(self, by_step: np.ndarray, extra: int = 0) -> np.ndarray:
+        padding = [(0, self.setting.capacity + extra - len(by_step))] + [(0, 0)] * (by_step.ndim - 1)
+        return np.pad(by_step, padding, "edge")
+
+    def history(self, x: np.ndarray) -> History:
+        setting = self.setting
+        kernels = setting.kernels
+        days = max(setting.grid.days, x.size * self.step)
+        knots = days - 1 - self.step * np.arange(x.size)[::-1]
+        local = np.exp(np.interp(np.arange(days), knots, x, left=-np.inf))
+        ahead = round(mean_of(kernels.reporting))
+        imported = np.repeat(self.imported / self.step, self.step)
+        imported = np.pad(imported, (days - imported.size, ahead))[ahead:]
+        given = self.share * (local + imported)
+
+        # The model's t = 0 is the start of the data, so earlier infections take none of its susceptibles.
+        times = np.arange(days, dtype=float) - (days - setting.grid.days)
+        start, is_infected = setting.course.uninfected()
+        parts = []
+        for phase in (times < 0, times >= 0):
+            if phase.any():
+                state = np.where(is_infected, parts[0][0][-1], start) if parts else start
+                parts.append(setting.course.driven(state, given[phase], np.maximum(times[phase], 0)))
+        states, day = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
+        ones = np.ones(days)
+        shortfall = 1 - day.infections.sum() / given.sum()
+        least = _LEAST_BASELINE * day.rt.max()
+        if kernels.pressure is None:
+            return History(local, imported, states, day.infections, day.rt + least, ones, ones, shortfall)
+        baseline = _ratio(day.pressure, lagged_sum(day.infections, kernels.pressure))
+        least = _LEAST_BASELINE * baseline[-self.count * self.step :].max()
+        correction = ones if setting.course.has_vectors else (day.rt + least) / (baseline + least)
+        by_kernel = kernels.events * lagged_sum(day.infections, kernels.reporting)
+        yields = _ratio(lagged_sum(day.events, kernels.delay), by_kernel)
+        return History(local, imported, states, day.events, baseline + least, correction, yields, shortfall)
+
+    def known(self, history: History) -> Known:
+        kernels = self.setting.kernels
+        days = (self.setting.lags - 1) * self.step + 1
+        from_earlier = lagged_sum(history.local, _beyond(kernels.generation, days))
+        infectiousness = from_earlier + lagged_sum(history.imported, kernels.generation) + SPARKS
+        reports = lagged_sum(history.local, _beyond(kernels.reporting, days - self.step + 1))
+        continues = np.zeros(self.count, bool)
+        for end in np.flatnonzero(self.spans > 1):
+            continues[end - self.spans[end] + 2 : end + 1] = True
+        known = Known(
+            self._by_step(infectiousness)[:, -1],
+            self._by_step(reports),
+            self._by_step(history.yields),
+            self.completeness,
+            self.imported,
+            continues,
+        )
+        return jax.tree.map(self.padded, known)
+
+    def prior(self, history: History) -> PathPrior:
+        setting = self.setting
+        generations = self.step / setting.generation_days
+        ago = generations * np.arange(setting.lags)
+        covariance = 4.0**2 + 2.0**2 * np.outer(ago, ago) + 0.1**2 * np.eye(setting.lags)
+        infections = np.exp(self.first_path[setting.lags :]) * setting.generation_days
+        emptiness = 1 / (1 + infections)
+        reach = min(int(0.5 / generations), setting.capacity // 4)
+        remaining = generations * np.arange(self.count)[::-1]
+        has_zeros = np.any(self.values[self.spans > 0] == 0)  # Ever finer events would make those ever surer.
+        is_count = self.coverage.unit is None
+        return PathPrior(
+            before=Normal(self.first_path[: setting.lags][::-1], covariance),
+            baseline=self.padded(np.log(self._by_step(history.baseline)[:, -1])),
+            generations=np.asarray(generations),
+            chance=self.padded(_CHANCE * emptiness),
+            forgetting=self.padded(_FORGETTING * np.where(self.is_in_gap, 1, emptiness**4)),
+            neighbours=1 - np.abs(np.arange(-reach, reach + 1)) / (reach + 1),
+            most_volatile=self.padded(_LAST_VOLATILITY * np.exp(np.minimum(2 * remaining, 20))),
+            spread=jax.tree.map(np.asarray, prior_spread(is_count)),
+            least_clumping=np.asarray(np.log(1.0 if is_count or has_zeros else _LEAST_CLUMPING)),
+        )
+
+    def agrees(self, known: Known, prior: PathPrior, history: History, solution: Solution) -> bool:
+        """Whether what was held fixed is as the new `history` has it."""
+        own = slice(self.setting.burn_in, self.count)
+        new = self.known(history)
+        _, log_rt, log_infections, log_expected = np.asarray(solution.logs).T
+        changes = [
+            (new.infectiousness - known.infectiousness) * np.exp(log_rt - log_infections) * self.step,
+            (new.reports - known.reports).sum(axis=1) * np.exp(-log_expected),
+            np.log(_ratio(new.yields, known.yields)).mean(axis=1),
+            self.prior(history).baseline - prior.baseline,
+        ]
+        deviations = np.sqrt(np.maximum(solution.log_variances[own, 1], 0))
+        return bool(np.all(np.abs(changes)[:, own] < _AGREEMENT * (1 + 10 * deviations)))
+
+    def _rows(self) -> Rows:
+        grid = self.setting.grid
+        steps = np.arange(self.count)
+        ends = steps.copy()
+        for end in np.flatnonzero(self.spans > 1):
+            ends[end - self.spans[end] + 1 : end] = end
+        day_of_week = (grid.dates[-1].day_of_week - steps[::-1]) % WEEK
+        anchoring = self.is_in_gap * min(self.step / self.setting.generation_days, 1) / _ANCHOR_VARIANCE
+        is_seen = (self.spans > 0) & (self.completeness.max(axis=1) > 0)
+        padding = (0, self.setting.capacity - self.count)
+        return Rows(
+            np.asarray(self.count),
+            self.padded(self.values),
+            np.pad(is_seen, padding),
+            self.padded(ends),
+            self.padded(np.log(self.expected * np.maximum(self.completeness.mean(axis=1), 1e-6))),
+            np.pad(anchoring, padding),
+            self.padded(np.eye(WEEK)[day_of_week] * (self.step == 1)),
+        )
+
+    def _distances(self) -> np.ndarray:
+        """The steps from each to the nearest that a report covers. Those of the burn-in count as covered."""
+        (covered,) = np.nonzero(~np.isnan(self._own(self.coverage.spread())))
+        steps = np.arange(self.count)
+        after = np.searchsorted(covered, steps).clip(0, covered.size - 1)
+        return np.minimum(np.abs(covered[after] - steps), np.abs(covered[np.maximum(after - 1, 0)] - steps))
+
+    def _own(self, on_grid: np.ndarray, fill: float = 0) -> np.ndarray:
+        padding = [(self.setting.burn_in, 0)] + [(0, 0)] * (on_grid.ndim - 1)
+        return np.pad(on_grid[self.first :], padding, constant_values=fill)
+
+    def _by_step(self, daily: np.ndarray) -> np.ndarray:
+        return daily[-self.count * self.step :].reshape(self.count, self.step)
+
+
+def _first_step(coverage: Coverage, zeros_kept: float) -> int:
+    (ends,) = np.nonzero(coverage.spans)
+    starts = ends - coverage.spans[ends] + 1
+    first_event = starts[coverage.values[ends] > 0].min(initial=starts[-1])
+    return int(starts[starts <= first_event - zeros_kept].max(initial=starts[0]))
+
+
+def _beyond(shares: np.ndarray, days: int) -> np.ndarray:
+    return shares * (np.arange(shares.size) >= days)
+
+
+def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """It is 1 where there is nothing to divide."""
+    return np.divide(numerator, denominator, np.ones_like(numerator), where=(denominator > 0) & (numerator >= 0))
