@@ -63,8 +63,13 @@ def main():
     ]
     table(["season", "forecasts", "epijax / baseline", "ensemble / baseline", "50% coverage", "95% coverage"], rows)
     is_tuned_on = scores.index.get_level_values("origin").isin(pd.to_datetime(list(vintages)[::2]))
-    halves = scores.groupby(np.where(is_tuned_on, "chose the priors", "held out"))[["wis", "ensemble", "baseline"]].mean()
-    table(["rounds that", "epijax / baseline", "ensemble / baseline"], [(name, *(row[:2] / row["baseline"])) for name, row in halves.iterrows()])
+    halves = scores.groupby(np.where(is_tuned_on, "chose the priors", "held out"))[
+        ["wis", "ensemble", "baseline"]
+    ].mean()
+    table(
+        ["rounds that", "epijax / baseline", "ensemble / baseline"],
+        [(name, *(row[:2] / row["baseline"])) for name, row in halves.iterrows()],
+    )
     target("mean of the seasons' relative WIS", relative["wis"].mean(), most=0.66)
     target("worst season", relative["wis"].max(), most=0.8)
     target("95% coverage", scores["covered_95"].mean(), least=0.9, most=0.98)

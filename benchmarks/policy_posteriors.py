@@ -1,7 +1,8 @@
 """Default posteriors of the Swiss model and of the 11 countries; and the Swiss one beside Stan.
 
 The Swiss posterior has separate modes, and Stan's chains stay in the one that they start in. So both samplers are also
-started in the published one. Stan needs cmdstanpy and CmdStan. Usage: policy_posteriors.py [seeds] [switzerland] [countries] [stan]
+started in the published one. Stan needs cmdstanpy and CmdStan.
+Usage: policy_posteriors.py [seeds] [switzerland] [countries] [stan]
 """
 
 import importlib.util

@@ -26,6 +26,7 @@ ALL = [
     "reading",
     "calibration",
     "tracking",
+    "corpus",
     "flusight",
 ]
 

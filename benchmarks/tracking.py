@@ -54,7 +54,7 @@ def simulated(rng):
 
 def with_epiestim(counts, window):
     """Given the true generation time, and moved back by the latent period, the delay and half of its window."""
-    command = ["Rscript", Path(__file__).with_name("epiestim.R"), "8", str(32**0.5), str(window)]
+    command = ["Rscript", Path(__file__).with_name("epiestim.R"), str(window), "8", str(32**0.5)]
     run = subprocess.run(command, input=counts.to_csv(index=False), capture_output=True, text=True, check=False)
     if run.returncode:
         return None
@@ -92,7 +92,7 @@ def growth():
         counts = pd.DataFrame(
             np.random.default_rng(0).poisson(waves), pd.date_range("2000-01-01", periods=weeks, freq="7D")
         )
-        return lambda: ej.track(counts, population=5e6).today
+        return lambda: ej.forecast(ej.track(counts, population=5e6), 28).draws.shape
 
     sizes = [(50, 128), (200, 128), (50, 512)]
     results = race({size: tracking(*size) for size in sizes}, rounds=1)

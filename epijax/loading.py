@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from .calibration import Problem
+from .calibration.results import Forecast
 from .calibration.results.fit import fit_from_json
 from .calibration.results.posterior import posterior_from_netcdf
 from .calibration.results.stored_forecast import FORMAT as FORECAST_FORMAT
 from .calibration.results.stored_forecast import forecast_parts
-from .calibration.results import Forecast
 from .models import Model
 from .models.model import require_model
 from .support.errors import warn_if_unused

@@ -46,7 +46,9 @@ def branching_process(rng, disease):
     shares = np.append(0, shares / shares.sum())
     while True:
         rt = random_course(rng, mean)[:LONGEST]
-        seeds = np.exp(rng.uniform(np.log(2), np.log(20))) if rt[0] > 1.2 else np.exp(rng.uniform(np.log(30), np.log(3e4)))
+        seeds = (
+            np.exp(rng.uniform(np.log(2), np.log(20))) if rt[0] > 1.2 else np.exp(rng.uniform(np.log(30), np.log(3e4)))
+        )
         cases = list(rng.poisson(seeds / mean, shares.size))
         for reproduction in rt:
             cases.append(rng.poisson(min(reproduction * shares[1:] @ cases[: -shares.size : -1], 1e9)))

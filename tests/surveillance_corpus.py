@@ -42,7 +42,11 @@ def sources(folder):
     for column in ("ILITOTAL", "% WEIGHTED ILI"):
         regions = read("cdc_ILINet_hhs_regions.csv", column, by="REGION")
         found[f"ILINet {column}"] = Source(regions, ["2001-02-01", "2009-10-15", None], influenza)
-    names = [f"{kind}_{country}" for kind in ("Cases", "Deaths") for country in ("Guinea", "Liberia", "SierraLeone", "Nigeria")]
+    names = [
+        f"{kind}_{country}"
+        for kind in ("Cases", "Deaths")
+        for country in ("Guinea", "Liberia", "SierraLeone", "Nigeria")
+    ]
     ebola = pd.DataFrame({name: read("ebola_2014_country_timeseries.csv", name) for name in names})
     found["Ebola"] = Source(ebola, ["2014-07-01", "2014-10-01", None], totals | {"latency": 10, "infectious_days": 6})
     return found
@@ -135,7 +139,7 @@ def _renewal_error(own, step, generation, unit):
 
 
 def _cori_error(own, reported, generation, latency):
-    """The 90th centile of the log ratio, where Cori's estimator has 200 events and its windows of 7 and 13 days agree."""
+    """The 90th centile of the log ratio, where Cori's estimator has 200 events and agrees over 7 and 13 days."""
     daily = reported.reindex(own.index)
     if daily.isna().mean() > 0.1:
         return 0.0
@@ -145,3 +149,15 @@ def _cori_error(own, reported, generation, latency):
         is_precise = (events > 200) & (np.abs(np.log(short / long)) < 0.1) & (np.arange(len(daily)) > 14)
         errors = np.abs(np.log(own["Rt"] / short))[is_precise]
     return errors.quantile(0.9) if len(errors) >= 10 else 0.0
+
+
+def over_windows(rt, daily, generation, window=7):
+    """The mean of a daily Rt over each of Cori's windows, weighted by the infectiousness as that estimator is."""
+    infectiousness = pd.Series(np.convolve(daily, generation)[: len(daily)], daily.index)
+    return (rt * infectiousness).rolling(window).sum() / infectiousness.rolling(window).sum()
+
+
+def are_doubted(tracked, places):
+    """Whether each has a warning, other than on negative counts or on the days that its rows cover."""
+    routine = ("Downward corrections", "Reports after a gap", "Absent rows")
+    return [any(not note.startswith(routine) for note in tracked.notes.get(place, ())) for place in places]

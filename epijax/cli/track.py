@@ -43,7 +43,9 @@ def track_file(args: argparse.Namespace) -> Report:
 
     assumed = _assumed(args)
     population = _population(args.population, counts, args.by)
-    options = {name: _as_lag(value) if isinstance(value, list) else value for name, value in assumed.items()}
+    options: dict[str, Any] = {
+        name: _as_lag(value) if isinstance(value, list) else value for name, value in assumed.items()
+    }
     try:
         with warnings.catch_warnings(record=True) as caught:
             tracked = track(counts, population=population, cumulative=is_cumulative, **options)

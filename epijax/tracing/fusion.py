@@ -96,8 +96,9 @@ def _call_with(attributes: dict[str, str], fn: Callable[[Any], Any]) -> Callable
 
 
 def _is_fusable(equation: Equation) -> bool:
-    """Whether it is a loop that can be one kernel."""
-    return equation.primitive.name in LOOPS and all(
+    """Whether it is a loop that can be one kernel. XLA drops a loop of one turn, and then misses its kernel."""
+    is_loop = equation.primitive.name in LOOPS and equation.params.get("length") not in (0, 1)
+    return is_loop and all(
         inner.primitive.name in _FUSABLE
         or callee(inner) is not None
         or inner.primitive.name == "remat2"

@@ -24,7 +24,7 @@ def random_model(rng):
 
 
 def conditioned(start, steps, root, count):
-    """Each state is a + B z for standard normal z, which holds the disturbances. Returns those, and z given the data."""
+    """Each state is a + B z for standard normal z, which holds the disturbances. All is given the first data."""
     size = root.shape[1] + STEPS * NOISES
     states = [(start.mean, np.pad(root, ((0, 0), (0, STEPS * NOISES))))]
     for k in range(STEPS):
@@ -36,7 +36,12 @@ def conditioned(start, steps, root, count):
     seen = slopes[1 : count + 1, 0]
     covariance = np.linalg.inv(np.eye(size) + seen.T * steps.precision[:count] @ seen)
     mean = covariance @ seen.T @ (steps.precision[:count] * (steps.observed[:count] - offsets[1 : count + 1, 0]))
-    return offsets + slopes @ mean, slopes @ covariance @ slopes.mT, mean[root.shape[1] :], np.diag(covariance)[root.shape[1] :]
+    return (
+        offsets + slopes @ mean,
+        slopes @ covariance @ slopes.mT,
+        mean[root.shape[1] :],
+        np.diag(covariance)[root.shape[1] :],
+    )
 
 
 @pytest.mark.parametrize(("seed", "count"), [(0, STEPS), (1, STEPS), (2, 9), (3, 1)])
@@ -98,7 +103,9 @@ def test_the_operator_is_that_of_an_observation():
     observation = ej.Observation(
         "infections", pd.Series(1.0, dates), increments=True, delay=delay, weekday=weekday, noise=ej.Poisson()
     )
-    problem = ej.Problem(lambda beta: model.replace(beta=beta), {"beta": (0.4, 0.4 + 1e-12)}, [observation], start="2024-01-01")
+    problem = ej.Problem(
+        lambda beta: model.replace(beta=beta), {"beta": (0.4, 0.4 + 1e-12)}, [observation], start="2024-01-01"
+    )
     means = ej.predictive(problem, noise=False, draws=1).draws[0].to_numpy()[20:]
 
     x = np.log(np.diff(ej.simulate(model, 50)["infections"]))

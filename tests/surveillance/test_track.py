@@ -9,7 +9,6 @@ import pytest
 
 import epijax as ej
 from epijax.cli import main
-from epijax.surveillance.tracking.grid import as_table, grid_of
 
 DATES = pd.date_range("2024-01-02", periods=120)
 PEOPLE = pd.Series({"north": 5e7, "south": 2e7})
@@ -73,7 +72,7 @@ class TestDaily:
         messy.iloc[-1, 0] /= 8
         with pytest.warns(UserWarning, match="corrections|incomplete") as said:
             table = ej.track(messy, population=PEOPLE).to_pandas()
-        assert "last report of north" in str(said[1].message)
+        assert [str(each.message)[:22] for each in said] == ["north: Downward correc", "north: The last report"]
         assert (table["Rt"] - tracked.to_pandas()["Rt"]).abs().mean() < 0.06
         assert np.log(table["expected"] / tracked.to_pandas()["expected"]).abs().max() < 0.3
 
@@ -88,6 +87,65 @@ class TestDaily:
         latest = ej.track(odd, population=PEOPLE).summary()
         assert latest.loc["south", "expected"] < 0.5
         assert latest.loc["north", "expected"] == pytest.approx(counts["north"].iloc[-7:].mean(), rel=0.25)
+
+    def test_a_scenario_that_cannot_act_is_refused_or_warned_of(self, tracked):
+        for change in ({"initial": {"R": 0.5}}, {"population": 2}):
+            with pytest.raises(ValueError, match="changes initial or population"):
+                ej.forecast(tracked, 14, scenario=lambda model, change=change: model.replace(**change))
+        with pytest.raises(ValueError, match="must return the model"):
+            ej.forecast(tracked, 14, scenario=lambda model: MODEL)
+        with pytest.warns(UserWarning, match=r"on day 7, which is past.*tracked\.today"):
+            ej.forecast(
+                tracked, 14, scenario=lambda model: model.replace(beta=model.beta * ej.Step([7, 21], [1, 0.5, 1]))
+            )
+
+    def test_a_forecast_of_one_step_is_the_start_of_a_longer_one_and_prints_nothing(self, tracked, capfd):
+        short, long = (ej.forecast(tracked, days, noise=False).draws.loc["cases", "south"] for days in (1, 14))
+        np.testing.assert_allclose(short.iloc[0], long.iloc[0])
+        assert capfd.readouterr() == ("", "")
+
+    def test_a_bad_place_neither_stops_nor_changes_the_others(self, tracked, counts):
+        bad = counts.assign(empty=np.nan, crowded=1e6, infinite=np.inf, wild=np.tile([0, 9e4, 0, 1, 0], 24))
+        with pytest.warns(UserWarning, match="empty|crowded|infinite|wild"):
+            result = ej.track(bad, population=PEOPLE.reindex(bad.columns).fillna(5e6))
+        assert [place for place, notes in result.notes.items() if "Not tracked" in notes[0]] == [
+            "empty",
+            "crowded",
+            "infinite",
+        ]
+        pd.testing.assert_frame_equal(result.to_pandas().loc[PEOPLE.index], tracked.to_pandas())
+        assert result.summary().loc["empty"].isna().all()
+        ahead, alone = (ej.forecast(each, 14).quantile([0.5]).loc["cases"] for each in (result, tracked))
+        assert list(ahead.index.unique("group")) == ["north", "south", "wild"]
+        np.testing.assert_allclose(ahead.loc["north"][:7], alone.loc["north"][:7], rtol=0.15)
+        assert len(ej.plot(result, ["empty", "wild"]).axes) == 4
+        plt.close("all")
+
+    def test_results_are_saved_and_loaded_whole(self, tracked, tmp_path):
+        ahead = ej.forecast(tracked, 14)
+        tracked.save(tmp_path / "tracked.nc")
+        ahead.save(tmp_path / "ahead.nc")
+        again = ej.load(tmp_path / "tracked.nc")
+        pd.testing.assert_frame_equal(again.to_pandas(0.5), tracked.to_pandas(0.5))
+        assert (repr(again), again.today, again.start) == (repr(tracked), tracked.today, tracked.start)
+        for other in (ej.load(tmp_path / "ahead.nc"), ej.forecast(again, 14)):
+            np.testing.assert_array_equal(other.draws, ahead.draws)
+            pd.testing.assert_frame_equal(other.to_hubverse(), ahead.to_hubverse())
+            assert other.observed.to_dict() == ahead.observed.to_dict()
+        with pytest.raises(ValueError, match="default model, so leave out model="):
+            ej.load(tmp_path / "tracked.nc", model=MODEL)
+
+    def test_the_command_takes_a_generation_time_a_truncation_and_measurements(self, counts, tmp_path, capsys):
+        shares = counts["north"] * np.minimum(np.arange(120, 0, -1), 4) / 4 / 7e6
+        shares.rename_axis("date").to_csv(tmp_path / "shares.csv")
+        options = ["--generation", "8,5", "--truncation", "0.25,0.25,0.25,0.25", "--out", str(tmp_path / "out")]
+        assert main(["track", str(tmp_path / "shares.csv"), "--population", "1", "--cases", *options]) == 0
+        printed = capsys.readouterr().out
+        assert "read as measurements" in printed
+        assert "8 ± 5 days a generation" in printed
+        latest = pd.read_csv(tmp_path / "out/track.csv").iloc[-1]
+        assert latest["expected"] == pytest.approx(counts["north"].iloc[-7:].mean() / 7e6, rel=0.15)
+        assert latest["Rt"] == pytest.approx(1.2, abs=0.15)
 
     def test_a_backtest_shows_each_forecast_only_its_past(self, counts):
         seen = []
@@ -146,19 +204,6 @@ def test_a_users_model_is_tracked_weekly_through_its_own_flow_and_a_delay():
     assert list(ej.forecast(tracked, 15).draws.index.get_level_values("date").day) == [26, 2]
 
 
-def test_reports_are_laid_on_even_steps():
-    def laid_out(values, days, cumulative=False):
-        counts = pd.Series(values, pd.Timestamp("2024-01-01") + pd.to_timedelta(days, "D"), dtype=float)
-        grid = grid_of(as_table(counts, cumulative), counts.to_frame() if cumulative else None)
-        return grid.step, grid.spans.ravel().tolist(), (grid.counts * grid.spans).sum()
-
-    assert laid_out([5, 6, 7, 8], [0, 7, 14, 28]) == (7, [1, 1, 1, 0, 1], 26)
-    assert laid_out([40, 50, 0, 90, 40, 50], np.arange(6) * 7) == (7, [1, 1, 0, 2, 1, 1], 270)
-    assert laid_out([1, 2, 0, 1, 0, 0], np.arange(6) * 7) == (7, [1] * 6, 4)
-    assert laid_out([6, 6, 9], [0, 2, 5]) == (1, [0, 2, 0, 2, 0, 3, 0], 21)
-    assert laid_out([0, 2, np.nan, 5, 1, 9], np.arange(6) * 7, cumulative=True) == (7, [1, 0, 2, 1, 1], 9)
-
-
 SHORT = pd.Series([4.0, 5, 9, 7], DATES[:4])
 
 
@@ -177,6 +222,14 @@ SHORT = pd.Series([4.0, 5, 9, 7], DATES[:4])
         (SHORT, {"delay": -1}, "delay must be a positive"),
         (SHORT, {"series": "I"}, "Unknown series 'I'"),
         (SHORT, {"model": MODEL, "latency": 2}, "for the default model"),
+        (SHORT, {"model": MODEL, "generation": 5}, "generation is for the default model"),
+        (SHORT, {"generation": 5, "infectious_days": 2}, "takes the place of infectious_days"),
+        (SHORT, {"generation": [0, 0.5, 0.2]}, "generation must be.*sum to 1"),
+        (SHORT, {"generation": [0.6, 0.4]}, "put a 0 first"),
+        (SHORT, {"generation": ej.Delay("mean")}, "one number for the mean"),
+        (SHORT, {"truncation": [1.2, -0.2]}, "truncation must be"),
+        (SHORT, {"truncation": "5 days"}, "truncation must be"),
+        (SHORT.iloc[:0].to_frame(), {}, "needs 3 reports"),
         (SHORT, {"model": ej.SIR(population=[1, 1], beta=np.eye(2), gamma=1, initial={})}, "no groups"),
     ],
 )

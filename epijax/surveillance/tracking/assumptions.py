@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -59,11 +59,12 @@ class Assumptions:
 
 
 def people_in(places: pd.Index, population: Population, is_single: bool) -> dict[str, float]:
-    if not isinstance(population, pd.Series | Mapping):
-        if np.ndim(population):
+    given: Any = population
+    if not hasattr(given, "keys"):
+        if np.ndim(given):
             raise ValueError("population must be a number, or a Series or dict that is labelled like the columns.")
         return dict.fromkeys(places, require_positive("population", population))
-    by_place = {str(place): size for place, size in population.items()}
+    by_place = {str(place): size for place, size in given.items()}
     if missing := [place for place in places if place not in by_place]:
         remedy = "For a Series, give one number." if is_single else f"It has {abridged(by_place)}."
         raise ValueError(f"population has no value for {abridged(missing)}. {remedy}")

@@ -62,12 +62,12 @@ def misfits(setting: Setting, estimate: PlaceEstimate) -> Iterator[str]:
     if solution.ordinary[-1] < 1 / 2 and is_seen[-1] and abs(observed[-1] - fitted[-1]) > _FEWEST_EVENTS:
         yield "The last report is taken for an outlier. If it shows a real change, Rt and forecasts miss that."
     if (is_high := np.asarray(solution.logs)[own, 1] > np.log(_HIGHEST_RT)).any():
-        yield f"Rt is above {_HIGHEST_RT:g}, as when reporting changes or the generation time is too long: {dates_of(is_high)}."
+        yield f"Rt is implausibly high, as when reporting changes or the generation is too long: {dates_of(is_high)}."
     if np.exp(solution.guess.variances.dispersion) > _NOISIEST and observed.sum() > _FEWEST_EVENTS:
         yield "The reports are so erratic that they say little of Rt. Sum them by week."
     imported = np.asarray(estimate.imported)[own]
     if (is_many := imported > _MOST_IMPORTED).any():
-        yield f"Events that follow too few others to be caused by them count as imported, not in Rt: {dates_of(is_many)}."
+        yield f"Events that too few others can have caused count as imported, not in Rt: {dates_of(is_many)}."
     if (silent := np.argmax(is_seen[::-1]) * grid.step) > max(2 * mean_of(setting.kernels.generation), 2 * grid.step):
         yield f"The last estimates are guesses, as the days since the last report are: {silent}."
     if estimate.history.shortfall > _NOTICEABLE:

@@ -151,7 +151,8 @@ class Course(eqx.Module):
         infections = infections_given(pressure, rt, imports / whole)
         first = [*state, *jnp.zeros(3)]
         values = substep(t, first) if self.substeps == 1 else lax.fori_loop(0, self.substeps, substep, first)
-        return jnp.maximum(jnp.stack(values[:-3]), 0), Day(pressure, *(total / whole for total in values[-3:]), rt)
+        mean_pressure, happened, events = (total / whole for total in values[-3:])
+        return jnp.maximum(jnp.stack(values[:-3]), 0), Day(pressure, mean_pressure, happened, events, rt)
 
 
 def _flux(transitions: list[Transition], counts: State) -> Array:

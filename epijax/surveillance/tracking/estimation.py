@@ -11,10 +11,11 @@ from ...support.errors import SolveError
 from ...support.running import on_threads
 from .assumptions import Assumptions
 from .checks import by_note, is_sound, misfits, why_untrackable
-from .grid import Coverage, Grid, coverage_of
+from .coverage import Coverage, coverage_of
+from .grid import Grid
 from .incomplete import look_incomplete
 from .place import PlaceEstimate, Setting, estimate_place
-from .table import are_measurements
+from .table import are_measurements, new_events
 
 
 class Estimation(NamedTuple):
@@ -26,9 +27,11 @@ class Estimation(NamedTuple):
 
 
 def estimated(table: pd.DataFrame, assumptions: Assumptions, model: Model | None) -> Estimation:
+    is_cumulative = assumptions.is_cumulative
+    events = new_events(table, is_cumulative)
     is_measured = dict(zip(table, are_measurements(table), strict=True))
     room = {place: np.inf if is_measured[place] else assumptions.people[place] for place in is_measured}
-    reasons = {place: why_untrackable(table[place], people, assumptions.reported) for place, people in room.items()}
+    reasons = {place: why_untrackable(events[place], people, assumptions.reported) for place, people in room.items()}
     failures = {place: reason for place, reason in reasons.items() if reason}
     _require_some(table.columns, failures, ValueError)
 
@@ -37,9 +40,10 @@ def estimated(table: pd.DataFrame, assumptions: Assumptions, model: Model | None
             return estimate_place(setting, coverages[place], assumptions.people[place])
 
     with jax.enable_x64(True):  # The smoother takes differences of variances that lie many powers of ten apart.
-        setting = assumptions.setting(Grid.of(pd.DatetimeIndex(table.index)), model)
+        setting = assumptions.setting(Grid.of(pd.DatetimeIndex(table.index), is_cumulative), model)
+        is_partial = ~setting.is_complete(len(setting.grid.dates))[setting.grid.rows]
         coverages = {
-            place: coverage_of(setting.grid, table[place].to_numpy(), is_measured[place], assumptions.is_cumulative)
+            place: coverage_of(setting.grid, table[place].to_numpy(), is_measured[place], is_cumulative, is_partial)
             for place in is_measured
             if place not in failures
         }

@@ -3,9 +3,9 @@
     state[k] = F[k] state[k - 1] + c[k] + G[k] w[k],    w[k] ~ N(0, I)
     y[k] = state[k][0] + v[k],                          v[k] ~ N(0, 1 / precision[k])
 
-Only the first rows of F, c and G are free. The other rows of F move each lag one place on, so a step costs the square of
-the state's size, and not its cube. The smoother carries the score r and the information N of later observations back
-through the steps, and inverts no matrix.
+Only the first rows of F, c and G are free. The other rows of F move each lag one place on, so a step costs the square
+of the state's size, and not its cube. The smoother carries the score r and the information N of later observations
+back through the steps, and inverts no matrix.
 
 Durbin and Koopman (2012). Time Series Analysis by State Space Methods, second edition, chapter 4.
 """
@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...support.types import PyTree
+from ...support.types import AnyArray, PyTree
 
 
 class LinearSteps(NamedTuple):
@@ -37,8 +37,8 @@ class LinearSteps(NamedTuple):
 
 
 class Normal(NamedTuple):
-    mean: Array
-    covariance: Array
+    mean: AnyArray
+    covariance: AnyArray
 
 
 class Predictions(NamedTuple):
@@ -49,13 +49,13 @@ class Predictions(NamedTuple):
         score: the innovation over its variance S. `information` is 1 / S.
     """
 
-    mean: Array
-    with_observed: Array
-    with_readouts: Array
-    score: Array
-    information: Array
+    mean: AnyArray
+    with_observed: AnyArray
+    with_readouts: AnyArray
+    score: AnyArray
+    information: AnyArray
 
-    def updated(self, readouts: Array) -> tuple[Array, Array]:
+    def updated(self, readouts: Array) -> tuple[AnyArray, AnyArray]:
         """`mean` and `with_readouts` once each step's observation is known."""
         shared = jnp.sum(readouts * self.with_observed[:, None], axis=2) * self.information[:, None]
         mean = self.mean + self.with_observed * self.score[:, None]
@@ -71,14 +71,14 @@ class Smoothed(NamedTuple):
         disturbances: the means of w. `leverages` are 1 less their variances: how far the data determine them.
     """
 
-    start: Array
+    start: AnyArray
     free: Array
     variances: Array
     disturbances: Array
     leverages: Array
 
 
-def kalman_filter(start: Normal, steps: LinearSteps, count: Array) -> tuple[Normal, Predictions]:
+def kalman_filter(start: Normal, steps: LinearSteps, count: AnyArray) -> tuple[Normal, Predictions]:
     """The state after the first `count` steps, and the predictions on the way. Later rows are zero."""
 
     def advance(state: Normal, step: LinearSteps) -> tuple[Normal, Predictions]:
@@ -94,14 +94,14 @@ def kalman_filter(start: Normal, steps: LinearSteps, count: Array) -> tuple[Norm
     return _scan_first(count, advance, start, steps)
 
 
-def kalman_smoother(start: Normal, steps: LinearSteps, predictions: Predictions, count: Array) -> Smoothed:
+def kalman_smoother(start: Normal, steps: LinearSteps, predictions: Predictions, count: AnyArray) -> Smoothed:
     free = steps.transition.shape[1]
     first = jnp.arange(start.mean.size) == 0
 
-    def retreat(later: Normal, row: tuple[LinearSteps, Predictions]) -> tuple[Normal, tuple[Array, Array, Array]]:
+    def retreat(later: Normal, row: tuple[LinearSteps, Predictions]) -> tuple[Normal, tuple[AnyArray, ...]]:
         step, predicted = row
         gain = predicted.information * predicted.with_observed
-        pull = later.covariance @ gain
+        pull = jnp.dot(later.covariance, gain)
         pull -= first * (predicted.information + gain @ pull) / 2
         score = later.mean + first * (predicted.score - gain @ later.mean)
         information = later.covariance - jnp.outer(first, pull) - jnp.outer(pull, first)
@@ -133,14 +133,14 @@ def _predicted(state: Normal, step: LinearSteps) -> Normal:
     return Normal(jnp.concatenate([step.transition @ state.mean + step.intercept, state.mean[lags]]), covariance)
 
 
-def _pulled_back(step: LinearSteps, rows: Array) -> Array:
+def _pulled_back(step: LinearSteps, rows: AnyArray) -> Array:
     """Fᵀ times a vector or a matrix."""
     free = len(step.transition)
     padding = [(free - 1, 1)] + [(0, 0)] * (rows.ndim - 1)
     return step.transition.T @ rows[:free] + jnp.pad(rows[free:], padding)
 
 
-def _scan_first(count: Array, advance: PyTree, carry: PyTree, rows: PyTree, reverse: bool = False) -> PyTree:
+def _scan_first(count: AnyArray, advance: PyTree, carry: PyTree, rows: PyTree, reverse: bool = False) -> PyTree:
     """`lax.scan` over only so many rows, so that series of many lengths share one program."""
     length = len(jax.tree.leaves(rows)[0])
     shapes = jax.eval_shape(advance, carry, jax.tree.map(lambda column: column[0], rows))[1]

@@ -8,13 +8,15 @@ import numpy as np
 
 from ...calibration.observation.delay import Delay, DelayLike, delay_shares
 from ...support.errors import require_positive
-from .course import Course
+from ...support.types import AnyArray
+from .course import Course, Day
 
 Lag: TypeAlias = DelayLike | float
 """A `Delay`, the shares at 0, 1, 2, ... days, or a mean in days."""
 
 _IMPULSE = 1e-9  # As a share of the population.
-_SPANS = (256, 2048, 16384)  # The days for which the response is followed, until it has died out.
+_FIRST_DAYS = 256
+_MOST_DAYS = 16384
 _NEGLIGIBLE = 1e-7
 _SUM_TOLERANCE = 0.02  # Published shares are rounded.
 _WINDOWED = 0.98  # The share of each kernel whose effect is linearised. That of the rest is iterated.
@@ -50,7 +52,7 @@ class Kernels(NamedTuple):
         return min(-(-self.days_in_window(step) // step) + 1, _MOST_LAGS)
 
 
-def mean_of(shares: np.ndarray) -> float:
+def mean_of(shares: AnyArray) -> float:
     return float(shares @ np.arange(shares.size))
 
 
@@ -61,7 +63,7 @@ def lagged_sum(daily: np.ndarray, shares: np.ndarray) -> np.ndarray:
 def shares_of(name: str, lag: Lag) -> np.ndarray:
     if lag is None or (isinstance(lag, numbers.Real) and lag == 0):
         return np.ones(1)
-    if np.ndim(lag) == 0 and not isinstance(lag, Delay):
+    if isinstance(lag, numbers.Real | np.ndarray | jax.Array) and np.shape(np.asarray(lag)) == ():
         lag = Delay(require_positive(name, lag), double_censored=True)
     if isinstance(lag, Delay):
         if isinstance(lag.mean, str) or isinstance(lag.sd, str) or np.ndim(lag.mean) or np.ndim(lag.sd):
@@ -90,37 +92,40 @@ def kernels_given(generation: np.ndarray, delay: np.ndarray) -> Kernels:
 
 def kernels_of(course: Course, delay: np.ndarray, today: float) -> Kernels:
     """From the model's response to a few infections, with its rates as they are today or, failing that, at first."""
-    start, _ = course.uninfected()
     for t in (today - 1.0, 0.0):
-        for span in _SPANS:
-            times = np.full(span, t)
-            _, quiet = course.driven(start, np.zeros(span), times)
-            _, stirred = course.driven(start, _IMPULSE * (np.arange(span) == 0), times)
-            response = jax.tree.map(lambda after, before: (after - before) / _IMPULSE, stirred, quiet)
-            generation = response.mean_pressure
-            events = response.events
-            if all(abs(each[-span // 4 :].sum()) <= 1e-4 * abs(each.sum()) for each in (generation, events)):
-                break
-        if generation.sum() > _NEGLIGIBLE:
-            if not events.sum() > _NEGLIGIBLE:
+        response = _impulse_response(course, t)
+        events = float(response.events.sum())
+        if response.mean_pressure.sum() > _NEGLIGIBLE:
+            if not events > _NEGLIGIBLE:
                 raise ValueError(f"In this model infections do not lead to {course.series!r}, so it cannot be tracked.")
-            return Kernels(
-                *map(_trimmed, (_sharpened(generation), response.pressure, events)), delay, float(events.sum())
-            )
+            generation = _trimmed(_sharpened(response.mean_pressure))
+            return Kernels(generation, _trimmed(response.pressure), _trimmed(response.events), delay, events)
     raise ValueError("The model's transmission is zero, so it has no generation time. Give it a beta above zero.")
 
 
-def _sharpened(weights: np.ndarray) -> np.ndarray:
+def _impulse_response(course: Course, t: float, days: int = _FIRST_DAYS) -> Day:
+    """What one infection on the first day adds to each, with the rates at `t`, until that has died out."""
+    start, _ = course.uninfected()
+    _, quiet = course.driven(start, np.zeros(days), np.full(days, t))
+    _, stirred = course.driven(start, _IMPULSE * (np.arange(days) == 0), np.full(days, t))
+    response = jax.tree.map(lambda after, before: (after - before) / _IMPULSE, stirred, quiet)
+    is_over = all(
+        abs(each[-days // 4 :].sum()) <= 1e-4 * abs(each.sum()) for each in (response.mean_pressure, response.events)
+    )
+    return response if is_over or days >= _MOST_DAYS else _impulse_response(course, t, 4 * days)
+
+
+def _sharpened(weights: AnyArray) -> np.ndarray:
     """Without the variance of 1/6 that whole days add to a delay, which would lower an Rt of 10 by several percent."""
     corrected = np.convolve(weights, [-1 / 12, 14 / 12, -1 / 12])
     corrected[1:3] += corrected[0] * np.array([2, -1])  # The weight on the next day is extrapolated from these.
     return corrected[1:-1]
 
 
-def _trimmed(weights: np.ndarray) -> np.ndarray:
-    weights = np.maximum(weights, 0)
-    weights = weights[: _reach(weights / weights.sum(), 1 - _NEGLIGIBLE) + 1]
-    return weights / weights.sum()
+def _trimmed(weights: AnyArray) -> np.ndarray:
+    positive = np.maximum(np.asarray(weights), 0)
+    kept = positive[: _reach(positive / positive.sum(), 1 - _NEGLIGIBLE) + 1]
+    return kept / kept.sum()
 
 
 def _reach(shares: np.ndarray, share: float = _WINDOWED) -> int:

@@ -15,7 +15,7 @@ _UNINFORMED_SPREAD = 1.0  # Of log Rt, before a place's first infection.
 class Marginals(NamedTuple):
     """Each quantity is `known` + `median` · exp(`spread` · z), with z standard normal.
 
-    Those three are arrays (place, step, quantity). They are NaN before a place's first report, or if it was not tracked.
+    Those are arrays (place, step, quantity). They are NaN before a place's first report, or if it was not tracked.
 
     Attributes:
         dates: the last day of each step, which is `step` days long.

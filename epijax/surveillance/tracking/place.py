@@ -6,9 +6,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ...support.types import AnyArray
 from ...tracing import run_compiled
 from .course import Course
-from .grid import Coverage, Grid
+from .coverage import Coverage
+from .grid import Grid
 from .kalman import Normal
 from .kernels import Kernels, lagged_sum, mean_of
 from .pilot import SPARKS, pilot_of
@@ -121,17 +123,18 @@ def estimate_place(setting: Setting, coverage: Coverage, people: float) -> Place
     place = _Place(setting, coverage, people)
     guess = Guess.first(place.padded(place.first_path, setting.lags), setting.capacity)
     history = place.history(place.first_path)
-    for _ in range(_ROUNDS):
+    rounds = 0
+    while True:
         known = place.known(history)
         prior = place.prior(history)
         solution: Solution = run_compiled(smooth, *jax.device_put((setting.window(), known, place.rows, prior, guess)))
         guess = solution.guess
         history = place.history(np.asarray(guess.path.x)[: setting.lags + place.count])
-        if has_settled := place.agrees(known, prior, history, solution):
-            break
-    return PlaceEstimate(
-        coverage, place.first, place.share, place.imported, _unpadded(solution, place.count), history, has_settled
-    )
+        has_settled = place.agrees(known, prior, history, solution)
+        rounds += 1
+        if has_settled or rounds == _ROUNDS:
+            solution = _unpadded(solution, place.count)
+            return PlaceEstimate(coverage, place.first, place.share, place.imported, solution, history, has_settled)
 
 
 def _unpadded(solution: Solution, count: int) -> Solution:
@@ -236,7 +239,7 @@ class _Place:
         covariance = 4.0**2 + 2.0**2 * np.outer(ago, ago) + 0.1**2 * np.eye(setting.lags)
         infections = np.exp(self.first_path[setting.lags :]) * setting.generation_days
         emptiness = 1 / (1 + infections)
-        reach = min(int(0.5 / generations), setting.capacity // 4)
+        reach = min(setting.lags, setting.capacity // 4)
         remaining = generations * np.arange(self.count)[::-1]
         has_zeros = np.any(self.values[self.spans > 0] == 0)  # Ever finer events would make those ever surer.
         is_count = self.coverage.unit is None
@@ -246,7 +249,7 @@ class _Place:
             generations=np.asarray(generations),
             chance=self.padded(_CHANCE * emptiness),
             forgetting=self.padded(_FORGETTING * np.where(self.is_in_gap, 1, emptiness**4)),
-            neighbours=1 - np.abs(np.arange(-reach, reach + 1)) / (reach + 1),
+            neighbours=np.maximum(1 - np.abs(np.arange(-reach, reach + 1)) / (int(0.5 / generations) + 1), 0),
             most_volatile=self.padded(_LAST_VOLATILITY * np.exp(np.minimum(2 * remaining, 20))),
             spread=jax.tree.map(np.asarray, prior_spread(is_count)),
             least_clumping=np.asarray(np.log(1.0 if is_count or has_zeros else _LEAST_CLUMPING)),
@@ -312,6 +315,6 @@ def _beyond(shares: np.ndarray, days: int) -> np.ndarray:
     return shares * (np.arange(shares.size) >= days)
 
 
-def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+def _ratio(numerator: AnyArray, denominator: AnyArray) -> np.ndarray:
     """It is 1 where there is nothing to divide."""
     return np.divide(numerator, denominator, np.ones_like(numerator), where=(denominator > 0) & (numerator >= 0))

@@ -89,7 +89,7 @@ class Readings(NamedTuple):
         return self.lagged[:, 0] - jnp.log(self.infectiousness.value)
 
 
-def readings_of(x: Array, weekday: Array, window: Window, known: Known) -> Readings:
+def readings_of(x: Array, weekday: AnyArray, window: Window, known: Known) -> Readings:
     """`x` begins with the lags before the first step, and `weekday` has each step's factor."""
     lags = window.lags
     step = len(window.reporting)
@@ -105,7 +105,7 @@ def readings_of(x: Array, weekday: Array, window: Window, known: Known) -> Readi
         factors = factors * known.yields
         return reading(factors @ window.reporting, jnp.sum(factors * known.reports, axis=1) + known.imported)
 
-    def accumulate(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def accumulate(total: Array, row: tuple[AnyArray, Array]) -> tuple[Array, Array]:
         continues, value = row
         total = jnp.where(continues, total, 0) + value
         return total, total

@@ -24,6 +24,7 @@ from .assumptions import Assumptions
 from .estimation import Estimation, estimated
 from .forecasting import Outlook, dates_due
 from .marginals import QUANTITIES, Marginals
+from .table import new_events
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,6 +46,7 @@ class Tracked(Tabulated, Continuable):
     counts: pd.DataFrame
     notes: dict[str, tuple[str, ...]]
     _target: str
+    _given: pd.DataFrame
     _marginals: Marginals
     _assumptions: Assumptions
     _own_model: Model | None
@@ -82,13 +84,14 @@ class Tracked(Tabulated, Continuable):
         return self.to_pandas(level).xs(self._marginals.dates[-1], level="date")
 
     def save(self, path: PathLike) -> None:
-        """Write the counts, the assumptions and the estimates as NetCDF, for `ej.load`. Your own model is not stored."""
+        """Write the counts, the assumptions and the estimates as NetCDF, for `ej.load`. A model is not stored."""
         marginals = self._marginals
         by_quantity = ("place", "date", "quantity")
         variables = {name: (by_quantity, getattr(marginals, name)) for name in ("known", "median", "spread")}
         variables |= {"reported": (by_quantity[:2], marginals.reported), "date": ("date", marginals.dates)}
-        variables |= {"counts": (("row", "place"), self.counts.to_numpy()), "row": ("row", self.counts.index)}
+        variables |= {"counts": (("row", "place"), self._given.to_numpy()), "row": ("row", self._given.index)}
         described = {"places": list(self.counts), "notes": self.notes, "target": self._target, "step": marginals.step}
+        described["unit"] = marginals.dates.unit
         described["assumptions"] = dataclasses.asdict(self._assumptions)
         write_dataset(path, variables, FORMAT, FORMAT_VERSION, described)
 
@@ -97,10 +100,8 @@ class Tracked(Tabulated, Continuable):
         if self._found is not None:
             return self._found
         if self._assumptions.has_own_model and self._own_model is None:
-            raise ValueError(
-                "This was tracked with your own model, which is not stored. Use ej.load(path, model=model)."
-            )
-        found = estimated(self.counts, self._assumptions, self._own_model)
+            raise ValueError("Your own model is not stored. Use ej.load(path, model=model).")
+        found = estimated(self._given, self._assumptions, self._own_model)
         again = Marginals.of(found, self.counts.columns).median[..., 0]
         if not np.allclose(again, self._marginals.median[..., 0], rtol=_SAME_RT, equal_nan=True):
             warn("The stored Rt came from another model or version. Forecasts go on from a new estimate: track again.")
@@ -138,12 +139,16 @@ def tracked_from(dataset: "xr.Dataset", model: Model | None) -> Tracked:
     assumptions = Assumptions(**described["assumptions"])
     if model is not None and not assumptions.has_own_model:
         raise ValueError("it was tracked with the default model, so leave out model=")
-    rows, dates = (pd.DatetimeIndex(dataset[name].to_numpy(), name="date") for name in ("row", "date"))
+    rows, dates = (
+        pd.DatetimeIndex(dataset[name].to_numpy(), name="date").as_unit(described["unit"]) for name in ("row", "date")
+    )
+    given = pd.DataFrame(dataset["counts"].to_numpy(), rows, described["places"])
     arrays = [dataset[name].to_numpy() for name in ("known", "median", "spread", "reported")]
     return Tracked(
-        pd.DataFrame(dataset["counts"].to_numpy(), rows, described["places"]),
+        new_events(given, assumptions.is_cumulative),
         {place: tuple(notes) for place, notes in described["notes"].items()},
         described["target"],
+        given,
         Marginals(described["step"], dates, *arrays),
         assumptions,
         model,

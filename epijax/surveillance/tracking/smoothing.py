@@ -38,15 +38,15 @@ _UNHELD_VARIANCE = 0.25  # Of log Rt, where it is forgotten.
 
 
 class Rows(NamedTuple):
-    """A place's data. Arrays have a row for each step, and those from `count` on are padding.
+    """A place's data. Arrays have a row for each step, and those from `length` on are padding.
 
     Attributes:
-        values: the report that ends at each step, where one `is_seen`. `ends` has the step at which each one's row does.
+        values: the report that ends at each step, where one `is_seen`. `ends` has the last step of each one's row.
         anchor: in a long gap, the logarithm of a plausible report, which has the precision `anchoring`.
         day_of_week: a row of seven flags, which are all false unless the steps are days.
     """
 
-    count: AnyArray
+    length: AnyArray
     values: AnyArray
     is_seen: AnyArray
     ends: AnyArray
@@ -104,8 +104,8 @@ class Solution(NamedTuple):
     Attributes:
         change: of the last iteration, in posterior standard deviations.
         ordinary: the probability that each report is no outlier.
-        end: the last state. `filtered` has the mean of each, given the data until then, and `crossed` its covariance with
-            the four columns, whose slopes in the state are `readouts`.
+        end: the last state. `filtered` has the mean of each, given the data until then, and `crossed` its covariance
+            with the four columns, whose slopes in the state are `readouts`.
     """
 
     guess: Guess
@@ -115,8 +115,8 @@ class Solution(NamedTuple):
     log_variances: Array
     ordinary: Array
     end: Normal
-    filtered: Array
-    crossed: Array
+    filtered: AnyArray
+    crossed: AnyArray
     readouts: Array
 
     @property
@@ -155,7 +155,7 @@ class _Iteration:
         self.prior = prior
         self.guess = guess
         numbers = jnp.arange(rows.values.size)
-        self.is_active = numbers < rows.count
+        self.is_active = numbers < rows.length
         self.is_first = numbers == 0
         self.variances = LogVariances(*map(jnp.exp, guess.variances))
         self.weekday = 1 + rows.day_of_week @ (weekday_factors("weekday", {"weekday": jnp.exp(guess.log_weekdays)}) - 1)
@@ -178,8 +178,8 @@ class _Iteration:
         sites = self._sites(readings)
         start = self._start()
         steps = self._linearised(readings, sites)
-        end, predictions = kalman_filter(start, steps, self.rows.count)
-        smoothed = kalman_smoother(start, steps, predictions, self.rows.count)
+        end, predictions = kalman_filter(start, steps, self.rows.length)
+        smoothed = kalman_smoother(start, steps, predictions, self.rows.length)
         target = Path(jnp.concatenate([smoothed.start[LAGS:][::-1], smoothed.free[:, LAGS]]), smoothed.free[:, LASTING])
         guess = self._learnt(readings, sites, smoothed)._replace(path=self._line_search(here, target))
         values = (readings.row, readings.infections.value, readings.expected.value)
@@ -306,7 +306,7 @@ class _Iteration:
             guess.widening + (jnp.clip(row_variance - 1, 0, _WIDEST) / 2 - guess.widening) / 2,
         )
 
-    def _weekdays(self, readings: Readings, sites: _Sites) -> tuple[Array, Evidence]:
+    def _weekdays(self, readings: Readings, sites: _Sites) -> tuple[AnyArray, Evidence]:
         """A Newton step for the logarithms of their factors. A row's days share its score."""
         ends = self.rows.ends
         shares = jnp.where(self.is_active, (readings.reported.value - self.known.imported) / readings.row[ends], 0)

@@ -1,4 +1,4 @@
-"""The user's counts as a table of new events by date and place."""
+"""The user's counts as a table by date and place."""
 
 import numpy as np
 import pandas as pd
@@ -8,30 +8,35 @@ _UNITS_IN_SMALLEST = 25  # Where no measurement is zero, the smallest is taken t
 _MOST_UNITS = 1e5
 
 
-def as_table(counts: object, name: str = "counts") -> pd.DataFrame:
+def as_table(counts: pd.Series | pd.DataFrame) -> pd.DataFrame:
     """Numbers by date, with a column for each place."""
     if not isinstance(counts, pd.Series | pd.DataFrame):
         raise ValueError(
-            f"{name} must be a Series by date, or a DataFrame with a column for each place, not {type(counts).__name__}."
+            f"counts must be a Series by date, or a DataFrame with a column for each place, "
+            f"not {type(counts).__name__}."
         )
     if counts.index.inferred_type not in ("date", "datetime", "datetime64") or counts.index.hasnans:
-        raise ValueError(f"{name} must be indexed by dates, not {list(counts.index[:3])}. See pd.to_datetime.")
+        raise ValueError(f"counts must be indexed by dates, not {list(counts.index[:3])}. See pd.to_datetime.")
     table = pd.DataFrame(counts).set_axis(pd.DatetimeIndex(counts.index).tz_localize(None).normalize()).sort_index()
     try:
         table = table.astype(float).rename(columns=str).rename_axis("date")
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be numbers: {error}.") from None
+        raise ValueError(f"counts must be numbers: {error}.") from None
     for axis, kind in ((table.index, "rows for"), (table.columns, "columns called")):
         if axis.has_duplicates:
-            raise ValueError(f"{name} has several {kind} {axis[axis.duplicated()][0]}. Sum them, or keep one.")
+            raise ValueError(f"counts has several {kind} {axis[axis.duplicated()][0]}. Sum them, or keep one.")
     return table
 
 
-def increments_of(totals: pd.DataFrame) -> pd.DataFrame:
-    """Each total less the one before it. It is blank where the total is."""
-    filled = totals.ffill()
+def increments_of(totals: np.ndarray) -> np.ndarray:
+    """Each total less the one before it. It is blank where the total is, and at the first."""
+    filled = pd.Series(totals).ffill()
     dips = (filled < filled.shift()) & (filled.shift(-1) >= filled.shift())  # The rebound is no new event.
-    return filled.mask(dips, filled.shift()).diff().where(totals.notna()).iloc[1:]
+    return filled.mask(dips, filled.shift()).diff().where(~np.isnan(totals)).to_numpy()
+
+
+def new_events(table: pd.DataFrame, is_cumulative: bool) -> pd.DataFrame:
+    return table.apply(increments_of, raw=True).iloc[1:] if is_cumulative else table
 
 
 def are_measurements(table: pd.DataFrame) -> np.ndarray:

@@ -13,7 +13,7 @@ from .estimation import estimated
 from .kernels import Lag, shares_of
 from .marginals import Marginals
 from .result import Tracked
-from .table import as_table, increments_of
+from .table import as_table, new_events
 
 
 def track(
@@ -62,7 +62,7 @@ def track(
         Rt, infections and expected counts with their credible intervals, and notes by place, which are also warned of.
     """
     is_single = isinstance(counts, pd.Series)
-    table = increments_of(as_table(counts)) if cumulative else as_table(counts)
+    table = as_table(counts)
     people = people_in(table.columns, population, is_single)
     if is_single:
         people = {ALL_GROUPS: people[table.columns[0]]}
@@ -85,4 +85,13 @@ def track(
     for message in by_note(found.notes, is_single):
         warn(message)
     target = str(counts.name) if is_single and counts.name is not None else series
-    return Tracked(table, found.notes, target, Marginals.of(found, table.columns), assumptions, model, found)
+    return Tracked(
+        new_events(table, cumulative),
+        found.notes,
+        target,
+        table,
+        Marginals.of(found, table.columns),
+        assumptions,
+        model,
+        found,
+    )

@@ -55,7 +55,7 @@ class Evidence(NamedTuple):
     freedom: Array
 
     @classmethod
-    def of(cls, errors: Array, freedom: Array, weights: AnyArray | float) -> "Evidence":
+    def of(cls, errors: AnyArray, freedom: Array, weights: AnyArray | float) -> "Evidence":
         return cls(jnp.sum(weights * errors**2), jnp.sum(weights * freedom))
 
 
@@ -70,10 +70,10 @@ def scored(now: LogVariances, evidence: list[Evidence], spread: LogVariances) ->
     return LogVariances(*jnp.minimum(values + step, np.array(_HIGHEST)))
 
 
-def local_volatility(volatility: Array, errors: Array, freedom: Array, neighbours: AnyArray) -> Array:
+def local_volatility(volatility: AnyArray, errors: Array, freedom: Array, neighbours: AnyArray) -> Array:
     """Each step's factor on the variance of lasting changes, which lets Rt jump where the data say that it did."""
 
-    def nearby(values: Array) -> Array:
+    def nearby(values: AnyArray) -> Array:
         return jnp.convolve(values, jnp.asarray(neighbours), mode="same")
 
     return (_TAIL + nearby(volatility * errors**2)) / (_TAIL + nearby(freedom))

@@ -17,7 +17,8 @@ from ..place import PlaceEstimate, Setting
 from ..smoothing import LAGS, LASTING, PASSING
 from ..variances import WEEK
 from .growth import Growth
-from .law import Law, Origins, Shocks, growth_rates
+from .law import Law, Shocks, growth_rates
+from .origins import Past
 
 _MOST_SAME_DAY = 0.9  # The infections that each one may cause on its own day.
 _PRIOR_DAYS = 25  # The weight of the usual rate of imports, against that of the days without a case.
@@ -37,6 +38,13 @@ class _Draws(NamedTuple):
     imports: AnyArray
 
 
+class _Epidemic(NamedTuple):
+    """The model's state, and its infections on earlier days, the latest first."""
+
+    state: AnyArray
+    earlier: AnyArray
+
+
 class Forecaster:
     """`future` is the course after the last report, for so many `steps`."""
 
@@ -48,23 +56,23 @@ class Forecaster:
         self._count = draws
         self._growth = Growth(setting)
 
-    def expected(self, estimate: PlaceEstimate, origins: Origins, seed: np.random.SeedSequence) -> np.ndarray:
+    def expected(self, estimate: PlaceEstimate, past: Past, seed: np.random.SeedSequence) -> np.ndarray:
         """The mean reports (step, draw), in the place's units."""
         setting = self._setting
         kernels = setting.kernels
         history = estimate.history
-        draws = self._drawn(estimate, origins, seed)
+        draws = self._drawn(estimate, past, seed)
         days = len(draws.recent)
         earlier = estimate.share * (history.local + history.imported)[:-days]
         line = np.pad(earlier[::-1], (0, kernels.generation.size))[: kernels.generation.size - 1]
         pressure = None if kernels.pressure is None else np.pad(kernels.pressure, (0, line.size))[1 : line.size + 1]
-        first = (history.states[-days - 1], line)
+        first = _Epidemic(history.states[-days - 1], line)
         today = np.asarray(float(setting.grid.days))
         arguments = (setting.course, self._future, kernels.generation, pressure, first, draws, today)
         events = run_compiled(_events, *jax.device_put(arguments))
 
-        past = np.pad(history.events[:-days], (kernels.delay.size, 0))[-kernels.delay.size :]
-        events = np.vstack([np.tile(past[:, None], self._count), events])
+        before = np.pad(history.events[:-days], (kernels.delay.size, 0))[-kernels.delay.size :]
+        events = np.vstack([np.tile(before[:, None], self._count), events])
         lags = np.arange(len(events) - len(draws.factors), len(events))[:, None] - np.arange(len(events))
         delays = np.append(kernels.delay, 0)[np.where((lags >= 0) & (lags < kernels.delay.size), lags, -1)]
         reports = (delays @ events).reshape(self._steps, -1, self._count).sum(axis=1) / (
@@ -85,7 +93,7 @@ class Forecaster:
         shapes = 1 / (dispersion + clumping / means)
         return rng.gamma(shapes, means / shapes)
 
-    def _drawn(self, estimate: PlaceEstimate, origins: Origins, seed: np.random.SeedSequence) -> _Draws:
+    def _drawn(self, estimate: PlaceEstimate, past: Past, seed: np.random.SeedSequence) -> _Draws:
         setting = self._setting
         step = setting.grid.step
         history = estimate.history
@@ -96,7 +104,7 @@ class Forecaster:
             np.sqrt(np.maximum(variances, 0))[:, None] * of_state.normal(size=(variances.size, self._count))
         )
 
-        last = jax.tree.map(lambda by_step: by_step[..., -1:], origins)
+        last = past.at(np.array([-1]), step, self._steps)
         log_rt = end.mean[LASTING] + end.mean[PASSING] + errors[LASTING] + errors[PASSING]
         last = last._replace(rate_errors=self._growth.rate(log_rt)[:, None] - last.rate)
         shocks = Shocks.drawn(of_growth, self._steps, self._count, 1)
@@ -131,24 +139,22 @@ def _events(
     future: Course,
     generation: Array,
     pressure: Array | None,
-    first: tuple[Array, Array],
+    first: _Epidemic,
     draws: _Draws,
     today: Array,
 ) -> Array:
-    """The counted events (day, draw), on the recent days and then on those to come.
+    """The counted events (day, draw), on the recent days and then on those to come."""
 
-    The carry is the model's state and its infections on earlier days, the latest first.
-    """
-    Carry = tuple[Array, Array]  # noqa: N806
+    def after(line: AnyArray, state: Array, infections: Array, events: Array) -> tuple[_Epidemic, Array]:
+        return _Epidemic(
+            state, jnp.concatenate([infections[None], line[:-1]])
+        ), infections if pressure is None else events
 
-    def after(line: Array, state: Array, infections: Array, events: Array) -> tuple[Carry, Array]:
-        return (state, jnp.concatenate([infections[None], line[:-1]])), infections if pressure is None else events
+    def recent_day(carry: _Epidemic, infections: Array, t: Array) -> tuple[_Epidemic, Array]:
+        state, day = past.day(jnp.asarray(carry.state), t, lambda *_: infections)
+        return after(carry.earlier, state, jnp.asarray(day.infections), jnp.asarray(day.events))
 
-    def recent_day(carry: Carry, infections: Array, t: Array) -> tuple[Carry, Array]:
-        state, day = past.day(carry[0], t, lambda *_: infections)
-        return after(carry[1], state, jnp.asarray(day.infections), jnp.asarray(day.events))
-
-    def future_day(carry: Carry, row: tuple[Array, Array], t: Array) -> tuple[Carry, Array]:
+    def future_day(carry: _Epidemic, row: tuple[Array, Array], t: Array) -> tuple[_Epidemic, Array]:
         state, line = carry
         factor, imports = row
 
@@ -157,7 +163,7 @@ def _events(
             same_day = jnp.minimum(rt * generation[0], _MOST_SAME_DAY)
             return rt * jnp.sum(generation[1:] * line) / (1 - same_day) + imports + own_imports
 
-        state, day = future.day(state, t, by_renewal)
+        state, day = future.day(jnp.asarray(state), t, by_renewal)
         return after(line, state, jnp.asarray(day.infections), jnp.asarray(day.events))
 
     carry = jax.tree.map(lambda each: jnp.tile(each[:, None], draws.recent.shape[1]), first)

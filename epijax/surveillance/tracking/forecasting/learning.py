@@ -25,8 +25,8 @@ from ..place import PlaceEstimate, Setting
 from ..smoothing import LAGS, LASTING, PASSING
 from ..variances import WEEK
 from .growth import Growth
-from .law import DAYS_A_YEAR, PRIOR_MEAN, Law, Origins, Shocks, growth_rates, prior_spread
-from .origins import log_expected_of
+from .law import PRIOR_MEAN, Law, Origins, Shocks, growth_rates, prior_spread
+from .origins import Past, log_expected_of
 
 _WEEKS_AHEAD = 4
 _DRAWS = 6
@@ -34,6 +34,7 @@ _MOST_TRIALS = 4096
 _FEWEST_REPORTS = 3
 _POWER = 0.6  # Of the counts that are scored: between their logarithm, which stresses the smallest, and themselves.
 _EVIDENCE = 0.3  # What a week of one place counts for, as its forecasts overlap the next one's.
+_HINDSIGHT = 0.05  # A gain of this share may come only from the trials' seeing revised and cleaned data, so is ignored.
 _BUDGET = 200
 _TOLERANCE = 0.03  # Of the log-posterior.
 
@@ -60,7 +61,7 @@ class Trials(NamedTuple):
     weights: AnyArray
 
 
-def learnt_law(setting: Setting, estimates: Mapping[str, PlaceEstimate], origins: Mapping[str, Origins]) -> Law:
+def learnt_law(setting: Setting, estimates: Mapping[str, PlaceEstimate], pasts: Mapping[str, Past]) -> Law:
     maker = TrialMaker(setting)
     rng = np.random.default_rng(0)
     chosen = {place: maker.steps_of(each) for place, each in estimates.items()}
@@ -68,11 +69,11 @@ def learnt_law(setting: Setting, estimates: Mapping[str, PlaceEstimate], origins
     if not total:
         return PRIOR_MEAN
     thinned = {place: steps[rng.random(steps.size) < _MOST_TRIALS / total * 0.95] for place, steps in chosen.items()}
-    parts = [maker.trials(estimates[place], origins[place], steps, rng) for place, steps in thinned.items()]
+    parts = [maker.trials(estimates[place], pasts[place], steps, rng) for place, steps in thinned.items()]
     trials = _padded(jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts))
     # Places meet the same waves, so their number says less than that of the weeks.
     evidence = np.asarray(_EVIDENCE * total / len(estimates) ** 0.5)
-    spread = prior_spread(setting.grid.days / DAYS_A_YEAR, len(estimates))
+    spread = prior_spread(len(estimates))
     step = np.asarray(float(setting.grid.step))
     law, has_converged = run_compiled(
         _minimised, *jax.device_put((trials, maker.response, step, PRIOR_MEAN, spread, evidence))
@@ -108,14 +109,19 @@ def _minimised(
     centre, as_law = ravel_pytree(mean)
     widths, _ = ravel_pytree(spread)
 
+    def log_score(u: Array) -> Array:
+        return jnp.log(score(as_law(centre + widths * u), trials, response, step))
+
     def loss(u: Array) -> Array:
-        return evidence * jnp.log(score(as_law(centre + widths * u), trials, response, step)) + u @ u / 2
+        return evidence * log_score(u) + u @ u / 2
 
     def at(u: Array) -> Point:
         return Point.checked(u, *jax.value_and_grad(loss)(u))
 
     best, has_converged, _ = lbfgs(at, jnp.zeros_like(centre), _BUDGET, _TOLERANCE)
-    return as_law(centre + widths * best.u), has_converged
+    before, after = jax.vmap(log_score)(jnp.stack([0 * best.u, best.u]))
+    credible = 1 - _HINDSIGHT / jnp.maximum(before - after, _HINDSIGHT)
+    return as_law(centre + credible * widths * best.u), has_converged
 
 
 class TrialMaker:
@@ -133,13 +139,13 @@ class TrialMaker:
         steps = np.arange(is_seen.size - 1 - self._block, 0, -self._block)
         return steps[is_seen[steps] & is_seen[steps + 1] & (np.cumsum(is_seen)[steps] >= _FEWEST_REPORTS)]
 
-    def trials(self, estimate: PlaceEstimate, origins: Origins, steps: np.ndarray, rng: np.random.Generator) -> Trials:
+    def trials(self, estimate: PlaceEstimate, past: Past, steps: np.ndarray, rng: np.random.Generator) -> Trials:
         setting = self._setting
         solution = estimate.solution
         states = np.asarray(solution.filtered)[steps]
         errors = self._errors(estimate, steps, rng)
         log_rt = states[:, LASTING] + states[:, PASSING] + errors[..., LASTING] + errors[..., PASSING]
-        origins = jax.tree.map(lambda by_step: by_step[..., steps], origins)
+        origins = past.at(steps, setting.grid.step, self._steps)
         origins = origins._replace(rate_errors=self._growth.rate(log_rt) - origins.rate)
 
         later = steps + 1 + np.arange(self._steps)[:, None]

@@ -1,9 +1,9 @@
-"""What each place's filter knew at each step, as the law of growth reads it."""
+"""What was known of each place at each step, as the law of growth reads it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..place import PlaceEstimate, Setting
 from ..smoothing import LASTING, PASSING
@@ -11,31 +11,60 @@ from ..variances import WEEK
 from .growth import Growth
 from .law import Origins
 
-_EPOCH = pd.Timestamp("2000-01-01")
 _MONTH = 28
+_YEAR = 365
 _TAKEOFF = 0.01  # As a share of all events so far.
 _FEW = 50  # Reports a week, at which a place counts for half.
 _FASTEST = 0.2  # The most growth a day that a predictor shows.
+_SEASON_WIDTH = 10.0  # Days: the standard deviation of the kernel that smooths earlier years.
+_OWN_SEASON = 0.3  # A place's share in its own season. The rest is that of all places.
+_UNSEASONAL_YEARS = 1.0  # So many, without a season, are the prior.
 
 
-def origins_by_place(setting: Setting, estimates: Mapping[str, PlaceEstimate]) -> dict[str, Origins]:
-    """Each has all of the place's own steps, and no errors yet."""
+class Past(NamedTuple):
+    """One place's predictors at each of its steps, and its growth in earlier years on each day up to a year ahead."""
+
+    origins: Origins
+    days: np.ndarray
+    seasonal: np.ndarray
+
+    def at(self, steps: np.ndarray, step: int, ahead: int) -> Origins:
+        """At some steps, each with the seasons of so many to come. They have no errors yet."""
+        days = self.days[steps] + step * np.arange(ahead + 1)[:, None]
+        days -= _YEAR * np.maximum((days - self.seasonal.size) // _YEAR + 1, 0)
+        return Origins(*(by_step[..., steps] for by_step in self.origins))._replace(seasonal=self.seasonal[days])
+
+
+def pasts_of(setting: Setting, estimates: Mapping[str, PlaceEstimate]) -> dict[str, Past]:
     growth = Growth(setting)
+    step = setting.grid.step
+    steps = len(setting.grid.dates) + setting.burn_in
     alone = {place: _alone(setting, growth, each) for place, each in estimates.items()}
-    longest = max(len(origins.rate) for origins, _ in alone.values())
 
-    def aligned(by_step: np.ndarray) -> np.ndarray:
-        return np.pad(by_step, (longest - by_step.size, 0))
+    def summed(by_place: Iterable[np.ndarray]) -> np.ndarray:
+        return np.sum([np.pad(by_step, (steps - by_step.size, 0)) for by_step in by_place], axis=0)
 
-    totals = sum(aligned(weights) for _, weights in alone.values())
-    sums = sum(aligned(weights * np.clip(origins.rate, -_FASTEST, _FASTEST)) for origins, weights in alone.values())
-    joined = {}
-    for place, (origins, weights) in alone.items():
-        own = slice(longest - weights.size, None)
-        excess = np.asarray(sums)[own] - np.asarray(totals)[own] * np.clip(origins.rate, -_FASTEST, _FASTEST)
-        excess /= np.asarray(totals)[own] + 1
-        joined[place] = origins._replace(predictors=np.vstack([origins.predictors, excess, excess * (1 - weights)]))
-    return joined
+    weights = {place: weights for place, (_, weights) in alone.items()}
+    filtered = {place: np.clip(origins.rate, -_FASTEST, _FASTEST) for place, (origins, _) in alone.items()}
+    smoothed = {
+        place: weights[place] * growth.rate(np.asarray(each.solution.logs)[:, 1]).clip(-_FASTEST, _FASTEST)
+        for place, each in estimates.items()
+    }
+    total_weight = summed(weights.values())
+    total_rate = summed(weights[place] * filtered[place] for place in alone)
+    shared = np.array([summed(smoothed.values()), total_weight]) / len(alone)
+    pasts = {}
+    for place, (origins, _) in alone.items():
+        own = slice(steps - weights[place].size, None)
+        excess = (total_rate[own] - total_weight[own] * filtered[place]) / (total_weight[own] + 1)
+        predictors = np.vstack([origins.predictors, excess, excess * (1 - weights[place])])
+        mixed = (1 - _OWN_SEASON) * shared + _OWN_SEASON * np.array(
+            [summed([each[place]]) for each in (smoothed, weights)]
+        )
+        rates, years = (_in_earlier_years(np.repeat(each, step)) for each in mixed)
+        days = step * np.arange(1, steps + 1)[own] - 1
+        pasts[place] = Past(origins._replace(predictors=predictors), days, rates / (years + _UNSEASONAL_YEARS))
+    return pasts
 
 
 def log_expected_of(estimate: PlaceEstimate) -> np.ndarray:
@@ -43,6 +72,15 @@ def log_expected_of(estimate: PlaceEstimate) -> np.ndarray:
     solution = estimate.solution
     from_smoothed = np.sum(solution.readouts[:, -1] * (solution.filtered - estimate.smoothed_states()), axis=1)
     return np.asarray(solution.logs[:, -1] + from_smoothed)
+
+
+def _in_earlier_years(daily: np.ndarray) -> np.ndarray:
+    """For each day up to a year past the last, the sum of the smoothed values on that date in the years before."""
+    reach = int(3 * _SEASON_WIDTH)
+    kernel = np.exp(-((np.arange(-reach, reach + 1) / _SEASON_WIDTH) ** 2) / 2)
+    smoothed = np.convolve(daily, kernel / kernel.sum())[reach:-reach]
+    by_year = np.pad(smoothed, (_YEAR, -daily.size % _YEAR)).reshape(-1, _YEAR)
+    return by_year.cumsum(axis=0).ravel()[: daily.size + _YEAR]
 
 
 def _alone(setting: Setting, growth: Growth, estimate: PlaceEstimate) -> tuple[Origins, np.ndarray]:
@@ -56,22 +94,20 @@ def _alone(setting: Setting, growth: Growth, estimate: PlaceEstimate) -> tuple[O
     def earlier(values: np.ndarray, days: int) -> np.ndarray:
         return values[np.maximum(np.arange(values.size) - max(days // step, 1), setting.burn_in)]
 
-    predictors = [
-        rate - growth.rate(filtered[:, LASTING]),
-        earlier(rate, WEEK),
-        (level - earlier(level, _MONTH)) / _MONTH,
-    ]
+    passing = rate - growth.rate(filtered[:, LASTING])
+    predictors = [passing, earlier(rate, WEEK), (level - earlier(level, _MONTH)) / _MONTH]
     is_seen = ~np.isnan(estimate.own_rates(setting))
     so_far = np.cumsum(a_week * is_seen)
     takeoffs = np.searchsorted(so_far, _TAKEOFF * so_far)  # The quiet before an epidemic is not what is usual in it.
     reports = np.cumsum(is_seen)
     usual = so_far / (reports - reports[takeoffs] + 1)
+    nothing = np.zeros((0, rate.size))
     origins = Origins(
         rate,
-        np.zeros((0, rate.size)),
-        np.clip(predictors, -_FASTEST, _FASTEST),
+        rate_errors=nothing,
+        predictors=np.clip(predictors, -_FASTEST, _FASTEST),
         over_usual=level - np.log(usual + 1),
         over_record=level - np.maximum.accumulate(level * is_seen),
-        day=(setting.grid.dates[-1] - _EPOCH).days - step * np.arange(rate.size, dtype=float)[::-1],
+        seasonal=nothing,
     )
     return origins, is_seen * a_week / (a_week + _FEW)

@@ -12,9 +12,9 @@ from ....support.errors import SolveError
 from ....support.running import on_threads
 from ..place import PlaceEstimate, Setting
 from .ahead import Forecaster
-from .law import Law, Origins
+from .law import Law
 from .learning import learnt_law
-from .origins import origins_by_place
+from .origins import Past, pasts_of
 from .scenario import course_under
 
 _RECENT_GAPS = 3
@@ -37,13 +37,13 @@ class Outlook(NamedTuple):
 
     setting: Setting
     estimates: Mapping[str, PlaceEstimate]
-    origins: Mapping[str, Origins]
+    pasts: Mapping[str, Past]
     law: Law
 
     @classmethod
     def learnt(cls, setting: Setting, estimates: Mapping[str, PlaceEstimate]) -> "Outlook":
-        origins = origins_by_place(setting, estimates)
-        return cls(setting, estimates, origins, learnt_law(setting, estimates, origins))
+        pasts = pasts_of(setting, estimates)
+        return cls(setting, estimates, pasts, learnt_law(setting, estimates, pasts))
 
     def reports(
         self, due: pd.DatetimeIndex, scenario: Callable[[Model], Model] | None, noise: bool, draws: int, seed: int
@@ -59,7 +59,7 @@ class Outlook(NamedTuple):
             number, place = numbered
             estimate = self.estimates[place]
             of_means, of_noise = np.random.SeedSequence([seed, number]).spawn(2)
-            values = forecaster.expected(estimate, self.origins[place], of_means)
+            values = forecaster.expected(estimate, self.pasts[place], of_means)
             if not np.isfinite(values).all():
                 raise SolveError(f"The forecast of {place} is not finite. Check that the model's rates stay valid.")
             if noise:

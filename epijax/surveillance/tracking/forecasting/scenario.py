@@ -36,8 +36,8 @@ def _check(model: Model, changed: Model, today: int) -> None:
         )
     if (day := _first_new_change(model, changed, today)) is not None:
         warn(
-            f"The scenario changes a rate on day {day:g}, which is past: the data end on day {today}. It acts only from "
-            "then on. For days from now, add tracked.today to its times."
+            f"The scenario changes a rate on day {day:g}, which is past: the data end on day {today}. It acts only "
+            "from then on. For days from now, add tracked.today to its times."
         )
 
 

@@ -1,0 +1,168 @@
+"""Which steps each of a place's reports covers, where blanks, zeros and absent rows leave that open."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .grid import Grid
+from .table import increments_of, unit_of
+from .variances import WEEK
+
+_LONGEST_BACKLOG = 31  # Days. A report after a longer gap is taken to be of its own step.
+_UNLIKELY_ZERO = 6.0  # Where so many events were to be expected, zeros mean that nobody reported.
+_IMPOSSIBLE_ZERO = 30.0  # The same for a run that is not short.
+_SHORT_SILENCE = 4  # In reports, or in weeks of daily ones.
+_BATCH = 10.0  # Zeros between two reports of this size mean that they come in batches.
+_CLEAR = 8.0  # A difference in deviance.
+_USUAL_SCATTER = 0.1  # The variance of the logarithm of a large report.
+
+
+class Coverage(NamedTuple):
+    """One place's reports. Arrays have a row for each step.
+
+    Attributes:
+        values: the events in the report that ends there. `spans` has the steps that it covers, or 0 if there is none.
+        unit: for measurements, the size of what counts as an event. It is None for counts.
+        is_mean: whether a measurement was of the level over its steps, and not of their sum.
+        notes: what to tell the user of how they were read.
+    """
+
+    values: np.ndarray
+    spans: np.ndarray
+    unit: float | None
+    is_mean: bool
+    notes: tuple[str, ...]
+
+    def spread(self) -> np.ndarray:
+        """Each step's share of its report, or NaN."""
+        rates = np.full(self.values.size, np.nan)
+        for end in np.flatnonzero(self.spans):
+            rates[end - self.spans[end] + 1 : end + 1] = self.values[end] / self.spans[end]
+        return rates
+
+    def without_last(self, note: str) -> "Coverage":
+        return self._replace(spans=np.append(self.spans[:-1], 0), notes=(*self.notes, note))
+
+
+def coverage_of(
+    grid: Grid, column: np.ndarray, is_measured: bool, is_cumulative: bool, is_partial: np.ndarray
+) -> Coverage:
+    """`column` has the place's value in each of the table's rows. A zero is plausible in a row that `is_partial`."""
+    first_total = grid.rows[np.argmax(~np.isnan(column))]
+    column = increments_of(column) if is_cumulative else column
+    unit = unit_of(column) if is_measured else None
+    column = column / (unit or 1)
+    notes = []
+    if (column < 0).any():
+        notes.append(f"Downward corrections are left out: {grid.named(grid.rows[column < 0])}.")
+    is_silent = _silences(np.where((column < 0) | is_partial, np.nan, column), grid.step)
+    (stated,) = np.nonzero(~np.isnan(column) & ~is_silent)
+    if trailing := np.count_nonzero(is_silent[stated.max(initial=0) :]):
+        notes.append(f"The last zeros follow too many events to be true, and are taken for no report: {trailing} rows.")
+    ends = grid.rows[stated]
+    values = column[stated]
+    own = grid.lengths[stated]
+    is_mean = is_measured and not is_cumulative and not grid.is_regular and _is_level(values, own)
+    if is_cumulative:
+        spans = np.diff(ends, prepend=first_total)
+    elif is_mean:
+        spans = own
+        values = values * own
+        notes.append("The measurements are read as levels, and not as sums over the days since the row before.")
+    else:
+        spans, on_gaps = _spans_of_events(grid, stated, values, np.append(False, is_silent)[stated])
+        notes += on_gaps
+    by_step = np.zeros((2, len(grid.dates)))
+    by_step[:, ends] = np.where(values < 0, 0, [values, spans])
+    return Coverage(by_step[0], by_step[1].astype(int), unit, is_mean, tuple(notes))
+
+
+def _spans_of_events(
+    grid: Grid, stated: np.ndarray, values: np.ndarray, follows_zero: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """The steps that each of the `stated` rows covers, and the notes on that."""
+    ends = grid.rows[stated]
+    own = grid.lengths[stated]
+    since_last = np.append(own[:1], np.diff(ends))
+    is_open = (since_last > own) & (since_last <= np.maximum(_LONGEST_BACKLOG // grid.step, 2 * own))
+    # Where the data cannot tell, a blank is missing and a zero is made good. A day's zero always is.
+    thresholds = np.where(follows_zero, -np.inf if grid.step == 1 else -_CLEAR, 1)
+    is_habit = is_open[1:].all()
+    covers = is_open & (is_habit | (_evidence_of_covering(values, own, since_last, is_open) > thresholds))
+    spans = np.where(covers, since_last, own)
+    if covers[1:3].sum() == 2:  # The first is like those after it.
+        spans[0] = spans[1] if spans[1] == spans[2] <= ends[0] + 1 else 0
+    is_missing = (since_last > own) & ~covers
+    follows_absent = np.append(False, np.diff(grid.rows) > grid.lengths[1:])[stated]
+    kinds = {
+        "Reports after a gap are read as covering it, as their size suggests": covers & ~follows_zero,
+        "Absent rows are read as missing, as the next report is no larger": is_missing & follows_absent & ~follows_zero,
+        "Zeros among many events are taken for no report, before": is_missing & follows_zero,
+    }
+    return spans, [f"{kind}: {grid.named(ends[rows])}." for kind, rows in kinds.items() if rows.any()]
+
+
+def _evidence_of_covering(
+    values: np.ndarray, own: np.ndarray, since_last: np.ndarray, is_open: np.ndarray
+) -> np.ndarray:
+    """How much better each open report matches its neighbours if it covers the gap before it, as a deviance.
+
+    A run of open reports is judged as one. Gaps of one length are likely to be of one kind, so each also counts the
+    mean evidence of those.
+    """
+    values = np.maximum(values, 0)
+    is_sure = ~is_open
+    is_sure[:1] &= ~is_open[1:3].all()
+    (sure,) = np.nonzero(is_sure)
+    evidence = np.zeros(values.size)
+    for row in np.flatnonzero(is_open):
+        place = np.searchsorted(sure, row)
+        sides = [sure[max(place - WEEK, 0) : place][::-1], sure[place : place + WEEK]]
+        rates = [_rate_near(values[side], own[side]) for side in sides if side.size and abs(side[0] - row) == 1]
+        for sign, spans in ((1, own), (-1, since_last)):
+            if rates:
+                evidence[row] += sign * _deviance(values[row], spans[row] * np.exp(np.mean(np.log(rates))))
+            if is_open[row - 1]:
+                evidence[row] += sign * _deviance(values[row], spans[row] * values[row - 1] / spans[row - 1]) / 2
+    by_run = pd.Series(evidence).groupby(np.cumsum(~is_open)).transform("sum")
+    by_length = by_run.where(is_open).groupby(since_last)
+    return (by_run + by_length.transform("mean") * np.minimum(by_length.transform("count"), 3)).to_numpy()
+
+
+def _rate_near(values: np.ndarray, spans: np.ndarray) -> float:
+    """The events a step in some reports, of which the nearest come first and count most."""
+    weights = 0.5 ** np.arange(values.size)
+    return float((weights @ values + 0.5) / (weights @ spans))
+
+
+def _deviance(value: float, mean: float) -> float:
+    return float(np.log((value + 0.5) / (mean + 0.5)) ** 2 / (_USUAL_SCATTER + 2 / (value + mean + 1)))
+
+
+def _is_level(values: np.ndarray, lengths: np.ndarray) -> bool:
+    """Whether uneven measurements are smoother as they stand than divided by their days."""
+    logs = np.log(np.maximum(values, 0) + 0.5)
+    return bool(np.abs(np.diff(logs)).sum() + 1 < np.abs(np.diff(logs - np.log(lengths))).sum())
+
+
+def _silences(values: np.ndarray, step: int) -> np.ndarray:
+    """The zeros that stand for no report: runs with many events beside them, and more if they are long."""
+    reach = WEEK if step == 1 else 2
+    is_silent = np.zeros(values.size, bool)
+    for first, after in np.flatnonzero(np.diff(np.pad(values == 0, 1).astype(int))).reshape(-1, 2):
+        is_short = after - first <= _SHORT_SILENCE * (WEEK if step == 1 else 1)
+        sides = [values[max(start, 0) : max(start + reach, 0)] for start in (first - 2 * reach, first - reach, after)]
+        earlier, before, later = (_level(side, np.mean if is_short else np.median) for side in sides)
+        falling = before * np.fmin((before + 1) / (earlier + 1), 1)
+        least = _UNLIKELY_ZERO if is_short else _IMPOSSIBLE_ZERO * step**0.5
+        is_unlikely = (falling if np.isnan(later) else np.fmin(before, later)) > least
+        is_batched = is_short and step == 1 and after < values.size and min(values[first - 1], values[after]) >= _BATCH
+        is_silent[first:after] = first > 0 and (is_unlikely or is_batched)
+    return is_silent
+
+
+def _level(values: np.ndarray, average: Callable[[np.ndarray], float]) -> float:
+    known = values[~np.isnan(values)]
+    return average(known) if known.size else np.nan
