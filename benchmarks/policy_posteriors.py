@@ -40,7 +40,10 @@ def sampled(label, problem, **options):
 
 
 def by_stan(starts):
-    """Its compiling, and its chains as for `sampled`. Its default first step throws chains out of their mode."""
+    """Its compiling, and a chain for each core. It has a dense metric, as ours has, and a short first step.
+
+    Its default first step throws chains out of their mode.
+    """
     import cmdstanpy
 
     logging.getLogger("cmdstanpy").disabled = True
@@ -50,10 +53,10 @@ def by_stan(starts):
         source = shutil.copy(Path(__file__).with_name("switzerland.stan"), folder)
         compiling, model = timed(lambda: cmdstanpy.CmdStanModel(stan_file=source))
         options = {"inits": [dict(zip(PUBLISHED, start.tolist(), strict=True)) for start in starts], "step_size": 0.01}
-        options |= {"seed": 0, "parallel_chains": 2, "show_progress": False}
+        options |= {"seed": 0, "chains": 2, "parallel_chains": 2, "metric": "dense_e", "show_progress": False}
         seconds, chains = timed(lambda: model.sample(data | {"cases": cases.astype(int).tolist()}, **options))
-        draws = np.stack([chains.stan_variable(name).reshape(4, -1) for name in PUBLISHED], axis=-1)
-    return compiling, row("Stan, from four of those draws", seconds, draws, chains.divergences.sum()), draws
+        draws = np.stack([chains.stan_variable(name).reshape(2, -1) for name in PUBLISHED], axis=-1)
+    return compiling, row("Stan, from two of those draws", seconds, draws, chains.divergences.sum()), draws
 
 
 if __name__ == "__main__":
@@ -73,7 +76,7 @@ if __name__ == "__main__":
 
     if "stan" in names and importlib.util.find_spec("cmdstanpy"):
         ours, draws = sampled("epijax, from the published values", policy.switzerland(), init=PUBLISHED)
-        compiling, theirs, stans = by_stan(draws[:, -1])
+        compiling, theirs, stans = by_stan(draws[:2, -1])
         heading(f"Beside Stan, whose {compiling:.0f} s of compiling is left out")
         table(header, [ours, theirs])
         figures = [statistic(each, axis=(0, 1)) for statistic in (np.mean, np.std) for each in (draws, stans)]

@@ -3,6 +3,7 @@
 import argparse
 import datetime
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
@@ -46,6 +47,7 @@ def parser() -> argparse.ArgumentParser:
 
     _fit_options(_command(commands, "fit", "fit a model to a file of cases or deaths"))
     _track_options(_command(commands, "track", "estimate Rt from a file of counts, and forecast them"))
+    _flusight_options(_command(commands, "flusight", "make a whole submission to the CDC's FluSight hub"))
     return top
 
 
@@ -137,7 +139,7 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
         "--draws", type=_within(10, 10**6, int), default=1000, metavar="N", help="for each of 4 chains (%(default)s)"
     )
     output("--target-accept", type=_within(0.1, 0.999), default=0.9, metavar="P", help="for NUTS (%(default)s)")
-    output("--seed", type=_within(0, 2**31 - 1, int), default=0, help="the same seed gives the same answer")
+    _seed_option(output)
 
 
 def _track_options(track: argparse.ArgumentParser) -> None:
@@ -146,6 +148,7 @@ def _track_options(track: argparse.ArgumentParser) -> None:
     )
     track.add_argument("--by", metavar="COLUMN", help="the column of places, which are tracked together")
     _reading_options(track)
+    _reporting_options(track)
 
     model = track.add_argument_group("the disease").add_argument
     model("--latency", type=_positive, metavar="DAYS", help="the mean latent period (4)")
@@ -161,7 +164,38 @@ def _track_options(track: argparse.ArgumentParser) -> None:
     output("--reference-date", type=_date, metavar="DATE", help="the hub's round (the last report's date)")
     output("--target", metavar="NAME", help="the hub's name for the counts")
     output("--location", metavar="NAME", help="the hub's code for a single place (that in --where location=, or all)")
-    output("--seed", type=_within(0, 2**31 - 1, int), default=0, help="the same seed gives the same answer")
+    output("--signal", action="append", default=[], metavar="COLUMN", help="another count that may lead; repeatable")
+    output("--total", metavar="NAME", help="add the total of the places, under this name")
+    output("--samples", type=_within(0, 1000, int), default=0, metavar="N", help="add so many sample trajectories")
+    _seed_option(output)
+
+
+def _flusight_options(flusight: argparse.ArgumentParser) -> None:
+    add = flusight.add_argument
+    add("--population", type=Path, required=True, metavar="FILE", help="the hub's locations.csv")
+    add("--ed-visits", type=Path, metavar="FILE", help="the hub's target-ed-visits-prop.csv, to forecast that too")
+    add("--reference-date", type=_date, metavar="DATE", help="the round; later rows are left out (the next Saturday)")
+    add("--model-id", type=_model_id, default="team-epijax", metavar="TEAM-MODEL", help="for the file's name")
+    _seed_option(add)
+    _reading_options(flusight)
+    _reporting_options(flusight)
+    flusight.set_defaults(cases="value", by="location")
+
+
+def _reporting_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("late reports").add_argument
+    add("--as-of", metavar="COLUMN", help="the date of each row's version, or of each case's report: for a nowcast")
+    add("--holiday", type=_date, action="append", default=[], metavar="DATE", help="past or to come; repeatable")
+
+
+def _seed_option(add: Callable[..., object]) -> None:
+    add("--seed", type=_within(0, 2**31 - 1, int), default=0, help="the same seed gives the same answer")
+
+
+def _model_id(text: str) -> str:
+    if not re.fullmatch(r"[\w+]+-[\w+]+", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not TEAM-MODEL, of letters, digits and underscores")
+    return text
 
 
 def _within(least: float, most: float, kind: type = float, wanted: str | None = None) -> Callable[[str], Any]:

@@ -56,6 +56,10 @@ def _report(args: argparse.Namespace) -> Report:
         from .track import track_file
 
         return track_file(args)
+    if args.command == "flusight":
+        from .flusight import submit
+
+        return submit(args)
     study = importlib.import_module(f"epijax.studies.{getattr(args, 'name', args.command).replace('-', '_')}")
     return study.run(**{name: value for name, value in vars(args).items() if name not in ("command", "name", "out")})
 

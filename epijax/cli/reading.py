@@ -6,6 +6,7 @@ import re
 from typing import Any
 
 from ..data import read_counts
+from .versions import latest_and_earlier
 
 _KEYWORDS = ("aggregate", "dayfirst", "weeks", "decimal", "missing", "encoding", "sheet")
 
@@ -19,16 +20,18 @@ class Reading:
         cumulative: whether they are running totals, or None if only their shape can tell.
         detected: how the file is written.
         account: the same as a sentence.
+        truncation: with `--as-of`, the earlier versions or the line list, as `track` takes them.
     """
 
     counts: dict[str, Any]
     cumulative: bool | None
     detected: dict[Any, Any]
     account: str
+    truncation: Any
 
 
 def read_file(args: argparse.Namespace) -> Reading:
-    """`args` has the options for reading, and `by` if the command has that option."""
+    """`args` has the options for reading, and `by` and `as_of` if the command has those."""
     columns = {kind: column for kind in ("cases", "deaths") if (column := getattr(args, kind)) is not None}
     if not columns:
         raise ValueError(
@@ -47,19 +50,28 @@ def read_file(args: argparse.Namespace) -> Reading:
     options["where"] = where or None
     options["date"] = args.date[0] if args.date and len(args.date) == 1 else args.date
     options["by"] = getattr(args, "by", None)
+    if as_of := getattr(args, "as_of", None):
+        options["by"] = [as_of, args.by] if args.by else as_of
     try:
         counts = {kind: read_counts(args.file, column or None, **options) for kind, column in columns.items()}
     except ValueError as error:
         raise ValueError(_with_flags(str(error), has_by="by" in args)) from None
     if len({each.attrs["value_column"] for each in counts.values()}) < len(counts):
         raise ValueError("--cases and --deaths give the same counts. Name a column for each, or leave one out.")
+    truncation = None
+    for kind, each in counts.items() if as_of else ():
+        counts[kind], truncation = latest_and_earlier(each, is_line_list, args.end, args.dayfirst)
+        counts[kind].attrs = each.attrs
     for kind, each in counts.items():
+        if as_of and each.ndim == 1:
+            each.name = columns[kind]
         if each.ndim == 1 and not columns[kind]:
             each.name = kind
 
     detected = {key: value for key, value in next(iter(counts.values())).attrs.items() if key != "value_column"}
     read = "; ".join(f"{str(key).replace('_', ' ')} {value!r}" for key, value in detected.items())
-    return Reading(counts, False if is_line_list else args.cumulative, detected, f"Read {args.file.name}: {read}.")
+    is_cumulative = False if is_line_list else args.cumulative
+    return Reading(counts, is_cumulative, detected, f"Read {args.file.name}: {read}.", truncation)
 
 
 def _with_flags(message: str, has_by: bool) -> str:

@@ -24,6 +24,10 @@ def track_file(args: argparse.Namespace) -> Report:
         raise ValueError("track takes one count: give --cases or --deaths, not both.")
     if not args.forecast and (args.reference_date or args.target):
         raise ValueError("--reference-date and --target describe a forecast. Add --forecast DAYS.")
+    if not args.forecast and (args.total or args.samples or args.signal):
+        raise ValueError("--total, --samples and --signal act on a forecast. Add --forecast DAYS.")
+    if args.as_of and args.truncation:
+        raise ValueError("--as-of has the truncation learnt from the file, so leave out --truncation.")
     read = read_file(args)
     ((kind, counts),) = read.counts.items()
     counts = counts.loc[args.start : args.end]
@@ -46,6 +50,9 @@ def track_file(args: argparse.Namespace) -> Report:
     options: dict[str, Any] = {
         name: _as_lag(value) if isinstance(value, list) else value for name, value in assumed.items()
     }
+    options |= {"holidays": args.holiday, "signals": {column: _signal(args, column) for column in args.signal}}
+    if args.as_of:
+        options["truncation"] = read.truncation
     try:
         with warnings.catch_warnings(record=True) as caught:
             tracked = track(counts, population=population, cumulative=is_cumulative, **options)
@@ -66,9 +73,11 @@ def track_file(args: argparse.Namespace) -> Report:
     ]
     if args.forecast:
         ahead = forecast(tracked, args.forecast, seed=args.seed)
+        if args.total:
+            ahead = ahead.with_total(args.total, population if is_measured and np.ndim(population) else None)
         reference = args.reference_date or tracked.counts.index[-1]
         target = args.target or (kind if args.by else None)
-        hub = ahead.to_hubverse(reference_date=reference, target=target, location=_location(args))
+        hub = ahead.to_hubverse(reference_date=reference, target=target, location=_location(args), samples=args.samples)
         tables["forecast"] = hub.set_index("reference_date")
         last = ahead.quantile([0.025, 0.5, 0.975]).groupby("group", sort=False).tail(1).droplevel("target")
         due = (ahead.draws.index.unique("date")[0] - tracked.counts.index[-1]).days
@@ -76,9 +85,17 @@ def track_file(args: argparse.Namespace) -> Report:
             f"The forecast's furthest count. It has one every {due:g} day(s), and those are the hub file's horizons:",
             last.set_axis(["lower", "median", "upper"], axis=1).rename_axis(["place", "date"]).round(6 * is_measured),
         ]
+        if args.signal:
+            text += ["What was learnt of the signals:", tracked.signals]
     result = {"read": read.detected, "cumulative": is_cumulative, "assumed": assumed, "latest": latest}
     result["notes"] = tracked.notes
     return Report(text, result, {"track": tracked_sheet(tracked, None, ahead)}, tables)
+
+
+def _signal(args: argparse.Namespace, column: str) -> pd.Series | pd.DataFrame:
+    """Another column of the same file."""
+    (signal,) = read_file(argparse.Namespace(**vars(args) | {"cases": column, "deaths": None})).counts.values()
+    return signal.loc[args.start : args.end]
 
 
 def _assumed(args: argparse.Namespace) -> dict[str, Any]:
@@ -119,7 +136,7 @@ def _as_sentence(assumed: dict[str, Any]) -> str:
 
 def _with_flags(message: str) -> str:
     message = message.replace("cumulative=True", "--cumulative").replace("reported=", "--reported ")
-    return message.replace("truncation=", "--truncation").replace("infectious_days", "--infectious-days")
+    return message.replace("truncation=", "--truncation or --as-of").replace("infectious_days", "--infectious-days")
 
 
 def _location(args: argparse.Namespace) -> str:

@@ -12,6 +12,7 @@ from ..support.errors import warn_if_unused
 from ..support.files import PathLike
 from ..support.messages import fold, listed
 from .aggregation import count_records, refuse_repeats, spread, sum_records
+from .cells import Column
 from .files import open_grid
 from .layout import TableLayout
 from .line_lists import with_zeros
@@ -27,13 +28,15 @@ _DATE_UNIT = pd.DatetimeIndex(["2020-01-01"]).unit
 @overload
 def read_counts(path: PathLike, value: str | None = None, *, by: None = None, **options: Any) -> pd.Series: ...
 @overload
-def read_counts(path: PathLike, value: str | None = None, *, by: str, **options: Any) -> pd.DataFrame: ...
+def read_counts(
+    path: PathLike, value: str | None = None, *, by: str | Sequence[str], **options: Any
+) -> pd.DataFrame: ...
 def read_counts(  # pyright: ignore[reportInconsistentOverload]
     path: PathLike,
     value: str | None = None,
     *,
     where: Mapping[str, object] | None = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     date: str | Sequence[str] | None = None,
     aggregate: Literal["sum", "count"] | None = None,
     dayfirst: bool | None = None,
@@ -55,7 +58,7 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
         path: the file.
         value: the column of counts. Not needed if there is only one, or if the dates are columns.
         where: keeps the rows where each column holds the given value, or one of a list. None selects blank cells.
-        by: the column that names the groups.
+        by: the column that names the groups. With a list of them, the result's columns have a level for each.
         date: the column of dates, or a list: year and week, or year, month and day.
         aggregate: "sum" adds the rows that share a date and group. It leaves out blanks, with a warning, and is
             NaN where all are blank. "count" is for a row a case: it counts the rows, with zeros on the dates between.
@@ -82,13 +85,13 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
     if not isinstance(where, Mapping):
         raise ValueError(f'where={where!r} must map columns to values, as in where={{"region": "North"}}.')
     conventions = Conventions(dayfirst, weeks, decimal, set(map(str, alternatives(missing))))
-    names = [name for name in [value, by, *alternatives(date), *where] if isinstance(name, str)]
+    names = [name for name in [value, *alternatives(by), *alternatives(date), *where] if isinstance(name, str)]
     words = names + [str(word) for wanted in where.values() for word in alternatives(wanted)]
 
     with open_grid(path, encoding, sheet, words) as grid:
         layout = TableLayout.of(grid.head, names, narrowest=1 if aggregate == "count" else 2)
         filters = {find_column(layout.header, name, "where"): wanted for name, wanted in where.items()}
-        grouping = [] if by is None else [find_column(layout.header, by, "by")]
+        grouping = [] if by is None else [find_column(layout.header, name, "by") for name in alternatives(by)]
         labelling = layout.label_columns() if aggregate == "sum" else []
         if date is None and (used := layout.date_headers()):
             if aggregate == "count":
@@ -124,7 +127,7 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
     if aggregate == "count":
         table = with_zeros(table, is_weekly=body.detected["date_order"].endswith("weeks"))
     table.index = pd.DatetimeIndex(table.index, name="date").as_unit(_DATE_UNIT)
-    table.columns = pd.Index(labels, name=layout.header[grouping[0]] if grouping else None)
+    table.columns = labels.set_names([layout.header[column] for column in grouping] or [None])
     result = table if grouping else table.iloc[:, 0].rename(name)
     result.attrs = {**body.detected, "value_column": name}
     order = body.detected["date_order"]
@@ -136,7 +139,8 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
         weeks=weeks is not None and not order.endswith("weeks"),
     )
     if encoding is None:
-        _warn_of_guessed_spelling([label for label in labels if label not in words], body.detected.get("encoding"))
+        texts = dict.fromkeys(text for level in range(labels.nlevels) for text in labels.unique(level))
+        _warn_of_guessed_spelling([text for text in texts if text not in words], body.detected.get("encoding"))
     return result
 
 
@@ -146,11 +150,19 @@ def _check_choice(argument: str, value: object, choices: Sequence[object]) -> No
         raise ValueError(f"{argument}={value!r} is not known. Pass {remedy}, or leave it out.")
 
 
-def _groups(body: Body, grouping: list[int]) -> tuple[list[str], np.ndarray]:
+def _groups(body: Body, grouping: list[int]) -> tuple[pd.Index, np.ndarray]:
     """The groups' labels, sorted so that the order of rows does not matter, and each row's position in them."""
     if not grouping:
-        return [""], np.zeros(len(body.row_numbers), dtype=int)
-    column = body.column(grouping[0])
+        return pd.Index([""]), np.zeros(len(body.row_numbers), dtype=int)
+    levels, codes = zip(*(_labels(body.column(position)) for position in grouping), strict=True)
+    if len(grouping) == 1:
+        return pd.Index(levels[0]), codes[0]
+    shape = tuple(map(len, levels))
+    used, positions = np.unique(np.ravel_multi_index(codes, shape), return_inverse=True)
+    return pd.MultiIndex(list(levels), list(np.unravel_index(used, shape))), positions
+
+
+def _labels(column: Column) -> tuple[list[str], np.ndarray]:
     uses = np.bincount(column.codes, minlength=len(column.texts))
     spellings: Counter[str] = Counter()
     for code in np.flatnonzero(uses):

@@ -34,6 +34,17 @@ class Band:
 
 
 @dataclasses.dataclass(frozen=True)
+class Stems:
+    """An upright line at each x."""
+
+    x: ArrayLike
+    lower: ArrayLike
+    upper: ArrayLike
+    label: str | None = None
+    colour: Colour = 0
+
+
+@dataclasses.dataclass(frozen=True)
 class Bars:
     """One of a chart's sets of bars, which stand side by side. `limits` gives their (lower, upper) error bars."""
 
@@ -57,7 +68,7 @@ class Heat:
     values: ArrayLike
 
 
-Mark = Curve | Band | Bars | Stairs | Heat
+Mark = Curve | Band | Stems | Bars | Stairs | Heat
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.typing import ColorType
 
-from .charts import Band, Bars, Chart, Colour, Curve, Heat, Sheet, Stairs
+from .charts import Band, Bars, Chart, Colour, Curve, Heat, Sheet, Stairs, Stems
 
 _CYCLE = 10
 _MOST_LEGEND_ENTRIES = 24
@@ -82,6 +82,8 @@ def _draw(axes: Axes, chart: Chart, with_legend: bool) -> None:
                 axes.fill_between(
                     mark.x, mark.lower, mark.upper, color=colour_of(mark.colour), alpha=0.2, lw=0, label=mark.label
                 )
+            case Stems():
+                axes.vlines(mark.x, mark.lower, mark.upper, color=colour_of(mark.colour), label=mark.label)
             case Stairs():
                 axes.stairs(mark.heights, mark.edges, fill=True, color=colour_of(mark.colour), alpha=0.7)
             case Heat():

@@ -8,7 +8,7 @@ import pandas as pd
 from ..calibration import ALL_GROUPS, Forecast
 from ..support.errors import unknown_name
 from ..surveillance import Backtest, Tracked
-from .charts import Band, Chart, Curve, Mark, Sheet
+from .charts import Band, Chart, Curve, Mark, Sheet, Stems
 
 _MOST_PLACES = 4
 
@@ -30,6 +30,10 @@ def tracked(result: Tracked, series: Sequence[str] | None, ahead: Forecast | Non
             Band(own.index, own["expected_lower"], own["expected_upper"]),
             Curve(own.index, own["expected"], "expected, with 95% interval"),
         ]
+        is_open = result._marginals.is_open[result.counts.columns.get_loc(place)]
+        if is_open.any():
+            so_far = used[is_open].fillna(0)
+            marks.append(Stems(so_far.index, so_far, own["expected"][is_open], "still to be reported", 2))
         if ahead is not None and place in ahead.draws.index.unique("group"):
             fan = ahead.quantile().xs(place, level="group").droplevel("target")
             fan = fan.div(np.diff(fan.index.insert(0, own.index[-1])) / pd.Timedelta(days=step), axis=0)

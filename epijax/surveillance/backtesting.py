@@ -1,6 +1,7 @@
 """`backtest`: how a way of forecasting would have done, beside a baseline."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias, cast
 
@@ -44,11 +45,11 @@ class Backtest(Tabulated):
 
 
 def backtest(
-    forecaster: Callable[[Any], Forecast],
+    forecaster: Callable[..., Forecast],
     truth: Counts,
     origins: Iterable[Any] | Mapping[Any, Counts],
     *,
-    baseline: Callable[[Any], Forecast] | None = None,
+    baseline: Callable[..., Forecast] | None = None,
     progress: bool = True,
 ) -> Backtest:
     """Forecast from each origin with only the data up to it, and score that against the truth and a baseline.
@@ -57,7 +58,9 @@ def backtest(
         `ej.backtest(lambda known: ej.forecast(ej.track(known, population=N), 28), counts, counts.index[20::4])`
 
     Args:
-        forecaster: makes a forecast of one target from the counts that were known.
+        forecaster: makes a forecast of one target from the counts that were known. If it has an argument `versions`,
+            that gets the dict of the data as they stood on each origin so far, for `truncation=`. An argument `origin`
+            gets the date.
         truth: the final counts by date: a Series, or a DataFrame with a column for each group.
         origins: dates. Where counts are revised, give a dict of the data as they stood on each.
         baseline: another forecaster. The default repeats the last value, with the spread of past changes over as long.
@@ -65,27 +68,26 @@ def backtest(
     """
     if not isinstance(truth, pd.Series | pd.DataFrame) or not isinstance(truth.index, pd.DatetimeIndex):
         raise ValueError("truth must be a Series or DataFrame that is indexed by dates.")
-    vintages = origins if isinstance(origins, Mapping) else dict.fromkeys(origins, truth)
+    given = origins if isinstance(origins, Mapping) else dict.fromkeys(origins, truth)
+    vintages = {pd.Timestamp(date): cast(Counts, vintage) for date, vintage in given.items()}
+    versions = {}
     tables = {}
     with progress_bar(len(vintages), "origins", progress) as bar:
-        for date, vintage in vintages.items():
-            origin = pd.Timestamp(date)
-            known = cast(Counts, vintage).sort_index().loc[:origin]
+        for origin in sorted(vintages):
+            known = versions[origin] = vintages[origin].sort_index().loc[:origin]
             if known.empty:
                 raise ValueError(f"There are no data up to the origin {origin:%Y-%m-%d}.")
             if known.index[-1] < truth.index.max():
-                tables[origin] = _scored(forecaster, baseline, known, truth)
+                ahead = _made_by(forecaster, origin, versions)
+                rival = _last_value(ahead, known) if baseline is None else _made_by(baseline, origin, versions)
+                tables[origin] = _scored(ahead, rival, known, truth)
             bar.update()
     if not tables:
         raise ValueError("No origin lies before the end of truth, so there is nothing to score.")
     return Backtest(pd.concat(tables, names=["origin"]), truth)
 
 
-def _scored(
-    forecaster: Callable[[Any], Forecast], baseline: Callable[[Any], Forecast] | None, known: Counts, truth: Counts
-) -> pd.DataFrame:
-    ahead = _made_by(forecaster, known)
-    rival = _last_value(ahead, known) if baseline is None else _made_by(baseline, known)
+def _scored(ahead: Forecast, rival: Forecast, known: Counts, truth: Counts) -> pd.DataFrame:
     by_target = {ahead.draws.index[0][0]: truth}
     table = ahead.score(by_target)
     rivals = rival.score({rival.draws.index[0][0]: truth})["wis"].droplevel("target")
@@ -95,8 +97,15 @@ def _scored(
     return table[table["baseline_wis"].notna() & (table["days_ahead"] > 0)]
 
 
-def _made_by(forecaster: Callable[[Any], Forecast], known: Counts) -> Forecast:
-    ahead = forecaster(known.copy())
+def _made_by(
+    forecaster: Callable[..., Forecast], origin: pd.Timestamp, versions: Mapping[pd.Timestamp, Counts]
+) -> Forecast:
+    others = list(inspect.signature(forecaster).parameters.values())[1:]
+    wanted = {each.name for each in others if each.default is each.empty}
+    context: dict[str, Any] = {"origin": origin} if "origin" in wanted else {}
+    if "versions" in wanted:
+        context["versions"] = {date: each.copy() for date, each in versions.items()}
+    ahead = forecaster(versions[origin].copy(), **context)
     if (
         not isinstance(ahead, Forecast)
         or ahead.draws.index.names[-1] != "date"

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...support.dates import as_date
 from ...support.display import Tabulated
-from ...support.errors import require_positive, unknown_name
+from ...support.errors import require_count, require_positive, unknown_name
 from ...support.files import PathLike
 from ...support.types import DateLike
 from ..observation.groups import ALL_GROUPS, label_of
-from .hubverse import as_reference, horizons_in_days, horizons_in_reports, target_names
+from .hubverse import horizons_in_days, horizons_in_reports, target_names, warn_if_before
 from .matching import inferred_lengths, matched
 from .stored_forecast import write_forecast
+from .totals import factors_in_total, with_sum
 
 HUB_QUANTILES = (0.01, 0.025, *(np.arange(1, 20) / 20).tolist(), 0.975, 0.99)
 
@@ -40,6 +42,23 @@ class Forecast(Tabulated):
         table = self.draws.quantile(list(np.atleast_1d(q)), axis=1).T.rename_axis(columns="quantile")
         return table.set_axis(_in_own_order(table.index))
 
+    def with_total(self, name: str = "total", weights: Mapping[str, float] | pd.Series | None = None) -> "Forecast":
+        """The same with one more group, which is the sum of the others in each draw.
+
+        Args:
+            name: the new group's, such as "US".
+            weights: for shares or rates, each group's population. The total is then their weighted mean.
+        """
+        factors = factors_in_total(self.draws, self.observed, str(name), weights)
+        draws = with_sum(self.draws, factors, str(name))
+        observed = with_sum(self.observed.to_frame(), factors, str(name)).iloc[:, 0].rename(self.observed.name)
+        lengths = self._lengths
+        if lengths is not None:
+            longest = lengths.groupby(level=[0, 2]).max()
+            added = longest.reindex(draws.index[len(lengths) :].droplevel("group"))
+            lengths = pd.Series(np.append(lengths, added), draws.index)
+        return Forecast(draws, observed, lengths)
+
     def to_hubverse(
         self,
         *,
@@ -48,8 +67,9 @@ class Forecast(Tabulated):
         location: str = ALL_GROUPS,
         q: Sequence[float] = HUB_QUANTILES,
         horizon_unit: int = 1,
+        samples: int = 0,
     ) -> pd.DataFrame:
-        """The quantiles as a hubverse model-output table. Groups become locations.
+        """The quantiles as a hubverse model-output table. Groups become locations, and counts are whole.
 
         Example:
             `ahead.to_hubverse(reference_date="2024-12-28", target="wk inc flu hosp", location="US")`
@@ -61,30 +81,30 @@ class Forecast(Tabulated):
             location: the hub's code for the place, where the forecast has no groups.
             q: the quantiles.
             horizon_unit: if not 1, horizons count this many days.
+            samples: how many of the draws to add for each location, as trajectories of the output type "sample".
         """
         if self.draws.index.names[-1] != "date":
             raise ValueError("A hubverse table needs dates. Give the problem start=, the date of t = 0.")
         require_positive("horizon_unit", horizon_unit)
         names = target_names(list(self.draws.index.unique("target")), target)
-        table = self.quantile(q).melt(ignore_index=False).reset_index()
-        table = table.sort_values(["target", "group", "date", "quantile"])
-        if reference_date is None:
-            reference = self.observed.index.get_level_values("date").max()
-        else:
-            reference = as_reference(reference_date)
+        table = self._outputs(q, samples, location)
+        last = self.observed.index.get_level_values("date").max()
+        reference = last if reference_date is None else as_date("reference_date", reference_date)
+        if reference_date is not None:
             table["value"] = _fit_for_a_hub(table)
         if reference_date is None or horizon_unit != 1:
             horizon = horizons_in_days(pd.DatetimeIndex(table["date"]), reference, horizon_unit)
         else:
             horizon = self._horizons_in_reports(table, reference)
+        warn_if_before(reference, last, int(horizon.min()))
         columns = {
             "reference_date": f"{reference:%Y-%m-%d}",
             "target": table["target"].map(names),
             "horizon": horizon,
             "location": table["group"].replace(ALL_GROUPS, location),
             "target_end_date": table["date"].dt.strftime("%Y-%m-%d"),
-            "output_type": "quantile",
-            "output_type_id": table["quantile"].astype(float),
+            "output_type": table["output_type"],
+            "output_type_id": table["output_type_id"],
             "value": table["value"],
         }
         return pd.DataFrame(columns).reset_index(drop=True)
@@ -129,6 +149,26 @@ class Forecast(Tabulated):
     def save(self, path: PathLike) -> None:
         """Write the draws and the data as NetCDF, for `ej.load`."""
         write_forecast(path, self.draws, self.observed, self._lengths)
+
+    def _outputs(self, q: Sequence[float], samples: int, location: str) -> pd.DataFrame:
+        """A row for each quantile of each report, and then for each of its samples."""
+        quantiles = self.quantile(q)
+        is_count = (self.draws.fillna(0) % 1 == 0).all(axis=1).groupby("target").transform("all")
+        quantiles[:] = np.where(is_count.to_numpy()[:, None], quantiles.round(), quantiles)
+        table = quantiles.melt(ignore_index=False, var_name="output_type_id").reset_index()
+        table = table.astype({"output_type_id": float}).sort_values(["target", "group", "date", "output_type_id"])
+        table["output_type"] = "quantile"
+        if samples == 0:
+            return table
+        solved = self.draws.dropna(axis=1)
+        if require_count("samples", samples) > solved.shape[1]:
+            raise ValueError(f"samples={samples} is more than the forecast's {solved.shape[1]} draws. Make more draws.")
+        chosen = solved.iloc[:, np.linspace(0, solved.shape[1] - 1, samples).astype(int)]
+        paths = chosen.set_axis(range(1, samples + 1), axis=1).melt(ignore_index=False, var_name="draw").reset_index()
+        paths = paths.sort_values(["target", "group", "draw", "date"]).assign(output_type="sample")
+        locations = paths["group"].replace(ALL_GROUPS, location).astype(str)
+        paths["output_type_id"] = locations + "-" + paths["draw"].astype(str)
+        return pd.concat([table, paths], ignore_index=True)
 
     def _horizons_in_reports(self, table: pd.DataFrame, reference: pd.Timestamp) -> np.ndarray:
         horizons = np.zeros(len(table), dtype=int)

@@ -1,7 +1,5 @@
 """The reference date, horizons and targets of a forecast hub's table."""
 
-import contextlib
-import numbers
 import warnings
 from collections.abc import Mapping
 
@@ -10,18 +8,8 @@ import pandas as pd
 
 from ...data.spacing import month_numbers, monthly_step, months_in
 from ...support.errors import unknown_name
-from ...support.types import DateLike
 
 _DAY = pd.Timedelta(days=1)
-
-
-def as_reference(reference_date: DateLike) -> pd.Timestamp:
-    with contextlib.suppress(TypeError, ValueError):
-        if not isinstance(reference_date, numbers.Number):
-            date = pd.Timestamp(reference_date)
-            if isinstance(date, pd.Timestamp):
-                return date.tz_localize(None).normalize()
-    raise ValueError(f"reference_date must be a date, such as '2024-12-28', not {reference_date!r}.")
 
 
 def horizons_in_days(dates: pd.DatetimeIndex, reference: pd.Timestamp, unit: float) -> np.ndarray:
@@ -62,6 +50,15 @@ def horizons_in_reports(dates: pd.DatetimeIndex, past: pd.DatetimeIndex, referen
             stacklevel=4,
         )
     return horizons.astype(int)
+
+
+def warn_if_before(reference: pd.Timestamp, last: pd.Timestamp, first_horizon: int) -> None:
+    if reference < last:
+        warnings.warn(
+            f"reference_date={reference:%Y-%m-%d} is before the data end, on {last:%Y-%m-%d}, so the horizons begin at "
+            f"{first_horizon}. Give this week's date or, to replay a past round, only the data before it.",
+            stacklevel=3,
+        )
 
 
 def target_names(targets: list[str], target: str | Mapping[str, str] | None) -> dict[str, str]:

@@ -14,6 +14,7 @@ from .course import SEIRS, Course
 from .grid import Grid
 from .kernels import kernels_given, kernels_of, mean_of
 from .place import Setting
+from .truncation import Truncation
 
 Population: TypeAlias = "float | pd.Series | Mapping[str, float]"
 
@@ -32,7 +33,8 @@ class Assumptions:
     series: str
     reported: float
     delay: list[float]
-    truncation: list[float]
+    truncations: dict[str, Truncation]
+    holidays: list[str]
     is_cumulative: bool
 
     def __post_init__(self) -> None:
@@ -54,8 +56,7 @@ class Assumptions:
             kernels = kernels_given(np.array(self.generation), delay)
             halves = dict.fromkeys(("latency", "infectious_days"), mean_of(kernels.generation) / 2)
             course = Course.of(_default_model(self.days | halves), self.series, times)
-        appeared = np.append(np.cumsum(self.truncation)[:-1], np.ones(grid.days))
-        return Setting(grid, course, kernels, self.reported, appeared[: grid.days][::-1])
+        return Setting(grid, course, kernels, self.reported)
 
 
 def people_in(places: pd.Index, population: Population, is_single: bool) -> dict[str, float]:

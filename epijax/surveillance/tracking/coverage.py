@@ -8,8 +8,11 @@ import pandas as pd
 
 from .grid import Grid
 from .table import increments_of, unit_of
+from .truncation import Truncation
 from .variances import WEEK
 
+MOSTLY_COMPLETE = 0.6
+_LEAST_COMPLETE = 0.2
 _LONGEST_BACKLOG = 31  # Days. A report after a longer gap is taken to be of its own step.
 _UNLIKELY_ZERO = 6.0  # Where so many events were to be expected, zeros mean that nobody reported.
 _IMPOSSIBLE_ZERO = 30.0  # The same for a run that is not short.
@@ -26,6 +29,8 @@ class Coverage(NamedTuple):
         values: the events in the report that ends there. `spans` has the steps that it covers, or 0 if there is none.
         unit: for measurements, the size of what counts as an event. It is None for counts.
         is_mean: whether a measurement was of the level over its steps, and not of their sum.
+        completeness: (step, day of the step), the share of its reports that has appeared.
+        revision: the relative variance of that share.
         notes: what to tell the user of how they were read.
     """
 
@@ -33,6 +38,8 @@ class Coverage(NamedTuple):
     spans: np.ndarray
     unit: float | None
     is_mean: bool
+    completeness: np.ndarray
+    revision: np.ndarray
     notes: tuple[str, ...]
 
     def spread(self) -> np.ndarray:
@@ -42,14 +49,21 @@ class Coverage(NamedTuple):
             rates[end - self.spans[end] + 1 : end + 1] = self.values[end] / self.spans[end]
         return rates
 
+    def completed(self) -> np.ndarray:
+        """The same as it may end up. It is NaN where too little has appeared to say."""
+        shares = self.completeness.mean(axis=1)
+        return self.spread() / np.where(shares >= _LEAST_COMPLETE, shares, np.nan)
+
     def without_last(self, note: str) -> "Coverage":
         return self._replace(spans=np.append(self.spans[:-1], 0), notes=(*self.notes, note))
 
 
 def coverage_of(
-    grid: Grid, column: np.ndarray, is_measured: bool, is_cumulative: bool, is_partial: np.ndarray
+    grid: Grid, column: np.ndarray, is_measured: bool, is_cumulative: bool, truncation: Truncation
 ) -> Coverage:
-    """`column` has the place's value in each of the table's rows. A zero is plausible in a row that `is_partial`."""
+    """`column` has the place's value in each of the table's rows."""
+    completeness, revision = truncation.on(grid)
+    is_partial = completeness.mean(axis=1)[grid.rows] < MOSTLY_COMPLETE  # A zero is then plausible.
     first_total = grid.rows[np.argmax(~np.isnan(column))]
     column = increments_of(column) if is_cumulative else column
     unit = unit_of(column) if is_measured else None
@@ -76,7 +90,7 @@ def coverage_of(
         notes += on_gaps
     by_step = np.zeros((2, len(grid.dates)))
     by_step[:, ends] = np.where(values < 0, 0, [values, spans])
-    return Coverage(by_step[0], by_step[1].astype(int), unit, is_mean, tuple(notes))
+    return Coverage(by_step[0], by_step[1].astype(int), unit, is_mean, completeness, revision, tuple(notes))
 
 
 def _spans_of_events(

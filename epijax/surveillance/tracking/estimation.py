@@ -1,5 +1,6 @@
 """Estimating every place of a table, so that none can spoil or stop another."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -11,8 +12,9 @@ from ...support.errors import SolveError
 from ...support.running import on_threads
 from .assumptions import Assumptions
 from .checks import by_note, is_sound, misfits, why_untrackable
-from .coverage import Coverage, coverage_of
+from .coverage import MOSTLY_COMPLETE, Coverage, coverage_of
 from .grid import Grid
+from .holidays import Holidays
 from .incomplete import look_incomplete
 from .place import PlaceEstimate, Setting, estimate_place
 from .table import are_measurements, new_events
@@ -41,12 +43,17 @@ def estimated(table: pd.DataFrame, assumptions: Assumptions, model: Model | None
 
     with jax.enable_x64(True):  # The smoother takes differences of variances that lie many powers of ten apart.
         setting = assumptions.setting(Grid.of(pd.DatetimeIndex(table.index), is_cumulative), model)
-        is_partial = ~setting.is_complete(len(setting.grid.dates))[setting.grid.rows]
+        grid = setting.grid
+        truncations = assumptions.truncations
         coverages = {
-            place: coverage_of(setting.grid, table[place].to_numpy(), is_measured[place], is_cumulative, is_partial)
+            place: coverage_of(grid, table[place].to_numpy(), is_measured[place], is_cumulative, truncations[place])
             for place in is_measured
             if place not in failures
         }
+        if assumptions.holidays:
+            rates = [each.completed() for each in coverages.values()]
+            holidays = Holidays.learnt(pd.DatetimeIndex(assumptions.holidays), grid, rates)
+            setting = dataclasses.replace(setting, holidays=holidays)
         coverages = _without_incomplete(setting, coverages)
         first, *others = coverages  # The first compiles for all.
         places = dict(zip(coverages, [estimate(first), *on_threads(estimate, others)], strict=True))
@@ -60,10 +67,12 @@ def estimated(table: pd.DataFrame, assumptions: Assumptions, model: Model | None
 
 
 def _without_incomplete(setting: Setting, coverages: dict[str, Coverage]) -> dict[str, Coverage]:
-    if setting.completeness[-1] < 1:
+    if min(each.completeness[-1].mean() for each in coverages.values()) < MOSTLY_COMPLETE:
         return coverages
-    verdicts = look_incomplete([each.spread() for each in coverages.values()], setting.grid.step)
-    note = "The last report is so low that it looks incomplete, and is left out. For a known delay, give truncation=."
+    grid = setting.grid
+    holidays = setting.holidays.factors(grid.dates, grid.step)
+    verdicts = look_incomplete([each.completed() / holidays for each in coverages.values()], grid.step)
+    note = "The last report is so low that it looks incomplete, and is left out. For late reports, give truncation=."
     pairs = zip(coverages.items(), verdicts, strict=True)
     return {place: each.without_last(note) if is_low else each for (place, each), is_low in pairs}
 

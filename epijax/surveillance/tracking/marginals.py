@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .estimation import Estimation
+from .nowcast import nowcasts
 from .place import PlaceEstimate, Setting
 
 QUANTITIES = ("Rt", "infections", "expected")
@@ -20,6 +21,7 @@ class Marginals(NamedTuple):
     Attributes:
         dates: the last day of each step, which is `step` days long.
         reported: (place, step), each report for one of the steps that it covers, or NaN if it was not used.
+        is_open: (place, step), whether it may yet be revised. "expected" is then the nowcast of its complete count.
     """
 
     step: int
@@ -28,18 +30,23 @@ class Marginals(NamedTuple):
     median: np.ndarray
     spread: np.ndarray
     reported: np.ndarray
+    is_open: np.ndarray
 
     @classmethod
     def of(cls, estimation: Estimation, places: pd.Index) -> "Marginals":
         grid = estimation.setting.grid
         parts = np.full((3, len(places), len(grid.dates), len(QUANTITIES)), np.nan)
         reported = np.full(parts.shape[1:3], np.nan)
+        is_open = np.zeros(reported.shape, bool)
         for number, place in enumerate(places):
             if (estimate := estimation.places.get(place)) is not None:
                 coverage = estimate.coverage
                 parts[:, number] = _of_place(estimation.setting, estimate)
+                open_steps, complete = nowcasts(estimation.setting, estimate)
+                parts[:, number, open_steps, -1] = complete
+                is_open[number, open_steps] = True
                 reported[number] = np.where(coverage.spans > 0, coverage.spread(), np.nan) * (coverage.unit or 1)
-        return cls(grid.step, grid.dates, parts[0], parts[1], parts[2], reported)
+        return cls(grid.step, grid.dates, parts[0], parts[1], parts[2], reported, is_open)
 
     def at(self, z: float) -> np.ndarray:
         return self.known + self.median * np.exp(self.spread * z)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from ...support.types import AnyArray
 from ...tracing import run_compiled
 from .course import Course
 from .coverage import Coverage
 from .grid import Grid
+from .holidays import NO_HOLIDAYS, Holidays
 from .kalman import Normal
 from .kernels import Kernels, lagged_sum, mean_of
 from .pilot import SPARKS, pilot_of
@@ -21,8 +23,6 @@ from .variances import WEEK, prior_spread
 _ROUNDS = 8
 _AGREEMENT = 0.01
 _ZEROS_KEPT = 2  # Generations of them before the first event. Earlier ones say nothing more.
-_LEAST_COMPLETE = 0.2  # A report of less than this share is too noisy to start from.
-_NEARLY_COMPLETE = 0.98
 _GAP = 2  # Generations without a report, after which the counts are anchored.
 _ANCHOR_VARIANCE = 6.0  # Of the mean logarithm of the counts over a generation, about those at the gap's ends.
 _CHANCE = 0.4  # The share of the variance of Poisson offspring that the noise of the reports does not cover.
@@ -35,13 +35,13 @@ _NO_DEPLETION = 1e-9  # The share of the population that all of a series of meas
 
 @dataclasses.dataclass(frozen=True)
 class Setting:
-    """What all places share. `completeness` has the share of each day's reports that has appeared."""
+    """What all places share."""
 
     grid: Grid
     course: Course
     kernels: Kernels
     reported: float
-    completeness: np.ndarray
+    holidays: Holidays = NO_HOLIDAYS
 
     @property
     def generation_days(self) -> float:
@@ -60,11 +60,6 @@ class Setting:
     def capacity(self) -> int:
         """The steps in each array. It is seldom new, so next week's data seldom need a compilation."""
         return 2 ** max(7, int(np.ceil(np.log2(len(self.grid.dates) + self.burn_in))))
-
-    def is_complete(self, steps: int) -> np.ndarray:
-        """For each of the last so many, whether nearly all of its reports have appeared."""
-        by_step = self.completeness.reshape(-1, self.grid.step).mean(axis=1)
-        return np.pad(by_step > _NEARLY_COMPLETE, (steps, 0), constant_values=True)[-steps:]
 
     def window(self) -> Window:
         return Window.of(self.kernels.generation, self.kernels.reporting, self.grid.step, self.lags)
@@ -109,8 +104,14 @@ class PlaceEstimate(NamedTuple):
     has_settled: bool
 
     def own_rates(self, setting: Setting) -> np.ndarray:
-        """Each of its steps' share of its report, or NaN."""
-        return np.pad(self.coverage.spread()[self.first :], (setting.burn_in, 0), constant_values=np.nan)
+        """Each of its steps' share of its report, as if complete and without a holiday, or NaN."""
+        rates = self.coverage.completed() / setting.holidays.factors(setting.grid.dates, setting.grid.step)
+        return np.pad(rates[self.first :], (setting.burn_in, 0), constant_values=np.nan)
+
+    def calendar(self, setting: Setting, ends: pd.DatetimeIndex) -> np.ndarray:
+        """The factors of weekdays and holidays on the reports of the steps that end on those dates."""
+        weekdays = np.exp(self.solution.guess.log_weekdays)
+        return (weekdays / weekdays.mean())[ends.day_of_week] * setting.holidays.factors(ends, setting.grid.step)
 
     def smoothed_states(self) -> np.ndarray:
         """Each step's x and their lags, after zeros for the rest of the state."""
@@ -155,14 +156,14 @@ class _Place:
         self.step = step = setting.grid.step
         self.first = _first_step(coverage, _ZEROS_KEPT * setting.generation_days / step)
         self.count = setting.burn_in + coverage.values.size - self.first
-        self.completeness = self._own(setting.completeness.reshape(-1, step), fill=1)
+        holidays = setting.holidays.factors(setting.grid.dates, step)
+        self.completeness = self._own(coverage.completeness * holidays[:, None], fill=1)
         self.spans = self._own(coverage.spans)
         self.values = self._own(coverage.values) * (self.spans > 0)
 
-        complete = self.completeness.mean(axis=1)[setting.burn_in :]
-        rates = coverage.spread()[self.first :] / np.maximum(complete, _LEAST_COMPLETE)
-        is_usable = ~np.isnan(rates) & (complete >= _LEAST_COMPLETE)
-        pilot = pilot_of(np.where(is_usable | ~is_usable.any(), rates, np.nan), setting.kernels.generation, step)
+        rates = (coverage.completed() / holidays)[self.first :]
+        rates = coverage.spread()[self.first :] if np.isnan(rates).all() else rates
+        pilot = pilot_of(rates, setting.kernels.generation, step)
         self.imported = np.pad(pilot.imported, (setting.burn_in, 0))
         self.expected = np.pad(pilot.local, (setting.burn_in, 0), "edge") + SPARKS * step / 2
         lead = mean_of(setting.kernels.reporting) / step + (step - 1) / step / 2
@@ -283,6 +284,7 @@ class _Place:
             np.asarray(self.count),
             self.padded(self.values),
             np.pad(is_seen, padding),
+            self.padded(self._own(self.coverage.revision)),
             self.padded(ends),
             self.padded(np.log(self.expected * np.maximum(self.completeness.mean(axis=1), 1e-6))),
             np.pad(anchoring, padding),

@@ -54,7 +54,7 @@ class Known(NamedTuple):
         infectiousness: the part of Λ that is from imports, and from infections before the window.
         reports: the same for each day of the step, before `completeness`.
         yields: each day's reports as a multiple of what w gives, where a model's rates change.
-        completeness: the share of each day's reports that has appeared.
+        completeness: the share of each day's reports that has appeared, times the effect of holidays.
         imported: the step's reports that are of imports.
         continues: whether the step is covered by the same row as the one before.
     """

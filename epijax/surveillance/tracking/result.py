@@ -25,6 +25,7 @@ from .estimation import Estimation, estimated
 from .forecasting import Outlook, dates_due
 from .marginals import QUANTITIES, Marginals
 from .table import new_events
+from .truncation import Truncation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -89,11 +90,19 @@ class Tracked(Tabulated, Continuable):
         by_quantity = ("place", "date", "quantity")
         variables = {name: (by_quantity, getattr(marginals, name)) for name in ("known", "median", "spread")}
         variables |= {"reported": (by_quantity[:2], marginals.reported), "date": ("date", marginals.dates)}
+        variables["is_open"] = (by_quantity[:2], marginals.is_open)
         variables |= {"counts": (("row", "place"), self._given.to_numpy()), "row": ("row", self._given.index)}
         described = {"places": list(self.counts), "notes": self.notes, "target": self._target, "step": marginals.step}
         described["unit"] = marginals.dates.unit
         described["assumptions"] = dataclasses.asdict(self._assumptions)
         write_dataset(path, variables, FORMAT, FORMAT_VERSION, described)
+
+    def _complete_counts(self) -> pd.DataFrame:
+        """Each step's report. Where that is missing or still open to revision, it is what is expected."""
+        marginals = self._marginals
+        is_final = ~np.isnan(marginals.reported) & ~marginals.is_open
+        counts = np.where(is_final, marginals.reported, marginals.at(0)[..., -1])
+        return pd.DataFrame(counts.T, marginals.dates, self.counts.columns)
 
     @functools.cached_property
     def _estimation(self) -> Estimation:
@@ -129,21 +138,23 @@ class Tracked(Tabulated, Continuable):
         places = list(self._estimation.places)
         index = pd.MultiIndex.from_product([[self._target], places, due], names=["target", "group", "date"])
         drawn = pd.DataFrame(values.reshape(-1, draws), index, dtype=float).rename_axis(columns="draw")
-        observed = {(self._target, place): self.counts[place] for place in places}
+        observed = {(self._target, place): self.counts[place] for place in self.counts}
         return Forecast(drawn, pd.concat(observed, names=["target", "group"]))
 
 
 def tracked_from(dataset: "xr.Dataset", model: Model | None) -> Tracked:
     check_format(dataset.attrs["format"], dataset.attrs["version"], FORMAT, FORMAT_VERSION)
     described = json.loads(dataset.attrs["described"])
-    assumptions = Assumptions(**described["assumptions"])
+    assumed = described["assumptions"]
+    assumed["truncations"] = {place: Truncation(*each) for place, each in assumed["truncations"].items()}
+    assumptions = Assumptions(**assumed)
     if model is not None and not assumptions.has_own_model:
         raise ValueError("it was tracked with the default model, so leave out model=")
     rows, dates = (
         pd.DatetimeIndex(dataset[name].to_numpy(), name="date").as_unit(described["unit"]) for name in ("row", "date")
     )
     given = pd.DataFrame(dataset["counts"].to_numpy(), rows, described["places"])
-    arrays = [dataset[name].to_numpy() for name in ("known", "median", "spread", "reported")]
+    arrays = [dataset[name].to_numpy() for name in ("known", "median", "spread", "reported", "is_open")]
     return Tracked(
         new_events(given, assumptions.is_cumulative),
         {place: tuple(notes) for place, notes in described["notes"].items()},

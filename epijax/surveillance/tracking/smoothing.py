@@ -42,6 +42,7 @@ class Rows(NamedTuple):
 
     Attributes:
         values: the report that ends at each step, where one `is_seen`. `ends` has the last step of each one's row.
+        revision: the dispersion that each report has on top of the others', because it may yet be revised.
         anchor: in a long gap, the logarithm of a plausible report, which has the precision `anchoring`.
         day_of_week: a row of seven flags, which are all false unless the steps are days.
     """
@@ -49,6 +50,7 @@ class Rows(NamedTuple):
     length: AnyArray
     values: AnyArray
     is_seen: AnyArray
+    revision: AnyArray
     ends: AnyArray
     anchor: AnyArray
     anchoring: AnyArray
@@ -159,7 +161,8 @@ class _Iteration:
         self.is_first = numbers == 0
         self.variances = LogVariances(*map(jnp.exp, guess.variances))
         self.weekday = 1 + rows.day_of_week @ (weekday_factors("weekday", {"weekday": jnp.exp(guess.log_weekdays)}) - 1)
-        self.noise = NOISE.resolved({"dispersion": self.variances.dispersion})
+        self.dispersion = self.variances.dispersion + rows.revision
+        self.noise = NOISE.resolved({"dispersion": self.dispersion})
 
         kept = jnp.stack(
             [jnp.exp(-prior.forgetting * prior.generations), jnp.exp(-2 * prior.generations + 0 * numbers)]
@@ -209,7 +212,7 @@ class _Iteration:
         mean = jnp.exp(log_mean) / self.variances.clumping
         values = self.rows.values / self.variances.clumping
         ordinary = NOISE.ordinary_share(values, mean, self.noise)
-        k = self.variances.dispersion
+        k = self.dispersion
         precision = ordinary * mean * (1 + k * values) / (1 + k * mean) ** 2
         precision += (1 - ordinary) * jnp.minimum(mean, _OUTLIER_CURVATURE)
         return _Sites(mean, *(jnp.where(self.rows.is_seen, each, 0) for each in (score, precision, ordinary)))
@@ -280,7 +283,7 @@ class _Iteration:
     def _learnt(self, readings: Readings, sites: _Sites, smoothed: Smoothed) -> Guess:
         guess = self.guess
         row_variance = jnp.maximum(smoothed.variances[:, ROW], 0)
-        excess = self.variances.dispersion * sites.mean
+        excess = self.dispersion * sites.mean
         residuals = (self.rows.values / self.variances.clumping - sites.mean) / jnp.sqrt(sites.mean * (1 + excess))
         freedom = jnp.clip(1 - sites.precision * row_variance, 0, 1)
         is_local = sites.ordinary * jnp.maximum(1 - self.known.imported / readings.row, 0)
@@ -289,7 +292,7 @@ class _Iteration:
         leverages = smoothed.leverages.T
         evidence = [
             *map(Evidence.of, errors, leverages, self.learnt_share),
-            Evidence.of(residuals, freedom, is_local * excess / (1 + excess)),
+            Evidence.of(residuals, freedom, is_local * self.variances.dispersion * sites.mean / (1 + excess)),
             Evidence.of(residuals, freedom, is_local / (1 + excess)),
             of_weekdays,
         ]

@@ -3,29 +3,53 @@
 import numpy as np
 import pandas as pd
 
+from ...calibration import ALL_GROUPS
+from ...support.messages import abridged
+
+_DATE_TYPES = ("date", "datetime", "datetime64")
 _ROUNDING = 1e-9
 _UNITS_IN_SMALLEST = 25  # Where no measurement is zero, the smallest is taken to be as precise as this count.
 _MOST_UNITS = 1e5
 
 
-def as_table(counts: pd.Series | pd.DataFrame) -> pd.DataFrame:
+def as_table(counts: pd.Series | pd.DataFrame, name: str = "counts") -> pd.DataFrame:
     """Numbers by date, with a column for each place."""
     if not isinstance(counts, pd.Series | pd.DataFrame):
         raise ValueError(
-            f"counts must be a Series by date, or a DataFrame with a column for each place, "
+            f"{name} must be a Series by date, or a DataFrame with a column for each place, "
             f"not {type(counts).__name__}."
         )
-    if counts.index.inferred_type not in ("date", "datetime", "datetime64") or counts.index.hasnans:
-        raise ValueError(f"counts must be indexed by dates, not {list(counts.index[:3])}. See pd.to_datetime.")
-    table = pd.DataFrame(counts).set_axis(pd.DatetimeIndex(counts.index).tz_localize(None).normalize()).sort_index()
+    if counts.index.inferred_type not in _DATE_TYPES or counts.index.hasnans:
+        raise ValueError(f"{name} must be indexed by dates, not {list(counts.index[:3])}. See pd.to_datetime.")
+    if len(counts) == 0:
+        raise ValueError(f"{name} has no rows.")
+    table = pd.DataFrame(counts).set_axis(dates_in(name, counts.index)).sort_index()
     try:
         table = table.astype(float).rename(columns=str).rename_axis("date")
     except (TypeError, ValueError) as error:
-        raise ValueError(f"counts must be numbers: {error}.") from None
+        raise ValueError(f"{name} must be numbers: {error}.") from None
     for axis, kind in ((table.index, "rows for"), (table.columns, "columns called")):
         if axis.has_duplicates:
-            raise ValueError(f"counts has several {kind} {axis[axis.duplicated()][0]}. Sum them, or keep one.")
+            raise ValueError(f"{name} has several {kind} {axis[axis.duplicated()][0]}. Sum them, or keep one.")
     return table
+
+
+def as_table_like(counts: pd.DataFrame, name: str, other: pd.Series | pd.DataFrame) -> pd.DataFrame:
+    """Another table with the columns of `counts`. They are blank where it lacks the place."""
+    table = as_table(other, name)
+    if counts.shape[1] == table.shape[1] == 1 and (isinstance(other, pd.Series) or ALL_GROUPS in counts):
+        return table.set_axis(counts.columns, axis=1)
+    if not table.columns.isin(counts.columns).any():
+        has = "is one series" if isinstance(other, pd.Series) else f"has the places {abridged(table.columns)}"
+        wanted = "is one series" if list(counts) == [ALL_GROUPS] else f"has {abridged(counts.columns)}"
+        raise ValueError(f"{name} {has}, but counts {wanted}. Give it the same places, labelled alike.")
+    return table.reindex(columns=counts.columns)
+
+
+def dates_in(name: str, values: pd.Index) -> pd.DatetimeIndex:
+    if values.inferred_type not in _DATE_TYPES:
+        raise ValueError(f"{name} must hold dates, not {list(values[:3])}. See pd.to_datetime.")
+    return pd.DatetimeIndex(values).tz_localize(None).normalize()
 
 
 def increments_of(totals: np.ndarray) -> np.ndarray:

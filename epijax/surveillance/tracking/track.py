@@ -1,19 +1,29 @@
 """`track`: from counts to an estimated epidemic."""
 
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
 from ...calibration import ALL_GROUPS
 from ...models import Model
 from ...models.model import require_model
+from ...support.dates import as_date
 from ...support.errors import require_positive
+from ...support.types import DateLike
 from ...support.warning import warn
 from .assumptions import Assumptions, Population, people_in
 from .checks import by_note
 from .estimation import estimated
+from .grid import Grid
 from .kernels import Lag, shares_of
 from .marginals import Marginals
 from .result import Tracked
-from .table import as_table, new_events
+from .table import are_measurements, as_table, new_events, unit_of
+from .triangle import from_line_list, from_versions
+from .truncation import Truncation, learnt_truncations
 
 
 def track(
@@ -28,7 +38,9 @@ def track(
     series: str = "cases",
     reported: float = 1.0,
     delay: Lag = None,
-    truncation: Lag = None,
+    truncation: Lag | Mapping[Any, pd.Series | pd.DataFrame] | pd.DataFrame = None,
+    signals: Mapping[str, pd.Series | pd.DataFrame] | None = None,
+    holidays: Iterable[DateLike] = (),
     cumulative: bool = False,
 ) -> Tracked:
     """Estimate the time-varying reproduction number Rt and the infections behind a surveillance series.
@@ -55,7 +67,12 @@ def track(
             "infections" are only those that come to be counted.
         delay: from the event to the date that it is counted under: its mean in days, an `ej.Delay`, or shares by day.
         truncation: from that date to its appearing in the data, in the same forms. The last rows are then incomplete
-            (right truncation), and "expected" is their nowcast.
+            (right truncation), and "expected" is their nowcast. To have it learnt, give a dict of earlier versions of
+            `counts`, each under the date on which it stood so. Or give a line list: a DataFrame with each case's date
+            in `counts`, its date of report, and perhaps its place.
+        signals: other series of the same places, by name, which may lead `counts`. Forecasts learn the lead and the
+            weight of each. Rows after the last of `counts` are left out.
+        holidays: dates, past and to come, on which reports may differ. Their effect is learnt from the past ones.
         cumulative: whether `counts` are running totals.
 
     Returns:
@@ -78,7 +95,8 @@ def track(
         series=series,
         reported=require_positive("reported", reported),
         delay=shares_of("delay", delay).tolist(),
-        truncation=shares_of("truncation", truncation).tolist(),
+        truncations=_truncations(truncation, table, bool(cumulative)),
+        holidays=_holidays(holidays),
         is_cumulative=bool(cumulative),
     )
     found = estimated(table, assumptions, model)
@@ -95,3 +113,22 @@ def track(
         model,
         found,
     )
+
+
+def _truncations(given: Any, table: pd.DataFrame, is_cumulative: bool) -> dict[str, Truncation]:
+    if not isinstance(given, Mapping | pd.DataFrame):
+        return dict.fromkeys(table, Truncation.given(shares_of("truncation", given)))
+    step = Grid.of(pd.DatetimeIndex(table.index), is_cumulative).step
+    if isinstance(given, pd.DataFrame):
+        triangle = from_line_list(given, table, step)
+    else:
+        triangle = from_versions(given, table, step, is_cumulative)
+        units = np.where(are_measurements(table), [unit_of(each) for each in triangle.values[-1].T], 1)
+        triangle = triangle._replace(values=triangle.values / units)
+    return dict(zip(table, itertools.cycle(learnt_truncations(triangle, step)), strict=False))
+
+
+def _holidays(given: Iterable[DateLike]) -> list[str]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ValueError(f"holidays must be a list of dates, not {given!r}.")
+    return sorted({f"{as_date('Each of holidays', date):%Y-%m-%d}" for date in given})

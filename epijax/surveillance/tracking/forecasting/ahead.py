@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array, lax
 
 from ....calibration.observation import NegativeBinomial
@@ -15,7 +16,6 @@ from ..course import Course
 from ..pilot import SPARKS
 from ..place import PlaceEstimate, Setting
 from ..smoothing import LAGS, LASTING, PASSING
-from ..variances import WEEK
 from .growth import Growth
 from .law import Law, Shocks, growth_rates
 from .origins import Past
@@ -78,9 +78,8 @@ class Forecaster:
         reports = (delays @ events).reshape(self._steps, -1, self._count).sum(axis=1) / (
             estimate.share * kernels.events
         )
-        weekdays = np.exp(estimate.solution.guess.log_weekdays)
-        day_of_week = (setting.grid.dates[-1].day_of_week + 1 + np.arange(self._steps)) % WEEK
-        return np.maximum(reports, 0) * (weekdays / weekdays.mean())[day_of_week, None]
+        ends = setting.grid.dates[-1] + pd.to_timedelta(setting.grid.step * np.arange(1, self._steps + 1), "D")
+        return np.maximum(reports, 0) * estimate.calendar(setting, ends)[:, None]
 
     def with_noise(self, estimate: PlaceEstimate, means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         variances = estimate.solution.guess.variances

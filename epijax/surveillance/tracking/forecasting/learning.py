@@ -154,7 +154,7 @@ class TrialMaker:
         log_means = log_expected_of(estimate)[steps] + self._to_state @ states[:, LAGS:].T + self.response @ change
         now = np.sum(np.asarray(solution.readouts)[steps, -1] * errors, axis=2)
         own = estimate.own_rates(setting)
-        rates = np.append(np.where(setting.is_complete(own.size), own, np.nan), np.full(self._steps, np.nan))
+        rates = np.append(own, np.full(self._steps, np.nan))
         observed = self._block * self._by_target(rates[later])
         variances = solution.guess.variances
         constant = np.ones(steps.size)

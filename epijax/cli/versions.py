@@ -1,0 +1,60 @@
+"""A file that says when each of its rows became known: `--as-of`."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def latest_and_earlier(
+    read: pd.DataFrame, is_line_list: bool, end: pd.Timestamp | None, dayfirst: bool | None
+) -> tuple[pd.Series | pd.DataFrame, Any]:
+    """The counts as they stood at `end`, and `truncation` for them.
+
+    The columns of `read` are labelled by the date of report or of the version, and then by place if there are any.
+    """
+    name = read.columns.names[0]
+    dates = _dates(read.columns.get_level_values(0), name, dayfirst)
+    has_places = read.columns.nlevels > 1
+    if has_places:
+        read = read.droplevel(0, axis=1)
+    if is_line_list:
+        is_known = dates.notna() if end is None else (dates <= end)
+        counts, truncation = _of_cases(read.loc[:end, is_known], dates[is_known], has_places)
+    else:
+        truncation = {date: read.loc[:, dates == date].dropna(how="all") for date in dates.dropna().unique()}
+        truncation = {date: each for date, each in truncation.items() if end is None or each.index.max() <= end}
+        if not truncation:
+            raise ValueError(f"No version in {name!r} ends by {end:%Y-%m-%d}. Choose a later date.")
+        if not has_places:
+            truncation = {date: each.iloc[:, 0] for date, each in truncation.items()}
+        counts = truncation[max(truncation)]
+    return counts, truncation
+
+
+def _of_cases(read: pd.DataFrame, dates: pd.DatetimeIndex, has_places: bool) -> tuple[Any, pd.DataFrame]:
+    rows, columns = np.nonzero(read.to_numpy())
+    if not rows.size:
+        raise ValueError("No case had been reported by --end. Choose a later date.")
+    repeats = read.to_numpy(int)[rows, columns]
+    cases = {"the date": read.index[rows], "--as-of": dates[columns]}
+    if has_places:
+        cases["--by"] = read.columns[columns]
+    counts = read.T.groupby(level=0, sort=False).sum().T if has_places else read.sum(axis=1)
+    return counts, pd.DataFrame({title: each.repeat(repeats) for title, each in cases.items()})
+
+
+def _dates(labels: pd.Index, name: object, dayfirst: bool | None) -> pd.DatetimeIndex:
+    is_blank = labels == ""
+    dates = pd.to_datetime(labels, format="ISO8601", errors="coerce")
+    if dates[~is_blank].hasnans and dayfirst is not None:
+        dates = pd.to_datetime(labels, format="mixed", dayfirst=dayfirst, errors="coerce")
+    if len(unread := labels[dates.isna() & ~is_blank]):
+        raise ValueError(
+            f"--as-of {name} must hold dates such as 2020-03-01, not {unread[0]!r}. For others, pass --dayfirst or "
+            "--no-dayfirst."
+        )
+    if is_blank.any():
+        warnings.warn(f"Rows with no date in {name!r} are left out.", stacklevel=1)
+    return pd.DatetimeIndex(dates).tz_localize(None).normalize()

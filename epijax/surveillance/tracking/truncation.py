@@ -1,0 +1,127 @@
+"""Right truncation: the share of a row that has appeared at each age, as given or as learnt from a triangle.
+
+    reported at age a = share[a] · complete count,    variance = share (1 - share) · count + v[a] · (share · count)²
+
+This is a chain ladder that runs back from the oldest age. Revisions may be negative, so a share may exceed 1. Recent
+versions count most, wild revisions are clipped, and each place is drawn towards the estimate of all places.
+
+Mack (1993). Distribution-free calculation of the standard error of chain ladder reserve estimates. ASTIN Bulletin
+23(2), 213-225.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...support.warning import warn
+from .grid import Grid
+from .triangle import Triangle
+from .variances import WEEK
+
+_SETTLED_WEEKS = 12  # Later changes are taken for changes of definition.
+_HALF_LIFE = 12  # Of a version's weight, in weeks.
+_OTHER_WEEKDAY = 0.03  # The weight of a version from another day of the week, on which reports come in differently.
+_PRECISE = 100.0  # A count beyond which a row says no more of the share.
+_CLIP = 3.0  # Standard deviations, for the scatter. For the share it is half as many.
+_WIDENING = 1.3  # Of a variance, for the tails that were clipped.
+_POOLED_ROWS = 3.0  # The estimate of all places counts as so many rows of each.
+_ITERATIONS = 12
+_NEGLIGIBLE = 1e-3
+
+
+class Truncation(NamedTuple):
+    """For each of the last days, the latest first: the share that has appeared, and the relative variance v of that."""
+
+    shares: list[float]
+    variances: list[float]
+
+    @classmethod
+    def given(cls, delay: np.ndarray) -> "Truncation":
+        return cls(np.cumsum(delay)[:-1].tolist(), [0.0] * (delay.size - 1))
+
+    def on(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """The shares (step, day of the step), and each step's variance."""
+        shares = np.append(self.shares, np.ones(grid.days))[: grid.days]
+        variances = np.append(self.variances, np.zeros(grid.days))[: grid.days : grid.step]
+        return shares[::-1].reshape(-1, grid.step), variances[::-1]
+
+
+class _Estimate(NamedTuple):
+    """Each has a value for each place. `rows` is the effective number of those behind it."""
+
+    share: np.ndarray
+    variance: np.ndarray
+    rows: np.ndarray
+
+
+def learnt_truncations(triangle: Triangle, step: int) -> list[Truncation]:
+    """For each of the triangle's places."""
+    values, ages, days_ago = triangle
+    oldest = max(_SETTLED_WEEKS * WEEK // step, 2)
+    places = values.shape[2]
+    shares = np.ones((oldest + 1, places))
+    variances = np.zeros((oldest + 1, places))
+    recency = 0.5 ** (days_ago / (_HALF_LIFE * WEEK)) * np.where((step == 1) & (days_ago % WEEK > 0), _OTHER_WEEKDAY, 1)
+    # Each row is compared with the first version in which it had settled, or else with the latest.
+    final = np.where((ages >= oldest).any(axis=0), np.argmax(ages >= oldest, axis=0), len(ages) - 1)
+    final_ages = np.minimum(ages[final, np.arange(final.size)], oldest)
+    is_learnt = np.zeros(oldest + 1, bool)
+    for age in range(oldest - 1, -1, -1):
+        versions, rows = np.nonzero((ages == age) & (final_ages > age))
+        early = values[versions, rows]
+        known = shares[final_ages[rows]]
+        complete = values[final[rows], rows] / np.maximum(known, _NEGLIGIBLE)
+        is_usable = (early >= 0) & (complete > 0)
+        shares[age] = shares[age + 1]
+        variances[age] = variances[age + 1]
+        if is_usable.any():
+            is_learnt[age] = True
+            weights = is_usable * recency[versions, None] * np.minimum(known, 1)
+            early, complete = (np.where(is_usable, each, 0) for each in (early, complete))
+            shares[age], variances[age] = _at_one_age(early, complete, weights / weights.max())
+            # Some of the counts that it was compared with have yet to be revised.
+            variances[age] += np.average(variances[final_ages[rows]], axis=0, weights=recency[versions])
+    now = max(ages[-1, -1], 0)
+    if not is_learnt[now:].any():
+        warn(
+            "truncation shows no row both before and after its revision, so the counts are taken to be complete. It "
+            "needs a version that is earlier than counts, or a line list whose reports span several rows."
+        )
+    (ages_left,) = np.nonzero((np.abs(shares - 1) > _NEGLIGIBLE).any(axis=1) | (variances > _NEGLIGIBLE**2).any(axis=1))
+    kept = slice(now, ages_left.max(initial=-1) + 1)
+    return [
+        Truncation(*(np.repeat(each[kept, place], step).tolist() for each in (shares, variances)))
+        for place in range(places)
+    ]
+
+
+def _at_one_age(early: np.ndarray, complete: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each place's share and variance, from arrays (row, place)."""
+    ratio = np.sum(weights * early) / np.sum(weights * complete)
+    vague = _Estimate(np.array([ratio]), np.array([(0.3 * (1 - ratio)) ** 2]), np.array([0.0]))
+    pooled = _fitted(*(each.reshape(-1, 1) for each in (early, complete, weights)), vague)
+    own = pooled if early.shape[1] == 1 else _fitted(early, complete, weights, pooled._replace(rows=_POOLED_ROWS))
+    share = np.maximum(own.share, 0)
+    sampling = np.abs(1 - share) / (np.sum(weights * early, axis=0) + 1 + np.sum(weights * early) / early.shape[1])
+    return share, np.minimum(_WIDENING * own.variance * (1 + 1 / np.maximum(own.rows, 1)) + sampling, 1)
+
+
+def _fitted(early: np.ndarray, complete: np.ndarray, weights: np.ndarray, prior: _Estimate) -> _Estimate:
+    """Huber's estimate of the ratio and of its scatter, for each column."""
+    precise = complete / (complete + _PRECISE)
+    ratios = early / np.maximum(complete, _NEGLIGIBLE)
+    rows = np.sum(weights * precise, axis=0)
+    share = prior.share
+    variance = np.ones(1)
+    for _ in range(_ITERATIONS):
+        thinning = np.abs(share * (1 - share)) / np.maximum(complete, 1)
+        limit = _CLIP * np.sqrt(variance * share**2 + thinning) + 1 / np.maximum(complete, _NEGLIGIBLE)
+        errors = np.clip(ratios - share, -limit, limit)
+        pulls = np.clip(errors, -limit / 2, limit / 2)
+        shift = np.sum(weights * precise * pulls, axis=0) + prior.rows * (prior.share - share)
+        excess = np.sum(weights * precise**2 * (errors**2 - thinning), axis=0) / np.maximum(share, 0.01) ** 2
+        share = share + shift / (rows + prior.rows)
+        prior_rows = np.maximum(prior.rows, 1 / 2)
+        evidence = np.sum(weights * precise**2, axis=0)
+        variance = (np.maximum(excess, 0) + prior_rows * prior.variance) / (evidence + prior_rows)
+    return _Estimate(share, variance, rows + prior.rows)
