@@ -60,6 +60,11 @@ def hub(name):
     return Hub(name, population, by_place(_read(name, "truth.csv")), versions)
 
 
+def emergency_visits():
+    """There are no earlier versions of these."""
+    return ej.read_counts(data_file("flusight/ed_visits.csv"), "value", by="location")
+
+
 def interval_scores(quantiles, observed):
     """The weighted interval score, as twice the mean pinball loss."""
     levels = quantiles.columns.to_numpy(float)

@@ -27,7 +27,8 @@ ALL = [
     "calibration",
     "tracking",
     "corpus",
-    "flusight",
+    "nowcasts",
+    "hubs",
 ]
 
 if __name__ == "__main__":

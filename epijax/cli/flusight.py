@@ -74,9 +74,7 @@ def _reference_for(counts: pd.DataFrame, given: pd.Timestamp | None) -> pd.Times
         raise ValueError("The hub's counts are weekly, and dated by Saturdays. For others, use epijax track.")
     due = counts.index[-1] + _WEEK
     if given is not None and given > due + _WEEK:
-        raise ValueError(
-            f"The counts end on {counts.index[-1]:%Y-%m-%d}, weeks before --reference-date. Update them."
-        )
+        raise ValueError(f"The counts end on {counts.index[-1]:%Y-%m-%d}, weeks before --reference-date. Update them.")
     return due if given is None else given
 
 

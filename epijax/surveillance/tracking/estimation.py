@@ -18,6 +18,9 @@ from .holidays import Holidays
 from .incomplete import look_incomplete
 from .place import PlaceEstimate, Setting, estimate_place
 from .table import are_measurements, new_events
+from .truncation import Truncation
+
+_COUNTLESS = 1e18  # People, of whom a signal uses up none.
 
 
 class Estimation(NamedTuple):
@@ -64,6 +67,20 @@ def estimated(table: pd.DataFrame, assumptions: Assumptions, model: Model | None
     notes = {place: (*each.coverage.notes, *misfits(setting, each)) for place, each in places.items()}
     notes |= {place: (f"Not tracked. {reason}",) for place, reason in failures.items()}
     return Estimation(setting, places, {place: notes[place] for place in table.columns if notes[place]})
+
+
+def estimated_signal(table: pd.DataFrame, assumptions: Assumptions) -> Estimation:
+    """Of the counts' assumptions it shares only the disease, the holidays and whether it is a running total."""
+    own = dataclasses.replace(
+        assumptions,
+        people=dict.fromkeys(table, _COUNTLESS),
+        has_own_model=False,
+        series="cases",
+        reported=1.0,
+        delay=[1.0],
+        truncations=dict.fromkeys(table, Truncation([], [])),
+    )
+    return estimated(table, own, None)
 
 
 def _without_incomplete(setting: Setting, coverages: dict[str, Coverage]) -> dict[str, Coverage]:

@@ -21,7 +21,7 @@ from ...support.files import PathLike
 from ...support.messages import abridged
 from ...support.warning import warn
 from .assumptions import Assumptions
-from .estimation import Estimation, estimated
+from .estimation import Estimation, estimated, estimated_signal
 from .forecasting import Outlook, dates_due
 from .marginals import QUANTITIES, Marginals
 from .table import new_events
@@ -48,6 +48,7 @@ class Tracked(Tabulated, Continuable):
     notes: dict[str, tuple[str, ...]]
     _target: str
     _given: pd.DataFrame
+    _signals: dict[str, pd.DataFrame]
     _marginals: Marginals
     _assumptions: Assumptions
     _own_model: Model | None
@@ -68,11 +69,22 @@ class Tracked(Tabulated, Continuable):
         """The model's time at the last report, from which a scenario should act."""
         return (self.counts.index[-1] - self.start).days
 
+    @property
+    def signals(self) -> pd.DataFrame:
+        """For each signal, its "lead" in days, its "weight" in forecasts, and its "gain".
+
+        The gain is the share of past forecasts' error that it removes. A signal of no use has zeros, and no lead.
+        """
+        leads = self._outlook.leads if self._signals else {}
+        rows = [leads[name][:3] for name in self._signals]
+        return pd.DataFrame(rows, pd.Index(list(self._signals), name="signal"), ["lead", "weight", "gain"])
+
     def to_pandas(self, level: float = 0.95) -> pd.DataFrame:
         """The columns "Rt", "infections" and the "expected" reports, each with a "_lower" and an "_upper" limit.
 
         They are posterior medians and credible intervals of that `level`. Rows are by place and date. One covers a step
-        of the data, or a day if those are uneven. Expected reports are complete, and free of weekday effects.
+        of the data, or a day if those are uneven. Expected reports are free of weekday and holiday effects. Where a
+        row is still open to reports, they are instead the nowcast of its complete count, with a prediction interval.
         """
         margin = statistics.NormalDist().inv_cdf(require_level(level)[1])
         values = np.stack([self._marginals.at(z) for z in (0, -margin, margin)], axis=-1)
@@ -93,6 +105,10 @@ class Tracked(Tabulated, Continuable):
         variables["is_open"] = (by_quantity[:2], marginals.is_open)
         variables |= {"counts": (("row", "place"), self._given.to_numpy()), "row": ("row", self._given.index)}
         described = {"places": list(self.counts), "notes": self.notes, "target": self._target, "step": marginals.step}
+        for number, table in enumerate(self._signals.values()):
+            variables[f"signal_{number}"] = ((f"row_{number}", "place"), table.to_numpy())
+            variables[f"row_{number}"] = (f"row_{number}", table.index)
+        described["signals"] = list(self._signals)
         described["unit"] = marginals.dates.unit
         described["assumptions"] = dataclasses.asdict(self._assumptions)
         write_dataset(path, variables, FORMAT, FORMAT_VERSION, described)
@@ -118,7 +134,9 @@ class Tracked(Tabulated, Continuable):
 
     @functools.cached_property
     def _outlook(self) -> Outlook:
-        return Outlook.learnt(self._estimation.setting, self._estimation.places)
+        signals = {name: estimated_signal(table, self._assumptions) for name, table in self._signals.items()}
+        with jax.enable_x64(True):
+            return Outlook.learnt(self._estimation, signals)
 
     def _headline(self) -> str:
         first, last = self.counts.index[[0, -1]]
@@ -150,17 +168,22 @@ def tracked_from(dataset: "xr.Dataset", model: Model | None) -> Tracked:
     assumptions = Assumptions(**assumed)
     if model is not None and not assumptions.has_own_model:
         raise ValueError("it was tracked with the default model, so leave out model=")
-    rows, dates = (
-        pd.DatetimeIndex(dataset[name].to_numpy(), name="date").as_unit(described["unit"]) for name in ("row", "date")
-    )
-    given = pd.DataFrame(dataset["counts"].to_numpy(), rows, described["places"])
+
+    def dates_of(name: str) -> pd.DatetimeIndex:
+        return pd.DatetimeIndex(dataset[name].to_numpy(), name="date").as_unit(described["unit"])
+
+    def table_of(name: str) -> pd.DataFrame:
+        return pd.DataFrame(dataset[name].to_numpy(), dates_of(str(dataset[name].dims[0])), described["places"])
+
+    given = table_of("counts")
     arrays = [dataset[name].to_numpy() for name in ("known", "median", "spread", "reported", "is_open")]
     return Tracked(
         new_events(given, assumptions.is_cumulative),
         {place: tuple(notes) for place, notes in described["notes"].items()},
         described["target"],
         given,
-        Marginals(described["step"], dates, *arrays),
+        {name: table_of(f"signal_{number}") for number, name in enumerate(described["signals"])},
+        Marginals(described["step"], dates_of("date"), *arrays),
         assumptions,
         model,
         None,

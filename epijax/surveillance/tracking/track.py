@@ -12,16 +12,17 @@ from ...models import Model
 from ...models.model import require_model
 from ...support.dates import as_date
 from ...support.errors import require_positive
+from ...support.messages import abridged
 from ...support.types import DateLike
 from ...support.warning import warn
 from .assumptions import Assumptions, Population, people_in
-from .checks import by_note
+from .checks import by_note, why_untrackable
 from .estimation import estimated
 from .grid import Grid
 from .kernels import Lag, shares_of
 from .marginals import Marginals
 from .result import Tracked
-from .table import are_measurements, as_table, new_events, unit_of
+from .table import are_measurements, as_table, as_table_like, new_events, unit_of
 from .triangle import from_line_list, from_versions
 from .truncation import Truncation, learnt_truncations
 
@@ -99,6 +100,7 @@ def track(
         holidays=_holidays(holidays),
         is_cumulative=bool(cumulative),
     )
+    leading = _signals(signals, table, bool(cumulative))
     found = estimated(table, assumptions, model)
     for message in by_note(found.notes, is_single):
         warn(message)
@@ -108,6 +110,7 @@ def track(
         found.notes,
         target,
         table,
+        leading,
         Marginals.of(found, table.columns),
         assumptions,
         model,
@@ -126,6 +129,34 @@ def _truncations(given: Any, table: pd.DataFrame, is_cumulative: bool) -> dict[s
         units = np.where(are_measurements(table), [unit_of(each) for each in triangle.values[-1].T], 1)
         triangle = triangle._replace(values=triangle.values / units)
     return dict(zip(table, itertools.cycle(learnt_truncations(triangle, step)), strict=False))
+
+
+def _signals(given: Any, table: pd.DataFrame, is_cumulative: bool) -> dict[str, pd.DataFrame]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise ValueError(f'signals must be a dict by name, such as {{"cases": cases}}, not {type(given).__name__}.')
+    last = table.index[-1]
+    signals = {}
+    for name, series in given.items():
+        label = f"signals[{name!r}]"
+        signal = as_table_like(table, label, series)
+        if signal.index[-1] > last:
+            warn(f"{label} runs past the last count. Its rows after {last:%Y-%m-%d} are left out, as they look ahead.")
+        signal = signal.loc[:last]
+        events = new_events(signal, is_cumulative)
+        if (events < 0).sum(axis=None) > events.count().sum() / 4:
+            kind = (
+                "running totals, as counts are" if is_cumulative else "counts or measurements, which are not negative"
+            )
+            raise ValueError(f"{label} must hold {kind}.")
+        lacking = [place for place in table if why_untrackable(events[place], np.inf, 1.0)]
+        if len(lacking) == table.shape[1]:
+            raise ValueError(f"{label} needs three finite values up to {last:%Y-%m-%d}, the date of the last count.")
+        if lacking:
+            warn(f"{label} has too few values for {abridged(lacking)}, whose forecasts do without it.")
+        signals[str(name)] = signal
+    return signals
 
 
 def _holidays(given: Iterable[DateLike]) -> list[str]:

@@ -17,8 +17,9 @@ from ..pilot import SPARKS
 from ..place import PlaceEstimate, Setting
 from ..smoothing import LAGS, LASTING, PASSING
 from .growth import Growth
-from .law import Law, Shocks, growth_rates
+from .law import Law, growth_rates
 from .origins import Past
+from .shocks import Correlated, Shocks
 
 _MOST_SAME_DAY = 0.9  # The infections that each one may cause on its own day.
 _PRIOR_DAYS = 25  # The weight of the usual rate of imports, against that of the days without a case.
@@ -56,12 +57,12 @@ class Forecaster:
         self._count = draws
         self._growth = Growth(setting)
 
-    def expected(self, estimate: PlaceEstimate, past: Past, seed: np.random.SeedSequence) -> np.ndarray:
-        """The mean reports (step, draw), in the place's units."""
+    def expected(self, estimate: PlaceEstimate, past: Past, rng: Correlated, narrowing: float) -> np.ndarray:
+        """The mean reports (step, draw), in the place's units. `narrowing` is a factor on the noise of growth."""
         setting = self._setting
         kernels = setting.kernels
         history = estimate.history
-        draws = self._drawn(estimate, past, seed)
+        draws = self._drawn(estimate, past, rng, narrowing)
         days = len(draws.recent)
         earlier = estimate.share * (history.local + history.imported)[:-days]
         line = np.pad(earlier[::-1], (0, kernels.generation.size))[: kernels.generation.size - 1]
@@ -79,34 +80,38 @@ class Forecaster:
             estimate.share * kernels.events
         )
         ends = setting.grid.dates[-1] + pd.to_timedelta(setting.grid.step * np.arange(1, self._steps + 1), "D")
-        return np.maximum(reports, 0) * estimate.calendar(setting, ends)[:, None]
+        level = np.exp(self._law.level @ past.origins.residuals[:, -1])
+        return np.maximum(reports, 0) * level * estimate.calendar(setting, ends)[:, None]
 
-    def with_noise(self, estimate: PlaceEstimate, means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def with_noise(self, estimate: PlaceEstimate, means: np.ndarray, rng: Correlated) -> np.ndarray:
+        """The part of the dispersion that places share is log-normal."""
         variances = estimate.solution.guess.variances
+        whole = np.exp(variances.dispersion + self._law.widening[1])
+        shared = np.log1p(rng.correlation * whole)
+        dispersion = (1 + whole) / np.exp(shared) - 1
+        means = means * np.exp(np.sqrt(shared) * rng.shared.normal(size=means.shape) - shared / 2)
         means = np.clip(means, 1e-12, _HIGHEST_MEAN)
-        dispersion = np.exp(variances.dispersion + self._law.widening[1])
         clumping = np.exp(variances.clumping)
         if estimate.coverage.unit is None:
             values = {"dispersion": dispersion + (clumping - 1) / means}
-            return NegativeBinomial("dispersion").sample(rng, means, values)
+            return NegativeBinomial("dispersion").sample(rng.own, means, values)
         shapes = 1 / (dispersion + clumping / means)
-        return rng.gamma(shapes, means / shapes)
+        return rng.own.gamma(shapes, means / shapes)
 
-    def _drawn(self, estimate: PlaceEstimate, past: Past, seed: np.random.SeedSequence) -> _Draws:
+    def _drawn(self, estimate: PlaceEstimate, past: Past, rng: Correlated, narrowing: float) -> _Draws:
         setting = self._setting
         step = setting.grid.step
         history = estimate.history
-        of_state, of_growth, of_imports = map(np.random.default_rng, seed.spawn(3))
+        of_state, of_growth, of_imports = rng.split(3)
         end = estimate.solution.end
         variances, axes = np.linalg.eigh(end.covariance)
-        errors = axes @ (
-            np.sqrt(np.maximum(variances, 0))[:, None] * of_state.normal(size=(variances.size, self._count))
-        )
+        root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T  # Symmetric, so a draw means the same in each place.
+        errors = root @ of_state.normal(size=(variances.size, self._count))
 
         last = past.at(np.array([-1]), step, self._steps)
         log_rt = end.mean[LASTING] + end.mean[PASSING] + errors[LASTING] + errors[PASSING]
         last = last._replace(rate_errors=self._growth.rate(log_rt)[:, None] - last.rate)
-        shocks = Shocks.drawn(of_growth, self._steps, self._count, 1)
+        shocks = Shocks(*(narrowing * each for each in Shocks.drawn(of_growth, self._steps, self._count, 1)))
         rates = run_compiled(growth_rates, *jax.device_put((self._law, last, shocks, np.asarray(float(step)))))
         at_ends = np.vstack([log_rt, self._growth.log_rt(rates[..., 0])])
         by_day = log_rt + np.cumsum(np.repeat(np.diff(at_ends, axis=0) / step, step, axis=0), axis=0)
@@ -118,8 +123,8 @@ class Forecaster:
         # The sparks are what keeps a quiet place's estimate above zero, and each quiet day is evidence against them.
         quiet_days = step * np.argmax(np.append(estimate.coverage.values[::-1] > 0, True))
         credence = _PRIOR_DAYS / (_PRIOR_DAYS + max(quiet_days - len(recent), 0))
-        recent *= self._survival(estimate, credence * recent, of_state) * credence
-        imports = of_imports.random(factors.shape) < credence * SPARKS
+        recent *= self._survival(estimate, credence * recent, of_state.own) * credence
+        imports = of_imports.own.random(factors.shape) < credence * SPARKS
         return _Draws(estimate.share * recent, factors, estimate.share * imports)
 
     def _survival(self, estimate: PlaceEstimate, recent: np.ndarray, rng: np.random.Generator) -> np.ndarray:

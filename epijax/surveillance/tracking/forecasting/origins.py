@@ -1,69 +1,139 @@
 """What was known of each place at each step, as the law of growth reads it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..place import PlaceEstimate, Setting
 from ..smoothing import LASTING, PASSING
-from ..variances import WEEK
+from ..variances import PRIOR_MEAN, WEEK
 from .growth import Growth
 from .law import Origins
+from .seasons import YEAR, anomalies, seasonal_growth
 
 _MONTH = 28
-_YEAR = 365
 _TAKEOFF = 0.01  # As a share of all events so far.
 _FEW = 50  # Reports a week, at which a place counts for half.
 _FASTEST = 0.2  # The most growth a day that a predictor shows.
-_SEASON_WIDTH = 10.0  # Days: the standard deviation of the kernel that smooths earlier years.
-_OWN_SEASON = 0.3  # A place's share in its own season. The rest is that of all places.
-_UNSEASONAL_YEARS = 1.0  # So many, without a season, are the prior.
+_FARTHEST = 2.0  # The same for a level, in logarithms.
+_WILDEST = 0.3  # The same for a report.
+_PER_DAY = 0.01  # From a level to the scale of a growth rate.
+_LONG_HISTORY = 2 * YEAR
+
+
+class Record(NamedTuple):
+    """One place at each of its steps, given the data until then. Stacked, each field has a row for each place.
+
+    Attributes:
+        rate: the growth rate a day. Only `smoothed_rate` is given all the data.
+        level: the logarithm of 1 + the expected reports a week. `residual` is the last week's report over it.
+        weight: in what other places are told. It is zero without a report, and nears 1 as reports are many.
+    """
+
+    rate: np.ndarray
+    smoothed_rate: np.ndarray
+    level: np.ndarray
+    residual: np.ndarray
+    over_usual: np.ndarray
+    is_seen: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def of(cls, setting: Setting, growth: Growth, estimate: PlaceEstimate) -> "Record":
+        solution = estimate.solution
+        steps_a_week = WEEK / setting.grid.step
+        filtered = np.asarray(solution.filtered)
+        a_week = np.exp(log_expected_of(estimate)) * steps_a_week
+        level = np.log1p(a_week)
+        reports = estimate.own_rates(setting) * steps_a_week
+        is_seen = ~np.isnan(reports)
+        weight = is_seen * a_week / (a_week + _FEW)
+
+        ratios = pd.Series((reports + 1) / (a_week + 1)).rolling(max(int(steps_a_week), 1)).mean()
+        residual = np.nan_to_num(np.log(ratios)).clip(-_WILDEST, _WILDEST) * weight * np.asarray(solution.ordinary)
+        so_far = np.cumsum(a_week * is_seen)
+        takeoffs = np.searchsorted(so_far, _TAKEOFF * so_far)  # The quiet before an epidemic is not what is usual.
+        seen_so_far = np.cumsum(is_seen)
+        usual = so_far / (seen_so_far - seen_so_far[takeoffs] + 1)
+        rate = growth.rate(filtered[:, LASTING] + filtered[:, PASSING])
+        smoothed_rate = growth.rate(np.asarray(solution.logs)[:, 1]).clip(-_FASTEST, _FASTEST)
+        return cls(rate, smoothed_rate, level, residual, level - np.log1p(usual), is_seen, weight)
 
 
 class Past(NamedTuple):
-    """One place's predictors at each of its steps, and its growth in earlier years on each day up to a year ahead."""
+    """One place's predictors at each of its steps, and its seasonal growth on each day up to a year ahead.
 
+    `days` has each step's last day, counted from the burn-in's start.
+    """
+
+    record: Record
     origins: Origins
     days: np.ndarray
     seasonal: np.ndarray
 
     def at(self, steps: np.ndarray, step: int, ahead: int) -> Origins:
         """At some steps, each with the seasons of so many to come. They have no errors yet."""
-        days = self.days[steps] + step * np.arange(ahead + 1)[:, None]
-        days -= _YEAR * np.maximum((days - self.seasonal.size) // _YEAR + 1, 0)
-        return Origins(*(by_step[..., steps] for by_step in self.origins))._replace(seasonal=self.seasonal[days])
+        days = self.days[steps] + step * np.arange(1, ahead + 1)[:, None]
+        days -= YEAR * np.maximum((days - self.seasonal.shape[1]) // YEAR + 1, 0)
+        origins = Origins(*(by_step[..., steps] for by_step in self.origins))
+        return origins._replace(seasonal=self.seasonal[:, days].swapaxes(0, 1))
 
 
 def pasts_of(setting: Setting, estimates: Mapping[str, PlaceEstimate]) -> dict[str, Past]:
     growth = Growth(setting)
     step = setting.grid.step
     steps = len(setting.grid.dates) + setting.burn_in
-    alone = {place: _alone(setting, growth, each) for place, each in estimates.items()}
+    records = [Record.of(setting, growth, each) for each in estimates.values()]
+    every = Record(
+        *(np.array([np.pad(own, (steps - own.size, 0)) for own in field]) for field in zip(*records, strict=True))
+    )
+    total_weight = every.weight.sum(axis=0) + 1  # So a place that is alone is told little.
 
-    def summed(by_place: Iterable[np.ndarray]) -> np.ndarray:
-        return np.sum([np.pad(by_step, (steps - by_step.size, 0)) for by_step in by_place], axis=0)
+    def pooled(values: np.ndarray) -> np.ndarray:
+        return np.sum(every.weight * values, axis=0) / total_weight + 0 * values
 
-    weights = {place: weights for place, (_, weights) in alone.items()}
-    filtered = {place: np.clip(origins.rate, -_FASTEST, _FASTEST) for place, (origins, _) in alone.items()}
-    smoothed = {
-        place: weights[place] * growth.rate(np.asarray(each.solution.logs)[:, 1]).clip(-_FASTEST, _FASTEST)
-        for place, each in estimates.items()
-    }
-    total_weight = summed(weights.values())
-    total_rate = summed(weights[place] * filtered[place] for place in alone)
-    shared = np.array([summed(smoothed.values()), total_weight]) / len(alone)
+    def excess_of_others(values: np.ndarray) -> np.ndarray:
+        return pooled(values) - values * (1 - 1 / total_weight)
+
+    starts = np.array([steps - each.rate.size + setting.burn_in for each in records])[:, None]
+
+    def earlier(values: np.ndarray, days: int) -> np.ndarray:
+        return np.take_along_axis(values, np.maximum(np.arange(steps) - max(days // step, 1), starts), axis=1)
+
+    rate = every.rate.clip(-_FASTEST, _FASTEST)
+    over_usual = every.over_usual.clip(-_FARTHEST, _FARTHEST)
+    predictors = [
+        earlier(rate, WEEK),
+        (every.level - earlier(every.level, _MONTH)) / _MONTH,
+        excess_of_others(rate),
+        excess_of_others(rate) * (1 - every.weight),
+        pooled(rate - earlier(rate, WEEK)),
+        _PER_DAY * np.maximum(over_usual, 0),
+        _PER_DAY * excess_of_others(over_usual),
+        _PER_DAY * anomalies(every.level, every.is_seen, step).clip(-_FARTHEST, _FARTHEST),
+    ]
+    volatility = [each.solution.guess.variances.lasting - PRIOR_MEAN.lasting for each in estimates.values()]
+    history = np.clip(step * np.cumsum(every.is_seen, axis=1) / _LONG_HISTORY, 0.05, 1)
+    nothing = np.zeros((0, *rate.shape))
+    origins = Origins(
+        every.rate,
+        rate_errors=nothing,
+        weight=every.weight,
+        predictors=np.clip(predictors, -_FASTEST, _FASTEST),
+        unrest=np.array([np.outer(volatility, np.ones(steps)), 10 * pooled(rate), np.log(history)]),
+        residuals=np.array([every.residual, pooled(every.residual)]),
+        over_usual=every.over_usual,
+        over_record=every.level - np.maximum.accumulate(every.level * every.is_seen, axis=1),
+        seasonal=nothing,
+    )
+    days = step * np.arange(1, steps + 1) - 1
+    seasons = seasonal_growth(every.smoothed_rate, every.weight, step)
     pasts = {}
-    for place, (origins, _) in alone.items():
-        own = slice(steps - weights[place].size, None)
-        excess = (total_rate[own] - total_weight[own] * filtered[place]) / (total_weight[own] + 1)
-        predictors = np.vstack([origins.predictors, excess, excess * (1 - weights[place])])
-        mixed = (1 - _OWN_SEASON) * shared + _OWN_SEASON * np.array(
-            [summed([each[place]]) for each in (smoothed, weights)]
-        )
-        rates, years = (_in_earlier_years(np.repeat(each, step)) for each in mixed)
-        days = step * np.arange(1, steps + 1)[own] - 1
-        pasts[place] = Past(origins._replace(predictors=predictors), days, rates / (years + _UNSEASONAL_YEARS))
+    for number, (place, record) in enumerate(zip(estimates, records, strict=True)):
+        own = slice(steps - record.rate.size, None)
+        pasts[place] = Past(record, Origins(*(each[..., number, own] for each in origins)), days[own], seasons[number])
     return pasts
 
 
@@ -72,42 +142,3 @@ def log_expected_of(estimate: PlaceEstimate) -> np.ndarray:
     solution = estimate.solution
     from_smoothed = np.sum(solution.readouts[:, -1] * (solution.filtered - estimate.smoothed_states()), axis=1)
     return np.asarray(solution.logs[:, -1] + from_smoothed)
-
-
-def _in_earlier_years(daily: np.ndarray) -> np.ndarray:
-    """For each day up to a year past the last, the sum of the smoothed values on that date in the years before."""
-    reach = int(3 * _SEASON_WIDTH)
-    kernel = np.exp(-((np.arange(-reach, reach + 1) / _SEASON_WIDTH) ** 2) / 2)
-    smoothed = np.convolve(daily, kernel / kernel.sum())[reach:-reach]
-    by_year = np.pad(smoothed, (_YEAR, -daily.size % _YEAR)).reshape(-1, _YEAR)
-    return by_year.cumsum(axis=0).ravel()[: daily.size + _YEAR]
-
-
-def _alone(setting: Setting, growth: Growth, estimate: PlaceEstimate) -> tuple[Origins, np.ndarray]:
-    """With each step's weight in what other places are told."""
-    step = setting.grid.step
-    filtered = np.asarray(estimate.solution.filtered)
-    rate = growth.rate(filtered[:, LASTING] + filtered[:, PASSING])
-    a_week = np.exp(log_expected_of(estimate)) * WEEK / step
-    level = np.log(a_week + 1)
-
-    def earlier(values: np.ndarray, days: int) -> np.ndarray:
-        return values[np.maximum(np.arange(values.size) - max(days // step, 1), setting.burn_in)]
-
-    passing = rate - growth.rate(filtered[:, LASTING])
-    predictors = [passing, earlier(rate, WEEK), (level - earlier(level, _MONTH)) / _MONTH]
-    is_seen = ~np.isnan(estimate.own_rates(setting))
-    so_far = np.cumsum(a_week * is_seen)
-    takeoffs = np.searchsorted(so_far, _TAKEOFF * so_far)  # The quiet before an epidemic is not what is usual in it.
-    reports = np.cumsum(is_seen)
-    usual = so_far / (reports - reports[takeoffs] + 1)
-    nothing = np.zeros((0, rate.size))
-    origins = Origins(
-        rate,
-        rate_errors=nothing,
-        predictors=np.clip(predictors, -_FASTEST, _FASTEST),
-        over_usual=level - np.log(usual + 1),
-        over_record=level - np.maximum.accumulate(level * is_seen),
-        seasonal=nothing,
-    )
-    return origins, is_seen * a_week / (a_week + _FEW)

@@ -10,12 +10,17 @@ from ....data.spacing import monthly_step
 from ....models import Model
 from ....support.errors import SolveError
 from ....support.running import on_threads
+from ..estimation import Estimation
 from ..place import PlaceEstimate, Setting
+from ..variances import WEEK
 from .ahead import Forecaster
+from .hindcasts import correlation_of
 from .law import Law
 from .learning import learnt_law
 from .origins import Past, pasts_of
 from .scenario import course_under
+from .shocks import Correlated
+from .signals import Lead, Signal, leads_of
 
 _RECENT_GAPS = 3
 
@@ -33,17 +38,32 @@ def dates_due(past: pd.DatetimeIndex, step: int, horizon: float) -> pd.DatetimeI
 
 
 class Outlook(NamedTuple):
-    """The estimates, and all that was learnt from them of how they go on."""
+    """The estimates, and all that was learnt from them of how they go on.
+
+    Attributes:
+        shifts: (place, week), what the signals add to the logarithm of the reports.
+        correlation: that of any two places' noise.
+    """
 
     setting: Setting
     estimates: Mapping[str, PlaceEstimate]
     pasts: Mapping[str, Past]
     law: Law
+    leads: Mapping[str, Lead]
+    shifts: np.ndarray
+    correlation: float
 
     @classmethod
-    def learnt(cls, setting: Setting, estimates: Mapping[str, PlaceEstimate]) -> "Outlook":
-        pasts = pasts_of(setting, estimates)
-        return cls(setting, estimates, pasts, learnt_law(setting, estimates, pasts))
+    def learnt(cls, counts: Estimation, signals: Mapping[str, Estimation]) -> "Outlook":
+        setting = counts.setting
+        pasts = pasts_of(setting, counts.places)
+        law, hindcasts = learnt_law(setting, counts.places, pasts)
+        aligned = {name: _aligned(each, counts) for name, each in signals.items()}
+        leads = leads_of(aligned, list(pasts.values()), hindcasts, setting.grid.step)
+        shifts = sum((each.shifts for each in leads.values()), np.zeros_like(hindcasts.central))
+        correlation = correlation_of(hindcasts._replace(central=hindcasts.central + shifts))
+        is_last = hindcasts.days == hindcasts.days.max()
+        return cls(setting, counts.places, pasts, law, leads, shifts[:, is_last].T, correlation)
 
     def reports(
         self, due: pd.DatetimeIndex, scenario: Callable[[Model], Model] | None, noise: bool, draws: int, seed: int
@@ -54,18 +74,32 @@ class Outlook(NamedTuple):
         steps = int(ends[-1])
         future = course_under(scenario, self.setting.course, grid.days, steps * grid.step)
         forecaster = Forecaster(self.setting, self.law, future, steps, draws)
+        week = max(WEEK // grid.step, 1)
+        narrowing = float(np.sqrt(np.prod([1 - each.gain for each in self.leads.values()])))
 
         def draw(numbered: tuple[int, str]) -> np.ndarray:
             number, place = numbered
             estimate = self.estimates[place]
-            of_means, of_noise = np.random.SeedSequence([seed, number]).spawn(2)
-            values = forecaster.expected(estimate, self.pasts[place], of_means)
+            streams = (np.random.default_rng([seed, each]) for each in (number + 1, 0))
+            of_means, of_noise = Correlated(*streams, self.correlation).split(2)
+            shifts = self.shifts[number]
+            values = forecaster.expected(estimate, self.pasts[place], of_means, narrowing if shifts.any() else 1.0)
+            values *= np.exp(np.interp(np.arange(steps), week * (np.arange(shifts.size) + 0.5) - 0.5, shifts))[:, None]
             if not np.isfinite(values).all():
                 raise SolveError(f"The forecast of {place} is not finite. Check that the model's rates stay valid.")
             if noise:
-                values = forecaster.with_noise(estimate, values, np.random.default_rng(of_noise))
+                values = forecaster.with_noise(estimate, values, of_noise)
             totals = np.add.reduceat(values, np.append(0, ends[:-1]), axis=0) * (estimate.coverage.unit or 1.0)
             return totals / np.diff(ends, prepend=0)[:, None] if estimate.coverage.is_mean else totals
 
         first, *others = enumerate(self.estimates)  # The first compiles for all.
         return np.array([draw(first), *on_threads(draw, others)])
+
+
+def _aligned(signal: Estimation, counts: Estimation) -> Signal:
+    def first_day(setting: Setting) -> pd.Timestamp:
+        return setting.grid.start - pd.Timedelta(days=setting.burn_in * setting.grid.step)
+
+    pasts = pasts_of(signal.setting, signal.places)
+    offset = (first_day(signal.setting) - first_day(counts.setting)).days
+    return Signal([pasts.get(place) for place in counts.places], signal.setting.grid.step, offset)
