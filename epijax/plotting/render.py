@@ -83,7 +83,7 @@ def _draw(axes: Axes, chart: Chart, with_legend: bool) -> None:
                     mark.x, mark.lower, mark.upper, color=colour_of(mark.colour), alpha=0.2, lw=0, label=mark.label
                 )
             case Stems():
-                axes.vlines(mark.x, mark.lower, mark.upper, color=colour_of(mark.colour), label=mark.label)
+                axes.vlines(mark.x, mark.lower, mark.upper, color=colour_of(mark.colour), label=mark.label or "")
             case Stairs():
                 axes.stairs(mark.heights, mark.edges, fill=True, color=colour_of(mark.colour), alpha=0.7)
             case Heat():

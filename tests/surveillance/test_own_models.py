@@ -75,7 +75,12 @@ def test_without_drift_a_scenario_is_the_models_own_run(changes):
     tracked = ej.track(counted(truth, "admissions"), population=5e7, model=truth, series="admissions")
     silent = jax.tree.map(lambda field: np.full_like(field, -30.0), PRIOR_MEAN)
     steady = silent._replace(
-        weights=np.outer([0, 1], np.eye(7)[0]), memory=np.full(2, 12.0), season=np.zeros(3), urgency=np.array(0.0)
+        weights=np.outer([0, 1], np.eye(10)[0]),
+        memory=np.full(2, 12.0),
+        urgency=np.array(0.0),
+        season=np.zeros(2),
+        level=np.zeros(2),
+        unrest=np.zeros(4),
     )
     vars(tracked)["_outlook"] = tracked._outlook._replace(law=steady)
     ahead = ej.forecast(tracked, 28, scenario=scenario, noise=False, draws=8).draws.median(axis=1)

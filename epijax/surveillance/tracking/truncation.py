@@ -99,7 +99,7 @@ def _at_one_age(early: np.ndarray, complete: np.ndarray, weights: np.ndarray) ->
     """Each place's share and variance, from arrays (row, place)."""
     ratio = np.sum(weights * early) / np.sum(weights * complete)
     vague = _Estimate(np.array([ratio]), np.array([(0.3 * (1 - ratio)) ** 2]), np.array([0.0]))
-    pooled = _fitted(*(each.reshape(-1, 1) for each in (early, complete, weights)), vague)
+    pooled = _fitted(early.reshape(-1, 1), complete.reshape(-1, 1), weights.reshape(-1, 1), vague)
     own = pooled if early.shape[1] == 1 else _fitted(early, complete, weights, pooled._replace(rows=_POOLED_ROWS))
     share = np.maximum(own.share, 0)
     sampling = np.abs(1 - share) / (np.sum(weights * early, axis=0) + 1 + np.sum(weights * early) / early.shape[1])

@@ -91,7 +91,7 @@ class Origins(NamedTuple):
         predictors: the rate a week before, and the growth over four weeks; the excess of the other places' rate, as it
             is and where reports are few; the change in all places' rate; the level over the usual, the other places'
             excess of that, and the level over the usual for its date.
-        unrest: the logarithm of the volatility of Rt, the rate of all places, and the logarithm of the history's length.
+        unrest: the log volatility of Rt, the rate of all places, and the log length of the history.
         residuals: the logarithm of the last week's reports over their mean, in the place and in all places.
         over_usual: the logarithm of the expected reports over their mean so far. `over_record` is over their highest.
         seasonal: (step, 2, ...), the growth rate in earlier years and its sharp turns, for each step to come.

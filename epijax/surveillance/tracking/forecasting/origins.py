@@ -114,7 +114,7 @@ def pasts_of(setting: Setting, estimates: Mapping[str, PlaceEstimate]) -> dict[s
         _PER_DAY * excess_of_others(over_usual),
         _PER_DAY * anomalies(every.level, every.is_seen, step).clip(-_FARTHEST, _FARTHEST),
     ]
-    volatility = [each.solution.guess.variances.lasting - PRIOR_MEAN.lasting for each in estimates.values()]
+    volatility = np.array([each.solution.guess.variances.lasting for each in estimates.values()]) - PRIOR_MEAN.lasting
     history = np.clip(step * np.cumsum(every.is_seen, axis=1) / _LONG_HISTORY, 0.05, 1)
     nothing = np.zeros((0, *rate.shape))
     origins = Origins(

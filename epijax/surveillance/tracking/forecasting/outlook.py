@@ -80,8 +80,8 @@ class Outlook(NamedTuple):
         def draw(numbered: tuple[int, str]) -> np.ndarray:
             number, place = numbered
             estimate = self.estimates[place]
-            streams = (np.random.default_rng([seed, each]) for each in (number + 1, 0))
-            of_means, of_noise = Correlated(*streams, self.correlation).split(2)
+            own, shared = (np.random.default_rng([seed, each]) for each in (number + 1, 0))
+            of_means, of_noise = Correlated(own, shared, self.correlation).split(2)
             shifts = self.shifts[number]
             values = forecaster.expected(estimate, self.pasts[place], of_means, narrowing if shifts.any() else 1.0)
             values *= np.exp(np.interp(np.arange(steps), week * (np.arange(shifts.size) + 0.5) - 0.5, shifts))[:, None]
