@@ -49,8 +49,9 @@ def submit(args: argparse.Namespace) -> Report:
     else:
         ahead = ahead.with_total(_NATION)
         population[_NATION] = population.sum()
+    admissions = ahead.to_hubverse(reference_date=reference, target="wk inc flu hosp", samples=_SAMPLES)
     parts = [
-        ahead.to_hubverse(reference_date=reference, target="wk inc flu hosp", samples=_SAMPLES),
+        admissions.assign(value=admissions["value"].astype(int).astype(object)),  # So they are written as 41, not 41.0.
         _rate_changes(ahead, _baselines(tracked, ahead, reference), population, reference),
     ]
     if visits is not None:

@@ -1,5 +1,6 @@
 """A whole submission, against the hub's rules."""
 
+import gzip
 import itertools
 import json
 
@@ -71,7 +72,8 @@ def test_a_real_round_keeps_every_rule_of_the_hub(data_dir, tmp_path):
     hub = data_dir / "flusight"
     options = ["--population", hub / "locations.csv", "--ed-visits", hub / "ed_visits.csv", "--start", "2024-06-01"]
     options += ["--date", "date", "--as-of", "reference_date", "--reference-date", "2025-01-25"]
-    table = submitted(tmp_path, hub / "vintages.csv.gz", *options)
+    (tmp_path / "vintages.csv").write_bytes(gzip.decompress((hub / "vintages.csv.gz").read_bytes()))
+    table = submitted(tmp_path, tmp_path / "vintages.csv", *options)
     assert not table.duplicated([*KEYS, "output_type", "output_type_id"]).any()
     assert set(table["horizon"]) == set("0123")
     ends = pd.to_datetime(table["reference_date"]) + pd.to_timedelta(table["horizon"].astype(int), "W")

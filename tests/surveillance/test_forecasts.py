@@ -42,7 +42,7 @@ def series():
     [
         (lambda cases: cases, "must be a dict by name"),
         (lambda cases: {"cases": cases.add_prefix("x")}, r"signals\['cases'\] has the places xp0.*but counts has p0"),
-        (lambda cases: {"cases": cases["p0"]}, "is one series, but counts has"),
+        (lambda cases: {"cases": cases.sum(axis=1)}, "is one series, but counts has"),
         (lambda cases: {"cases": cases[:2]}, "needs three finite values"),
         (lambda cases: {"cases": -cases}, "not negative"),
         (lambda cases: {"cases": cases.reset_index(drop=True)}, "indexed by dates"),

@@ -123,7 +123,7 @@ class TestNowcasts:
         assert ej.forecast(tracked, 7).draws.sum().median() == pytest.approx(week, rel=0.12)
 
     def test_intervals_cover_the_complete_counts(self):
-        covered = []
+        errors = []
         for seed in range(30):
             rng = np.random.default_rng(seed)
             means = 10 ** rng.uniform(1, 3) * np.exp(np.sin(np.arange(70) / 15 + seed)) * rng.gamma(40, 1 / 40, 70)
@@ -131,10 +131,10 @@ class TestNowcasts:
             last = cases["onset"].max()
             tracked = ej.track(as_of(cases, last), population=PEOPLE, truncation=cases[cases["report"] <= last])
             own = tracked.to_pandas().loc["all"][-4:]
-            covered += list(
-                as_of(cases, cases["report"].max())[-4:].between(own["expected_lower"], own["expected_upper"])
-            )
-        assert 0.88 <= np.mean(covered) < 1
+            complete = as_of(cases, cases["report"].max())[-4:]
+            errors += list(2 * (complete - own["expected"]) / (own["expected_upper"] - own["expected_lower"]))
+        assert np.mean(np.abs(errors) <= 1) >= 0.9
+        assert np.std(errors) == pytest.approx(1 / 1.96, rel=0.25)
 
     def test_withdrawn_reports_lower_the_nowcast_and_erratic_revisions_widen_everything(self):
         rng = np.random.default_rng(0)
@@ -162,7 +162,7 @@ class TestNowcasts:
         assert "still to be reported" in labels
         tracked.save(tmp_path / "tracked.nc")
         loaded = ej.load(tmp_path / "tracked.nc")
-        pd.testing.assert_frame_equal(loaded.to_pandas(), tracked.to_pandas())
+        assert loaded.to_pandas().equals(tracked.to_pandas())
         pd.testing.assert_frame_equal(ej.forecast(loaded, 7).draws, ej.forecast(tracked, 7).draws)
 
     def test_a_backtest_passes_on_only_the_versions_that_were_known(self, cases, versions):

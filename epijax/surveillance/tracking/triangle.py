@@ -61,7 +61,7 @@ def from_line_list(cases: pd.DataFrame, table: pd.DataFrame, step: int) -> Trian
     if cases.shape[1] not in (2, 3):
         raise ValueError(
             "A line list in truncation needs the columns of the date that a case is counted under and of its report, "
-            f"and may have a third of its place. It has {abridged(cases.columns)}. For versions, give a dict by date."
+            f"and may have a third of its place. It has {abridged(map(str, cases))}. For versions, give a dict."
         )
     cases = cases.dropna()
     events, reports = (dates_in(f"truncation[{name!r}]", pd.Index(cases[name])) for name in cases.columns[:2])
@@ -106,7 +106,7 @@ def _check_order(dates: pd.DatetimeIndex, lasts: pd.DatetimeIndex, last: pd.Time
                 f"The version of {date:%Y-%m-%d} in truncation runs to {own:%Y-%m-%d}, past the end of counts on "
                 f"{last:%Y-%m-%d}. To go back to a date, track the version of that date, and give only those before."
             )
-    for (earlier, its_last), (later, own) in itertools.pairwise(zip(dates, lasts, strict=True)):
+    for (earlier, its_last), (later, own) in itertools.combinations(zip(dates, lasts, strict=True), 2):
         if own < its_last - step * _DAY:
             raise ValueError(
                 f"The versions in truncation are out of order: that of {later:%Y-%m-%d} ends on {own:%Y-%m-%d}, before "

@@ -68,7 +68,7 @@ def learnt_law(
 
 def _score(law: Law, trials: Trials, response: Array, step: Array) -> Array:
     """The mean CRPS."""
-    scales = jnp.log1p(trials.usual)
+    scales = jnp.log1p(trials.usual)[None, None]
     drawn = jnp.exp(_POWER * (log_reports_of(law, trials, response, step) - scales))
     observed = jnp.exp(_POWER * (jnp.log1p(trials.observed[:, None]) - scales))
     terms = _distance(drawn - observed) - _distance(drawn - jnp.roll(drawn, 1, axis=1)) / 2

@@ -44,7 +44,7 @@ class Trials(NamedTuple):
 def log_means_of(law: Law, trials: Trials, response: Array, step: Array) -> Array:
     """An array (target, draw, trial). `response` is (target, step), from growth rates to log reports."""
     rates = growth_rates(law, trials.origins, trials.shocks, step)
-    from_state = jnp.exp(law.widening[0]) * trials.errors + jnp.dot(law.level, trials.origins.residuals)
+    from_state = jnp.exp(law.widening[0]) * trials.errors + jnp.dot(law.level, trials.origins.residuals)[None, None]
     return jnp.clip(trials.log_means[:, None] + from_state + jnp.tensordot(response, rates, 1), -30, 30)
 
 
