@@ -26,6 +26,7 @@ MINOR = 0.3  # The weight of a short history, and of a place alone.
 DRAWS = 24
 STEPS = 200
 RIDGE = 0.002
+TRUST = 0.02  # In the smoother's own variances. The hubs alone would let a forecast of noisy counts drop their noise.
 
 
 class Tasks(NamedTuple):
@@ -95,7 +96,7 @@ def loss(law, every):
         scales = (jnp.exp(tasks.trials.log_means[0]) * tasks.units + 30) ** (-0.3 * (name in ("European ILI", "WHO")))
         total += IMPORTANCE[name] * (jnp.log(natural @ scales) + jnp.log(logarithmic.sum())) / 2
     slopes, _ = ravel_pytree((law.weights, law.season, law.level, law.unrest))
-    return total / sum(IMPORTANCE.values()) + RIDGE * slopes @ slopes
+    return total / sum(IMPORTANCE.values()) + RIDGE * slopes @ slopes + TRUST * law.widening @ law.widening
 
 
 def fitted(every):

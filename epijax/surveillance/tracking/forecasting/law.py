@@ -54,17 +54,20 @@ class Law(NamedTuple):
 # Fitted to forecasts of influenza and COVID-19: docs/benchmarks.md says which.
 PRIOR_MEAN = Law(
     weights=np.array(
-        [[0, 0, 0, -0.3, 0.25, 0.5, 0.5, 0, 0.2, -0.4], [0.5, 0.4, 0.1, 0.2, 0.1, 0.7, 0.9, 0, 0.2, -0.9]]
+        [
+            [-0.2, -0.07, 0.03, -0.14, 0.28, 0.38, 0.31, -0.08, 0.35, -0.14],
+            [0.28, 0.52, 0.09, 0.25, 0.03, 0.79, 0.42, -0.0, 0.78, -0.4],
+        ]
     ),
-    memory=np.log([9, 115.0]),
-    push=np.log([1.1e-3, 5.5e-3, 3e-4]),
-    urgency=np.array(2.0),
-    season=np.array([0.4, 0.9]),
-    level=np.array([0.6, 0.6]),
-    spread=np.log([0.002, 0.006]),
-    unrest=np.array([0.25, 0.1, 0.5, -0.2]),
-    doubt=np.log([0.02, 0.3, 0.5]),
-    widening=np.log([0.88, 0.5]),
+    memory=np.log([6.2, 150.0]),
+    push=np.log([0.0011, 0.012, 5.4e-05]),
+    urgency=np.array(1.77),
+    season=np.array([0.04, 0.93]),
+    level=np.array([0.89, 0.54]),
+    spread=np.log([0.0002, 0.0071]),
+    unrest=np.array([0.06, 0.16, 0.31, -0.08]),
+    doubt=np.log([0.047, 0.065, 1.1]),
+    widening=np.log([0.97, 0.98]),
 )
 
 # A field whose standard deviation is zero is held fixed.
