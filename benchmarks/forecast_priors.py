@@ -1,7 +1,8 @@
 """Fits the prior of the forecasts' law of growth, and prints it for epijax/surveillance/tracking/forecasting/law.py.
 
 It uses every second round of each hub: with all of its history, with a short one, and with places alone. The WHO's
-daily cases of 2020 stand for a new disease. The loss is the logarithm of the CRPS, on the natural and the log scale.
+daily cases of 2020 stand for a new disease, and simulated steady series for an endemic one.
+The loss is the logarithm of the CRPS, on the natural and the log scale.
 """
 
 import warnings
@@ -13,7 +14,7 @@ import numpy as np
 import optax
 import pandas as pd
 from common import data_file
-from hub_data import FOLDERS, hub
+from hub_data import hub
 from jax.flatten_util import ravel_pytree
 
 import epijax as ej
@@ -21,7 +22,16 @@ from epijax.surveillance.tracking.forecasting.law import PRIOR_MEAN, Law
 from epijax.surveillance.tracking.forecasting.origins import pasts_of
 from epijax.surveillance.tracking.forecasting.trials import TrialMaker, Trials, log_reports_of
 
-IMPORTANCE = {"FluSight": 2.0, "European cases": 1.0, "European deaths": 0.7, "European ILI": 1.0, "WHO": 0.5}
+IMPORTANCE = {
+    "FluSight": 2.0,
+    "European cases": 1.0,
+    "European deaths": 0.7,
+    "European ILI": 1.0,
+    "WHO": 0.5,
+    "steady": 0.25,
+}
+# The power of its size by which a place's natural score is divided, where a few would otherwise be all of it.
+EVENING = {"European ILI": 0.3, "WHO": 0.3, "steady": 1.0}
 MINOR = 0.3  # The weight of a short history, and of a place alone.
 DRAWS = 24
 STEPS = 200
@@ -43,6 +53,10 @@ def estimates(name):
         for number, origin in enumerate(pd.date_range("2020-03-25", "2020-08-25", freq="14D")):
             yield *ej.track(counts[:origin].iloc[:, number % 3 :: 3], population=1e9)._estimation[:2], 1.0
         return
+    if name == "steady":
+        for weeks in (10, 16, 26, 40, 60, 100):
+            yield *ej.track(steady_counts()[-4 - weeks : -4], population=1e12)._estimation[:2], 1.0
+        return
     for number, origin in enumerate(hub(name).chosen_on):
         for weeks, weight in ((None, 1.0), ((12, 26, 52)[number % 3], MINOR)):
             yield *hub(name).tracked(origin, weeks, signals=None)._estimation[:2], weight
@@ -53,15 +67,32 @@ def who_cases():
     return counts[counts.sum().nlargest(100).index]
 
 
+def steady_counts():
+    """Weekly series that are flat, or that change at a constant rate, with negative binomial noise."""
+    rng = np.random.default_rng(0)
+    places = 60
+    rates = rng.uniform(-0.1, 0.1, places) * (rng.random(places) < 0.6)
+    means = 10 ** rng.uniform(1.5, 4, places) * np.exp(np.outer(np.arange(-103, 1), rates))
+    shapes = 10 ** rng.uniform(1.3, 3.5, places)
+    counts = rng.poisson(means * rng.gamma(shapes, 1 / shapes, means.shape))
+    return pd.DataFrame(counts, pd.date_range("2020-01-04", periods=104, freq="7D")).rename(columns=str)
+
+
+def truth_of(name):
+    if name == "WHO":
+        return who_cases().clip(lower=0).rolling(7).sum()
+    return steady_counts() if name == "steady" else hub(name).truth
+
+
 def tasks_of(name, runs):
-    truth = who_cases().clip(lower=0).rolling(7).sum() if name == "WHO" else hub(name).truth
+    truth = truth_of(name)
     rng = np.random.default_rng(0)
     parts = []
     for setting, places, weight in runs:
         maker = TrialMaker(setting, DRAWS)
         dates = setting.grid.dates[-1] + pd.to_timedelta(np.arange(1, 5), "W")
-        pasts = [(place, past, weight) for place, past in pasts_of(setting, places).items()]
-        for place in rng.permutation(list(places))[: len(places) // 5]:
+        pasts = [(place, past, weight) for place, past in pasts_of(setting, places).items() if name != "steady"]
+        for place in rng.permutation(list(places))[: len(places) // (1 if name == "steady" else 5)]:
             pasts.append((place, pasts_of(setting, {place: places[place]})[place], weight))
         for place, past, own_weight in pasts:
             unit = places[place].coverage.unit or 1.0
@@ -92,8 +123,7 @@ def loss(law, every):
     total = 0
     for name, tasks in every.items():
         natural, logarithmic = scores(law, tasks)
-        # A few countries would otherwise be all of the natural scale.
-        scales = (jnp.exp(tasks.trials.log_means[0]) * tasks.units + 30) ** (-0.3 * (name in ("European ILI", "WHO")))
+        scales = (jnp.exp(tasks.trials.log_means[0]) * tasks.units + 30) ** -EVENING.get(name, 0)
         total += IMPORTANCE[name] * (jnp.log(natural @ scales) + jnp.log(logarithmic.sum())) / 2
     slopes, _ = ravel_pytree((law.weights, law.season, law.level, law.unrest))
     return total / sum(IMPORTANCE.values()) + RIDGE * slopes @ slopes + TRUST * law.widening @ law.widening
@@ -118,15 +148,11 @@ def as_source(law):
     lines = []
     for name, values in zip(Law._fields, law, strict=True):
         is_log = name in ("memory", "push", "spread", "doubt", "widening")
-        rounded = (
-            [float(f"{each:.2g}") for each in np.exp(np.ravel(values))]
-            if is_log
-            else np.float64(values).round(2).tolist()
-        )
-        lines.append(f"    {name}=np.{'log' if is_log else 'array'}({rounded}),")
+        rounded = np.vectorize(lambda each: float(f"{each:.2g}"))(np.exp(values) if is_log else np.round(values, 2))
+        lines.append(f"    {name}=np.{'log' if is_log else 'array'}({rounded.tolist()}),")
     return "\n".join(["PRIOR_MEAN = Law(", *lines, ")"])
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    print(as_source(fitted({name: tasks_of(name, estimates(name)) for name in [*FOLDERS, "WHO"]})))
+    print(as_source(fitted({name: tasks_of(name, estimates(name)) for name in IMPORTANCE})))

@@ -54,7 +54,7 @@ def sources(folder):
 
 def without_leading_zeros(series, is_cumulative):
     """A running total keeps its last zero."""
-    first = np.argmax(series.to_numpy() > 0)
+    first = np.argmax(np.append(series > 0, False))
     return series.iloc[max(first - is_cumulative, 0) :]
 
 
@@ -143,11 +143,18 @@ def _cori_error(own, reported, generation, latency):
     daily = reported.reindex(own.index)
     if daily.isna().mean() > 0.1:
         return 0.0
-    short, events = (each.shift(-3 - latency) for each in cori(daily.interpolate(), generation))
-    long = cori(daily.interpolate(), generation, 13)[0].shift(-6 - latency)
+    short, events = cori(daily.interpolate(), generation)
+    long = cori(daily.interpolate(), generation, 13)[0].shift(-3)
+    # On onsets, that estimates the mean Rt at the infections behind them, weighted by the infectiousness then.
+    to_onset = np.diff(stats.expon.cdf(np.arange(-0.5, 100), scale=latency))
+    infectiousness = np.convolve(own["infections"], generation)[: len(own)]
+    caused, exposure = (
+        pd.Series(np.convolve(each * infectiousness, to_onset)[: len(own)], own.index).rolling(7).sum()
+        for each in (own["Rt"].to_numpy(), 1)
+    )
     with np.errstate(all="ignore"):
-        is_precise = (events > 200) & (np.abs(np.log(short / long)) < 0.1) & (np.arange(len(daily)) > 14)
-        errors = np.abs(np.log(own["Rt"] / short))[is_precise]
+        is_precise = (events > 200) & (np.abs(np.log(short / long)) < 0.1) & (np.arange(len(daily)) > 20)
+        errors = np.abs(np.log(caused / exposure / short))[is_precise]
     return errors.quantile(0.9) if len(errors) >= 10 else 0.0
 
 

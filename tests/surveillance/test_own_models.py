@@ -56,7 +56,8 @@ def test_a_generation_time_that_changes_is_followed():
     gamma = ej.Step([40], [0.15, 0.4])
     truth = ej.SEIR(population=1e8, beta=0.36, sigma=0.3, gamma=gamma, stages={"E": 2}, initial={"E": 2000})
     own = ej.track(counted(truth), population=1e8, model=truth.replace(beta=0.5)).to_pandas()
-    np.testing.assert_allclose(own["Rt"][12:], true_rt(truth)[12:], rtol=0.05)
+    # For two generations, Rt leans on a guess at the infections before the data. Here those came in one pulse.
+    np.testing.assert_allclose(own["Rt"][20:], true_rt(truth)[20:], rtol=0.05)
 
 
 def test_with_vectors_rt_is_from_one_person_to_the_next():
@@ -81,6 +82,7 @@ def test_without_drift_a_scenario_is_the_models_own_run(changes):
         season=np.zeros(2),
         level=np.zeros(2),
         unrest=np.zeros(4),
+        steadiness=np.zeros(2),
     )
     vars(tracked)["_outlook"] = tracked._outlook._replace(law=steady)
     ahead = ej.forecast(tracked, 28, scenario=scenario, noise=False, draws=8).draws.median(axis=1)

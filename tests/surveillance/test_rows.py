@@ -8,6 +8,7 @@ from epijax.surveillance.tracking.coverage import coverage_of
 from epijax.surveillance.tracking.grid import Grid
 from epijax.surveillance.tracking.incomplete import look_incomplete
 from epijax.surveillance.tracking.table import are_measurements, as_table
+from epijax.surveillance.tracking.truncation import Truncation
 
 WEEKS = 7 * np.arange(6)
 
@@ -15,9 +16,7 @@ WEEKS = 7 * np.arange(6)
 def read(values, days, cumulative=False):
     table = as_table(pd.Series(values, pd.Timestamp("2024-01-01") + pd.to_timedelta(days, "D"), dtype=float))
     grid = Grid.of(table.index, cumulative)
-    return grid, coverage_of(
-        grid, table.to_numpy()[:, 0], are_measurements(table)[0], cumulative, np.zeros(len(table), bool)
-    )
+    return grid, coverage_of(grid, table.to_numpy()[:, 0], are_measurements(table)[0], cumulative, Truncation([], []))
 
 
 @pytest.mark.parametrize(
@@ -75,6 +74,10 @@ def test_last_zeros_after_many_events_are_left_out_and_it_says_so(zeros):
     coverage = read(np.r_[[200] * 30, [0] * zeros], np.arange(30 + zeros))[1]
     assert coverage.spans.sum() == 30
     assert f"no report: {zeros} rows" in coverage.notes[0]
+
+
+def test_a_zero_after_a_backlog_is_true():
+    assert read([90, 40, 20, 1, 1290, 0], WEEKS)[1].spans.all()
 
 
 def test_zeros_after_a_decline_are_true():

@@ -144,7 +144,7 @@ class TestDaily:
         assert "read as measurements" in printed
         assert "8 ± 5 days a generation" in printed
         latest = pd.read_csv(tmp_path / "out/track.csv").iloc[-1]
-        assert latest["expected"] == pytest.approx(counts["north"].iloc[-7:].mean() / 7e6, rel=0.15)
+        assert latest["expected"] == pytest.approx(counts["north"].iloc[-1] / 7e6, rel=0.15)
         assert latest["Rt"] == pytest.approx(1.2, abs=0.15)
 
     def test_a_backtest_shows_each_forecast_only_its_past(self, counts):
@@ -229,7 +229,7 @@ SHORT = pd.Series([4.0, 5, 9, 7], DATES[:4])
         (SHORT, {"generation": ej.Delay("mean")}, "one number for the mean"),
         (SHORT, {"truncation": [1.2, -0.2]}, "truncation must be"),
         (SHORT, {"truncation": "5 days"}, "truncation must be"),
-        (SHORT.iloc[:0].to_frame(), {}, "needs 3 reports"),
+        (SHORT.iloc[:0].to_frame(), {}, "has no rows"),
         (SHORT, {"model": ej.SIR(population=[1, 1], beta=np.eye(2), gamma=1, initial={})}, "no groups"),
     ],
 )

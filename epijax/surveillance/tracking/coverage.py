@@ -170,6 +170,8 @@ def _silences(values: np.ndarray, step: int) -> np.ndarray:
         sides = [values[max(start, 0) : max(start + reach, 0)] for start in (first - 2 * reach, first - reach, after)]
         earlier, before, later = (_level(side, np.mean if is_short else np.median) for side in sides)
         falling = before * np.fmin((before + 1) / (earlier + 1), 1)
+        if step > 1:  # One large report may be a backlog.
+            falling = np.fmin(falling, _level(sides[1][sides[1] > 0], np.min))
         least = _UNLIKELY_ZERO if is_short else _IMPOSSIBLE_ZERO * step**0.5
         is_unlikely = (falling if np.isnan(later) else np.fmin(before, later)) > least
         is_batched = is_short and step == 1 and after < values.size and min(values[first - 1], values[after]) >= _BATCH

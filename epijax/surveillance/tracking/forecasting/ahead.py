@@ -17,7 +17,7 @@ from ..pilot import SPARKS
 from ..place import PlaceEstimate, Setting
 from ..smoothing import LAGS, LASTING, PASSING
 from .growth import Growth
-from .law import Law, growth_rates
+from .law import Law, growth_rates, log_level
 from .origins import Past
 from .shocks import Correlated, Shocks
 
@@ -80,7 +80,7 @@ class Forecaster:
             estimate.share * kernels.events
         )
         ends = setting.grid.dates[-1] + pd.to_timedelta(setting.grid.step * np.arange(1, self._steps + 1), "D")
-        level = np.exp(self._law.level @ past.origins.residuals[:, -1])
+        level = np.exp(log_level(self._law, past.at(np.array([-1]), setting.grid.step, 1)))
         return np.maximum(reports, 0) * level * estimate.calendar(setting, ends)[:, None]
 
     def with_noise(self, estimate: PlaceEstimate, means: np.ndarray, rng: Correlated) -> np.ndarray:

@@ -2,10 +2,12 @@
 
     r = quick + lasting + a share of the growth on that date in earlier years
 
-Both parts start from a regression on the place's recent growth and level and on those of the others. Each falls back to
-zero, and each has heavy-tailed noise. The lasting part is also pushed down while counts are above their usual level or
-their record. That stands for caution and for unseen immunity, which counts cannot tell apart, and it is what ends a
-wave. Below the usual level it is pushed up, but only once counts have stopped falling.
+Both parts start from a regression on the place's recent growth and level and on those of the others, and fall back to
+zero. The lasting part has heavy-tailed noise, and is pushed down while counts are above their usual level or their
+record. That stands for caution and for unseen immunity, which counts cannot tell apart, and it is what ends a wave.
+
+All that describes waves. In so far as a place's Rt has been steady, its growth simply goes on. The law is fitted to
+four weeks ahead. After those, the growth of earlier years takes over from the present one.
 """
 
 from typing import NamedTuple
@@ -20,7 +22,8 @@ from .shocks import Shocks
 
 _CEILING = 6.0  # The logarithm of the multiple of the record at which growth stops.
 _BRISK = 0.08  # A growth rate.
-_SLOW = 0.01
+FITTED_DAYS = 28
+_LONG_MEMORY = 40.0  # Of the lasting part, in days, beyond those.
 _FARTHEST = 4.0  # In logarithms. The push grows no further beyond this.
 
 
@@ -30,12 +33,13 @@ class Law(NamedTuple):
     Attributes:
         weights: of the growth rate, the same where reports are few, and each of `Origins.predictors`.
         memory: the days in which each part falls by a factor of e.
-        push: on the lasting part, a day: down above the usual level, down above the record, up below the usual.
+        push: on the lasting part, a day: above the usual level, and above the record.
         urgency: how much harder the push is while counts grow, and softer while they fall.
         season: the weights of `Origins.seasonal`. `level` has those of `Origins.residuals`, on log reports.
-        spread: the standard deviation of each part's noise over a day.
-        unrest: the weights on its logarithm, for the lasting part, of `Origins.weight` and `Origins.unrest`.
+        spread: the standard deviation of the lasting part's noise over a day.
+        unrest: the weights on its logarithm, of `Origins.weight` and `Origins.unrest`.
         doubt: the standard deviation of the quick part at the start, that for each unit of r, and that of log push.
+        steadiness: the log volatility of Rt at which a place is half steady, and how sharply that changes.
         widening: the factors on the uncertainty of the last state, and on the dispersion of the reports.
     """
 
@@ -48,6 +52,7 @@ class Law(NamedTuple):
     spread: AnyArray
     unrest: AnyArray
     doubt: AnyArray
+    steadiness: AnyArray
     widening: AnyArray
 
 
@@ -55,32 +60,34 @@ class Law(NamedTuple):
 PRIOR_MEAN = Law(
     weights=np.array(
         [
-            [-0.2, -0.07, 0.03, -0.14, 0.28, 0.38, 0.31, -0.08, 0.35, -0.14],
-            [0.28, 0.52, 0.09, 0.25, 0.03, 0.79, 0.42, -0.0, 0.78, -0.4],
+            [-0.16, -0.04, 0.02, -0.13, 0.28, 0.4, 0.35, -0.11, 0.37, -0.15],
+            [0.28, 0.52, 0.07, 0.25, 0.02, 0.76, 0.44, -0.05, 0.73, -0.38],
         ]
     ),
-    memory=np.log([6.2, 150.0]),
-    push=np.log([0.0011, 0.012, 5.4e-05]),
-    urgency=np.array(1.77),
-    season=np.array([0.04, 0.93]),
-    level=np.array([0.89, 0.54]),
-    spread=np.log([0.0002, 0.0071]),
-    unrest=np.array([0.06, 0.16, 0.31, -0.08]),
-    doubt=np.log([0.047, 0.065, 1.1]),
-    widening=np.log([0.97, 0.98]),
+    memory=np.log([7.3, 170.0]),
+    push=np.log([0.0011, 0.011]),
+    urgency=np.array(1.78),
+    season=np.array([0.09, 0.86]),
+    level=np.array([0.69, 0.4]),
+    spread=np.log(0.0073),
+    unrest=np.array([-0.04, 0.27, 0.28, 0.04]),
+    doubt=np.log([0.041, 0.07, 1.1]),
+    steadiness=np.array([-3.81, 1.37]),
+    widening=np.log([0.96, 0.98]),
 )
 
 # A field whose standard deviation is zero is held fixed.
 PRIOR_SPREAD = Law(
     weights=np.full(np.shape(PRIOR_MEAN.weights), 0.1),
     memory=np.full(2, 0.4),
-    push=np.full(3, 0.5),
+    push=np.full(2, 0.5),
     urgency=np.array(0.1),
     season=np.full(2, 0.3),
     level=np.full(2, 0.2),
-    spread=np.full(2, 0.4),
+    spread=np.array(0.4),
     unrest=np.zeros(4),
     doubt=np.full(3, 0.4),
+    steadiness=np.array([1.0, 0]),
     widening=np.array([0, 0.3]),
 )
 
@@ -120,6 +127,16 @@ class _Progress(NamedTuple):
     rate: AnyArray
 
 
+def waviness_of(law: Law, origins: Origins) -> Array:
+    """From 0, where Rt has been steady, to 1."""
+    return jax.nn.sigmoid(law.steadiness[1] * (origins.unrest[0] - law.steadiness[0]))
+
+
+def log_level(law: Law, origins: Origins) -> Array:
+    """How much of the last reports' departure from their mean is to last."""
+    return waviness_of(law, origins) * jnp.dot(law.level, origins.residuals)
+
+
 def growth_rates(law: Law, origins: Origins, shocks: Shocks, step: Array) -> Array:
     """An array (step, draw, origin), for steps of so many days."""
     errors = origins.rate_errors
@@ -128,33 +145,35 @@ def growth_rates(law: Law, origins: Origins, shocks: Shocks, step: Array) -> Arr
     regressors = [rate, rate * (1 - origins.weight), *origins.predictors]
     quick, lasting = (sum(weight * each for weight, each in zip(row, regressors, strict=True)) for row in law.weights)
     doubt = jnp.exp(law.doubt)
-    quick += doubt[0] * shocks.first[0]
-    lasting += doubt[1] * rate * shocks.first[1]
-    reaction = jnp.exp(doubt[2] * shocks.first[2])
+    waviness = waviness_of(law, origins)
+    quick = waviness * (quick + doubt[0] * shocks.first[0])
+    lasting = waviness * lasting + (1 - waviness) * rate + doubt[1] * rate * shocks.first[1]
+    reaction = waviness * jnp.exp(doubt[2] * shocks.first[2])
     kept = jnp.exp(-step * jnp.exp(-law.memory))
     spread = jnp.exp(law.spread) * jnp.sqrt(step)
     unrest = jnp.exp(law.unrest[0] * origins.weight + jnp.tensordot(law.unrest[1:], origins.unrest, 1))
     push = step * jnp.exp(law.push)
 
-    def advance(state: _Progress, row: tuple[AnyArray, AnyArray]) -> tuple[_Progress, AnyArray]:
+    def advance(state: _Progress, row: tuple[AnyArray, AnyArray, AnyArray]) -> tuple[_Progress, AnyArray]:
         quick, lasting, growth, rate = state
-        seasonal, noise = row
+        seasonal, noise, beyond = row
         over_usual = jnp.clip(origins.over_usual + growth, -_FARTHEST, _FARTHEST)
         over_record = jnp.minimum(origins.over_record + growth, _FARTHEST)
         down = push[0] * jnp.expm1(_ramp(over_usual) / 2) + push[1] * _ramp(over_record)
         down *= reaction * jnp.exp(law.urgency * jnp.tanh(rate / _BRISK))
         most = jnp.maximum(rate, 0) + _BRISK  # The push eases once counts fall, which a long step would miss.
-        quick += spread[0] * noise[0]
-        up = push[2] * _ramp(-over_usual) * jax.nn.sigmoid(rate / _SLOW)
-        lasting += spread[1] * unrest * noise[1] - most * jnp.tanh(down / most) + up
+        lasting += spread * unrest * noise - most * jnp.tanh(down / most)
+        lasting *= jnp.exp(-step * beyond * waviness / _LONG_MEMORY)
         rate = seasonal + quick * means[0] + lasting * means[1]
         rate -= jnp.maximum(rate, 0) * jnp.clip((origins.over_record + growth) / _CEILING, 0, 1) ** 2
         return _Progress(kept[0] * quick, kept[1] * lasting, growth + step * rate, rate), rate
 
     means = (1 - kept) * jnp.exp(law.memory) / step  # Of what is left of each part, over a step.
     first = _Progress(quick, lasting, jnp.zeros_like(rate), rate)
-    seasonal = jnp.tensordot(law.season, origins.seasonal, (0, 1))
-    return jnp.asarray(lax.scan(advance, first, (seasonal, shocks.later))[1])
+    beyond = jnp.clip(step * jnp.arange(len(shocks.later)) / FITTED_DAYS - 1, 0, 1)
+    usual, turns = origins.seasonal.swapaxes(0, 1)
+    seasonal = (law.season[0] + (1 - law.season[0]) * beyond[:, None, None]) * usual + law.season[1] * turns
+    return jnp.asarray(lax.scan(advance, first, (seasonal, shocks.later, beyond))[1])
 
 
 def _ramp(x: Array) -> Array:

@@ -31,7 +31,7 @@ class Correlated(NamedTuple):
 
 
 class Shocks(NamedTuple):
-    """Noise of variance 1: `first` is (3, draw, origin), and `later` is (step, 2, draw, origin)."""
+    """Noise of variance 1: `first` is (3, draw, origin), and `later` is (step, draw, origin)."""
 
     first: AnyArray
     later: AnyArray
@@ -42,4 +42,4 @@ class Shocks(NamedTuple):
         roughness = np.sqrt((_TAIL - 2) / np.sum(rng.normal(size=(_TAIL, draws, origins)) ** 2, axis=0))
         first = rng.normal(size=(3, draws, origins))
         first[0] *= roughness
-        return cls(first, roughness * rng.normal(size=(steps, 2, draws, origins)))
+        return cls(first, roughness * rng.normal(size=(steps, draws, origins)))

@@ -20,7 +20,7 @@ from .origins import Past
 from .seasons import YEAR
 
 _LEADS = np.arange(0, 29, 2)  # Days.
-_MEMORY = 20.0  # The days in which a signal's growth falls by a factor of e, beyond its last report.
+_MEMORY = 7.0  # The days in which a signal's growth falls by a factor of e, beyond its last report.
 _RECENT = 14.0  # The half-life of the ratio of a signal to the counts, in days.
 _STALE = 14  # Days without a report, beyond the usual, after which a place does without the signal.
 _BLOCK = 28  # Days over which errors are alike.

@@ -11,11 +11,10 @@ from ..place import PlaceEstimate, Setting
 from ..smoothing import LAGS, LASTING, PASSING
 from ..variances import WEEK
 from .growth import Growth
-from .law import Law, Origins, growth_rates
+from .law import FITTED_DAYS, Law, Origins, growth_rates, log_level
 from .origins import Past, log_expected_of
 from .shocks import Shocks
 
-_WEEKS_AHEAD = 4
 _FEWEST_REPORTS = 3
 
 
@@ -44,7 +43,7 @@ class Trials(NamedTuple):
 def log_means_of(law: Law, trials: Trials, response: Array, step: Array) -> Array:
     """An array (target, draw, trial). `response` is (target, step), from growth rates to log reports."""
     rates = growth_rates(law, trials.origins, trials.shocks, step)
-    from_state = jnp.exp(law.widening[0]) * trials.errors + jnp.dot(law.level, trials.origins.residuals)[None, None]
+    from_state = jnp.exp(law.widening[0]) * trials.errors + log_level(law, trials.origins)[None, None]
     return jnp.clip(trials.log_means[:, None] + from_state + jnp.tensordot(response, rates, 1), -30, 30)
 
 
@@ -64,7 +63,7 @@ class TrialMaker:
         self._setting = setting
         self._growth = Growth(setting)
         self._block = max(WEEK // setting.grid.step, 1)
-        self._targets = max(_WEEKS_AHEAD * WEEK // (self._block * setting.grid.step), 1)
+        self._targets = max(FITTED_DAYS // (self._block * setting.grid.step), 1)
         self._steps = self._block * self._targets
         self._to_state, self.response = map(self._by_target, self._growth.responses(self._steps))
 
