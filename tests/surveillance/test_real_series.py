@@ -51,6 +51,13 @@ def test_a_wave_that_is_long_over_does_not_return(weeks, seed):
     assert ej.forecast(tracked, 28).quantile([0.975]).max(axis=None) <= 5
 
 
+@pytest.mark.parametrize("last", [0, 1])
+@pytest.mark.filterwarnings("ignore:The estimate does not follow")
+def test_a_backlog_just_before_the_end_starts_no_wave(last):
+    china = dated([116, 430, 554, 999, 601, 266, 178, 80, 44, 31, 21, 9, 1290, last], "7D")
+    assert ej.forecast(ej.track(china, population=1e9), 28).quantile([0.975]).max(axis=None) < 100
+
+
 def test_early_growth_is_in_rt_and_agrees_with_the_infections():
     chile = "5 0 0 4 0 5 0 3 4 6 20 18 0 14 81 82 100 92 0 0 198 290 0 384 0 304 299 0 540 289 293 373 333 424 310 344"
     own = estimates(dated(list(map(int, chile.split()))))

@@ -8,6 +8,7 @@ import pandas as pd
 from .variances import WEEK
 
 _INCOMPLETE_SHARE = 0.5  # A last report below this share of its prediction may be incomplete.
+_BACKLOG = 10  # After a report of so many times its prediction, a low one is what shows that it was a backlog.
 _FEWEST_TO_AGREE = 4
 _FEWEST_COMPARED = 5
 _LEAST_SPREAD = 0.1
@@ -30,7 +31,7 @@ def _last_surprise(rates: np.ndarray, step: int) -> tuple[float, float]:
     growth = logs.diff(lag)
     surprises = growth - growth.shift().rolling(min(lag, 3), min_periods=1).median().clip(upper=0)
     earlier = surprises.iloc[-1 - 8 * WEEK : -1].dropna().abs()
-    if len(earlier) < _FEWEST_COMPARED:
+    if len(earlier) < _FEWEST_COMPARED or surprises.iloc[-2] > np.log(_BACKLOG):
         return np.nan, np.nan
     last = max(surprises.iloc[-1], logs.iloc[-1] - logs.iloc[::-lag].iloc[1:4].median())  # Not just after a backlog.
     counting = 2 * np.exp(last - logs.iloc[-1])

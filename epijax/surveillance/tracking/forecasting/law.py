@@ -60,20 +60,20 @@ class Law(NamedTuple):
 PRIOR_MEAN = Law(
     weights=np.array(
         [
-            [-0.16, -0.04, 0.02, -0.13, 0.28, 0.4, 0.35, -0.11, 0.37, -0.15],
-            [0.28, 0.52, 0.07, 0.25, 0.02, 0.76, 0.44, -0.05, 0.73, -0.38],
+            [-0.11, 0.01, -0.01, -0.13, 0.27, 0.47, 0.38, -0.12, 0.42, -0.17],
+            [0.26, 0.52, 0.08, 0.26, -0.02, 0.73, 0.38, -0.03, 0.67, -0.34],
         ]
     ),
-    memory=np.log([7.3, 170.0]),
+    memory=np.log([11.0, 270.0]),
     push=np.log([0.0011, 0.011]),
-    urgency=np.array(1.78),
-    season=np.array([0.09, 0.86]),
-    level=np.array([0.69, 0.4]),
-    spread=np.log(0.0073),
-    unrest=np.array([-0.04, 0.27, 0.28, 0.04]),
-    doubt=np.log([0.041, 0.07, 1.1]),
-    steadiness=np.array([-3.81, 1.37]),
-    widening=np.log([0.96, 0.98]),
+    urgency=np.array(1.8),
+    season=np.array([0.08, 0.86]),
+    level=np.array([0.65, 0.37]),
+    spread=np.log(0.0078),
+    unrest=np.array([-0.09, 0.26, 0.32, 0.04]),
+    doubt=np.log([0.026, 0.067, 1.1]),
+    steadiness=np.array([-4.2, 1.2]),
+    widening=np.log([1.0, 0.98]),
 )
 
 # A field whose standard deviation is zero is held fixed.
@@ -139,7 +139,7 @@ def log_level(law: Law, origins: Origins) -> Array:
 
 def growth_rates(law: Law, origins: Origins, shocks: Shocks, step: Array) -> Array:
     """An array (step, draw, origin), for steps of so many days."""
-    errors = origins.rate_errors
+    errors = _BRISK * jnp.tanh(origins.rate_errors / _BRISK)  # Growth that is unknown is not for that reason extreme.
     origins = jax.tree.map(lambda each: each[..., None, :], origins)
     rate = origins.rate + jnp.exp(law.widening[0]) * errors
     regressors = [rate, rate * (1 - origins.weight), *origins.predictors]
