@@ -28,6 +28,9 @@ def load(path: PathLike, problem: Problem | None = None, *, model: Model | None 
         path: the file, or the store's folder.
         problem: that of a fit or a posterior.
         model: that of a `Tracked`, if you gave `track` your own.
+
+    Returns:
+        The result that was saved.
     """
     if model is not None:
         require_model(model)

@@ -39,6 +39,13 @@ def outbreak_probability(model: Model, t: ArrayLike = 0.0) -> Array:
 
     Example:
         `ej.outbreak_probability(ej.SIR(population=1e6, beta=0.6, gamma=0.2, initial={"I": 2}))` is 1 - (1/3)².
+
+    Args:
+        model: any model, built in or your own.
+        t: the time whose rates are used.
+
+    Returns:
+        The probability.
     """
     require_model(model)
     _require_whole_seeds(model)

@@ -72,6 +72,9 @@ def equilibrium(
             t = 0 to which the model returns after that time.
         dt: the step with which a cycle is integrated, as for `simulate`.
         throw: as for `simulate`.
+
+    Returns:
+        An `Equilibrium`, which is read like a final size, and says whether it is `stable`.
     """
     require_model(model)
     if reason := why_path_dependent(model):

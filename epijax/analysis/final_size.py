@@ -37,6 +37,9 @@ def final_size(model: Model, *, dt: float | None = None, throw: bool = True) -> 
         dt: with `Step` or `Smooth` schedules, or pulses, the model is first integrated past their last change. This is
             the step, as for `simulate`. Where the time of a change is traced, the steps are adaptive regardless.
         throw: as for `simulate`.
+
+    Returns:
+        A `FinalSize`, which is read like a run that has no axis of time.
     """
     require_model(model)
     if reason := why_path_dependent(model) or why_never_constant(model):

@@ -33,6 +33,9 @@ class FinalSizeMap(eqx.Module):
 
     Example:
         `lower, upper = ej.theory.FinalSizeMap(model).bracket(50)`
+
+    Args:
+        model: the model whose map it is.
     """
 
     _model: Model
@@ -57,12 +60,19 @@ class FinalSizeMap(eqx.Module):
         """T's iterates from 0, which rise, and from S(0), which fall. S(∞) lies between them and is the upper limit.
 
         The two limits differ only in groups that the infection never reaches.
+
+        Args:
+            iterations: how many.
         """
         return _iterate(self, 0 * self._start, iterations), _iterate(self, self._start, iterations)
 
     @eqx.filter_jit
     def newton(self, iterations: int) -> Array:
-        """The iterates of Newton's method for T(X) = X, from 0."""
+        """The iterates of Newton's method for T(X) = X, from 0.
+
+        Args:
+            iterations: how many.
+        """
 
         def step(x: Array) -> Array:
             return x - jnp.linalg.solve(jax.jacfwd(self)(x) - jnp.eye(x.size), self(x) - x)
@@ -74,6 +84,9 @@ class FinalSizeMap(eqx.Module):
         """The first integral along a run, (time, group), scaled to equal ln S(0).
 
         Up to a constant it is ln F of Theorem 3.2 for mixing="alive", and -F of the SEIRD paper's (7) otherwise.
+
+        Args:
+            run: the model's, from `simulate`.
         """
         infection = self._course.infections[0]
         equation = self._equation
@@ -110,6 +123,9 @@ class FinalSizeMap(eqx.Module):
         """Bounds on |Tⁿ(0) - S(∞)| by Proposition 3.2: (i), which uses S(∞), and (ii), which does not.
 
         They are infinite where the proposition is silent: before n = 1 and n = 2, and throughout unless H2d holds.
+
+        Args:
+            iterations: the highest n.
         """
         rate = self.contraction()
         iterates = self.bracket(iterations)[0]

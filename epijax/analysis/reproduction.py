@@ -43,6 +43,13 @@ def next_generation_matrix(model: Model, t: ArrayLike = 0.0) -> Array:
 
     Rates are taken at time `t`. A model without groups gives a 1 by 1 matrix, and levels are flattened, the last
     fastest. With several routes there is a block for each compartment that infections enter, in the model's order.
+
+    Args:
+        model: any model, built in or your own.
+        t: the time whose rates are used.
+
+    Returns:
+        A square array.
     """
     return at_time(_matrix, model, t)
 
@@ -58,12 +65,27 @@ def r0(model: Model, t: ArrayLike = 0.0) -> Array:
 
     Example:
         `ej.r0(ej.SIR(population=1000, beta=0.6, gamma=0.2, initial={"I": 1}))` is 3.
+
+    Args:
+        model: any model, built in or your own.
+        t: the time whose rates are used.
+
+    Returns:
+        One number.
     """
     return at_time(reproduction_number, model, t)
 
 
 def rt(model: Model, run: Trajectory) -> Array:
-    """The reproduction number at each time of a run of `model`, from that moment's rates and susceptibles."""
+    """The reproduction number at each time of a run of `model`, from that moment's rates and susceptibles.
+
+    Args:
+        model: the model that was run.
+        run: its result from `simulate`.
+
+    Returns:
+        An array along `run.times`.
+    """
     require_model(model)
     if not isinstance(run, Trajectory) or run.times.ndim != 1 or run.compartments != model.compartments:
         raise ValueError(f"run must be one result of ej.simulate(model, ...), not {run!r}. Use jax.vmap for a batch.")
@@ -74,7 +96,15 @@ def rt(model: Model, run: Trajectory) -> Array:
 
 
 def growth_rate(model: Model, t: ArrayLike = 0.0) -> Array:
-    """The exponential growth rate a day when everyone is susceptible. It is positive exactly where `r0` exceeds 1."""
+    """The exponential growth rate a day when everyone is susceptible. It is positive exactly where `r0` exceeds 1.
+
+    Args:
+        model: any model, built in or your own.
+        t: the time whose rates are used.
+
+    Returns:
+        One number. Infections double in log(2) days over it.
+    """
     return at_time(growth, model, t)
 
 
@@ -82,6 +112,14 @@ def scale_to_r0(model: AnyModel, value: ArrayLike, t: ArrayLike = 0.0) -> AnyMod
     """The model with `beta` scaled, at all times, so that its `r0` at time `t` is `value`.
 
     An infection that has a `beta` of its own keeps it.
+
+    Args:
+        model: any model, built in or your own.
+        value: the R0 that is wanted.
+        t: the time whose rates are used.
+
+    Returns:
+        A copy of the model.
     """
     value = as_array("R0", value)
     current = r0(model, t)

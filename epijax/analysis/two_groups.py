@@ -24,7 +24,14 @@ _RATES = ("sigma", "gamma", "mu")
 
 
 def coupling(model: SEIRD) -> Array:
-    """V_j = (beta_2j - beta_1j) / mu_j, with beta per person. By Lemma 3.1, S1 / S2 grows as exp(V · new deaths)."""
+    """V_j = (beta_2j - beta_1j) / mu_j, with beta per person. By Lemma 3.1, S1 / S2 grows as exp(V · new deaths).
+
+    Args:
+        model: a model of two groups, with deaths.
+
+    Returns:
+        V, with an element for each group.
+    """
     _require_theorem(model)
     state = model.initial_state()
     beta = InfectedSubsystem(model, state).hazard_matrix()
@@ -38,6 +45,14 @@ def comparable(
 
     "start" is their common initial state, and "i" to "iv" are about their rates. With `times` and `epsilon`, "v" says
     whether their second groups' deaths stay within `epsilon` of each other.
+
+    Args:
+        model, other: two models of two groups.
+        times: those at which to compare their deaths.
+        epsilon: the most by which those may differ.
+
+    Returns:
+        Whether each holds, by name.
     """
 
     def agree(a: npt.ArrayLike, b: npt.ArrayLike, scale: npt.ArrayLike = 0.0) -> bool:
@@ -124,6 +139,13 @@ def estimate_coupling(S1: Numbers, D1: Numbers, D2: Numbers) -> np.ndarray:
 
     The signs are set to (-, +), as there. The estimator drops the second group's susceptibles from Lemma 3.1, so on
     exact data it finds the size of beta_1j / mu_j, not of V_j. Prefer a known V, or fit all four beta.
+
+    Args:
+        S1: the first group's susceptibles by day.
+        D1, D2: each group's cumulative deaths on those days.
+
+    Returns:
+        V, with an element for each group.
     """
     s1, d1, d2 = (np.asarray(series, dtype=float) for series in (S1, D1, D2))
     log_share = np.log(s1 / s1[0])

@@ -58,6 +58,9 @@ def forecast(
         seed: for the noise, and for the parameters of a fit.
         particles: how many a stochastic problem's filters have: 2,000 by default. Its runs continue from the filtered
             particles, and a scenario acts only from then on.
+
+    Returns:
+        A `Forecast`, whose quantiles bound prediction intervals.
     """
     if not isinstance(source, Posterior | Fit | Continuable):
         raise ValueError(f"forecast needs the result of ej.track, ej.infer or ej.fit, not {type(source).__name__}.")
@@ -89,7 +92,12 @@ def forecast(
 def predictive(source: Problem | Posterior | Fit, *, noise: bool = True, draws: int = 1000, seed: int = 0) -> Forecast:
     """Draw reports on the data's own days: from the priors of a `Problem`, or from a `Posterior` or a `Fit`.
 
-    The options are `forecast`'s.
+    Args:
+        source: what the parameters are drawn from.
+        noise, draws, seed: as for `forecast`.
+
+    Returns:
+        A `Forecast` of the prior or the posterior predictive distribution.
     """
     if not isinstance(source, Problem | Posterior | Fit):
         raise ValueError(f"predictive needs a Problem, a Posterior or a Fit, not {type(source).__name__}.")

@@ -32,6 +32,9 @@ def particle_filter(
         particles: how many each replicate has.
         replicates: how many independent filters run, on all cores. Their spread gives the Monte Carlo error.
         seed: the same seed gives the same result.
+
+    Returns:
+        A `Filtered`, with the log-likelihood, its Monte Carlo error and the states given the reports so far.
     """
     specification = specification_of(problem)
     if not problem.stochastic:

@@ -115,11 +115,19 @@ class Problem:
         return isinstance(self._engine, ParticleEngine)
 
     def model(self, **params: ArrayLike) -> Model:
-        """The model at some parameters. Those that `build` does not take are ignored."""
+        """The model at some parameters. Those that `build` does not take are ignored.
+
+        Args:
+            params: their values, by name.
+        """
         return self._engine.specification.model(params)
 
     def loss(self, **params: ArrayLike) -> Array:
-        """The loss at some parameters, or NaN if the solve fails. It can be swept: `ej.sweep(problem.loss, grid)`."""
+        """The loss at some parameters, or NaN if the solve fails. It can be swept: `ej.sweep(problem.loss, grid)`.
+
+        Args:
+            params: their values, by name.
+        """
         for name in params.keys() - self.parameters.keys():
             raise unknown_name("parameter", name, self.parameters)
         if missing := [name for name in self.parameters if name not in params]:

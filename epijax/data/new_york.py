@@ -35,6 +35,9 @@ def new_york_counts() -> pd.DataFrame:
     This is Table 1 of Melo and Santos. The columns have two levels, so `new_york_counts()["deaths"]["Manhattan"]`
     is a Series by date. "Manhattan" is the paper's group 2, New York County. "neighbours" is its group 1: Richmond,
     Kings, Queens, Bronx, Monmouth, Hudson and Bergen counties.
+
+    Returns:
+        A DataFrame by date.
     """
     dates = pd.date_range("2020-03-02", "2020-04-06", name="date")
     return pd.DataFrame(_TABLE, index=dates, dtype=float).rename_axis(columns=["series", "group"])

@@ -26,6 +26,9 @@ def to_increments(cumulative: Counts, *, weekly: bool | str = False) -> Counts:
         cumulative: a Series or DataFrame by date.
         weekly: give the change from one week's last day to the next, NaN unless both were reported. `True` ends
             weeks on Sunday, or on the reports' own weekday if they all share one. A weekday's name chooses another.
+
+    Returns:
+        A Series or DataFrame of new events, like the one given.
     """
     reports = _by_date(cumulative, "cumulative")
     _warn_of_corrections(reports)
@@ -40,6 +43,12 @@ def to_cumulative(increments: Counts) -> Counts:
 
     Blanks before the first value stay blank. After a later blank the total is unknown, so it is NaN from there on,
     with a warning: call `increments.fillna(0)` first if blanks mean zero. Skipped dates add nothing, and warn.
+
+    Args:
+        increments: a Series or DataFrame of new events, by date.
+
+    Returns:
+        The totals, on the same dates.
     """
     reports = _by_date(increments, "increments")
     _warn_of_gaps(reports, "the dates skipped add nothing to the total")
@@ -61,12 +70,23 @@ def to_weekly(daily: Counts, *, ending: str = "Sunday") -> Counts:
     Args:
         daily: new counts a day. For cumulative counts use `to_increments(cumulative, weekly=True)`.
         ending: the week's last day: "Sunday" for ISO weeks, "Saturday" for MMWR weeks.
+
+    Returns:
+        A Series or DataFrame with a row for each week.
     """
     return cast(Counts, _by_date(daily, "daily").resample(_week_rule(ending, "ending")).sum(min_count=7))
 
 
 def moving_average(counts: Counts, window: int = 7) -> Counts:
-    """The mean over the `window` calendar days centred on each date, or NaN unless all of them have a value."""
+    """The mean over the `window` calendar days centred on each date, or NaN unless all of them have a value.
+
+    Args:
+        counts: a Series or DataFrame by date.
+        window: an odd number of days.
+
+    Returns:
+        The means, by date.
+    """
     if not isinstance(window, Integral) or window < 1 or window % 2 == 0:
         raise ValueError(f"window={window!r} has no middle day. Give a positive odd number of days, such as 7.")
     reports = _by_date(counts, "counts")

@@ -68,6 +68,9 @@ def allocate(
         dt: the step, where the model must be integrated. By default one is found that agrees with adaptive steps.
         draws: the most draws of a posterior that the search sees. The result is measured on others.
         seed, samples, starts, max_steps: as for `minimize`, for each budget.
+
+    Returns:
+        An `Allocation`, with the `doses` of each group and the outcome, beside those of a proportional split.
     """
     search = Search(seed, samples, starts, max_steps)
     source, build = _models(model)

@@ -63,6 +63,9 @@ class Allocation(Tabulated):
         """For each budget, the outcomes, and what is "averted" beside the proportional split.
 
         For a posterior, "lower" and "upper" bound what is averted, draw by draw.
+
+        Args:
+            level: the probability of that credible interval.
         """
         warn_if_unused("without a posterior", level=self._outcomes.shape[-1] == 1 and level != 0.95)
         outcomes = self._outcomes.reshape(len(_STRATEGIES), np.size(self.budgets), -1)

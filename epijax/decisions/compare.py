@@ -33,7 +33,11 @@ class Comparison(Tabulated):
         return {name: baseline - outcome for name, outcome in others}
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The mean and interval of each outcome and of what it averts, and the share of draws where it is "better"."""
+        """The mean and interval of each outcome and of what it averts, and the share of draws where it is "better".
+
+        Args:
+            level: the share of the draws that each interval holds.
+        """
         tails = require_level(level)
         outcomes = self.to_pandas()
         averted = pd.DataFrame(self.averted)
@@ -74,6 +78,9 @@ def compare(
         over: a posterior, or a dict or DataFrame of draws.
         scenarios: functions that return one number, of which less is better. They may take any drawn parameter by
             name, and from a posterior also `model`.
+
+    Returns:
+        A `Comparison`, with the `outcomes` and what is `averted`.
     """
     draws = Draws.of(over)
     if not isinstance(scenarios, Mapping) or len(scenarios) < 2:

@@ -20,6 +20,9 @@ def ageing(ages: ByGroup) -> ByGroup:
     Args:
         ages: the age in years at which each band begins. A year is 365 days. A Series or a dict by band may be in
             any order, and gives a DataFrame, which is matched to the groups by its labels.
+
+    Returns:
+        A matrix of rates a day, from each band to the next.
     """
     if labels := labels_of(ages):
         by_band = pd.Series(list(unlabelled(ages)), labels[0], float).sort_values()

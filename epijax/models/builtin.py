@@ -83,6 +83,10 @@ class SEIRA(Model):
 
     Those infect `asymptomatic_infectiousness` times as strongly. "I" holds both kinds; results also have the series
     "symptomatic" and "asymptomatic".
+
+    Args:
+        sigma, gamma, mu: as for `SEIRD`.
+        asymptomatic_fraction: the share of the infectious who have no symptoms.
     """
 
     compartments = ("S", "E", "I", "R", "D")

@@ -117,18 +117,30 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
 
     @abc.abstractmethod
     def flows(self, state: State) -> Sequence[Flow | Infection | Rollout]:
-        """The flows at one instant, when every rate of `self` is an array. Births and background deaths are added."""
+        """The flows at one instant, when every rate of `self` is an array. Births and background deaths are added.
+
+        Args:
+            state: each compartment's people by name, as in `state["I"]`.
+        """
 
     def infectiousness(self) -> Mapping[str, Any]:
         """The compartments that infect, and how strongly."""
         return {"I": 1.0}
 
     def derived(self, state: State) -> Mapping[str, Array]:
-        """Further series for results, from the state at one instant."""
+        """Further series for results, from the state at one instant.
+
+        Args:
+            state: as for `flows`.
+        """
         return {}
 
     def replace(self, **changes: Rate) -> Self:
-        """A checked copy with some fields changed."""
+        """A checked copy with some fields changed.
+
+        Args:
+            changes: new values, by the name of the argument.
+        """
         known = [argument_name(field.name) for field in dataclasses.fields(self)]
         for name in changes.keys() - set(known):
             raise unknown_name(f"{type(self).__name__} field", name, known)
@@ -156,7 +168,11 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
         }
 
     def force_of_infection(self, state: State) -> Array:
-        """The rate at which each group's susceptible are infected. Call it on `model.at(t)` if there are schedules."""
+        """The rate at which each group's susceptible are infected. Call it on `model.at(t)` if there are schedules.
+
+        Args:
+            state: each compartment's people by name.
+        """
         return route_of(self, state).force(state)
 
     def present(self, counts: ByGroup) -> Array:

@@ -238,6 +238,14 @@ def random_walk(first: ByGroup, steps: Numbers, *, every: float = 7.0) -> Schedu
 
     Example:
         `random_walk(beta, 0.2 * z)`, with the parameter `"z": dist.Normal(0, 1).expand([10])`.
+
+    Args:
+        first: the value at t = 0.
+        steps: the changes in its logarithm.
+        every: the days that each takes.
+
+    Returns:
+        A schedule, for any rate.
     """
     if labels_of(first):
         return random_walk(1.0, steps, every=every) * first

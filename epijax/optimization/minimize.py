@@ -83,6 +83,9 @@ def minimize(
         max_steps: the most gradients for each descent.
         optimizer: an optax optimiser for the descents, in place of L-BFGS. It works in coordinates of order 1.
         progress: whether to show a bar for each stage that runs long.
+
+    Returns:
+        A `Minimum` or a `Plan`, with the best `params` and their `value`. Check `converged` and `agreed`.
     """
     space = Space.of(bounds, "bounds")
     if priors := [name for name, spec in bounds.items() if is_prior(spec)]:

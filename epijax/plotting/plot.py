@@ -39,10 +39,13 @@ def plot(
 
     Args:
         result: what to draw.
-        series: which of its series, a sweep's outputs a posterior's parameters, or the places tracked.
+        series: which of its series, a sweep's outputs, a posterior's parameters, or the places tracked.
         start: the date of t = 0, to draw a run against dates. Without it, a run of over three years is drawn in years.
         log: whether the vertical axes are logarithmic.
         model: the model of a run, to draw "Rt" as one of its series.
+
+    Returns:
+        A matplotlib figure.
     """
     from .render import render
 

@@ -69,6 +69,9 @@ def simulate(
             and with `throw=False`, the result's `status` says why and its values are NaN.
         resume: a run to go on from, with its stages, running totals and triggers. Times stay absolute. The model may
             have other rates, but needs the same compartments, stages and groups. Its `initial` is not used.
+
+    Returns:
+        A `Trajectory`, in which `run["I"]` is an array (time, group).
     """
     require_model(model)
     if solver is not None:

@@ -176,7 +176,11 @@ class Trajectory(SeriesByName):
         return self._dataset({"date": pd.Timestamp(start) + pd.to_timedelta(rows[0], unit="D")})
 
     def to_pandas(self, start: Date | None = None) -> pd.DataFrame:
-        """A DataFrame with a column for each series, indexed by time or date and, if there are groups, by group."""
+        """A DataFrame with a column for each series, indexed by time or date and, if there are groups, by group.
+
+        Args:
+            start: the date of t = 0, for dates in place of days.
+        """
         dataset = self.to_xarray(start)
         return dataset.to_dataframe(dim_order=dataset[self.names[0]].dims)
 

@@ -14,6 +14,7 @@ from scipy import integrate, special, stats
 import epijax as ej
 
 from ..support.report import Report
+from ..tracing import switch
 
 PEOPLE = 1e6
 SEEDS = 10.0
@@ -125,8 +126,8 @@ def run() -> Report:
     table = pd.DataFrame.from_dict(rows, orient="index")
     where = f"{device.device_kind} × {jax.local_device_count()}, JAX {jax.__version__}, epijax {ej.__version__}"
     return Report(
-        text=[f"On {where}. Errors are relative, against SciPy or a closed form.", table],
-        result={"device": where, "tasks": table},
+        text=[f"On {where}. Errors are relative, against SciPy or a closed form.", table, switch.account()],
+        result={"device": where, "tasks": table, "tuning": switch.account()},
         figures={},
         failure=f"Wrong on this device: {', '.join(wrong)}. Try again with EPIJAX_TUNING=off." if wrong else None,
     )

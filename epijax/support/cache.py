@@ -12,7 +12,7 @@ _QUICKEST_KEPT = 0.05  # Seconds of compilation. JAX's own limit of one second w
 
 
 def enable_cache(folder: PathLike | None = None) -> Path:
-    """Keep compiled programs on disk from now on, for later processes. It returns the folder.
+    """Keep compiled programs on disk from now on, for later processes.
 
     The folder can be deleted at any time. Its files are run as code, so do not use one that others can write to.
 
@@ -21,6 +21,9 @@ def enable_cache(folder: PathLike | None = None) -> Path:
 
     Args:
         folder: by default `$XDG_CACHE_HOME/epijax`, or `~/.cache/epijax`.
+
+    Returns:
+        The folder.
     """
     if folder is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "epijax")

@@ -65,6 +65,9 @@ def backtest(
         origins: dates. Where counts are revised, give a dict of the data as they stood on each.
         baseline: another forecaster. The default repeats the last value, with the spread of past changes over as long.
         progress: whether to show a bar on long runs.
+
+    Returns:
+        A `Backtest`, with every score. Its `summary()` has their means by horizon.
     """
     if not isinstance(truth, pd.Series | pd.DataFrame) or not isinstance(truth.index, pd.DatetimeIndex):
         raise ValueError("truth must be a Series or DataFrame that is indexed by dates.")

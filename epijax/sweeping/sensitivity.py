@@ -61,6 +61,9 @@ def sobol_indices(
         level: the intervals' confidence.
         seed: for the design and the bootstrap.
         options: passed to `sweep`, such as `client=` or `checkpoint=`.
+
+    Returns:
+        The indices with their confidence intervals. `summary()` gives them as a table.
     """
     from scipy.stats import qmc
 

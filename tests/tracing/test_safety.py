@@ -2,6 +2,8 @@
 
 import importlib.metadata
 import re
+import types
+import warnings
 from pathlib import Path
 
 import jax
@@ -175,15 +177,25 @@ def test_the_switch_leaves_no_hint_and_no_cache(monkeypatch):
         traces()
 
 
-def test_on_an_untested_version_the_hints_step_aside_and_say_so_once(monkeypatch, request):
+@pytest.mark.parametrize(
+    ("platform", "version", "warnings_due"),
+    [("linux", "0.10.1", 1), ("linux", "99.0", 0), ("darwin", "0.10.2", 1), ("win32", "0.12.1", 0)],
+)
+def test_where_untested_the_hints_step_aside_and_say_so_only_if_that_is_slow(
+    platform, version, warnings_due, monkeypatch, request
+):
     monkeypatch.setenv(switch.VARIABLE, "on")
-    monkeypatch.setattr(importlib.metadata, "version", lambda package: "99.0")
-    switch._versions_are_tested.cache_clear()
-    request.addfinalizer(switch._versions_are_tested.cache_clear)
+    monkeypatch.setattr(switch, "sys", types.SimpleNamespace(platform=platform))
+    monkeypatch.setattr(
+        importlib.metadata, "version", lambda name: version if "jax" in name else switch.TESTED[name][0]
+    )
+    switch._is_tested.cache_clear()
+    request.addfinalizer(switch._is_tested.cache_clear)
     fn = jax.jit(lambda beta: ej.simulate(sir(beta=beta), 9, dt=1)["I"])
-    with pytest.warns(UserWarning, match="has not been tested with") as said:
+    with warnings.catch_warnings(record=True, action="always") as said:
         lowered = [fn.lower(beta).as_text() for beta in (0.5, np.float32(0.5))]
-    assert len(said) == 1
+    assert [str(each.message) for each in said] == [switch.account()] * warnings_due
+    assert (version if platform == "linux" else platform) in switch.account()
     assert not any("frontend_attributes" in text for text in lowered)
 
 

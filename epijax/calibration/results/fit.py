@@ -76,6 +76,9 @@ class Fit(Minimum):
         """Each estimate with its standard error "sd", an interval, and a note if it is in doubt.
 
         The interval is normal, on the log scale for a parameter that cannot be negative, and is cut at the bounds.
+
+        Args:
+            level: that of the Wald confidence interval. With priors it is an approximate credible interval.
         """
         estimate = self._flat
         error = np.sqrt(np.diag(self.covariance))
@@ -87,7 +90,11 @@ class Fit(Minimum):
         return pd.DataFrame(columns, index=self.covariance.index)
 
     def profile(self, level: float = 0.95) -> pd.DataFrame:
-        """Profile-likelihood intervals. Unlike those of `summary`, they hold near bounds and in curved valleys."""
+        """Profile-likelihood intervals. Unlike those of `summary`, they hold near bounds and in curved valleys.
+
+        Args:
+            level: that of the confidence intervals.
+        """
         return engine_of(self.problem).profile(self._estimate, level)
 
     def to_pandas(self) -> pd.DataFrame:
@@ -95,7 +102,11 @@ class Fit(Minimum):
         return engine_of(self.problem).fitted_table(self._flat)
 
     def save(self, path: PathLike) -> None:
-        """Write the estimates as JSON, for `ej.load`. The problem is code, and is not stored."""
+        """Write the estimates as JSON, for `ej.load`. The problem is code, and is not stored.
+
+        Args:
+            path: the file.
+        """
         record = {"format": FORMAT, "version": FORMAT_VERSION}
         record["params"] = {name: _to_json(value) for name, value in self.params.items()}
         record |= {name: getattr(self, name) for name in ("value", "converged", "agreed", "starts", "dt")}

@@ -36,7 +36,11 @@ class Forecast(Tabulated):
     _lengths: pd.Series | None = None
 
     def quantile(self, q: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> pd.DataFrame:
-        """A column for each quantile."""
+        """A column for each quantile.
+
+        Args:
+            q: the quantiles, from 0 to 1.
+        """
         if not all(0 <= level <= 1 for level in np.atleast_1d(q)):
             raise ValueError(f"q must hold quantiles between 0 and 1, not {q!r}.")
         table = self.draws.quantile(list(np.atleast_1d(q)), axis=1).T.rename_axis(columns="quantile")
@@ -147,7 +151,11 @@ class Forecast(Tabulated):
         return pd.DataFrame(scores)
 
     def save(self, path: PathLike) -> None:
-        """Write the draws and the data as NetCDF, for `ej.load`."""
+        """Write the draws and the data as NetCDF, for `ej.load`.
+
+        Args:
+            path: the file.
+        """
         write_forecast(path, self.draws, self.observed, self._lengths)
 
     def _outputs(self, q: Sequence[float], samples: int, location: str) -> pd.DataFrame:

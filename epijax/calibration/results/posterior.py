@@ -51,7 +51,11 @@ class Posterior(Tabulated):
         return cls(samples, sample.stats, sample.method, sample.dt, stepped, specification.fingerprint)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter's mean, sd and central interval. After NUTS also "ess", "r_hat" and "divergences"."""
+        """Each parameter's mean, sd and central interval. After NUTS also "ess", "r_hat" and "divergences".
+
+        Args:
+            level: the probability of the credible interval.
+        """
         draws = self._flat
         lower, upper = np.quantile(draws, require_level(level), axis=(0, 1))
         mean = draws.mean(axis=(0, 1))
@@ -68,6 +72,9 @@ class Posterior(Tabulated):
 
         Example:
             `posterior.map(ej.r0)`, or `posterior.map(lambda model: ej.final_size(model)["D"])`
+
+        Args:
+            fn: a JAX function of one model.
         """
         specification = specification_of(self.problem)
         return over_draws(lambda params: fn(specification.model(params)), self._names, self._flat)
@@ -78,11 +85,19 @@ class Posterior(Tabulated):
         return pd.DataFrame(self._flat.reshape(len(index), -1), index=index, columns=self._names.labels)
 
     def to_arviz(self, *, seed: int = 0) -> Any:
-        """For ArviZ: the draws and their statistics, the data, its pointwise log-likelihood and predictive draws."""
+        """For ArviZ: the draws and their statistics, the data, its pointwise log-likelihood and predictive draws.
+
+        Args:
+            seed: for the predictive draws.
+        """
         return to_arviz(self.problem, self._flat, self.stats, seed)
 
     def save(self, path: PathLike) -> None:
-        """Write the draws as NetCDF, for `ej.load`. The problem is code, and is not stored."""
+        """Write the draws as NetCDF, for `ej.load`. The problem is code, and is not stored.
+
+        Args:
+            path: the file.
+        """
         groups = None if self.problem is None else specification_of(self.problem).groups
         record = StoredPosterior(self.samples, self.stats, self.method, self.dt, self._data)
         write_netcdf(path, record, groups)

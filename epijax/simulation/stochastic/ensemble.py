@@ -36,14 +36,23 @@ class Ensemble(SeriesByName):
         return self._dataset(runs | {"date": pd.Timestamp(start) + pd.to_timedelta(rows[0], unit="D")})
 
     def to_pandas(self, start: Date | None = None) -> pd.DataFrame:
-        """A DataFrame with a column for each series, indexed by run, by time or date, and by group if there are any."""
+        """A DataFrame with a column for each series, indexed by run, by time or date, and by group if there are any.
+
+        Args:
+            start: the date of t = 0, for dates in place of days.
+        """
         dataset = self.to_xarray(start)
         return dataset.to_dataframe(dim_order=dataset[self.names[0]].dims)
 
     def quantile(
         self, q: float | Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975), start: Date | None = None
     ) -> "xr.Dataset":
-        """Quantiles over the runs at each time, as `to_xarray` with "quantile" in place of "run"."""
+        """Quantiles over the runs at each time, as `to_xarray` with "quantile" in place of "run".
+
+        Args:
+            q: the quantiles, from 0 to 1.
+            start: the date of t = 0, for dates in place of days.
+        """
         if not all(0 <= level <= 1 for level in np.atleast_1d(q)):
             raise ValueError(f"q must hold quantiles between 0 and 1, not {q!r}.")
         return self.to_xarray(start).quantile(np.asarray(q), "run", skipna=False)

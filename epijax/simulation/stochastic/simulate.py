@@ -66,6 +66,9 @@ def simulate_stochastic(
             with `throw=False`, the result's `status` says why and its values are NaN.
         resume: where to go on from, as for `simulate`. Each run of an ensemble goes on by itself, whatever `runs` says.
             The end of a deterministic run is rounded to whole people, and starts all `runs`.
+
+    Returns:
+        An `Ensemble`, in which `runs["I"]` is an array (run, time, group).
     """
     require_model(model)
     require_countable(model)

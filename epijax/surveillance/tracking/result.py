@@ -93,11 +93,19 @@ class Tracked(Tabulated, Continuable):
         return pd.DataFrame(values.reshape(len(index), -1), index, columns)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each place's last row of `to_pandas`."""
+        """Each place's last row of `to_pandas`.
+
+        Args:
+            level: the probability of the intervals.
+        """
         return self.to_pandas(level).xs(self._marginals.dates[-1], level="date")
 
     def save(self, path: PathLike) -> None:
-        """Write the counts, the assumptions and the estimates as NetCDF, for `ej.load`. A model is not stored."""
+        """Write the counts, the assumptions and the estimates as NetCDF, for `ej.load`. A model is not stored.
+
+        Args:
+            path: the file.
+        """
         marginals = self._marginals
         by_quantity = ("place", "date", "quantity")
         variables = {name: (by_quantity, getattr(marginals, name)) for name in ("known", "median", "spread")}

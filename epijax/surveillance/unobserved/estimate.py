@@ -98,6 +98,9 @@ def estimate_unobserved(
             it is the smaller entry of each column.
         model: a model to draw the band around, in place of a fit. The options for a fit then have no use.
         seed: for the fit.
+
+    Returns:
+        An `UnobservedGroup`, with the second group's cases and their band.
     """
     everything = smoothed_counts(cases, deaths, population)
     groups = tuple(map(str, deaths.columns))
