@@ -32,14 +32,16 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
-            show_root_toc_entry: false
+            inherited_members: true
+            show_root_heading: true
+            show_root_full_path: false
             show_source: false
             show_submodules: false
             docstring_section_style: list
 
 nav:
   - index.md
-  - Tutorial: tutorial.md
+  - Start: [tutorial.md, choosing.md, from-r.md]
   - Models: [models.md, structure.md, gallery.md, policy.md, policy-gallery.md, final-size.md, stochastic.md, sweeps.md]
   - Data: [data.md, fitting.md, inference.md, tracking.md, decisions.md]
   - Notebooks:
@@ -49,5 +51,15 @@ nav:
       - notebooks/hub.ipynb
       - notebooks/stochastic.ipynb
       - notebooks/decisions.ipynb
-  - Look up: [reference.md, api.md, command-line.md, speed.md, from-r.md, upgrading.md, limits.md]
-  - Background: [theory.md, papers.md, benchmarks.md, contributing.md]
+  - Look up: [reference.md, command-line.md, speed.md, upgrading.md, limits.md]
+  - API:
+      - api.md
+      - api/models.md
+      - api/simulation.md
+      - api/analysis.md
+      - api/sweeps.md
+      - api/calibration.md
+      - api/forecasting.md
+      - api/decisions.md
+      - api/data.md
+  - Background: [methods.md, theory.md, papers.md, benchmarks.md, contributing.md]

@@ -26,7 +26,7 @@ def heading(title):
 
 def data_file(name):
     if "EPIJAX_DATA" not in os.environ:
-        print(f"Skipped: this needs {name}. Set EPIJAX_DATA to its folder (see docs/data.md).")
+        print(f"Skipped: this needs {name}. Set EPIJAX_DATA to its folder (see docs/contributing.md).")
         sys.exit(0)
     return Path(os.environ["EPIJAX_DATA"]) / name
 

@@ -20,7 +20,7 @@ gc.set_threshold(50_000, 50, 100)  # JAX's caches grow large, and each full coll
 @pytest.fixture(scope="session")
 def data_dir():
     if "EPIJAX_DATA" not in os.environ:
-        pytest.skip("needs the public data files: set EPIJAX_DATA to their folder (see docs/data.md)")
+        pytest.skip("needs the public data files: set EPIJAX_DATA to their folder (see docs/contributing.md)")
     return Path(os.environ["EPIJAX_DATA"])
 
 

@@ -142,6 +142,42 @@ def test_every_public_name_is_described():
     assert [path for path in documented() if not is_described(path)] == []
 
 
+def undocumented(found):
+    """The arguments that have no entry and are not named in backticks, and "Returns" if a function has no such part."""
+    owners = (*found.__mro__[:-1], found.__init__) if isinstance(found, type) else ()
+    text = (
+        "\n".join(map(written_docstring, filter(inspect.isfunction, owners[-1:]))) if owners else inspect.getdoc(found)
+    )
+    text += "\n".join(map(written_docstring, owners[:-1]))
+    names = [name for name in inspect.signature(found).parameters if name != "self" and not name.startswith("_")]
+    lacking = [name for name in names if not re.search(rf"^ *(\w+, )*{name}(, \w+)*: +\S|`{name}\b", text, re.M)]
+    is_function = not owners and "self" not in inspect.signature(found).parameters
+    return lacking + ["Returns"] * (is_function and "Returns:" not in text)
+
+
+def test_every_argument_and_result_is_described():
+    def sparse(first, second):
+        """Of `first`."""
+
+    assert undocumented(sparse) == ["second", "Returns"]
+    calls = {path: find(path) for path in documented() if is_called(find(path))}
+    assert {path: undocumented(found) for path, found in calls.items() if undocumented(found)} == {}
+
+
+def test_the_api_pages_hold_every_public_name_once():
+    pages = "".join(page.read_text(encoding="utf-8") for page in HERE.parent.glob("docs/api/*.md"))
+    assert sorted(re.findall(r"^::: epijax\.(\w+)$", pages, re.M)) == sorted(ej.__all__)
+
+
+def test_the_manual_lists_every_status():
+    page = (HERE.parent / "docs/models.md").read_text(encoding="utf-8")
+    assert [status.name for status in ej.Status if f"`{status.name}`" not in page] == []
+
+
+def test_the_citation_is_of_this_version():
+    assert f"version: {ej.__version__}\n" in (HERE.parent / "CITATION.cff").read_text(encoding="utf-8")
+
+
 def test_the_main_names_have_an_example():
     main = (
         "Model SIR Step simulate final_size r0 sweep Best minimize Problem Observation fit infer forecast read_counts"

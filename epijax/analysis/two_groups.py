@@ -88,6 +88,9 @@ def unobserved_bounds(
         D1: its true deaths.
         D2: the second group's true deaths.
         true_rates: the second group's true "sigma", "gamma" and "mu", where they are not the model's.
+
+    Returns:
+        Under each of those names, the bound at each of the run's times.
     """
     _require_theorem(model)
     known = {name: as_array(name, series) for name, series in {"S1": S1, "D1": D1, "D2": D2}.items()}

@@ -46,7 +46,7 @@ def run(data: Path | None = None) -> Report:
         text.append(
             f"The paper sets this against {PRINTED_REPORTS:,} reported, with a band of {PRINTED_BAND}. The band "
             "needs its daily city-hall bulletins, which we could not find. --data FILE refits on other figures (see "
-            "docs/data.md)."
+            "docs/contributing.md)."
         )
         figures = {
             "figure4": two_cities.fit_figure(model, DAYS, None, "Figure 4: Table 3"),

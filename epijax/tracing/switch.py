@@ -1,4 +1,4 @@
-"""Whether to tune: the user's switch, and the platform and library versions on which the riskier parts are known to work."""
+"""Whether to tune: the user's switch, and the platform and versions on which the riskier parts are known to work."""
 
 import functools
 import importlib.metadata

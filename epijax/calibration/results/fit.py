@@ -24,10 +24,14 @@ FORMAT_VERSION = 1
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(Minimum):
-    """The best parameters of a `Problem`. Beside a `Minimum`'s fields it has:
+    """The best parameters of a `Problem`: the maximum-likelihood estimate, or with priors the posterior's mode.
+
+    For a stochastic problem it is the peak of a smooth surface through particle filters' estimates. Beside a
+    `Minimum`'s fields it has:
 
     Attributes:
-        covariance: of the estimates, from the curvature of the loss.
+        covariance: of the estimates, from the curvature of the loss. For a stochastic problem it is the rough spread
+            of the search's last guesses.
         dt: the fixed step, which agreed with the adaptive solver at the answer. It is 0 for adaptive steps or
             exact events.
         problem: the problem, with that step. It is None if the fit was loaded without one.
