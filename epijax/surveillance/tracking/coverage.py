@@ -113,7 +113,7 @@ def _spans_of_events(
     kinds = {
         "Reports after a gap are read as covering it, as their size suggests": covers & ~follows_zero,
         "Absent rows are read as missing, as the next report is no larger": is_missing & follows_absent & ~follows_zero,
-        "Zeros among many events are taken for no report, before": is_missing & follows_zero,
+        "Zeros among many events are taken for no report, up to the next count": is_missing & follows_zero,
     }
     return spans, [f"{kind}: {grid.named(ends[rows])}." for kind, rows in kinds.items() if rows.any()]
 
