@@ -23,9 +23,6 @@ SHORT_SWEEP = 256
 LONG_SWEEP = 2048  # It repays the compiling of another layout.
 TURNS = 3
 CENTURY = 36_500
-# Regions, and the stages of E, I, H and R. The layout changes between the third and the fourth.
-SIZES = [(3, 8, 8, 6, 15), (50, 1, 1, 1, 1), (50, 2, 2, 2, 4), (50, 2, 2, 2, 5), (50, 4, 4, 3, 7), (50, 8, 8, 6, 15)]
-SIZES += [(150, 8, 8, 6, 15), (500, 8, 8, 6, 15)]
 
 warnings.filterwarnings("ignore", "The rate of the flow")  # The gradient of the roll-out by hand is only timed.
 
@@ -54,12 +51,12 @@ def calls_of(case):
     }
 
 
-def measure(task, model, *size):
-    case = large_models.regions(size[0], size[1:]) if size else getattr(large_models, model)()
+def measure(task, model):
+    case = getattr(large_models, model)()
     calls = calls_of(case)
     ours, inputs = calls[task]
     loops = case.loops()
-    rounds = {"sweep": 2, "sweep, long": 1, "century": 1, "adaptive run": 3}.get(task, 9 if case.states < 5000 else 3)
+    rounds = {"sweep": 2, "sweep, long": 1, "century": 1, "adaptive run": 3}.get(task, 9)
     beside = {"run": calls["run"][0]} if task == "gradient" else {}
     results = race({"ours": ours, "loops": lambda: loops(inputs)} | beside, rounds)
     cold, warm, found = results["ours"]
@@ -69,7 +66,7 @@ def measure(task, model, *size):
     elif task == "adaptive run" and np.isfinite(found):
         require(np.allclose(found, expected, rtol=5e-3), "the runs differ")
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    figures = {"cold": cold, "warm": warm, "MB": megabytes, "states": case.states}
+    figures = {"cold": cold, "warm": warm, "MB": megabytes}
     figures |= {name: results[name][1] for name in ("loops", *beside)}
     print(json.dumps(figures | {"failed": not np.isfinite(found).all()}))
 
@@ -125,16 +122,6 @@ def declared():
         target(f"{task}: declared over by hand", new[1] / old[1], most=1)
 
 
-def scaling():
-    heading("The regional model at other sizes")
-    rows = []
-    for size in SIZES:
-        run, gradient = (measured(task, "regions", *size) for task in ("run", "gradient"))
-        times = (run["cold"], 1e3 * run["warm"], slowness(run), gradient["cold"], 1e3 * gradient["warm"])
-        rows.append((run["states"], f"{size[0]} x {2 + sum(size[1:])}", *times))
-    table(["states", "regions x stages", "first run s", "warm ms", "over the loops", "first gradient s", "ms"], rows)
-
-
 def main():
     data_file("uk_prem_2021_all.csv")
     if not shutil.which("cc"):
@@ -142,7 +129,6 @@ def main():
     compare("rollout", most_for_a_run=5)
     compare("regions", most_for_a_run=3)
     declared()
-    scaling()
 
 
 if __name__ == "__main__":

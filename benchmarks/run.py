@@ -11,6 +11,7 @@ ALL = [
     "sweep_spain",
     "sweep_groups",
     "error_control",
+    "sizes",
     "large",
     "schedules",
     "gpu_projection",

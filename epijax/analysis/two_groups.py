@@ -47,7 +47,8 @@ def comparable(
     whether their second groups' deaths stay within `epsilon` of each other.
 
     Args:
-        model, other: two models of two groups.
+        model: a model of two groups.
+        other: the one to compare it with.
         times: those at which to compare their deaths.
         epsilon: the most by which those may differ.
 
@@ -145,7 +146,8 @@ def estimate_coupling(S1: Numbers, D1: Numbers, D2: Numbers) -> np.ndarray:
 
     Args:
         S1: the first group's susceptibles by day.
-        D1, D2: each group's cumulative deaths on those days.
+        D1: its cumulative deaths on those days.
+        D2: those of the second group.
 
     Returns:
         V, with an element for each group.

@@ -94,7 +94,9 @@ def predictive(source: Problem | Posterior | Fit, *, noise: bool = True, draws: 
 
     Args:
         source: what the parameters are drawn from.
-        noise, draws, seed: as for `forecast`.
+        noise: whether to add the observations' noise.
+        draws: how many to make.
+        seed: of the draws.
 
     Returns:
         A `Forecast` of the prior or the posterior predictive distribution.

@@ -67,7 +67,10 @@ def allocate(
         days: the day on which to read the series. The default is the final size, or day 365 if there is none.
         dt: the step, where the model must be integrated. By default one is found that agrees with adaptive steps.
         draws: the most draws of a posterior that the search sees. The result is measured on others.
-        seed, samples, starts, max_steps: as for `minimize`, for each budget.
+        seed: of the search and of the draws.
+        samples: the points that are screened for each budget, as in `minimize`.
+        starts: how many of those start a local search.
+        max_steps: the most steps of each local search.
 
     Returns:
         An `Allocation`, with the `doses` of each group and the outcome, beside those of a proportional split.

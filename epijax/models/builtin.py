@@ -81,12 +81,8 @@ class SEIRD(Model):
 class SEIRA(Model):
     """`SEIRD` in which a fixed fraction of the infectious show no symptoms (Contreras et al.).
 
-    Those infect `asymptomatic_infectiousness` times as strongly. "I" holds both kinds; results also have the series
-    "symptomatic" and "asymptomatic".
-
-    Args:
-        sigma, gamma, mu: as for `SEIRD`.
-        asymptomatic_fraction: the share of the infectious who have no symptoms.
+    That is `asymptomatic_fraction`, and they infect `asymptomatic_infectiousness` times as strongly. "I" holds both
+    kinds; results also have the series "symptomatic" and "asymptomatic". `sigma`, `gamma` and `mu` are as in `SEIRD`.
     """
 
     compartments = ("S", "E", "I", "R", "D")
