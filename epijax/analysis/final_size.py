@@ -48,8 +48,10 @@ def final_size(model: Model, *, dt: float | None = None, throw: bool = True) -> 
     try:
         result = _from_state(now, rows, status, ())
     except NoEquation:
-        if not (idle := idle_flows(now)):  # What is in the way may have stopped, as a campaign of vaccination does.
+        idle, have_stopped = idle_flows(model, now)  # What is in the way may stop, as a campaign of vaccination does.
+        if not idle:
             raise
+        status = None if status is None else first_failure((status == 0, status), (have_stopped, Status.NEVER_STOPS))
         result = _from_state(now, rows, status, idle)
     return reported(result, throw)
 

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
 from ..models import Model
@@ -29,19 +29,31 @@ class NoEquation(ValueError):
         return NoEquation, (self.reason,)
 
 
-def idle_flows(now: Model) -> tuple[int, ...]:
-    """The numbers of the flows whose rate can be seen to be zero, whatever the state."""
-    idle = []
+def idle_flows(model: Model, now: Model) -> tuple[tuple[int, ...], Array]:
+    """The numbers of the flows that have stopped, whatever the state, once the rates are those of `now`.
+
+    Where a rate cannot be seen, a flow that would be in the way is taken to have stopped if it has a schedule. The
+    flag says whether all of those have.
+    """
+    diagram = Diagram(now)
+    jaxpr, _ = trace(lambda t: _sizes_of_flows(model.at(t)), 0.0)
+    is_scheduled = dependent_outputs(jaxpr, [True])
+    idle = {}
+    for number, (size, link) in enumerate(zip(_sizes_of_flows(now), diagram.links, strict=True)):
+        is_dosing = isinstance(diagram.flows.example[number], Dosing)
+        is_in_the_way = is_dosing or (not link.by and bool({link.source, link.target} & set(diagram.susceptible)))
+        is_in_the_way |= link.source is None or link.is_background
+        if is_dosing or not (link.reads or link.crosses):
+            has_stopped = is_in_the_way and is_scheduled[number] if is_traced(size) else size == 0
+            idle |= {number: size} if has_stopped else {}
+    return tuple(idle), jnp.asarray(sum(idle.values())) == 0
+
+
+def _sizes_of_flows(now: Model) -> list[Array]:
+    """For each flow, a number that is 0 only if its rate is, or its doses are."""
     flows, campaigns = declarations_of(now, now.initial_state())
-    for number, (flow, link) in enumerate(zip(flows, Diagram(now).links, strict=True)):
-        if isinstance(flow, Dosing):
-            doses = campaigns[flow.rollout].doses
-            idle += [] if is_traced(doses) or np.any(np.asarray(doses)) else [number]
-            continue
-        rate = numbers_of(flow)[0]
-        if not link.reads and not link.crosses and not is_traced(rate) and not np.any(np.asarray(rate)):
-            idle.append(number)
-    return tuple(idle)
+    rates = [campaigns[flow.rollout].doses if isinstance(flow, Dosing) else numbers_of(flow)[0] for flow in flows]
+    return [jnp.asarray(sum(jnp.abs(part).sum() for part in jax.tree.leaves(rate))) for rate in rates]
 
 
 def require_equation(subsystem: InfectedSubsystem, idle: Collection[int] = ()) -> None:

@@ -58,10 +58,11 @@ def steady_state(field: Field, start: Array, is_infected: np.ndarray) -> SteadyS
     speed = jnp.abs(jnp.diagonal(jacobian_at(jnp.maximum(start, 0.5)))).max()
     conserved = _onto_conserved(frozen, jacobian_at, is_infected)
     pull = speed * conserved
+    susceptibility = _susceptibility(field, jnp.maximum(start, 0.5))
 
     def residual(y: Array, external_force: Array = no_force) -> Array:
         # The field changes no conserved sum, so at a root both terms vanish.
-        return field(y, external_force) - pull @ (y - start) - external_force * (y - start)
+        return field(y, external_force / susceptibility) - pull @ (y - start) - external_force * (y - start)
 
     def solve(_: Callable[[Array], Array], y: Array) -> tuple[Array, Array]:
         end = _pseudo_transient(residual, y, speed)
@@ -76,6 +77,14 @@ def steady_state(field: Field, start: Array, is_infected: np.ndarray) -> SteadyS
     is_root = jnp.all(jnp.abs(frozen(root)) <= eps**0.6 * (jnp.abs(jacobian) @ root) + speed * _NEGLIGIBLE)
     is_isolated = jnp.abs(eigenvalues).min() > 100 * eps * speed
     return SteadyState(root, (is_settled > 0) & is_root & is_isolated, eigenvalues.real.max() < 0, conserved)
+
+
+def _susceptibility(field: Field, state: Array) -> Array:
+    """The most that a unit of force moves, up to 1. A model may keep its scale there, and so all but mute the force."""
+    no_force = jnp.zeros((), state.dtype)
+    moved = jax.jacfwd(field, 1)(lax.stop_gradient(state), no_force)
+    most = lax.stop_gradient(jnp.abs(moved / state).max())
+    return jnp.where(most > 0, jnp.minimum(most, 1), 1)
 
 
 def _onto_conserved(

@@ -21,6 +21,7 @@ from ..models.model_jit import model_jit
 from ..simulation import Trajectory
 from ..simulation.status import Status, message_of, poisoned
 from ..support.errors import SolveError
+from ..support.warning import warn
 from ..tracing import is_traced
 from .infected_subsystem import InfectedSubsystem
 from .iteration import iterate
@@ -156,7 +157,22 @@ def at_time(measure: Callable[[InfectedSubsystem, bool], Array], model: Model, t
     t = as_array("t", t)
     if t.ndim:
         raise ValueError(f"t must be one time, but has shape {t.shape}. Use ej.rt along a run.")
+    _warn_of_lasting_strata(model)
     return _checked(model, functools.partial(_without_infection, measure, model, t))
+
+
+def _warn_of_lasting_strata(model: Model) -> None:
+    """People who start in a stratum that nobody else enters may be the immune, or may be a risk group."""
+    listed = model.initial.get(model.compartments[0])
+    if not model._strata or listed is None or is_traced((listed, model.population)):
+        return
+    is_elsewhere = np.any((np.asarray(listed) > 0) & (np.asarray(model.population) == 0))
+    if is_elsewhere and not model._pulses and not any(link.crosses for link in Diagram(model).links):
+        warn(
+            "initial puts susceptibles in a stratum that population leaves empty, and this analysis goes by "
+            "population. If they are a lasting kind, such as a risk group, give population with that level. If they "
+            "are the vaccinated, take ej.rt(model, run)[0], or leave them out of initial for R0."
+        )
 
 
 @model_jit

@@ -8,6 +8,7 @@ from typing import Any
 from ..data import read_counts
 from .versions import latest_and_earlier
 
+_DAY_FIRST = {"day first": True, "month first": False}
 _KEYWORDS = ("aggregate", "dayfirst", "weeks", "decimal", "missing", "encoding", "sheet")
 
 
@@ -60,7 +61,8 @@ def read_file(args: argparse.Namespace) -> Reading:
         raise ValueError("--cases and --deaths give the same counts. Name a column for each, or leave one out.")
     truncation = None
     for kind, each in counts.items() if as_of else ():
-        counts[kind], truncation = latest_and_earlier(each, is_line_list, args.end, args.dayfirst)
+        dayfirst = _DAY_FIRST.get(each.attrs["date_order"], args.dayfirst)
+        counts[kind], truncation = latest_and_earlier(each, is_line_list, args.end, dayfirst)
         counts[kind].attrs = each.attrs
     for kind, each in counts.items():
         if as_of and each.ndim == 1:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..surveillance.tracking.line_list import day_taken
+
 
 def latest_and_earlier(
     read: pd.DataFrame, is_line_list: bool, end: pd.Timestamp | None, dayfirst: bool | None
@@ -22,6 +24,7 @@ def latest_and_earlier(
     if is_line_list:
         is_known = dates.notna() if end is None else (dates <= end)
         counts, truncation = _of_cases(read.loc[:end, is_known], dates[is_known], has_places)
+        counts, truncation = _up_to_the_day_taken(counts, truncation)
     else:
         truncation = {date: read.loc[:, dates == date].dropna(how="all") for date in dates.dropna().unique()}
         truncation = {date: each for date, each in truncation.items() if end is None or each.index.max() <= end}
@@ -43,6 +46,25 @@ def _of_cases(read: pd.DataFrame, dates: pd.DatetimeIndex, has_places: bool) -> 
         cases["--by"] = read.columns[columns]
     counts = read.T.groupby(level=0, sort=False).sum().T if has_places else read.sum(axis=1)
     return counts, pd.DataFrame({title: each.repeat(repeats) for title, each in cases.items()})
+
+
+def _up_to_the_day_taken(counts: Any, cases: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
+    """The days after the last case have none so far, and a case cannot lie ahead."""
+    events, reports = (pd.DatetimeIndex(cases[title]) for title in cases.columns[:2])
+    if len(counts) < 2 or np.mean(reports < events) > 1 / 2:
+        return counts, cases  # `track` says what is wrong.
+    step = counts.index[1] - counts.index[0]
+    taken = day_taken(events, reports)
+    is_ahead = events >= taken + step
+    if is_ahead.any():
+        warnings.warn(
+            f"{is_ahead.sum()} case(s) are dated after the reports end on {taken:%Y-%m-%d}, up to "
+            f"{events.max():%Y-%m-%d}. They are taken to be mistyped, and left out.",
+            stacklevel=1,
+        )
+    last = max(taken, events[~is_ahead].max())
+    dates = pd.date_range(counts.index[0], last, freq=step, name=counts.index.name, unit=counts.index.unit)
+    return counts.reindex(dates, fill_value=0), cases[~is_ahead]
 
 
 def _dates(labels: pd.Index, name: object, dayfirst: bool | None) -> pd.DatetimeIndex:

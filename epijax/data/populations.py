@@ -24,7 +24,8 @@ def read_populations(path: PathLike, places: Sequence[str], by: str | None = Non
         column = _column_of_places(keys, wanted, by)
         found = keys[column][keys[column].isin(wanted)]
         if missing := [place for place, key in zip(places, wanted, strict=True) if key not in set(found)]:
-            raise ValueError(f"There is no row for {abridged(missing)}. Add them, or choose places with --where.")
+            named = abridged(place or "the blank place" for place in missing)
+            raise ValueError(f"There is no row for {named}. Add them, or choose places with --where.")
         if not found.is_unique:
             raise ValueError(f"There are several rows for {cells[column][found.duplicated().idxmax()]}. Keep one.")
         is_named = (keys.loc[: found.index[0]] == "population").any()

@@ -10,6 +10,7 @@ import numpy.typing as npt
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..support.dates import refuse_dates
 from ..support.display import one_line
 from ..support.errors import require_positive
 from ..tracing import constant, is_traced
@@ -17,6 +18,7 @@ from ..tracing import constant, is_traced
 
 def as_array(name: str, value: object) -> Array:
     """A float array. It stays concrete even under `jit`, unless it holds traced values, so that it can be checked."""
+    refuse_dates(name, value)
     try:
         if value is None or isinstance(value, str):
             raise TypeError

@@ -78,8 +78,9 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
         stages: how many stages a stay in each compartment has, as `{"E": 3}`. It becomes Erlang, with the same mean.
         movement: the rate at which a living person moves from group i to group j. See `ej.ageing`.
         pulses: a list of `ej.Pulse`, which move people at an instant.
-        strata: a last level whose members share their contacts, as `{"dose": ["none", "one"]}`. `population` and `beta`
-            are given without it. Everyone starts in its first member, and is born there, unless you say otherwise.
+        strata: a last level whose members share their contacts, as `{"dose": ["none", "one"]}`. `beta` is given
+            without it. Everyone starts in its first member, and is born there, unless you say otherwise. For lasting
+            kinds of people, such as risk groups, give `population` with that level.
     """
 
     compartments: ClassVar[tuple[str, ...]]

@@ -31,8 +31,12 @@ def stratified(groups: tuple[str, ...] | Levels | None, size: int | None, level:
         others = dict(groups)
     else:
         others = {} if size is None else {str(level or _UNNAMED_LEVEL): groups or range(size)}
-    for name in others.keys() & strata.keys():
-        raise ValueError(f"population already has a level {name!r}. Give it without the strata, which start empty.")
+    shared = [name for name in strata if name in others]
+    if shared and list(others.items())[-len(shared) :] != list(strata.items())[: len(shared)]:
+        raise ValueError(
+            f"population has the level {shared[0]!r} too. That must be its last level and the first of the strata, "
+            f"with the same members in the same order: {strata}."
+        )
     return Levels({**others, **strata}, tuple(strata))
 
 

@@ -64,7 +64,7 @@ def comparison(result: Comparison) -> Sheet:
     summary = result.summary()
     names = [str(name) for name in summary.index]
     bars = Bars(names, summary["mean"].to_numpy(), limits=summary[["lower", "upper"]].to_numpy().T)
-    charts = [Chart("Mean and 95% interval", [bars])]
+    charts = [Chart("Mean and 95% interval", [bars], y_label="outcome")]
     for name, averted in result.averted.items():
         counts, edges = np.histogram(averted, _BINS)
         charts.append(Chart(f"Averted by {name}", [Stairs(edges, counts)], y_label="draws", may_be_log=False))

@@ -110,5 +110,7 @@ def _draw(axes: Axes, chart: Chart, with_legend: bool) -> None:
         locator = dates.AutoDateLocator(minticks=3, maxticks=6)
         formatter = dates.ConciseDateFormatter(locator, **_DATE_FORMATS)
         axes.xaxis.set(major_locator=locator, major_formatter=formatter)
+    elif isinstance(axes.xaxis.get_major_locator(), ticker.AutoLocator) and np.ptp(axes.get_xlim()) < 0.1:
+        axes.locator_params("x", nbins=4)  # The labels have many digits.
     if with_legend:
         axes.legend(frameon=False, fontsize="small" if count <= _CYCLE else "xx-small", ncols=1 + count // _CYCLE)

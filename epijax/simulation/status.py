@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     CHATTERING = 15
     NO_CYCLE = 16
     NOT_PERIODIC = 17
+    NEVER_STOPS = 18
 
 
 _MESSAGES = {
@@ -105,6 +106,10 @@ _MESSAGES = {
     Status.NOT_PERIODIC: (
         "The rates do not repeat after that period. Give the period of the model's own functions of time, or a whole "
         "multiple of it: 365 and 365.25 differ."
+    ),
+    Status.NEVER_STOPS: (
+        "There is no final-size equation, as a scheduled flow into or out of the susceptible never stops. End its "
+        "schedule at 0, or simulate it: ej.simulate(model, 1000)."
     ),
 }
 

@@ -497,3 +497,41 @@ def test_a_flow_may_leave_from_any_stage():
 
     days = (1 - (0.6 / 0.7) ** 3) / 0.1
     assert ej.r0(model_of("SIQR", flows, stages={"I": 3})) == pytest.approx(0.1 * days, rel=1e-10)
+
+
+class Vaccinated(ej.Model):
+    compartments = ("S", "I", "R", "V")
+    uptake: ej.Rate
+
+    def flows(self, state):
+        return [ej.Infection("S", "I"), ej.Flow("I", "R", 0.25), ej.Flow("S", "V", self.uptake)]
+
+
+def test_a_campaign_that_ends_has_a_final_size_under_jit():
+    def build(during, after=0.0):
+        return Vaccinated(population=1e6, beta=0.5, uptake=ej.Step([20, 50], [0, during, after]), initial={"I": 10})
+
+    found = jax.jit(jax.value_and_grad(lambda rate: ej.final_size(build(rate))["infections"]))(0.01)
+    below, at, above = (ej.simulate(build(0.01 + change), [2000])["infections"][-1] for change in (-1e-5, 0, 1e-5))
+    np.testing.assert_allclose(found, (at, (above - below) / 2e-5), rtol=1e-5)
+    endless = jax.jit(lambda rate: ej.final_size(build(0.01, rate)))(1e-3)
+    assert endless.status == ej.Status.NEVER_STOPS
+    assert np.isnan(endless["infections"])
+
+
+class Treated(ej.Model):
+    """So many are cured a day. That stops a small outbreak, but not a large one."""
+
+    compartments = ("S", "I")
+    scale: ej.Rate
+
+    def flows(self, state):
+        cured = 0.1 + 10 / (state["I"] + 1)
+        return [ej.Infection("S", "I", susceptibility=self.scale), ej.Flow("I", "S", cured)]
+
+
+@pytest.mark.parametrize("scale", [1, 1e-3, 1e-8])
+def test_of_two_stable_states_the_endemic_is_found_whatever_the_scale_of_susceptibility(scale):
+    model = Treated(population=1000, beta=0.2 / scale, scale=scale, initial={"I": 1})
+    endemic = np.roots(np.polysub(np.polymul([-0.2 / 1000, 0.1], [1, 1]), [10])).max()
+    assert ej.equilibrium(model)["I"] == pytest.approx(endemic)

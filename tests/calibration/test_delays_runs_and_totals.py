@@ -102,3 +102,19 @@ def test_totals_go_on_from_the_last_report_and_months_by_the_calendar():
     scores = drawn.score({"new": daily, "total": daily.cumsum()})["observed"]
     assert list(scores["new"]) == [29, 31, 30]
     assert list(scores["total"]) == [60, 91, 121]
+
+
+def test_counts_that_vary_more_than_poisson_noise_are_warned_of():
+    def build(beta):
+        return ej.SIR(population=1e4, beta=beta, gamma=0.2, initial={"I": 10})
+
+    means = np.diff(ej.simulate(build(0.4), 80, dt=0.5)["infections"])
+    rng = np.random.default_rng(0)
+
+    def fitted(means):
+        counts = pd.Series(rng.poisson(means), range(1, 81))
+        return ej.fit(ej.Problem(build, {"beta": (0.2, 1)}, ej.Observation("infections", counts, increments=True)))
+
+    assert fitted(means).params["beta"] == pytest.approx(0.4, rel=0.01)
+    with pytest.warns(UserWarning, match="times as much as Poisson noise"):
+        fitted(means * rng.gamma(25, 1 / 25, 80))

@@ -149,3 +149,20 @@ def test_labelled_values_in_a_schedule_are_matched_by_label():
         )
     with pytest.raises(ValueError, match="group in mu 'yong'"):
         two_groups(mu=ej.Step([9], [0, {"old": 1, "yong": 2}]))
+
+
+DATES = pd.to_datetime(["2023-10-01"])
+
+
+@pytest.mark.parametrize("times", [DATES, DATES - DATES, DATES.to_numpy("datetime64[D]"), DATES.to_series(), DATES[0]])
+def test_dates_are_not_taken_for_days(times):
+    model = ej.SIR(population=100, beta=0.5, gamma=0.2, initial={"I": 1})
+    uses = [
+        lambda: ej.Step(times, [1, 0]),
+        lambda: ej.Pulse("S", "R", times=times, fraction=0.5),
+        lambda: ej.simulate(model, times),
+        lambda: ej.r0(model, times),
+    ]
+    for use in uses:
+        with pytest.raises(ValueError, match="not dates or durations"):
+            use()

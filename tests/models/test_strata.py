@@ -123,7 +123,7 @@ def test_the_first_stratum_takes_the_susceptibles_that_initial_leaves_out_and_a_
     ("changes", "words"),
     [
         ({"strata": ["none", "one"]}, "must name a level"),
-        ({"strata": {"age": ["a", "b"]}}, "already has a level"),
+        ({"strata": {"age": ["a", "b"]}}, "the same members in the same order"),
         ({"beta": {"age": CONTACTS, "dose": np.ones((2, 2))}}, "strata share their contacts"),
         ({"initial": {"R": {"one": 6e5}}}, "more people than population"),
     ],
@@ -209,3 +209,22 @@ def test_allocate_and_chance_on_a_stratified_model():
             for model in (plain, split)
         ]
         assert means[1].mean() == pytest.approx(float(means[0].mean()), abs=float(means[0].std()) * 4 / 200**0.5)
+
+
+def test_risk_groups_are_strata_that_the_population_has():
+    people = pd.DataFrame({"low": [4e5, 2e5], "high": [1e5, 3e5]}, AGES.index).rename_axis(columns="risk")
+    rates = {"beta": {"age": CONTACTS, "risk": [1, 3]}, "gamma": 0.25, "strata": {"risk": ["low", "high"]}}
+    model = ej.SIR(population=people, initial={"I": {("young", "low"): 1e-3}}, **rates)
+    exposed = people.to_numpy() @ [1, 3] / 5e5
+    assert ej.r0(model) == pytest.approx(np.linalg.eigvals(exposed[:, None] * CONTACTS / 0.25).max())
+    assert ej.r0(ej.scale_to_r0(model, 1.4)) == pytest.approx(1.4)
+    attack = np.full((2, 2), 0.9)
+    for _ in range(200):
+        attack = 1 - np.exp(-np.outer(CONTACTS @ (attack * people.to_numpy()).sum(axis=1) / 5e5 / 0.25, [1, 3]))
+    for infections in (ej.final_size(model)["infections"], ej.simulate(model, [900])["infections"][-1]):
+        np.testing.assert_allclose(infections / model.population, attack, rtol=1e-6)
+
+    by_initial = ej.SIR(population=AGES, initial={"S": {"high": 1e5}, "I": 1}, **rates)
+    with pytest.warns(UserWarning, match="give population with that level"):
+        ej.r0(by_initial)
+    assert ej.r0(by_initial.replace(movement={"risk": VACCINATING})) == pytest.approx(1.6)

@@ -7,7 +7,8 @@ from simulated_epidemics import dated
 
 import epijax as ej
 from epijax.cli import main
-from epijax.surveillance.tracking.triangle import from_line_list, from_versions
+from epijax.surveillance.tracking.line_list import from_line_list
+from epijax.surveillance.tracking.triangle import from_versions
 from epijax.surveillance.tracking.truncation import learnt_truncations
 
 DELAYS = np.array([0.2, 0.3, 0.25, 0.15, 0.1])
@@ -102,8 +103,62 @@ def test_a_line_list_that_cannot_be_right_is_refused(counts, cases, change, mess
         ej.track(counts, population=PEOPLE, truncation=change(cases[::50]))
 
 
+def shares_from(listed, counts):
+    (learnt,) = learnt_truncations(from_line_list(listed, counts.to_frame(), 1), 1)
+    return learnt.shares[:4]
+
+
+@pytest.mark.parametrize("days", [1, 3, 17, 10_000])
+def test_one_late_report_date_does_not_age_the_counts(counts, cases, days):
+    listed = cases[cases["report"] <= counts.index[-1]].copy()
+    listed.iloc[500, 1] = counts.index[-1] + pd.Timedelta(days=days)
+    with pytest.warns(UserWarning, match=f"all but stop on {counts.index[-1]:%Y-%m-%d}. The 1 after it"):
+        np.testing.assert_allclose(shares_from(listed, counts), np.cumsum(DELAYS)[:4], atol=0.02)
+
+
+def test_a_line_list_may_be_older_or_newer_than_the_counts_or_a_sample(counts, cases):
+    truth = np.cumsum(DELAYS)
+    older = cases[cases["report"] <= counts.index[-12]]
+    np.testing.assert_allclose(shares_from(older, counts), truth[:4], atol=0.02)
+    listed = cases[cases["report"] <= counts.index[-1]]
+    np.testing.assert_allclose(shares_from(listed[::3], counts), truth[:4], atol=0.03)
+    earlier = listed[listed["onset"] <= counts.index[-3]]
+    np.testing.assert_allclose(shares_from(earlier, counts[:-2])[:2], truth[2:4], atol=0.02)
+
+
+def test_counts_that_cannot_come_from_the_line_list_are_noticed(counts, cases):
+    listed = cases[cases["report"] <= counts.index[-1]].copy()
+    with pytest.warns(UserWarning, match="If counts are by date of report"):
+        shares_from(listed, listed["report"].value_counts().reindex(counts.index, fill_value=0))
+    listed.iloc[500, 0] = counts.index[-1] + pd.Timedelta(days=17)
+    with pytest.raises(ValueError, match="after its reports end on"):
+        shares_from(listed, listed["onset"].value_counts().sort_index().asfreq("D", fill_value=0))
+
+
 @pytest.mark.slow
 class TestNowcasts:
+    def test_a_nowcast_is_not_below_what_has_been_reported(self):
+        few = line_list(np.full(70, 4.0))
+        today = few["onset"].max()
+        so_far = as_of(few, today).asfreq("D", fill_value=0)
+        own = ej.track(so_far, population=PEOPLE, truncation=few[few["report"] <= today]).to_pandas()
+        assert np.all(own["expected_lower"].to_numpy()[-4:] >= so_far.to_numpy()[-4:])
+
+    def test_the_command_ends_a_messy_line_list_on_the_day_it_was_taken(self, cases, counts, tmp_path, capsys):
+        today = counts.index[-1]
+        listed = cases[(cases["report"] <= today) & (cases["onset"] < today)].copy()
+        listed.iloc[500, 0] = today + pd.Timedelta(days=17)
+        listed.iloc[600, 1] = pd.Timestamp("2052-03-03")
+        listed.to_csv(tmp_path / "cases.csv", index=False, date_format="%d/%m/%Y")
+        options = ["--cases", "--aggregate", "count", "--date", "onset", "--as-of", "report", "--population", "1e9"]
+        assert main(["track", str(tmp_path / "cases.csv"), *options, "--out", str(tmp_path)]) == 0
+        printed = " ".join("".join(capsys.readouterr()).split())
+        assert "1 case(s) are dated after the reports end" in printed
+        assert "up to 2052-03-03" in printed
+        last = pd.read_csv(tmp_path / "track.csv", parse_dates=["date"]).iloc[-2:]
+        assert last["date"].iloc[-1] == today
+        assert last["expected"].iloc[0] == pytest.approx(200 * np.exp(0.03 * 68), rel=0.1)
+
     @pytest.mark.parametrize("kind", ["versions", "shuffled", "totals", "line list"])
     def test_expected_is_the_complete_count(self, counts, cases, versions, kind):
         truncation = {

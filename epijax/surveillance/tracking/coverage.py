@@ -31,6 +31,7 @@ class Coverage(NamedTuple):
         is_mean: whether a measurement was of the level over its steps, and not of their sum.
         completeness: (step, day of the step), the share of its reports that has appeared.
         revision: the relative variance of that share.
+        may_fall: whether a report may be revised downwards.
         notes: what to tell the user of how they were read.
     """
 
@@ -40,6 +41,7 @@ class Coverage(NamedTuple):
     is_mean: bool
     completeness: np.ndarray
     revision: np.ndarray
+    may_fall: bool
     notes: tuple[str, ...]
 
     def spread(self) -> np.ndarray:
@@ -90,7 +92,8 @@ def coverage_of(
         notes += on_gaps
     by_step = np.zeros((2, len(grid.dates)))
     by_step[:, ends] = np.where(values < 0, 0, [values, spans])
-    return Coverage(by_step[0], by_step[1].astype(int), unit, is_mean, completeness, revision, tuple(notes))
+    spans = by_step[1].astype(int)
+    return Coverage(by_step[0], spans, unit, is_mean, completeness, revision, truncation.may_fall, tuple(notes))
 
 
 def _spans_of_events(

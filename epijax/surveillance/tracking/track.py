@@ -20,10 +20,11 @@ from .checks import by_note, why_untrackable
 from .estimation import estimated
 from .grid import Grid
 from .kernels import Lag, shares_of
+from .line_list import from_line_list
 from .marginals import Marginals
 from .result import Tracked
 from .table import are_measurements, as_table, as_table_like, new_events, unit_of
-from .triangle import from_line_list, from_versions
+from .triangle import from_versions
 from .truncation import Truncation, learnt_truncations
 
 
@@ -123,7 +124,7 @@ def _truncations(given: Any, table: pd.DataFrame, is_cumulative: bool) -> dict[s
         return dict.fromkeys(table, Truncation.given(shares_of("truncation", given)))
     step = Grid.of(pd.DatetimeIndex(table.index), is_cumulative).step
     if isinstance(given, pd.DataFrame):
-        triangle = from_line_list(given, table, step)
+        triangle = from_line_list(given, new_events(table, is_cumulative), step)
     else:
         triangle = from_versions(given, table, step, is_cumulative)
         units = np.where(are_measurements(table), [unit_of(each) for each in triangle.values[-1].T], 1)

@@ -30,10 +30,14 @@ _NEGLIGIBLE = 1e-3
 
 
 class Truncation(NamedTuple):
-    """For each of the last days, the latest first: the share that has appeared, and the relative variance v of that."""
+    """For each of the last days, the latest first: the share that has appeared, and the relative variance v of that.
+
+    `may_fall` is whether a count has ever been revised downwards.
+    """
 
     shares: list[float]
     variances: list[float]
+    may_fall: bool = False
 
     @classmethod
     def given(cls, delay: np.ndarray) -> "Truncation":
@@ -89,10 +93,9 @@ def learnt_truncations(triangle: Triangle, step: int) -> list[Truncation]:
         )
     (ages_left,) = np.nonzero((np.abs(shares - 1) > _NEGLIGIBLE).any(axis=1) | (variances > _NEGLIGIBLE**2).any(axis=1))
     kept = slice(now, ages_left.max(initial=-1) + 1)
-    return [
-        Truncation(*(np.repeat(each[kept, place], step).tolist() for each in (shares, variances)))
-        for place in range(places)
-    ]
+    may_fall = bool(np.any(np.diff(values, axis=0) < 0))
+    shares, variances = (np.repeat(each[kept], step, axis=0).T.tolist() for each in (shares, variances))
+    return [Truncation(share, variance, may_fall) for share, variance in zip(shares, variances, strict=True)]
 
 
 def _at_one_age(early: np.ndarray, complete: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

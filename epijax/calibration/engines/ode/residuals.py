@@ -5,11 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...observation import Params, Reports
+from ...observation import Params, Poisson, Reports
 from ...observation.delay import cut_delay
 from .objective import Objective
 
 _WORST_MEDIAN_SQUARE = 4.0  # Residuals three times as wide as normal ones.
+_FEWEST_FOR_DISPERSION = 30
+_WORST_SPREAD = 2.0  # Thirty normal residuals pass this less than once in 1,000 fits.
 _LONGEST_MEMORY = 7  # Reports. Over a week, the effects of the weekday cancel.
 _LEAST_EVIDENCE = 3.5  # Independent residuals reach this less than once in 4,000 fits.
 _LEAST_PERSISTENCE = 0.2
@@ -26,10 +28,13 @@ def residual_warnings(objective: Objective, means: Sequence[np.ndarray], params:
         return messages
     misfits = []
     runs = []
+    of_poisson = []
     for reports, mean in zip(objective.reports, means, strict=True):
         residuals = (reports.values - mean) / np.sqrt(reports.variance(mean, params))
         is_exact = np.nanmax(np.abs(reports.values - mean)) < _LEAST_RELATIVE_MISS * np.abs(mean).max()
         used = np.isfinite(residuals) & (reports.weights > 0)
+        if isinstance(reports.observation.noise, Poisson) and not reports.is_total:
+            of_poisson += list(residuals[used])
         if used.any() and np.median(residuals[used] ** 2) > _WORST_MEDIAN_SQUARE:
             misfits.append(reports.label)
         elif not is_exact and has_long_runs(residuals[used], reports.is_total):
@@ -45,7 +50,20 @@ def residual_warnings(objective: Objective, means: Sequence[np.ndarray], params:
             "intervals are too narrow. Look at ej.plot(fit). Let transmission change, as with ej.random_walk, or "
             "follow many waves with ej.track."
         )
+    if not misfits and not runs and (dispersion := _overdispersion(np.array(of_poisson))):
+        messages.append(
+            f"The counts vary {dispersion:.1f} times as much as Poisson noise does, so the intervals are too narrow. "
+            'Give noise=ej.NegativeBinomial("k"), with the parameter "k": (0, 1).'
+        )
     return messages
+
+
+def _overdispersion(residuals: np.ndarray) -> float | None:
+    """The mean square, if it is clearly too large, and not through a few outliers."""
+    is_clear = (
+        residuals.size >= _FEWEST_FOR_DISPERSION and np.mean(np.minimum(residuals**2, _OUTLIER**2)) > _WORST_SPREAD
+    )
+    return float(np.mean(residuals**2)) if is_clear else None
 
 
 def has_long_runs(residuals: np.ndarray, is_total: bool = False) -> bool:
