@@ -96,8 +96,9 @@ class Sparse(eqx.Module):
 
 
 def is_sparse(value: object) -> bool:
-    scipy_sparse = sys.modules.get("scipy.sparse")  # Whoever has such a matrix has imported it.
-    return isinstance(value, Sparse) or (scipy_sparse is not None and scipy_sparse.issparse(value))
+    # Whoever has such a matrix has imported SciPy's module. If not, another thread may be halfway through doing so.
+    is_scipys = getattr(sys.modules.get("scipy.sparse"), "issparse", None)
+    return isinstance(value, Sparse) or (is_scipys is not None and is_scipys(value))
 
 
 def as_sparse(name: str, matrix: ScipySparse) -> Sparse:

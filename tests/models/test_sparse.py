@@ -1,5 +1,8 @@
 """Sparse matrices give what dense ones do, also where nothing dense is ever formed."""
 
+import sys
+import types
+
 import jax
 import numpy as np
 import pandas as pd
@@ -149,3 +152,8 @@ def test_links_that_run_one_way_give_the_right_value_or_none():
     assert [ej.r0(model), ej.growth_rate(model)] == pytest.approx([1.5, 0.1], rel=1e-9)
     traced = jax.jit(ej.r0)(model)
     assert np.isnan(traced) or traced == pytest.approx(1.5)
+
+
+def test_a_model_can_be_built_while_another_thread_imports_scipy(monkeypatch):
+    monkeypatch.setitem(sys.modules, "scipy.sparse", types.ModuleType("scipy.sparse"))
+    assert ej.SIR(population=100, beta=0.5, gamma=0.2, initial={"I": 1}).beta == 0.5
