@@ -1,6 +1,7 @@
 """Draws the manual's figures: python docs/figures/draw.py [PAGE ...]
 
-An image that follows a block of Python shows the last figure that the block made. `epijax demo` makes demo.png.
+An image that follows a block of Python shows the last figure that the block made. `epijax demo` makes demo.png,
+and benchmarks/sizes.py makes sizes.png.
 """
 
 import contextlib

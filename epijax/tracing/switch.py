@@ -62,7 +62,7 @@ def _why_left_out() -> str:
     found = ", ".join(f"{name} {version}" for name, version in _untested().items())
     reason = f"epijax has not been tested with {found}, so it leaves out its hints to the compiler."
     if not _is_slow_without_hints():
-        return f"{reason} Results are the same, and this JAX has little need of the hints."
+        return f"{reason} Results are the same, and take from one to three times as long."
     remedy = "Upgrade to JAX 0.12 or later, which needs Python 3.12"
     if sys.platform == _TESTED_PLATFORM:
         pins = " ".join(f"'{package}=={versions[len(versions) // 2]}'" for package, versions in TESTED.items())
