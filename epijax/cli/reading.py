@@ -62,7 +62,10 @@ def read_file(args: argparse.Namespace) -> Reading:
     truncation = None
     for kind, each in counts.items() if as_of else ():
         dayfirst = _DAY_FIRST.get(each.attrs["date_order"], args.dayfirst)
-        counts[kind], truncation = latest_and_earlier(each, is_line_list, args.end, dayfirst)
+        try:
+            counts[kind], truncation = latest_and_earlier(each, is_line_list, args.end, dayfirst)
+        except ValueError as error:
+            raise ValueError(_with_flags(str(error), has_by=True)) from None
         counts[kind].attrs = each.attrs
     for kind, each in counts.items():
         if as_of and each.ndim == 1:

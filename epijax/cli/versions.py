@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.dates import parse_dates
 from ..surveillance.tracking.line_list import day_taken
 
 
@@ -69,14 +70,12 @@ def _up_to_the_day_taken(counts: Any, cases: pd.DataFrame) -> tuple[Any, pd.Data
 
 def _dates(labels: pd.Index, name: object, dayfirst: bool | None) -> pd.DatetimeIndex:
     is_blank = labels == ""
-    dates = pd.to_datetime(labels, format="ISO8601", errors="coerce")
-    if dates[~is_blank].hasnans and dayfirst is not None:
-        dates = pd.to_datetime(labels, format="mixed", dayfirst=dayfirst, errors="coerce")
+    try:
+        dates = pd.DatetimeIndex(parse_dates(list(labels), dayfirst)[0])
+    except ValueError as error:
+        raise ValueError(f"--as-of {name}: {error}") from None
     if len(unread := labels[dates.isna() & ~is_blank]):
-        raise ValueError(
-            f"--as-of {name} must hold dates such as 2020-03-01, not {unread[0]!r}. For others, pass --dayfirst or "
-            "--no-dayfirst."
-        )
+        raise ValueError(f"--as-of {name} must hold dates such as 2020-03-01, not {unread[0]!r}.")
     if is_blank.any():
         warnings.warn(f"Rows with no date in {name!r} are left out.", stacklevel=1)
-    return pd.DatetimeIndex(dates).tz_localize(None).normalize()
+    return dates

@@ -144,12 +144,15 @@ class TestNowcasts:
         own = ej.track(so_far, population=PEOPLE, truncation=few[few["report"] <= today]).to_pandas()
         assert np.all(own["expected_lower"].to_numpy()[-4:] >= so_far.to_numpy()[-4:])
 
-    def test_the_command_ends_a_messy_line_list_on_the_day_it_was_taken(self, cases, counts, tmp_path, capsys):
+    @pytest.mark.parametrize("spelling", ["%d/%m/%Y", "%d %b %Y"])
+    def test_the_command_ends_a_messy_line_list_on_the_day_it_was_taken(
+        self, cases, counts, spelling, tmp_path, capsys
+    ):
         today = counts.index[-1]
         listed = cases[(cases["report"] <= today) & (cases["onset"] < today)].copy()
         listed.iloc[500, 0] = today + pd.Timedelta(days=17)
         listed.iloc[600, 1] = pd.Timestamp("2052-03-03")
-        listed.to_csv(tmp_path / "cases.csv", index=False, date_format="%d/%m/%Y")
+        listed.to_csv(tmp_path / "cases.csv", index=False, date_format=spelling)
         options = ["--cases", "--aggregate", "count", "--date", "onset", "--as-of", "report", "--population", "1e9"]
         assert main(["track", str(tmp_path / "cases.csv"), *options, "--out", str(tmp_path)]) == 0
         printed = " ".join("".join(capsys.readouterr()).split())
