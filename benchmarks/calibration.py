@@ -10,7 +10,7 @@ from scipy import stats
 
 import epijax as ej
 
-DAYS, REPLICATES, POSTERIORS = np.arange(1, 41), 200, 100
+DAYS, REPLICATES, POSTERIORS = np.arange(1, 41), 200, 400
 
 
 def build(beta, gamma):
