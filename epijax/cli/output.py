@@ -46,7 +46,7 @@ def write(report: Report, folder: Path, warned: list[str]) -> list[str]:
             plot(figure).savefig(scratch / f"{name}.png", dpi=110, pil_kwargs={"compress_level": 3})
             plt.close()
         for name, table in report.tables.items():
-            table.reset_index().map(_inert).rename(columns=_inert).to_csv(scratch / f"{name}.csv", index=False)
+            _with_inert_text(table.reset_index()).rename(columns=_inert).to_csv(scratch / f"{name}.csv", index=False)
         record = _plain(report.result | ({"warnings": warned} if warned else {}))
         (scratch / "result.json").write_text(json.dumps(record, indent=1, allow_nan=False), encoding="utf-8")
         names = sorted(os.listdir(scratch), key=lambda name: (name == "result.json", name))
@@ -62,6 +62,11 @@ def write(report: Report, folder: Path, warned: list[str]) -> list[str]:
 
 def _nearest_existing(folder: Path) -> Path:
     return next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+
+
+def _with_inert_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Each cell keeps its type. `DataFrame.map` would turn the counts in a column of mixed numbers into floats."""
+    return table.apply(lambda column: pd.Series(map(_inert, column), dtype=object if column.dtype == object else None))
 
 
 def _inert(cell: object) -> Any:

@@ -91,6 +91,8 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
     with open_grid(path, encoding, sheet, words) as grid:
         layout = TableLayout.of(grid.head, names, narrowest=1 if aggregate == "count" else 2)
         filters = {find_column(layout.header, name, "where"): wanted for name, wanted in where.items()}
+        if by is not None and not alternatives(by):
+            raise ValueError("by must name a column, or several.")
         grouping = [] if by is None else [find_column(layout.header, name, "by") for name in alternatives(by)]
         labelling = layout.label_columns() if aggregate == "sum" else []
         if date is None and (used := layout.date_headers()):

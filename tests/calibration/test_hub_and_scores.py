@@ -42,16 +42,24 @@ def test_a_submission_meets_the_rules_of_flusight(data_dir):
     [
         (SATURDAYS, 4, {"reference_date": "2024-12-28"}, [0, 1, 2, 3]),
         (SATURDAYS, 4, {"reference_date": "2025-01-04"}, [-1, 0, 1, 2]),
-        (SATURDAYS, 1, {"reference_date": "2025-01-04"}, [2]),
         (SATURDAYS, 4, {}, [7, 14, 21, 28]),
         (SATURDAYS, 4, {"horizon_unit": 7}, [1, 2, 3, 4]),
-        (pd.date_range("2024-01-01", periods=6), 2, {"reference_date": "2024-01-03"}, [2, 3]),
         (pd.date_range("2023-10-31", periods=6, freq="ME"), 3, {"reference_date": "2024-01-31"}, [0, 1, 2]),
         (pd.date_range("2023-10-01", periods=6, freq="MS"), 2, {"reference_date": "2024-01-01"}, [1, 2]),
     ],
 )
 def test_horizons(dates, ahead, options, horizons):
     assert list(forecast_of(dates, ahead).to_hubverse(q=[0.5], **options)["horizon"]) == horizons
+
+
+@pytest.mark.parametrize(
+    ("dates", "ahead", "reference", "horizons"),
+    [(SATURDAYS, 1, "2025-01-04", [2]), (pd.date_range("2024-01-01", periods=6), 2, "2024-01-03", [2, 3])],
+)
+def test_horizons_from_before_the_end_of_the_data_are_warned_of(dates, ahead, reference, horizons):
+    with pytest.warns(UserWarning, match="before the data end"):
+        table = forecast_of(dates, ahead).to_hubverse(q=[0.5], reference_date=reference)
+    assert list(table["horizon"]) == horizons
 
 
 @pytest.mark.parametrize(

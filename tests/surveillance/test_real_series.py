@@ -52,7 +52,7 @@ def test_a_wave_that_is_long_over_does_not_return(weeks, seed):
 
 
 @pytest.mark.parametrize("last", [0, 1])
-@pytest.mark.filterwarnings("ignore:The estimate does not follow")
+@pytest.mark.filterwarnings("ignore:The estimate does not follow", "ignore:The last zeros follow")
 def test_a_backlog_just_before_the_end_starts_no_wave(last):
     china = dated([116, 430, 554, 999, 601, 266, 178, 80, 44, 31, 21, 9, 1290, last], "7D")
     assert ej.forecast(ej.track(china, population=1e9), 28).quantile([0.975]).max(axis=None) < 100

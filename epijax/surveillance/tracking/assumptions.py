@@ -23,7 +23,7 @@ _USUAL_IMMUNITY = 180.0
 
 
 @dataclasses.dataclass(frozen=True)
-class Assumptions:
+class TrackingAssumptions:
     """The arguments of `track`. `days` has the durations that were given, and lists are shares by day."""
 
     people: dict[str, float]

@@ -10,7 +10,7 @@ import pandas as pd
 from ...models import Model
 from ...support.errors import SolveError
 from ...support.running import on_threads
-from .assumptions import Assumptions
+from .assumptions import TrackingAssumptions
 from .checks import by_note, is_sound, misfits, why_untrackable
 from .coverage import MOSTLY_COMPLETE, Coverage, coverage_of
 from .grid import Grid
@@ -31,7 +31,7 @@ class Estimation(NamedTuple):
     notes: dict[str, tuple[str, ...]]
 
 
-def estimated(table: pd.DataFrame, assumptions: Assumptions, model: Model | None) -> Estimation:
+def estimated(table: pd.DataFrame, assumptions: TrackingAssumptions, model: Model | None) -> Estimation:
     is_cumulative = assumptions.is_cumulative
     events = new_events(table, is_cumulative)
     is_measured = dict(zip(table, are_measurements(table), strict=True))
@@ -69,7 +69,7 @@ def estimated(table: pd.DataFrame, assumptions: Assumptions, model: Model | None
     return Estimation(setting, places, {place: notes[place] for place in table.columns if notes[place]})
 
 
-def estimated_signal(table: pd.DataFrame, assumptions: Assumptions) -> Estimation:
+def estimated_signal(table: pd.DataFrame, assumptions: TrackingAssumptions) -> Estimation:
     """Of the counts' assumptions it shares only the disease, the holidays and whether it is a running total."""
     own = dataclasses.replace(
         assumptions,

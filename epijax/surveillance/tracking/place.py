@@ -17,7 +17,7 @@ from .kalman import Normal
 from .kernels import Kernels, lagged_sum, mean_of
 from .pilot import SPARKS, pilot_of
 from .renewal import Known, Window
-from .smoothing import LAGS, Guess, PathPrior, Rows, Solution, smooth
+from .smoothing import LAGS, Guess, PathPrior, PlaceMode, PlaceRows, smooth
 from .variances import WEEK, prior_spread
 
 _ROUNDS = 8
@@ -99,7 +99,7 @@ class PlaceEstimate(NamedTuple):
     first: int
     share: float
     imported: np.ndarray
-    solution: Solution
+    solution: PlaceMode
     history: History
     has_settled: bool
 
@@ -128,7 +128,7 @@ def estimate_place(setting: Setting, coverage: Coverage, people: float) -> Place
     while True:
         known = place.known(history)
         prior = place.prior(history)
-        solution: Solution = run_compiled(smooth, *jax.device_put((setting.window(), known, place.rows, prior, guess)))
+        solution: PlaceMode = run_compiled(smooth, *jax.device_put((setting.window(), known, place.rows, prior, guess)))
         guess = solution.guess
         history = place.history(np.asarray(guess.path.x)[: setting.lags + place.count])
         has_settled = place.agrees(known, prior, history, solution)
@@ -138,7 +138,7 @@ def estimate_place(setting: Setting, coverage: Coverage, people: float) -> Place
             return PlaceEstimate(coverage, place.first, place.share, place.imported, solution, history, has_settled)
 
 
-def _unpadded(solution: Solution, count: int) -> Solution:
+def _unpadded(solution: PlaceMode, count: int) -> PlaceMode:
     path, variances, volatility, log_weekdays, widening = solution.guess
     lags = len(path.x) - len(path.lasting)
     path = path._replace(x=path.x[: lags + count], lasting=path.lasting[:count])
@@ -256,7 +256,7 @@ class _Place:
             least_clumping=np.asarray(np.log(1.0 if is_count or has_zeros else _LEAST_CLUMPING)),
         )
 
-    def agrees(self, known: Known, prior: PathPrior, history: History, solution: Solution) -> bool:
+    def agrees(self, known: Known, prior: PathPrior, history: History, solution: PlaceMode) -> bool:
         """Whether what was held fixed is as the new `history` has it."""
         own = slice(self.setting.burn_in, self.count)
         new = self.known(history)
@@ -270,7 +270,7 @@ class _Place:
         deviations = np.sqrt(np.maximum(solution.log_variances[own, 1], 0))
         return bool(np.all(np.abs(changes)[:, own] < _AGREEMENT * (1 + 10 * deviations)))
 
-    def _rows(self) -> Rows:
+    def _rows(self) -> PlaceRows:
         grid = self.setting.grid
         steps = np.arange(self.count)
         ends = steps.copy()
@@ -280,7 +280,7 @@ class _Place:
         anchoring = self.is_in_gap * min(self.step / self.setting.generation_days, 1) / _ANCHOR_VARIANCE
         is_seen = (self.spans > 0) & (self.completeness.max(axis=1) > 0)
         padding = (0, self.setting.capacity - self.count)
-        return Rows(
+        return PlaceRows(
             np.asarray(self.count),
             self.padded(self.values),
             np.pad(is_seen, padding),

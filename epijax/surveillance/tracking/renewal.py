@@ -67,7 +67,7 @@ class Known(NamedTuple):
     continues: AnyArray
 
 
-class Reading(NamedTuple):
+class Linearised(NamedTuple):
     """A quantity at each step, and the slopes of its logarithm in the step's x and their lags."""
 
     value: Array
@@ -78,10 +78,10 @@ class Readings(NamedTuple):
     """`reported` is the step's part of a row's mean, and `row` the sum of those so far. `expected` is complete."""
 
     lagged: Array
-    infectiousness: Reading
-    infections: Reading
-    expected: Reading
-    reported: Reading
+    infectiousness: Linearised
+    infections: Linearised
+    expected: Linearised
+    reported: Linearised
     row: Array
 
     @property
@@ -96,12 +96,12 @@ def readings_of(x: Array, weekday: AnyArray, window: Window, known: Known) -> Re
     lagged = x[np.arange(lags, x.size)[:, None] - np.arange(lags)]
     daily = jnp.exp(lagged if step == 1 else lagged @ window.interpolation.T)
 
-    def reading(weights: AnyArray, added: AnyArray | float) -> Reading:
+    def reading(weights: AnyArray, added: AnyArray | float) -> Linearised:
         parts = daily * jnp.atleast_2d(weights)
         total = parts.sum(axis=1) + added + LEAST_MEAN
-        return Reading(total, (parts if step == 1 else parts @ window.interpolation) / total[:, None])
+        return Linearised(total, (parts if step == 1 else parts @ window.interpolation) / total[:, None])
 
-    def reports(factors: AnyArray) -> Reading:
+    def reports(factors: AnyArray) -> Linearised:
         factors = factors * known.yields
         return reading(factors @ window.reporting, jnp.sum(factors * known.reports, axis=1) + known.imported)
 

@@ -20,7 +20,7 @@ from ...support.errors import require_level
 from ...support.files import PathLike
 from ...support.messages import abridged
 from ...support.warning import warn
-from .assumptions import Assumptions
+from .assumptions import TrackingAssumptions
 from .estimation import Estimation, estimated, estimated_signal
 from .forecasting import Outlook, dates_due
 from .marginals import QUANTITIES, Marginals
@@ -50,7 +50,7 @@ class Tracked(Tabulated, Continuable):
     _given: pd.DataFrame
     _signals: dict[str, pd.DataFrame]
     _marginals: Marginals
-    _assumptions: Assumptions
+    _assumptions: TrackingAssumptions
     _own_model: Model | None
     _found: Estimation | None  # A file holds only the marginals, and what is needed to find this again.
 
@@ -173,7 +173,7 @@ def tracked_from(dataset: "xr.Dataset", model: Model | None) -> Tracked:
     described = json.loads(dataset.attrs["described"])
     assumed = described["assumptions"]
     assumed["truncations"] = {place: Truncation(*each) for place, each in assumed["truncations"].items()}
-    assumptions = Assumptions(**assumed)
+    assumptions = TrackingAssumptions(**assumed)
     if model is not None and not assumptions.has_own_model:
         raise ValueError("it was tracked with the default model, so leave out model=")
 

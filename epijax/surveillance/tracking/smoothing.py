@@ -37,7 +37,7 @@ _FIRST_VARIANCE = 1.5**2
 _UNHELD_VARIANCE = 0.25  # Of log Rt, where it is forgotten.
 
 
-class Rows(NamedTuple):
+class PlaceRows(NamedTuple):
     """A place's data. Arrays have a row for each step, and those from `length` on are padding.
 
     Attributes:
@@ -100,7 +100,7 @@ class Guess(NamedTuple):
         return cls(Path(x, np.zeros(steps)), variances, np.ones(steps), np.zeros(WEEK), np.zeros(steps))
 
 
-class Solution(NamedTuple):
+class PlaceMode(NamedTuple):
     """`logs` and `log_variances` have the columns row, Rt, infections and expected, and a row for each step.
 
     Attributes:
@@ -135,13 +135,13 @@ class _Sites(NamedTuple):
     ordinary: Array
 
 
-def smooth(window: Window, known: Known, rows: Rows, prior: PathPrior, guess: Guess) -> Solution:
+def smooth(window: Window, known: Known, rows: PlaceRows, prior: PathPrior, guess: Guess) -> PlaceMode:
     improved = jax.jit(lambda guess: _Iteration(window, known, rows, prior, guess).solution())  # To trace it once.
 
-    def iterate(so_far: Solution) -> Solution:
+    def iterate(so_far: PlaceMode) -> PlaceMode:
         return improved(so_far.guess)._replace(iterations=so_far.iterations + 1)
 
-    def should_continue(so_far: Solution) -> Array:
+    def should_continue(so_far: PlaceMode) -> Array:
         return (so_far.change >= _TOLERANCE) & (so_far.iterations < MOST_ITERATIONS)
 
     shapes = jax.eval_shape(improved, guess)
@@ -150,7 +150,7 @@ def smooth(window: Window, known: Known, rows: Rows, prior: PathPrior, guess: Gu
 
 
 class _Iteration:
-    def __init__(self, window: Window, known: Known, rows: Rows, prior: PathPrior, guess: Guess) -> None:
+    def __init__(self, window: Window, known: Known, rows: PlaceRows, prior: PathPrior, guess: Guess) -> None:
         self.window = window
         self.known = known
         self.rows = rows
@@ -175,7 +175,7 @@ class _Iteration:
         self.innovation = (per_step * (learnt + given)).at[0, 0].set(_FIRST_VARIANCE)
         self.learnt_share = jnp.where(self.is_first[None], 0, learnt / (learnt + given))
 
-    def solution(self) -> Solution:
+    def solution(self) -> PlaceMode:
         here = self.guess.path
         readings = self._readings(here)
         sites = self._sites(readings)
@@ -187,7 +187,7 @@ class _Iteration:
         guess = self._learnt(readings, sites, smoothed)._replace(path=self._line_search(here, target))
         values = (readings.row, readings.infections.value, readings.expected.value)
         logs = jnp.insert(jnp.log(jnp.stack(values, axis=1)), 1, readings.log_rt, axis=1)
-        return Solution(
+        return PlaceMode(
             guess,
             self._change(guess, smoothed),
             jnp.array(0),

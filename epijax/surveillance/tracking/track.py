@@ -15,7 +15,7 @@ from ...support.errors import require_positive
 from ...support.messages import abridged
 from ...support.types import DateLike
 from ...support.warning import warn
-from .assumptions import Assumptions, Population, people_in
+from .assumptions import Population, TrackingAssumptions, people_in
 from .checks import by_note, why_untrackable
 from .estimation import estimated
 from .grid import Grid
@@ -89,7 +89,7 @@ def track(
     if model is not None:
         require_model(model)
     durations = {"latency": latency, "infectious_days": infectious_days, "immunity_days": immunity_days}
-    assumptions = Assumptions(
+    assumptions = TrackingAssumptions(
         people,
         days={name: require_positive(name, days) for name, days in durations.items() if days is not None},
         generation=None if generation is None else shares_of("generation", generation).tolist(),

@@ -50,7 +50,7 @@ class Truncation(NamedTuple):
         return shares[::-1].reshape(-1, grid.step), variances[::-1]
 
 
-class _Estimate(NamedTuple):
+class _Completeness(NamedTuple):
     """Each has a value for each place. `rows` is the effective number of those behind it."""
 
     share: np.ndarray
@@ -101,7 +101,7 @@ def learnt_truncations(triangle: Triangle, step: int) -> list[Truncation]:
 def _at_one_age(early: np.ndarray, complete: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each place's share and variance, from arrays (row, place)."""
     ratio = np.sum(weights * early) / np.sum(weights * complete)
-    vague = _Estimate(np.array([ratio]), np.array([(0.3 * (1 - ratio)) ** 2]), np.array([0.0]))
+    vague = _Completeness(np.array([ratio]), np.array([(0.3 * (1 - ratio)) ** 2]), np.array([0.0]))
     pooled = _fitted(early.reshape(-1, 1), complete.reshape(-1, 1), weights.reshape(-1, 1), vague)
     own = pooled if early.shape[1] == 1 else _fitted(early, complete, weights, pooled._replace(rows=_POOLED_ROWS))
     share = np.maximum(own.share, 0)
@@ -109,7 +109,7 @@ def _at_one_age(early: np.ndarray, complete: np.ndarray, weights: np.ndarray) ->
     return share, np.minimum(_WIDENING * own.variance * (1 + 1 / np.maximum(own.rows, 1)) + sampling, 1)
 
 
-def _fitted(early: np.ndarray, complete: np.ndarray, weights: np.ndarray, prior: _Estimate) -> _Estimate:
+def _fitted(early: np.ndarray, complete: np.ndarray, weights: np.ndarray, prior: _Completeness) -> _Completeness:
     """Huber's estimate of the ratio and of its scatter, for each column."""
     precise = complete / (complete + _PRECISE)
     ratios = early / np.maximum(complete, _NEGLIGIBLE)
@@ -127,4 +127,4 @@ def _fitted(early: np.ndarray, complete: np.ndarray, weights: np.ndarray, prior:
         prior_rows = np.maximum(prior.rows, 1 / 2)
         evidence = np.sum(weights * precise**2, axis=0)
         variance = (np.maximum(excess, 0) + prior_rows * prior.variance) / (evidence + prior_rows)
-    return _Estimate(share, variance, rows + prior.rows)
+    return _Completeness(share, variance, rows + prior.rows)

@@ -26,7 +26,7 @@ _PRIOR_DAYS = 25  # The weight of the usual rate of imports, against that of the
 _HIGHEST_MEAN = 1e15
 
 
-class _Draws(NamedTuple):
+class _Futures(NamedTuple):
     """Arrays (day, draw). Infections are shares of the population.
 
     Attributes:
@@ -98,7 +98,7 @@ class Forecaster:
         shapes = 1 / (dispersion + clumping / means)
         return rng.own.gamma(shapes, means / shapes)
 
-    def _drawn(self, estimate: PlaceEstimate, past: Past, rng: Correlated, narrowing: float) -> _Draws:
+    def _drawn(self, estimate: PlaceEstimate, past: Past, rng: Correlated, narrowing: float) -> _Futures:
         setting = self._setting
         step = setting.grid.step
         history = estimate.history
@@ -125,7 +125,7 @@ class Forecaster:
         credence = _PRIOR_DAYS / (_PRIOR_DAYS + max(quiet_days - len(recent), 0))
         recent *= self._survival(estimate, credence * recent, of_state.own) * credence
         imports = of_imports.own.random(factors.shape) < credence * SPARKS
-        return _Draws(estimate.share * recent, factors, estimate.share * imports)
+        return _Futures(estimate.share * recent, factors, estimate.share * imports)
 
     def _survival(self, estimate: PlaceEstimate, recent: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A factor of mean 1 for each draw. It is zero with the Poisson probability that nobody is still infected."""
@@ -144,7 +144,7 @@ def _events(
     generation: Array,
     pressure: Array | None,
     first: _Epidemic,
-    draws: _Draws,
+    draws: _Futures,
     today: Array,
 ) -> Array:
     """The counted events (day, draw), on the recent days and then on those to come."""
