@@ -52,10 +52,17 @@ def test_a_wave_that_is_long_over_does_not_return(weeks, seed):
 
 
 @pytest.mark.parametrize("last", [0, 1])
-@pytest.mark.filterwarnings("ignore:The estimate does not follow", "ignore:The last zeros follow")
+@pytest.mark.filterwarnings("ignore:The estimate does not follow")
 def test_a_backlog_just_before_the_end_starts_no_wave(last):
     china = dated([116, 430, 554, 999, 601, 266, 178, 80, 44, 31, 21, 9, 1290, last], "7D")
     assert ej.forecast(ej.track(china, population=1e9), 28).quantile([0.975]).max(axis=None) < 100
+
+
+def test_a_backlog_in_the_last_row_is_warned_of_with_advice_that_works():
+    china = dated([116, 430, 554, 999, 601, 266, 178, 80, 44, 31, 21, 9, 1290], "7D")
+    with pytest.warns(UserWarning, match="If it is a backlog, make it NaN"):
+        ej.track(china, population=1e9)
+    assert ej.track(china.where(china < 1290), population=1e9).summary()["Rt"].item() < 1
 
 
 def test_early_growth_is_in_rt_and_agrees_with_the_infections():

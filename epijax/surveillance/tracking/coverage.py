@@ -18,6 +18,7 @@ _UNLIKELY_ZERO = 6.0  # Where so many events were to be expected, zeros mean tha
 _IMPOSSIBLE_ZERO = 30.0  # The same for a run that is not short.
 _SHORT_SILENCE = 4  # In reports, or in weeks of daily ones.
 _BATCH = 10.0  # Zeros between two reports of this size mean that they come in batches.
+_LEAP = 20.0
 _CLEAR = 8.0  # A difference in deviance.
 _USUAL_SCATTER = 0.1  # The variance of the logarithm of a large report.
 
@@ -90,6 +91,8 @@ def coverage_of(
     else:
         spans, on_gaps = _spans_of_events(grid, stated, values, np.append(False, is_silent)[stated])
         notes += on_gaps
+    if not is_measured and _ends_in_a_leap(values / np.maximum(spans, 1), grid.step):
+        notes.append("The last report dwarfs those before it. If it is a backlog, make it NaN and track again.")
     by_step = np.zeros((2, len(grid.dates)))
     by_step[:, ends] = np.where(values < 0, 0, [values, spans])
     spans = by_step[1].astype(int)
@@ -178,8 +181,16 @@ def _silences(values: np.ndarray, step: int) -> np.ndarray:
         least = _UNLIKELY_ZERO if is_short else _IMPOSSIBLE_ZERO * step**0.5
         is_unlikely = (falling if np.isnan(later) else np.fmin(before, later)) > least
         is_batched = is_short and step == 1 and after < values.size and min(values[first - 1], values[after]) >= _BATCH
-        is_silent[first:after] = first > 0 and (is_unlikely or is_batched)
+        ends_a_backlog = step > 1 and after == values.size and _ends_in_a_leap(values[:first], step)
+        is_silent[first:after] = first > 0 and (is_unlikely or is_batched) and not ends_a_backlog
     return is_silent
+
+
+def _ends_in_a_leap(values: np.ndarray, step: int) -> bool:
+    """Whether the last report dwarfs those of the weeks before, which were not all zero."""
+    count = 2 * WEEK if step == 1 else 3
+    before = values[-count - 1 : -1]
+    return bool(before.size == count and np.nansum(before) > 0 and values[-1] > _LEAP * (np.nanmax(before) + 1))
 
 
 def _level(values: np.ndarray, average: Callable[[np.ndarray], float]) -> float:

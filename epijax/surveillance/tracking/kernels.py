@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ...calibration.observation.delay import Delay, DelayLike, delay_shares
+from ...models.schedules import schedules_in
 from ...support.errors import require_positive
 from ...support.types import AnyArray
 from .course import Course, Day
@@ -31,6 +32,7 @@ class Kernels(NamedTuple):
         pressure: the same as seen at each day's start, or None if the generation time is not the model's.
         onset: from an infection to its counted event. `delay` is from that to its report.
         events: how many of those there are for each infection.
+        mean_pressure: `pressure` over whole days, if the model's rates change in time.
     """
 
     generation: np.ndarray
@@ -38,6 +40,7 @@ class Kernels(NamedTuple):
     onset: np.ndarray
     delay: np.ndarray
     events: float
+    mean_pressure: np.ndarray | None = None
 
     @property
     def reporting(self) -> np.ndarray:
@@ -99,7 +102,8 @@ def kernels_of(course: Course, delay: np.ndarray, today: float) -> Kernels:
             if not events > _NEGLIGIBLE:
                 raise ValueError(f"In this model infections do not lead to {course.series!r}, so it cannot be tracked.")
             generation = _trimmed(_sharpened(response.mean_pressure))
-            return Kernels(generation, _trimmed(response.pressure), _trimmed(response.events), delay, events)
+            mean = _trimmed(response.mean_pressure) if schedules_in(course.model) else None
+            return Kernels(generation, _trimmed(response.pressure), _trimmed(response.events), delay, events, mean)
     raise ValueError("The model's transmission is zero, so it has no generation time. Give it a beta above zero.")
 
 

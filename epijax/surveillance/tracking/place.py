@@ -207,7 +207,10 @@ class _Place:
         least = _LEAST_BASELINE * day.rt.max()
         if kernels.pressure is None:
             return History(local, imported, states, day.infections, day.rt + least, ones, ones, shortfall)
-        baseline = _ratio(day.pressure, lagged_sum(day.infections, kernels.pressure))
+        if kernels.mean_pressure is None:
+            baseline = _ratio(day.pressure, lagged_sum(day.infections, kernels.pressure))
+        else:  # After a change in the rates, the ratio at a day's start is not that of the whole day.
+            baseline = _ratio(day.mean_pressure, lagged_sum(day.infections, kernels.mean_pressure))
         least = _LEAST_BASELINE * baseline[-self.count * self.step :].max()
         correction = ones if setting.course.has_vectors else (day.rt + least) / (baseline + least)
         by_kernel = kernels.events * lagged_sum(day.infections, kernels.reporting)
