@@ -146,7 +146,7 @@ def _signals(given: Any, table: pd.DataFrame, is_cumulative: bool) -> dict[str, 
             warn(f"{label} runs past the last count. Its rows after {last:%Y-%m-%d} are left out, as they look ahead.")
         signal = signal.loc[:last]
         events = new_events(signal, is_cumulative)
-        if (events < 0).sum(axis=None) > events.count().sum() / 4:
+        if np.count_nonzero(events < 0) > events.count().sum() / 4:
             kind = (
                 "running totals, as counts are" if is_cumulative else "counts or measurements, which are not negative"
             )
