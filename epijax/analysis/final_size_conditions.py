@@ -12,6 +12,7 @@ from ..models.canonical_flows import declarations_of, declared_rate
 from ..models.diagram import Diagram, Link
 from ..models.flows import Dosing, arrow, numbers_of
 from ..models.model import State, living_of
+from ..models.rates import visible
 from ..tracing import dependent_outputs, is_traced, trace
 from .infected_subsystem import InfectedSubsystem
 
@@ -49,11 +50,11 @@ def idle_flows(model: Model, now: Model) -> tuple[tuple[int, ...], Array]:
     return tuple(idle), jnp.asarray(sum(idle.values())) == 0
 
 
-def _sizes_of_flows(now: Model) -> list[Array]:
+def _sizes_of_flows(now: Model) -> list[Any]:
     """For each flow, a number that is 0 only if its rate is, or its doses are."""
     flows, campaigns = declarations_of(now, now.initial_state())
     rates = [campaigns[flow.rollout].doses if isinstance(flow, Dosing) else numbers_of(flow)[0] for flow in flows]
-    return [jnp.asarray(sum(jnp.abs(part).sum() for part in jax.tree.leaves(rate))) for rate in rates]
+    return [sum(abs(visible(part)).sum() for part in jax.tree.leaves(rate)) for rate in rates]
 
 
 def require_equation(subsystem: InfectedSubsystem, idle: Collection[int] = ()) -> None:

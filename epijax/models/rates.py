@@ -73,7 +73,7 @@ def as_arrivals(name: str, value: Rate, groups: Groups, default: float | None = 
         return rate
     if is_schedule(rate):
         return rate * first
-    return as_array(name, _visible(rate) * first)
+    return as_array(name, visible(rate) * first)
 
 
 def _names_strata(value: Rate, levels: Levels) -> bool:
@@ -121,7 +121,7 @@ def _by_level(name: str, value: Rate, levels: Levels, is_matrix: bool, default: 
         return _by_level(name, {named[0]: value}, levels, is_matrix, default)
     if named:
         labels = labels_of(value)
-        return as_array(name, levels.arranged(name, labels, _visible(as_array(name, value)), default, named))
+        return as_array(name, levels.arranged(name, labels, visible(as_array(name, value)), default, named))
 
     labels = next(filter(None, value._labels), ()) if isinstance(value, Switching) else labels_of(value)
     value = value if labels else as_operand(name, value)
@@ -132,7 +132,7 @@ def _by_level(name: str, value: Rate, levels: Levels, is_matrix: bool, default: 
     if not labels:
         return value
     if not isinstance(value, Switching):
-        return as_array(name, levels.arranged(name, labels, _visible(as_array(name, unlabelled(value))), default))
+        return as_array(name, levels.arranged(name, labels, visible(as_array(name, unlabelled(value))), default))
     pieces = [levels.arranged(name, own or labels, piece, default) for piece, own in _pieces(value)]
     return dataclasses.replace(value, values=pieces)
 
@@ -200,16 +200,16 @@ def _reshaped(rate: Rate, shape: tuple[int, ...]) -> Rate:
     if isinstance(rate, Combination):
         return Combination(rate.combine, tuple(_reshaped(part, shape) for part in rate.parts))
     if isinstance(rate, Switching):
-        return dataclasses.replace(rate, values=_visible(rate.values).reshape(-1, *shape))
+        return dataclasses.replace(rate, values=visible(rate.values).reshape(-1, *shape))
     if is_schedule(rate):
         return as_operand("rate", lambda t: jnp.reshape(rate(t), shape))
-    return as_array("rate", _visible(rate).reshape(shape))
+    return as_array("rate", visible(rate).reshape(shape))
 
 
 def _pieces(schedule: Switching) -> list[tuple[Any, Labels]]:
-    return list(zip(_visible(schedule.values), schedule._labels, strict=True))
+    return list(zip(visible(schedule.values), schedule._labels, strict=True))
 
 
-def _visible(array: Array) -> AnyArray:
+def visible(array: Array) -> AnyArray:
     """A NumPy array where possible, so that what is made from it can still be checked under `jit`."""
     return array if is_traced(array) else np.asarray(array)

@@ -519,6 +519,14 @@ def test_a_campaign_that_ends_has_a_final_size_under_jit():
     assert np.isnan(endless["infections"])
 
 
+def test_a_rate_that_is_plainly_zero_is_no_obstacle_under_jit():
+    def infections(beta):
+        return ej.final_size(Vaccinated(population=1e6, beta=beta, uptake=0.0, initial={"I": 10}))["infections"]
+
+    plain = ej.SIR(population=1e6, beta=0.5, gamma=0.25, initial={"I": 10})
+    assert jax.jit(infections)(0.5) == pytest.approx(ej.final_size(plain)["infections"])
+
+
 class Treated(ej.Model):
     """So many are cured a day. That stops a small outbreak, but not a large one."""
 
