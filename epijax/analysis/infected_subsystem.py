@@ -33,8 +33,15 @@ class InfectedSubsystem:
         infected: the stages that are.
     """
 
-    def __init__(self, now: Model, state: State, dynamics: Dynamics | None = None, idle: Collection[int] = ()) -> None:
-        """`idle` are the numbers of flows to leave out."""
+    def __init__(
+        self,
+        now: Model,
+        state: State,
+        dynamics: Dynamics | None = None,
+        idle: Collection[int] = (),
+        given_rates: Mapping[int, Any] | None = None,
+    ) -> None:
+        """`idle` are the numbers of flows to leave out, and `given_rates` replace the declared ones, by number."""
         self.now = now
         self.state = {name: state[name] for name in now.compartments}
         self.dynamics = dynamics or Dynamics(now)
@@ -49,7 +56,8 @@ class InfectedSubsystem:
         if not self.infections:
             raise ValueError(f"{type(now).__name__} has no ej.Infection among its flows, so nothing spreads in it.")
         self.routes, self.route_numbers = routes_of(now, state, list(self.infections))
-        every = self.dynamics.expanded(flows, [getattr(flow, "rate", None) for flow in flows])
+        rates = {number: getattr(flow, "rate", None) for number, flow in enumerate(flows)} | dict(given_rates or {})
+        every = self.dynamics.expanded(flows, list(rates.values()))
         self.transitions = [each for each in every if each.number is None or each.number in others]
         self.shedding = [each for each in self.transitions if each.number in self.diagram.shedding]
         for link in (self.diagram.links[number] for number in self.diagram.shedding):

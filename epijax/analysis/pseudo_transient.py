@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from .matrix_free import matrix_of
 
@@ -72,7 +73,7 @@ def steady_state(field: Field, start: Array, is_infected: np.ndarray) -> SteadyS
         return jnp.linalg.solve(matrix_of(linear, start.size), push)
 
     root, is_settled = lax.custom_root(residual, lax.stop_gradient(start), solve, respond, has_aux=True)
-    jacobian = jacobian_at(root)
+    jacobian = jacobian_at(jnp.maximum(root, _NEGLIGIBLE))  # A rate may have a kink at zero, as a Rollout's does.
     eigenvalues = jnp.linalg.eigvals(jnp.nan_to_num(jacobian - pull))
     is_root = jnp.all(jnp.abs(frozen(root)) <= eps**0.6 * (jnp.abs(jacobian) @ root) + speed * _NEGLIGIBLE)
     is_isolated = jnp.abs(eigenvalues).min() > 100 * eps * speed
@@ -111,17 +112,20 @@ def _pseudo_transient(residual: Field, start: Array, speed: Array) -> _Continuat
     """Implicit Euler steps that lengthen into Newton's, while the external force fades.
 
     With that force there is no disease-free root for Newton's method to fall into. A step that would turn a count
-    negative is taken again, shorter.
+    negative is taken again, shorter. So is one that runs against the flow along a direction of growth, as the sign of
+    the determinant shows: it would circle for ever where an endemic state has just ceased to exist.
     """
     eps = float(jnp.finfo(start.dtype).eps)
 
     def step(current: _Continuation) -> _Continuation:
         y, external_force, damping, _, steps = current
         matrix = damping * jnp.eye(y.size) - jax.jacfwd(residual)(y, external_force)
-        target = y + jnp.linalg.solve(matrix, residual(y, external_force))
+        factors, pivots = lu_factor(matrix)
+        target = y + lu_solve((factors, pivots), residual(y, external_force))
+        flips = jnp.sum(jnp.diagonal(factors) < 0) + jnp.sum(pivots != jnp.arange(y.size))
         change = jnp.max(jnp.abs(target - y) / (jnp.maximum(y, target) + _NEGLIGIBLE))
         is_settled = (external_force == 0) & (change < eps**0.5)
-        overshoots = jnp.any(target < -_NEGLIGIBLE)
+        overshoots = jnp.any(target < -_NEGLIGIBLE) | ((flips % 2 == 1) & (external_force > 0))
         y = jnp.where(overshoots, y, jnp.maximum(target, 0))
         # A dying infection falls with the force, by three quarters, which is no reason to wait.
         external_force = jnp.where((change < 0.9) & (damping == 0), external_force / 4, external_force)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,13 @@ from jax.typing import ArrayLike
 
 from ..models import Infection, Model
 from ..models.arrays import Condition, as_array, enforce, non_negative
-from ..models.canonical_flows import all_flows
+from ..models.canonical_flows import all_flows, declarations_of
 from ..models.diagram import Diagram
 from ..models.dynamics import Dynamics
-from ..models.flows import arrow
+from ..models.flows import Dosing, arrow
 from ..models.model import State, require_model
 from ..models.model_jit import model_jit
+from ..models.rollouts import uptake_of
 from ..simulation import Trajectory
 from ..simulation.status import Status, message_of, poisoned
 from ..support.errors import SolveError
@@ -37,6 +38,7 @@ from .undeclared_transmission import feedbacks, refusal, require_one_population,
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 _MOST_SCALINGS = 60
+_TRACE = 1e-12  # People.
 
 
 def next_generation_matrix(model: Model, t: ArrayLike = 0.0) -> Array:
@@ -79,6 +81,8 @@ def r0(model: Model, t: ArrayLike = 0.0) -> Array:
 
 def rt(model: Model, run: Trajectory) -> Array:
     """The reproduction number at each time of a run of `model`, from that moment's rates and susceptibles.
+
+    A `Rollout` that treats the infected counts at the rate that it then has for each of them.
 
     Args:
         model: the model that was run.
@@ -201,11 +205,33 @@ def _along_run(model: Model, times: Array, states: State, densely: bool) -> _Mea
     def at(moment: tuple[Array, State]) -> Array:
         t, state = moment
         latches = {key: state[name] for key, name in zip(switches.latches, switches.names, strict=True)}
-        return reproduction_number(InfectedSubsystem(dynamics.at(model, t, latches), state, dynamics), densely)
+        now = dynamics.at(model, t, latches)
+        subsystem = InfectedSubsystem(now, state, dynamics, given_rates=_rates_of_treatment(now, state, dynamics))
+        return reproduction_number(subsystem, densely)
 
     in_turn = model.population.size > LARGEST_DENSE / 4  # A matrix for every time would fill the memory.
     values = lax.map(at, (times, states)) if in_turn else jax.vmap(at)((times, states))
     return _validated(values, model, dynamics, times)
+
+
+def _rates_of_treatment(now: Model, state: State, dynamics: Dynamics) -> dict[int, Any]:
+    """Those of the roll-outs that take people out of an infected compartment, by the number of the flow."""
+    if not dynamics.diagram.flows.campaigns:
+        return {}
+    flows, campaigns = declarations_of(now, state)
+    rates = {}
+    for number, flow in enumerate(flows):
+        if isinstance(flow, Dosing) and flow.source in dynamics.diagram.infected and flow.source != flow.target:
+            campaign = campaigns[flow.rollout]
+            if campaign.coverage is not None:
+                raise ValueError(
+                    f"rt cannot tell when the Rollout {arrow(flow)} has reached its coverage. In place of that, end "
+                    "its doses with an ej.Step."
+                )
+            # With nobody left, it is the rate that the next case would meet.
+            counts = {**state, flow.source: jnp.maximum(state[flow.source], _TRACE)}
+            rates[number] = uptake_of(now, campaign, counts, None).rate
+    return rates
 
 
 def _validated(value: Array, model: Model, dynamics: Dynamics, times: Array) -> _Measured:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..support.errors import unknown_name
+from ..support.warning import warn
 from ..tracing import tracing_advice
 from .arrays import reciprocal
 from .checks import check_shape
@@ -28,7 +29,14 @@ def accumulation_of(model: Model) -> Callable[..., Mapping[str, Any]] | None:
     if not inspect.isfunction(method):
         return None
     parameters = [name.strip("_") for name in inspect.signature(method).parameters]
-    return getattr(model, "accumulated") if parameters[2:] in (["flows"], [""]) else None  # noqa: B009
+    if parameters[2:] in (["flows"], [""]):
+        return getattr(model, "accumulated")  # noqa: B009
+    if {"flow", "flows"} & set(parameters):
+        warn(
+            f"{type(model).__name__}.accumulated is ignored, as its parameters are not (self, state, flows). For what "
+            "depends on time, such as a discount, give the model a field that holds a function of time."
+        )
+    return None
 
 
 class NamedFlows(Mapping[str, Array]):

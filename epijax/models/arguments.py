@@ -83,6 +83,8 @@ def as_initial(initial: ByGroup, groups: Groups) -> Mapping[str, Any]:
     initial = initial._as_initial(groups) if hasattr(initial, "_as_initial") else initial
     if isinstance(initial, StagedCounts):
         return initial
+    if hasattr(initial, "times"):
+        raise ValueError("initial cannot be a run. To go on from its end, use ej.simulate(model, times, resume=run).")
     if not isinstance(initial, Mapping):
         raise ValueError(f"initial must map compartments to people, such as {{'I': 10}}, not {initial!r}.")
     return {

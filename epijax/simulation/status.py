@@ -48,7 +48,8 @@ _MESSAGES = {
         "passes, a function of time or a rate in your flows is negative, or a Rollout's coverage is above 1."
     ),
     Status.STEP_TOO_LARGE: (
-        "The step dt is too large for the rates: it would empty a compartment. Use a smaller dt, or leave dt out."
+        "The step dt is too large for the rates: it would empty a compartment. Use a smaller dt, or leave dt out. "
+        "A Rollout that runs out of people has a rate of 1 a day, and needs dt=1 or less."
     ),
     Status.TOO_MANY_STEPS: (
         "The solver ran out of steps. Check for a rate that is far too large (density mixing wants beta per person). "
