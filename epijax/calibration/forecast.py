@@ -118,6 +118,10 @@ def _parameters(source: Problem | Posterior | Fit, draws: int, seed: int) -> np.
         return rows[np.linspace(0, len(rows) - 1, min(len(rows), draws)).astype(int)]
     engine = engine_of(source.problem)
     engine.specification.require_likelihood()
+    if not source.starts:
+        raise ValueError(
+            "The fit was interrupted, so it cannot be drawn from. Finish it: ej.fit(problem, init=fit.params)."
+        )
     return engine.draws_about(source._estimate, draws, np.random.default_rng(seed))
 
 

@@ -289,6 +289,14 @@ def test_an_interrupted_search_returns_its_best_point(monkeypatch, options):
         fit = ej.fit(problem, samples=64)
     assert (fit.value, fit.converged, "NOT converged" in repr(fit)) == (seen[-1], False, True)
     assert fit.params["x"] == pytest.approx(0.7, abs=0.1)
+    with pytest.raises(ValueError, match="interrupted, so it cannot be drawn from"):
+        ej.forecast(fit, 7)
+
+
+def test_a_model_that_is_too_stiff_for_any_start_is_sent_to_an_implicit_solver():
+    problem = ej.Problem(carriers, {"leaving": (1e4, 2e4)}, ej.Observation("I", pd.Series(100, DAYS)))
+    with pytest.raises(ej.SolveError, match=r"give the problem solver=diffrax.Kvaerno5\(\)\.$"):
+        ej.fit(problem)
 
 
 def test_a_long_search_shows_its_best_loss_and_the_time_left(monkeypatch, capsys):

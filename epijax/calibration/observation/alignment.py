@@ -46,6 +46,7 @@ def reports_of(
     if callable(observation.series):
         needed = np.unique(lagged_times(times, since, observation.delay))
         function = RunFunction.of(observation.series, subject_of(observation), outline, needed)
+        _check_window(function, times.round(9))
 
     columns = (
         observation.data.items()
@@ -71,6 +72,16 @@ def reports_of(
         yield reports
 
 
+def _check_window(function: RunFunction, times: np.ndarray) -> None:
+    has_times_between = np.count_nonzero(function.times >= times[0]) > times.size
+    if has_times_between and function.counts_rows(times):
+        raise ValueError(
+            f"The function observed as {function.label!r} works on neighbouring rows, but delay= adds times between "
+            "those of the data. Give the data a row for every day, NaN where there is no report, and write the window "
+            "in days."
+        )
+
+
 def _selection_from(function: RunFunction, observation: Observation, column: Hashable) -> GroupSelection:
     """The part of a function's result that a column of data is: by the model's labels if it can be, or by place."""
     data = observation.data
@@ -85,16 +96,25 @@ def _selection_from(function: RunFunction, observation: Observation, column: Has
             if not is_by_place:
                 raise
     if is_by_place:
-        place = names.index(column)
-        return GroupSelection(label_of(column), np.arange(len(names)) == place, (place,), function.shape)
+        own = names.index(column)
+        place = _order_of(names, function.outline).index(str(column))
+        return GroupSelection(label_of(column), np.arange(len(names)) == place, (own,), function.shape)
     if function.shape or names or is_chosen:
         rows = function.times.size
         wanted = (rows, *(group_shape(function.outline.groups) if is_chosen else [len(names)] * bool(names)))
         raise ValueError(
             f"The function observed as {function.label!r} returns shape {(rows, *function.shape)}, but these data need "
-            f"{wanted}. A run's series have time first and then the groups, so .sum(-1) sums over one level of those."
+            f"{wanted}. A run's series have time first and then the groups, so .sum(-1) sums over one level of those. "
+            "For a pooled rate, sum before you divide."
         )
     return GroupSelection()
+
+
+def _order_of(columns: list[Hashable], outline: Outline) -> list[str]:
+    """That of the model's level which has just these labels, if there is one."""
+    labels = list(map(str, columns))
+    levels = outline.groups.values() if isinstance(outline.groups, Levels) else ()
+    return next((list(own) for own in levels if sorted(own) == sorted(labels)), labels)
 
 
 def _check_sums(reports: Reports) -> None:
@@ -102,6 +122,12 @@ def _check_sums(reports: Reports) -> None:
     outline = reports.outline
     mask = reports.groups.mask
     count = math.prod(group_shape(outline.groups)) if mask is None else np.count_nonzero(mask)
+    if reports.function and reports.function.is_by_group and reports.function.is_ratio and count > 1:
+        raise ValueError(
+            f"The function observed as {reports.subject!r} divides by something that differs between groups, so it "
+            f"cannot be summed over the {count} that {reports.label!r} covers. Leave out group= and bands=, and pool "
+            "within the function: sum before you divide, and return a value for each column of the data."
+        )
     for name in (*reports.denominators, *([] if reports.function else [reports.subject])):
         aggregation = outline.aggregations[name]
         if aggregation is Aggregation.RATIO and count > 1:

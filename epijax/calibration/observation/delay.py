@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from jax.scipy.special import ndtr
 
@@ -93,6 +94,19 @@ def _cut_message(delay: Delay, params: Params) -> str:
         f"A Delay of mean {np.max(resolve(delay.mean, params)):.3g} days is cut at longest={delay.longest}, which "
         f"shortens {share:.0%} of the delays and biases the fit. Pass longest={enough} or more."
     )
+
+
+def in_order_of_days(name: str, delay: DelayLike) -> DelayLike:
+    """A Series of shares is read by its index, as from `value_counts`, which skips days and sorts by size."""
+    if not isinstance(delay, pd.Series):
+        return delay
+    days = delay.index / pd.Timedelta(days=1) if isinstance(delay.index, pd.TimedeltaIndex) else delay.index
+    if not (pd.api.types.is_numeric_dtype(days) and days.is_unique and np.all((days >= 0) & (days % 1 == 0))):
+        raise ValueError(
+            f"A Series in {name} must be indexed by whole days from 0 up, each once, not {list(delay.index[:5])}. "
+            "To have it read by position, give its values."
+        )
+    return np.bincount(days.astype(int), delay.to_numpy(float))
 
 
 def check_delay(delay: DelayLike) -> None:

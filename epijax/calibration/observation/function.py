@@ -1,6 +1,7 @@
 """An observed quantity that is the user's own function of a run."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Mapping
 from typing import Protocol
@@ -13,7 +14,7 @@ from jax import Array
 from ...models.levels import group_shape
 from ...simulation import Status, Trajectory
 from ...tracing import trace
-from ...tracing.jaxprs import read_inputs
+from ...tracing.jaxprs import Jaxpr, array_sizes, read_inputs, walk
 from .outline import Outline
 
 _TESTED_TIMES = 8
@@ -32,6 +33,7 @@ class RunFunction:
     Attributes:
         inputs: the series that it reads.
         shape: that of its result at one time.
+        is_ratio: whether it divides by something that differs between groups.
     """
 
     function: Callable[[Trajectory], Array]
@@ -40,6 +42,7 @@ class RunFunction:
     times: np.ndarray
     inputs: tuple[str, ...]
     shape: tuple[int, ...]
+    is_ratio: bool
 
     @classmethod
     def of(
@@ -63,7 +66,7 @@ class RunFunction:
         inputs = tuple(itertools.compress(names, read_inputs(jaxpr)))
         if not inputs:
             raise ValueError(f"The function observed as {label!r} reads none of the run's series.")
-        return cls(function, label, outline, times, inputs, result.shape[1:])
+        return cls(function, label, outline, times, inputs, result.shape[1:], _divides_by_group(jaxpr, times.size))
 
     @property
     def is_by_group(self) -> bool:
@@ -101,16 +104,40 @@ class RunFunction:
 
         return bool(np.allclose(*both(run), rtol=1e-5, atol=0, equal_nan=True))
 
+    def counts_rows(self, times: np.ndarray) -> bool:
+        """Whether, on a straight line, its last value would differ with only these of its times, as a window's does."""
+
+        def on_a_line(times: np.ndarray) -> np.ndarray:
+            shapes = self.outline.shapes
+            lines = {name: np.multiply.outer(1 + times, np.ones(shapes[name])) for name in shapes}
+            offsets = {name: (1 + number) * self.times[-1] for number, name in enumerate(shapes)}
+            series = {name: jnp.asarray(line + offsets[name]) for name, line in lines.items()}
+            return np.asarray(_called(self.function, self.outline, times, series))
+
+        try:
+            sparse = on_a_line(times)
+        except (TypeError, ValueError, IndexError):  # It was written for its own times.
+            return False
+        dense = on_a_line(self.times)[np.searchsorted(self.times, times[-1])]
+        return bool(np.any(np.abs(dense - sparse[-1]) > 0.1 * np.abs(sparse[-1] - sparse[-2]) + 1e-5 * np.abs(dense)))
+
     def _of_inputs(self, inputs: Mapping[str, Array]) -> Array:
         unread = {name: jnp.zeros((self.times.size, *shape)) for name, shape in self.outline.shapes.items()}
         return _called(self.function, self.outline, self.times, {**unread, **inputs})
+
+
+def _divides_by_group(jaxpr: Jaxpr, rows: int) -> bool:
+    equations = (inner for equation in jaxpr.eqns for inner in walk(equation))
+    return any(each.primitive.name == "div" and array_sizes(each)[1] not in (1, rows) for each in equations)
 
 
 def _called(
     function: Callable[[Trajectory], Array], outline: Outline, times: np.ndarray, series: dict[str, Array]
 ) -> Array:
     status = jnp.int32(Status.OK.value)
-    run = Trajectory(status, series, tuple(outline.shapes), times=jnp.asarray(times), **outline.structure)
+    if "alive" not in series:
+        series = {**series, "alive": functools.reduce(jnp.add, (series[name] for name in outline.living))}
+    run = Trajectory(status, series, tuple(series), times=jnp.asarray(times), **outline.structure)
     result = function(run)
     if not isinstance(result, Array | np.ndarray):
         raise ValueError(f"An observed function must return one array, not {type(result).__name__}.")

@@ -10,7 +10,7 @@ from jax import Array
 
 from ...simulation import Trajectory
 from .binomial import Binomial
-from .delay import Delay, DelayLike, check_delay
+from .delay import Delay, DelayLike, check_delay, in_order_of_days
 from .distribution import CustomNoise
 from .noise import Noise, Poisson
 from .settings import Setting, check_setting
@@ -26,8 +26,9 @@ class Observation:
     Attributes:
         series: a compartment, "cases", "infections", a named flow or a derived series. Or a function of the run, such
             as `lambda run: 1e5 * run["I"].sum(-1) / run["alive"].sum(-1)`. That run has the data's times, and any
-            that `increments` and `delay` need. The result has a row for each: one value, or one for each of the
-            model's groups or of the data's columns.
+            that `increments` and `delay` need. Its "alive" is the living, unless the model derives its own. The result
+            has a row for each time: one value, or one for each of the data's columns. Where those name the model's
+            groups, it is in the model's order.
         data: a Series indexed by days, or by dates if the problem has `start`. NaN is missing. A DataFrame has a
             column for each group.
         group: the group's name or number, or a list of them to sum. With levels, a label of one sums over the others,
@@ -83,6 +84,7 @@ class Observation:
         if any(np.shape(setting) not in ((), (len(self.data),)) for setting in unlabelled):
             raise ValueError(f"{self.noise} needs one number, or one for each of the {len(self.data)} rows.")
         check_setting("weekday", 1.0 if self.weekday is None else self.weekday, zero_allowed=True)
+        object.__setattr__(self, "delay", in_order_of_days("delay", self.delay))
         check_delay(self.delay)
         if isinstance(self.weight, str) or np.shape(self.weight) not in ((), (len(self.data),)):
             raise ValueError(

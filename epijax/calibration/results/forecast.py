@@ -208,7 +208,10 @@ class Forecast(Tabulated):
 
     def _table(self) -> pd.DataFrame:
         table = self.quantile()
-        return table.round(0 if table.max(axis=None) >= 100 else 2).rename(columns=lambda q: f"{100 * q:g}%")
+        highest = table.max(axis=1).groupby("target").transform("max")
+        decimals = np.clip(2 - np.floor(np.log10(highest.where(highest > 0, 1))), 0, 12)
+        scales = 10 ** np.where(highest < 100, np.maximum(decimals, 2), 0)[:, None]
+        return ((table * scales).round() / scales).rename(columns=lambda q: f"{100 * q:g}%")
 
 
 def _fit_for_a_hub(table: pd.DataFrame) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from ...support.errors import require_positive
@@ -20,6 +21,8 @@ def factors_in_total(
         raise ValueError(f"A total needs a forecast by group, but this one has {ALL_GROUPS!r}, which is one already.")
     if len(lacking := groups.difference(draws.index.unique("group"))):
         raise ValueError(f"There is no forecast of {abridged(lacking)}. For a total of the others, leave out its data.")
+    if totals := _sums_of_the_rest(draws):
+        raise ValueError(f"{totals[0]!r} is the total of the other groups already, so they would be counted twice.")
     if weights is None:
         if (observed.dropna() % 1 != 0).groupby("target").mean().max() > 1 / 2:
             raise ValueError(
@@ -32,6 +35,13 @@ def factors_in_total(
         raise ValueError(f"weights has no value for {abridged(missing)}.")
     factors = pd.Series({group: require_positive(f"weights[{group!r}]", given[group]) for group in groups})
     return factors / factors.sum()
+
+
+def _sums_of_the_rest(draws: pd.DataFrame) -> list[str]:
+    sums = draws.groupby("group").sum()
+    whole = sums.sum().to_numpy()
+    is_shared = np.count_nonzero(sums.any(axis=1)) > 2
+    return [str(group) for group, own in sums.iterrows() if is_shared and np.allclose(2 * own, whole, atol=0)]
 
 
 def with_sum(table: pd.DataFrame, factors: pd.Series, name: str) -> pd.DataFrame:

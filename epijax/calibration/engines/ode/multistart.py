@@ -8,6 +8,7 @@ import numpy as np
 from ....optimization.landscape import Landscape
 from ....optimization.minimize import warn_if_unconverged
 from ....optimization.search import NoFiniteStart, Search, SearchResult
+from ....simulation.status import Status, message_of
 from ....support.defaults import Default
 from ....support.errors import SolveError
 from ....support.warning import warn
@@ -101,9 +102,9 @@ def search_at_fine_step(
             else:
                 sized = within_means(earlier or search, objective) if is_budgeted else search
                 result = sized(method, objective.parameters)
-        except NoFiniteStart:
+        except NoFiniteStart as error:
             if attempt and not _only_the_step_fails(programs, search, dt):
-                raise
+                raise NoFiniteStart(f"{error}{_why_unsolved(programs, search)}") from None
             dt = refined(dt, np.inf)
             continue
         best = space.values(result.u)
@@ -164,11 +165,24 @@ def _method(
 
 def _only_the_step_fails(programs: Programs, search: Search, dt: float) -> bool:
     """Whether a start can be solved, but not with this step, and a finer one is within reach."""
-    objective = programs.objective
-    space = objective.space
-    starts = space.values(search.design(space, objective.parameters)) if search.init is None else search.init
-    beyond = programs.check.cut_off(starts[:_MOST_COSTLY_FAILURES_TRIED], dt, np.inf)
+    beyond = programs.check.cut_off(_starts(programs.objective, search)[:_MOST_COSTLY_FAILURES_TRIED], dt, np.inf)
     return beyond is not None and programs.check.step_that_holds(beyond, dt) is not None
+
+
+def _why_unsolved(programs: Programs, search: Search) -> str:
+    """Nothing if the model can be solved at the first start, and only its likelihood fails."""
+    status = Status(int(programs.check.program(None).solved(_starts(programs.objective, search)[0]).status))
+    message = (
+        message_of(status)
+        .replace("pass solver=", "give the problem solver=")
+        .replace("; otherwise raise max_steps", "")
+    )
+    return "" if status == Status.OK else f" There, with adaptive steps: {message}"
+
+
+def _starts(objective: Objective, search: Search) -> np.ndarray:
+    space = objective.space
+    return space.values(search.design(space, objective.parameters)) if search.init is None else search.init
 
 
 def _beyond_the_step(
