@@ -157,6 +157,7 @@ def _track_options(track: argparse.ArgumentParser) -> None:
     model("--immunity-days", type=_positive, default=180.0, metavar="DAYS", help="the immune one (%(default)s)")
     model("--delay", type=_lag, default=[0.0], metavar="MEAN[,SD]", help="from onset to the date counted under (0)")
     model("--truncation", type=_lag, metavar="MEAN[,SD]", help="from that date to its appearing in the file (0)")
+    model("--taken", type=_date, metavar="DATE", help="when the file was made, for --truncation (its last date)")
     model("--reported", type=_within(1e-9, 1), default=1.0, metavar="SHARE", help="of infections (%(default)s)")
 
     output = track.add_argument_group("the forecast").add_argument

@@ -30,6 +30,7 @@ def track_file(args: argparse.Namespace) -> Report:
         raise ValueError("--as-of has the truncation learnt from the file, so leave out --truncation.")
     read = read_file(args)
     ((kind, counts),) = read.counts.items()
+    taken = args.taken or _last_date_if_cut(args, counts)
     counts = counts.loc[args.start : args.end]
     if counts.empty:
         raise ValueError("There are no counts between --start and --end.")
@@ -50,7 +51,8 @@ def track_file(args: argparse.Namespace) -> Report:
     options: dict[str, Any] = {
         name: _as_lag(value) if isinstance(value, list) else value for name, value in assumed.items()
     }
-    options |= {"holidays": args.holiday, "signals": {column: _signal(args, column) for column in args.signal}}
+    signals = {column: _signal(args, column) for column in args.signal}
+    options |= {"as_of": taken, "holidays": args.holiday, "signals": signals}
     if args.as_of:
         options["truncation"] = read.truncation
     try:
@@ -90,6 +92,12 @@ def track_file(args: argparse.Namespace) -> Report:
     result = {"read": read.detected, "cumulative": is_cumulative, "assumed": assumed, "latest": latest}
     result["notes"] = tracked.notes
     return Report(text, result, {"track": tracked_sheet(tracked, None, ahead)}, tables)
+
+
+def _last_date_if_cut(args: argparse.Namespace, counts: pd.Series | pd.DataFrame) -> pd.Timestamp | None:
+    """The rows up to --end have had until the file's last date to fill."""
+    last = counts.index[-1]
+    return last if args.truncation and args.end is not None and args.end < last else None
 
 
 def _signal(args: argparse.Namespace, column: str) -> pd.Series | pd.DataFrame:
@@ -136,6 +144,7 @@ def _as_sentence(assumed: dict[str, Any]) -> str:
 
 def _with_flags(message: str) -> str:
     message = message.replace("cumulative=True", "--cumulative").replace("reported=", "--reported ")
+    message = message.replace("as_of=", "--taken ").replace("--taken ,", "--taken,").replace("--taken .", "--taken.")
     return message.replace("truncation=", "--truncation or --as-of").replace("infectious_days", "--infectious-days")
 
 

@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..data.dates import parse_dates
+from ..data.line_lists import with_zeros
 from ..surveillance.tracking.line_list import day_taken
+
+_STRAGGLING = 0.5
 
 
 def latest_and_earlier(
@@ -22,8 +25,16 @@ def latest_and_earlier(
     has_places = read.columns.nlevels > 1
     if has_places:
         read = read.droplevel(0, axis=1)
+    if not is_line_list and (is_line_list := _holds_additions(read, dates)):
+        warnings.warn(
+            f"Each count is read as what was added on its date in {name!r}, as its size suggests.", stacklevel=1
+        )
+        read = _as_cases(read)
+    if dates.hasnans:
+        fate = "counted, but left out of the learning" if is_line_list and end is None else "left out"
+        warnings.warn(f"Rows with no date in {name!r} are {fate}.", stacklevel=1)
     if is_line_list:
-        is_known = dates.notna() if end is None else (dates <= end)
+        is_known = np.ones(dates.size, bool) if end is None else (dates <= end)
         counts, truncation = _of_cases(read.loc[:end, is_known], dates[is_known], has_places)
         counts, truncation = _up_to_the_day_taken(counts, truncation)
     else:
@@ -35,6 +46,19 @@ def latest_and_earlier(
             truncation = {date: each.iloc[:, 0] for date, each in truncation.items()}
         counts = truncation[max(truncation)]
     return counts, truncation
+
+
+def _holds_additions(read: pd.DataFrame, dates: pd.DatetimeIndex) -> bool:
+    """A date's last version is about its largest, whereas its last addition is a straggler."""
+    by_date = read.T.groupby(dates).sum(min_count=1)
+    return bool(by_date.ffill().iloc[-1].sum() < _STRAGGLING * by_date.max().sum())
+
+
+def _as_cases(additions: pd.DataFrame) -> pd.DataFrame:
+    values = additions.fillna(0)
+    if ((values < 0) | (values % 1 != 0)).any(axis=None):
+        raise ValueError("Additions must be whole and not negative. Give each version's running sum of them instead.")
+    return with_zeros(values, is_weekly=not (np.diff(values.index) % pd.Timedelta(weeks=1)).any())
 
 
 def _of_cases(read: pd.DataFrame, dates: pd.DatetimeIndex, has_places: bool) -> tuple[Any, pd.DataFrame]:
@@ -52,9 +76,9 @@ def _of_cases(read: pd.DataFrame, dates: pd.DatetimeIndex, has_places: bool) -> 
 def _up_to_the_day_taken(counts: Any, cases: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
     """The days after the last case have none so far, and a case cannot lie ahead."""
     events, reports = (pd.DatetimeIndex(cases[title]) for title in cases.columns[:2])
-    if len(counts) < 2 or np.mean(reports < events) > 1 / 2:
+    step = counts.index.diff().min()
+    if len(counts) < 2 or np.mean(reports <= events - step) > 1 / 2:
         return counts, cases  # `track` says what is wrong.
-    step = counts.index[1] - counts.index[0]
     taken = day_taken(events, reports)
     is_ahead = events >= taken + step
     if is_ahead.any():
@@ -76,6 +100,4 @@ def _dates(labels: pd.Index, name: object, dayfirst: bool | None) -> pd.Datetime
         raise ValueError(f"--as-of {name}: {error}") from None
     if len(unread := labels[dates.isna() & ~is_blank]):
         raise ValueError(f"--as-of {name} must hold dates such as 2020-03-01, not {unread[0]!r}.")
-    if is_blank.any():
-        warnings.warn(f"Rows with no date in {name!r} are left out.", stacklevel=1)
     return dates

@@ -53,6 +53,20 @@ def test_a_signal_that_cannot_serve_is_refused(series, signals, message):
         ej.track(series["deaths"], population=PEOPLE, signals=signals(series["cases"]))
 
 
+def test_a_total_is_not_counted_in_another():
+    index = pd.MultiIndex.from_product([["cases"], ["a", "b"], [pd.Timestamp("2024-01-06")]])
+    draws = pd.DataFrame([[1.0, 2], [5, 3]], index.set_names(["target", "group", "date"]))
+    with_total = ej.Forecast(draws, draws[0]).with_total("north")
+    with pytest.raises(ValueError, match="'north' is the total of the other groups already"):
+        with_total.with_total("all places")
+
+
+@pytest.mark.slow
+def test_holidays_that_are_all_to_come_teach_nothing():
+    with pytest.warns(UserWarning, match="their effect cannot be learnt"):
+        ej.track(dated(np.full(30, 100), "7D"), population=PEOPLE, holidays=["2040-12-25"])
+
+
 @pytest.mark.parametrize("holidays", ["2024-12-25", ["Christmas"], [3]])
 def test_holidays_must_be_dates(series, holidays):
     with pytest.raises(ValueError, match="holidays"):

@@ -30,7 +30,8 @@ def why_untrackable(counts: pd.Series, people: float, reported: float) -> str | 
     if (busiest := counts.clip(lower=0).rolling(f"{_MONTH}D").sum().max()) > reported * people:
         return (
             f"There are {busiest:,.0f} events in four weeks, which at reported={reported:g} is more than its "
-            f"population of {people:,.0f}. Check those, or pass cumulative=True for totals."
+            f"population of {people:,.0f}. Check those, or pass cumulative=True for totals. If these are "
+            "measurements, such as concentrations, give them in larger units, so that they are not whole."
         )
     return None
 

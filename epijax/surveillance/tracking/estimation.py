@@ -89,7 +89,9 @@ def _without_incomplete(setting: Setting, coverages: dict[str, Coverage]) -> dic
     grid = setting.grid
     holidays = setting.holidays.factors(grid.dates, grid.step)
     verdicts = look_incomplete([each.completed() / holidays for each in coverages.values()], grid.step)
-    note = "The last report is so low that it looks incomplete, and is left out. For late reports, give truncation=."
+    note = "The last report is so low that it looks incomplete, and is left out."
+    if all(each.completeness.min() == 1 for each in coverages.values()):
+        note += " For late reports, give truncation=."
     pairs = zip(coverages.items(), verdicts, strict=True)
     return {place: each.without_last(note) if is_low else each for (place, each), is_low in pairs}
 

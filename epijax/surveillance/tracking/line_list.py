@@ -16,15 +16,46 @@ _LAST_DAYS = 3
 _WORST_MISMATCH = 1.5
 
 
-def from_line_list(cases: pd.DataFrame, table: pd.DataFrame, step: int) -> Triangle:
-    """`cases` has the dates that they are counted under, those of their reports, and perhaps their places."""
-    events, reports, places = _columns(cases, table)
+def from_line_list(cases: pd.DataFrame, table: pd.DataFrame, step: int, as_of: pd.Timestamp | None = None) -> Triangle:
+    """`cases` has the dates that they are counted under, those of their reports, and perhaps their places.
+
+    The versions lie whole steps before the counts were taken, so each has a last row that is as far along as theirs.
+    """
+    events, reports, places = _columns(cases, table, step)
     last = table.index[-1]
+    if as_of is None:
+        taken = _checked_day_taken(events, reports, last, step)
+        is_older = bool(np.nansum(table[table.index >= taken + step * _DAY]) > 0)
+        as_of = last if is_older else taken + step * _DAY * max((last - taken).days // step, 0)
+    else:
+        taken = min(day_taken(events, reports), as_of)
+        is_older = bool(np.nansum(table[table.index >= taken + step * _DAY]) > 0)
+    steps_behind = -((taken - as_of).days // step) if is_older else 0
+    days_ago = step * (steps_behind + np.arange(MOST_VERSIONS, -1, -1))
+    latest = as_of - days_ago[-1] * _DAY
+
+    steps = pd.date_range(end=last, periods=(last - table.index[0]).days // step + 1, freq=step * _DAY)
+    rows = steps.searchsorted(events)
+    is_kept = (rows < len(steps)) & (events > steps[0] - step * _DAY) & (reports <= latest)
+    is_kept &= True if places is None else places >= 0
+    steps_ago = np.minimum((latest - reports).days // step, MOST_VERSIONS)
+    added = np.zeros((MOST_VERSIONS + 1, len(steps), 1 if places is None else table.shape[1]))
+    columns = np.zeros_like(rows) if places is None else places
+    np.add.at(added, (MOST_VERSIONS - steps_ago[is_kept], rows[is_kept], columns[is_kept]), 1)
+    if not is_older and table.index.equals(steps):
+        _warn_if_unlike(added.sum(axis=0), table.to_numpy(), step)
+    ages_now = -((steps - as_of).days.to_numpy() // step)
+    return Triangle(added.cumsum(axis=0), ages_now - days_ago[:, None] // step, days_ago, int(ages_now[-1]))
+
+
+def _checked_day_taken(
+    events: pd.DatetimeIndex, reports: pd.DatetimeIndex, last: pd.Timestamp, step: int
+) -> pd.Timestamp:
     rest_of_step = (step - 1) * _DAY
     if events.max() > last + rest_of_step:
         raise ValueError(
-            f"The line list has a case on {events.max():%Y-%m-%d}, after counts end on {last:%Y-%m-%d}. To "
-            "go back to a date, keep the cases that were reported by then, and count those."
+            f"The line list has a case on {events.max():%Y-%m-%d}, after counts end on {last:%Y-%m-%d}. Give the date "
+            "on which counts were taken as as_of=. To go back to a date, count the cases that were reported by then."
         )
     taken = day_taken(events, reports)
     if events.max() > taken + rest_of_step:
@@ -37,23 +68,7 @@ def from_line_list(cases: pd.DataFrame, table: pd.DataFrame, step: int) -> Trian
             f"The line list's reports all but stop on {taken:%Y-%m-%d}. The {len(strays)} after it, up to "
             f"{strays.max():%Y-%m-%d}, are taken to be mistyped, and left out of the learning."
         )
-    is_older = bool(np.nansum(table[table.index >= taken + step * _DAY]) > 0)
-    taken = taken if is_older else max(taken, last)
-    end = taken if is_older else max(last, taken - rest_of_step)
-
-    steps = pd.date_range(end=last, periods=(last - table.index[0]).days // step + 1, freq=step * _DAY)
-    rows = steps.searchsorted(events)
-    is_kept = (rows < len(steps)) & (events > steps[0] - step * _DAY) & (reports <= taken)
-    is_kept &= True if places is None else places >= 0
-    steps_ago = np.minimum((taken - reports).days // step, MOST_VERSIONS)
-    added = np.zeros((MOST_VERSIONS + 1, len(steps), 1 if places is None else table.shape[1]))
-    columns = np.zeros_like(rows) if places is None else places
-    np.add.at(added, (MOST_VERSIONS - steps_ago[is_kept], rows[is_kept], columns[is_kept]), 1)
-    if not is_older and table.index.equals(steps):
-        _warn_if_unlike(added.sum(axis=0), table.to_numpy(), step)
-    days_ago = step * np.arange(MOST_VERSIONS, -1, -1)
-    ages = ((end - steps).days.to_numpy() - days_ago[:, None]) // step
-    return Triangle(added.cumsum(axis=0), ages, days_ago)
+    return taken
 
 
 def day_taken(events: pd.DatetimeIndex, reports: pd.DatetimeIndex) -> pd.Timestamp:
@@ -72,7 +87,9 @@ def day_taken(events: pd.DatetimeIndex, reports: pd.DatetimeIndex) -> pd.Timesta
     return days[-1]
 
 
-def _columns(cases: pd.DataFrame, table: pd.DataFrame) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex, np.ndarray | None]:
+def _columns(
+    cases: pd.DataFrame, table: pd.DataFrame, step: int
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex, np.ndarray | None]:
     if cases.shape[1] not in (2, 3):
         raise ValueError(
             "A line list in truncation needs the columns of the date that a case is counted under and of its report, "
@@ -80,8 +97,12 @@ def _columns(cases: pd.DataFrame, table: pd.DataFrame) -> tuple[pd.DatetimeIndex
         )
     cases = cases.dropna()
     events, reports = (dates_in(f"truncation[{name!r}]", pd.Index(cases[name])) for name in cases.columns[:2])
-    if np.mean(reports < events) > 1 / 2:
+    is_early = reports <= events - step * _DAY  # A case may be dated by the end of its week.
+    if is_early.mean() > 1 / 2:
         raise ValueError(f"In truncation, {cases.columns[1]!r} comes before {cases.columns[0]!r}. Swap those columns.")
+    if is_early.any():
+        warn(f"{is_early.sum()} case(s) were reported before their own date, and are left out of the learning.")
+        cases, events, reports = (each[~is_early] for each in (cases, events, reports))
     places = table.columns.get_indexer(cases.iloc[:, 2].astype(str)) if cases.shape[1] == 3 else None
     if places is not None and np.all(places < 0):
         raise ValueError(
@@ -99,8 +120,15 @@ def _warn_if_unlike(listed: np.ndarray, counts: np.ndarray, step: int) -> None:
     rows = -(-_LAST_DAYS // step)
     before = slice(-10 * rows, -rows)
     expected = counts[-rows:].sum() * listed[before].sum() / max(counts[before].sum(), 1)
-    if expected > _WORST_MISMATCH * listed[-rows:].sum() + 4 * np.sqrt(max(expected, 0)):
+    found = listed[-rows:].sum()
+    mismatch = f"The line list has {found:.0f} cases in the last {rows} row(s), where counts suggest {expected:.0f}."
+    if _is_far_above(expected, found):
+        warn(f"{mismatch} If counts are by date of report, they are complete: leave truncation out.")
+    elif _is_far_above(found, expected) and counts[before].sum() > 0:
         warn(
-            f"The line list has {listed[-rows:].sum():.0f} cases in the last {rows} row(s), where counts suggest "
-            f"{expected:.0f}. If counts are by date of report, they are complete: leave truncation out."
+            f"{mismatch} Date each row by its last day. If counts were taken before the list, give that date as as_of=."
         )
+
+
+def _is_far_above(count: float, other: float) -> bool:
+    return count > _WORST_MISMATCH * other + 4 * np.sqrt(max(count, 0))

@@ -11,12 +11,13 @@ from ...calibration import ALL_GROUPS
 from ...models import Model
 from ...models.model import require_model
 from ...support.dates import as_date
-from ...support.errors import require_positive
+from ...support.errors import require_positive, warn_if_unused
 from ...support.messages import abridged
 from ...support.types import DateLike
 from ...support.warning import warn
 from .assumptions import Population, TrackingAssumptions, people_in
 from .checks import by_note, why_untrackable
+from .data_date import checked_as_of, warn_if_taken_later
 from .estimation import estimated
 from .grid import Grid
 from .kernels import Lag, shares_of
@@ -41,6 +42,7 @@ def track(
     reported: float = 1.0,
     delay: Lag = None,
     truncation: Lag | Mapping[Any, pd.Series | pd.DataFrame] | pd.DataFrame = None,
+    as_of: DateLike | None = None,
     signals: Mapping[str, pd.Series | pd.DataFrame] | None = None,
     holidays: Iterable[DateLike] = (),
     cumulative: bool = False,
@@ -72,6 +74,8 @@ def track(
             (right truncation), and "expected" is their nowcast. To have it learnt, give a dict of earlier versions of
             `counts`, each under the date on which it stood so. Or give a line list: a DataFrame with each case's date
             in `counts`, its date of report, and perhaps its place.
+        as_of: the date on which `counts` stood so, from which the rows' ages are counted. By default it is that of a
+            line list's last report, or of the last version, or else of the last row.
         signals: other series of the same places, by name, which may lead `counts`. Forecasts learn the lead and the
             weight of each. Rows after the last of `counts` are left out.
         holidays: dates, past and to come, on which reports may differ. Their effect is learnt from the past ones.
@@ -97,8 +101,8 @@ def track(
         series=series,
         reported=require_positive("reported", reported),
         delay=shares_of("delay", delay).tolist(),
-        truncations=_truncations(truncation, table, bool(cumulative)),
-        holidays=_holidays(holidays),
+        truncations=_truncations(truncation, as_of, table, bool(cumulative)),
+        holidays=_holidays(holidays, table),
         is_cumulative=bool(cumulative),
     )
     leading = _signals(signals, table, bool(cumulative))
@@ -119,14 +123,26 @@ def track(
     )
 
 
-def _truncations(given: Any, table: pd.DataFrame, is_cumulative: bool) -> dict[str, Truncation]:
+def _truncations(given: Any, date: DateLike | None, table: pd.DataFrame, is_cumulative: bool) -> dict[str, Truncation]:
+    if len(table) < 2:  # It is refused later, for its own reason.
+        return dict.fromkeys(table, Truncation([], []))
+    grid = Grid.of(pd.DatetimeIndex(table.index), is_cumulative)
+    step = grid.step
+    as_of = checked_as_of(date, table, step * int(grid.lengths[-1]))
+    events = new_events(table, is_cumulative)
+    if isinstance(given, list | tuple) and any(isinstance(each, pd.Series | pd.DataFrame) for each in given):
+        raise ValueError("Give the versions in truncation as a dict, each under the date on which it stood so.")
     if not isinstance(given, Mapping | pd.DataFrame):
-        return dict.fromkeys(table, Truncation.given(shares_of("truncation", given)))
-    step = Grid.of(pd.DatetimeIndex(table.index), is_cumulative).step
+        delay = shares_of("truncation", given)
+        age = 0 if as_of is None else (as_of - table.index[-1]).days
+        warn_if_unused("without truncation=", as_of=as_of is not None and given is None and age >= 0)
+        if as_of is None and delay.size > 1 and not are_measurements(table).any():
+            warn_if_taken_later(events, delay, grid)
+        return dict.fromkeys(table, Truncation.given(delay, age))
     if isinstance(given, pd.DataFrame):
-        triangle = from_line_list(given, new_events(table, is_cumulative), step)
+        triangle = from_line_list(given, events, step, as_of)
     else:
-        triangle = from_versions(given, table, step, is_cumulative)
+        triangle = from_versions(given, table, step, is_cumulative, as_of)
         units = np.where(are_measurements(table), [unit_of(each) for each in triangle.values[-1].T], 1)
         triangle = triangle._replace(values=triangle.values / units)
     return dict(zip(table, itertools.cycle(learnt_truncations(triangle, step)), strict=False))
@@ -160,7 +176,10 @@ def _signals(given: Any, table: pd.DataFrame, is_cumulative: bool) -> dict[str, 
     return signals
 
 
-def _holidays(given: Iterable[DateLike]) -> list[str]:
+def _holidays(given: Iterable[DateLike], table: pd.DataFrame) -> list[str]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise ValueError(f"holidays must be a list of dates, not {given!r}.")
-    return sorted({f"{as_date('Each of holidays', date):%Y-%m-%d}" for date in given})
+    dates = sorted({as_date("Each of holidays", date) for date in given})
+    if dates and not any(table.index[0] <= date <= table.index[-1] for date in dates):
+        warn("holidays has no date within counts, so their effect cannot be learnt, and is taken to be none.")
+    return [f"{date:%Y-%m-%d}" for date in dates]

@@ -15,17 +15,19 @@ _DAY = pd.Timedelta(days=1)
 
 
 class Triangle(NamedTuple):
-    """The new events as they stood on several dates. The last version is the counts that are tracked.
+    """The new events as they stood on several dates.
 
     Attributes:
         values: (version, row, place), NaN where a version lacks the row.
         ages: (version, row), the steps for which the row had been open to reports. It is 0 in its first version.
-        days_ago: for each version.
+        days_ago: for each version, before the counts were taken.
+        now: the age of the counts' last row.
     """
 
     values: np.ndarray
     ages: np.ndarray
     days_ago: np.ndarray
+    now: int
 
     @classmethod
     def of(cls, tables: list[pd.DataFrame], ends: pd.DatetimeIndex, step: int) -> "Triangle":
@@ -33,26 +35,48 @@ class Triangle(NamedTuple):
         rows = pd.DatetimeIndex(tables[-1].index)
         ages = np.array([np.round((end - rows) / _DAY / step) for end in ends], int)
         values = np.array([table.reindex(rows).to_numpy(float) for table in tables])
-        return cls(values, ages, np.asarray((ends[-1] - ends) / _DAY))
+        return cls(values, ages, np.asarray((ends[-1] - ends) / _DAY), max(ages[-1, -1], 0))
 
 
-def from_versions(versions: Mapping[Any, Any], table: pd.DataFrame, step: int, is_cumulative: bool) -> Triangle:
+def from_versions(
+    versions: Mapping[Any, Any], table: pd.DataFrame, step: int, is_cumulative: bool, as_of: pd.Timestamp | None = None
+) -> Triangle:
     """Each version is keyed by the date on which it stood so."""
     dated = sorted(((as_date("Each key of truncation", key), each) for key, each in versions.items()), key=_first)
     if not dated:
         raise ValueError("truncation holds no version. Leave it out until there is an earlier one to learn from.")
-    dates = pd.DatetimeIndex([date for date, _ in dated[-MOST_VERSIONS:]])
+    dates = pd.DatetimeIndex([date for date, _ in dated])
     if dates.has_duplicates:
         raise ValueError(f"truncation has several versions of {dates[dates.duplicated()][0]:%Y-%m-%d}. Keep the last.")
-    tables = [as_table_like(table, f"truncation['{date:%Y-%m-%d}']", each) for date, each in dated[-MOST_VERSIONS:]]
+    if as_of is not None and dates[-1] > as_of:
+        raise ValueError(f"truncation has a version of {dates[-1]:%Y-%m-%d}, after as_of. Give only those up to it.")
+
+    def read(date: pd.Timestamp) -> pd.DataFrame:
+        return as_table_like(table, f"truncation['{date:%Y-%m-%d}']", dated[dates.get_loc(date)][1])
+
+    last = table.index[-1]
+    taken = as_of or dates[-1] + max(last - read(dates[-1]).index[-1], pd.Timedelta(0))
+    kept = _one_a_step(dates, taken, step)[-MOST_VERSIONS:]
+    tables = [read(date) for date in kept]
     lasts = pd.DatetimeIndex([each.index[-1] for each in tables])
-    _check_order(dates, lasts, table.index[-1], step)
+    _check_order(kept, lasts, last, step)
     if not any(each.index.isin(table.index).any() for each in tables):
         raise ValueError("No version in truncation has a row on any date of counts. Date their rows alike.")
     # A version may lack its last rows, so its date says how old they are.
-    ends = dates - pd.Timedelta(days=np.quantile((dates - lasts) / _DAY, 0.5, method="lower"))
-    ends = ends.append(pd.DatetimeIndex([max(ends[-1], table.index[-1])]))
+    usual_wait = pd.Timedelta(days=np.quantile((kept - lasts) / _DAY, 0.5, method="lower"))
+    ends = kept - usual_wait
+    ends = ends.append(pd.DatetimeIndex([max(ends[-1] if as_of is None else as_of - usual_wait, last)]))
     return Triangle.of([new_events(each, is_cumulative) for each in (*tables, table)], ends, step)
+
+
+def _one_a_step(dates: pd.DatetimeIndex, taken: pd.Timestamp, step: int) -> pd.DatetimeIndex:
+    """Of several a step, those nearest to whole steps before `taken`: a week is far fuller on Friday than on Monday."""
+    steps_ago = pd.Series((taken - dates) / _DAY / step, dates)
+    if steps_ago.round().duplicated().mean() < 1 / 2:
+        return dates
+    offsets = ((steps_ago - steps_ago.round()).abs() * step).round()
+    nearest = offsets[offsets.groupby(steps_ago.round()).idxmin()]
+    return pd.DatetimeIndex(nearest.index[nearest <= nearest.median()]).sort_values()
 
 
 def _first(pair: tuple[pd.Timestamp, Any]) -> pd.Timestamp:

@@ -3,7 +3,8 @@
     reported at age a = share[a] · complete count,    variance = share (1 - share) · count + v[a] · (share · count)²
 
 This is a chain ladder that runs back from the oldest age. Revisions may be negative, so a share may exceed 1. Recent
-versions count most, wild revisions are clipped, and each place is drawn towards the estimate of all places.
+versions count most, wild revisions are clipped, and each place is drawn towards the estimate of all places, unless it
+clearly differs from them.
 
 Mack (1993). Distribution-free calculation of the standard error of chain ladder reserve estimates. ASTIN Bulletin
 23(2), 213-225.
@@ -25,6 +26,9 @@ _PRECISE = 100.0  # A count beyond which a row says no more of the share.
 _CLIP = 3.0  # Standard deviations, for the scatter. For the share it is half as many.
 _WIDENING = 1.3  # Of a variance, for the tails that were clipped.
 _POOLED_ROWS = 3.0  # The estimate of all places counts as so many rows of each.
+_APART = 2.0  # Standard errors. Beyond these a place differs from the rest, and their estimate counts for less.
+_LATE = 0.75  # By this share of the oldest age, nearly all reports should be in.
+_NEARLY_ALL = 0.9
 _ITERATIONS = 12
 _NEGLIGIBLE = 1e-3
 
@@ -40,8 +44,10 @@ class Truncation(NamedTuple):
     may_fall: bool = False
 
     @classmethod
-    def given(cls, delay: np.ndarray) -> "Truncation":
-        return cls(np.cumsum(delay)[:-1].tolist(), [0.0] * (delay.size - 1))
+    def given(cls, delay: np.ndarray, age: int = 0) -> "Truncation":
+        """`age` is that of the last day. It is negative if the last row's days are not yet over."""
+        shares = np.pad(np.cumsum(delay)[:-1], (max(-age, 0), 0))[max(age, 0) :]
+        return cls(shares.tolist(), [0.0] * shares.size)
 
     def on(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         """The shares (step, day of the step), and each step's variance."""
@@ -60,7 +66,7 @@ class _Completeness(NamedTuple):
 
 def learnt_truncations(triangle: Triangle, step: int) -> list[Truncation]:
     """For each of the triangle's places."""
-    values, ages, days_ago = triangle
+    values, ages, days_ago, now = triangle
     oldest = max(_SETTLED_WEEKS * WEEK // step, 2)
     places = values.shape[2]
     shares = np.ones((oldest + 1, places))
@@ -85,11 +91,16 @@ def learnt_truncations(triangle: Triangle, step: int) -> list[Truncation]:
             shares[age], variances[age] = _at_one_age(early, complete, weights / weights.max())
             # Some of the counts that it was compared with have yet to be revised.
             variances[age] += np.average(variances[final_ages[rows]], axis=0, weights=recency[versions])
-    now = max(ages[-1, -1], 0)
-    if not is_learnt[now:].any():
+    reach = np.flatnonzero(is_learnt).max(initial=-1) + 1
+    if reach <= min(now, oldest - 1):
         warn(
             "truncation shows no row both before and after its revision, so the counts are taken to be complete. It "
             "needs a version that is earlier than counts, or a line list whose reports span several rows."
+        )
+    elif reach < oldest and np.median(shares[int(_LATE * reach)]) < _NEARLY_ALL:
+        warn(
+            f"truncation follows no row for over {reach * step} days, and reports were still coming in by then. "
+            "Later ones cannot be learnt, so the nowcast and Rt may be too low. If you can, give a known delay."
         )
     (ages_left,) = np.nonzero((np.abs(shares - 1) > _NEGLIGIBLE).any(axis=1) | (variances > _NEGLIGIBLE**2).any(axis=1))
     kept = slice(now, ages_left.max(initial=-1) + 1)
@@ -103,10 +114,20 @@ def _at_one_age(early: np.ndarray, complete: np.ndarray, weights: np.ndarray) ->
     ratio = np.sum(weights * early) / np.sum(weights * complete)
     vague = _Completeness(np.array([ratio]), np.array([(0.3 * (1 - ratio)) ** 2]), np.array([0.0]))
     pooled = _fitted(early.reshape(-1, 1), complete.reshape(-1, 1), weights.reshape(-1, 1), vague)
-    own = pooled if early.shape[1] == 1 else _fitted(early, complete, weights, pooled._replace(rows=_POOLED_ROWS))
+    own = pooled if early.shape[1] == 1 else _shrunk(early, complete, weights, pooled)
     share = np.maximum(own.share, 0)
     sampling = np.abs(1 - share) / (np.sum(weights * early, axis=0) + 1 + np.sum(weights * early) / early.shape[1])
     return share, np.minimum(_WIDENING * own.variance * (1 + 1 / np.maximum(own.rows, 1)) + sampling, 1)
+
+
+def _shrunk(early: np.ndarray, complete: np.ndarray, weights: np.ndarray, pooled: _Completeness) -> _Completeness:
+    """Each place's estimate, drawn towards that of all by no more than about its own standard error."""
+    alone = _fitted(early, complete, weights, pooled._replace(rows=_NEGLIGIBLE))
+    thinning = np.maximum(*(np.abs(share * (1 - share)) for share in (alone.share, pooled.share)))
+    error_variance = alone.variance * alone.share**2 / alone.rows + thinning / (np.sum(weights * complete, axis=0) + 1)
+    excess = (alone.share - pooled.share) ** 2 / (_APART**2 * error_variance + _NEGLIGIBLE**2) - 1
+    rows = np.minimum(alone.rows / np.maximum(excess, _NEGLIGIBLE**2), _POOLED_ROWS)
+    return _fitted(early, complete, weights, pooled._replace(rows=rows))
 
 
 def _fitted(early: np.ndarray, complete: np.ndarray, weights: np.ndarray, prior: _Completeness) -> _Completeness:
