@@ -1,5 +1,7 @@
 """Costly and stiff problems, starting points, observed functions, interruptions, and steps that fail."""
 
+import warnings
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -109,6 +111,18 @@ def slow_by_scipy(contact, seeds):
 
     run = integrate.solve_ivp(field, (0, 170), [1e5 - seeds, seeds, 0], "DOP853", YEARS / 365, rtol=1e-11, atol=1e-12)
     return GROUPS * np.diff(run.y[2])
+
+
+def test_a_costly_search_is_not_confined_to_where_its_first_step_holds():
+    def build(leaving):
+        beta = 0.4 + 0.1 * jnp.cos(np.pi * (leaving - 3.5))  # A lesser optimum lies near 1.5, where dt=1 holds.
+        return Carriers(population=np.full(400, 1e5), beta=beta * np.eye(400), leaving=leaving, initial={"I": 50})
+
+    truth = ej.simulate(build(3.5), DAYS)["I"].sum(axis=1)
+    observation = ej.Observation("I", pd.Series(truth, DAYS), noise=ej.Gaussian(1e4))
+    with warnings.catch_warnings(action="ignore"):  # Few starts may agree.
+        fit = ej.fit(ej.Problem(build, {"leaving": (0.5, 4)}, observation, dt=1))
+    assert fit.params["leaving"] == pytest.approx(3.5, rel=1e-3)
 
 
 def test_a_costly_problem_gets_a_small_search_with_long_steps(tmp_path):

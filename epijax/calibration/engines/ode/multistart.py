@@ -11,6 +11,7 @@ from ....optimization.search import NoFiniteStart, Search, SearchResult
 from ....simulation.status import Status, message_of
 from ....support.defaults import Default
 from ....support.errors import SolveError
+from ....support.running import on_threads
 from ....support.warning import warn
 from ...estimates import Estimate
 from .effort import (
@@ -35,6 +36,8 @@ _REFINEMENTS = 6
 _NEIGHBOURS = (0.003, 0.03)  # This and the next are in the coordinates u.
 _SAME_PLACE = 0.1
 _FEWEST_AFFORDABLE = 300  # Solves.
+_PROBES = 8
+_MOST_HIDDEN = 0.3  # The share of those at which the step may fail.
 _MOST_FAILURES_TRIED = 64
 _MOST_COSTLY_FAILURES_TRIED = 4
 
@@ -96,6 +99,9 @@ def search_at_fine_step(
         method = _method(programs, search, dt, is_frugal, of_posterior)
         method.prepare()  # First, as it takes longest.
         check.prepare(dt)
+        if is_frugal and earlier is None and _hides_much(programs, search, dt):
+            dt /= 2
+            continue
         try:
             if isinstance(method, GaussNewton):
                 result = search_by_gauss_newton(method, objective, earlier or search)
@@ -161,6 +167,16 @@ def _method(
     if is_frugal and search.optimizer is None and suits_gauss_newton(programs.objective.with_step(dt)):
         return programs.gauss_newton(dt)
     return programs.landscape(dt)
+
+
+def _hides_much(programs: Programs, search: Search, dt: float) -> bool:
+    """Whether the step fails on much of the design. A costly search is made once, so must see the whole."""
+    check = programs.check
+    if search.init is not None or affordable_solves(programs.objective.with_step(dt / 2)) < _FEWEST_AFFORDABLE:
+        return False
+    probes = _starts(programs.objective, search)[:_PROBES]
+    is_failed = np.array([each.status != Status.OK for each in on_threads(check.program(dt).solved, probes)])
+    return is_failed.mean() > _MOST_HIDDEN and check.cut_off(probes[is_failed][:2], dt, np.inf) is not None
 
 
 def _only_the_step_fails(programs: Programs, search: Search, dt: float) -> bool:
