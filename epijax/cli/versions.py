@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..data.dates import parse_dates
 from ..data.line_lists import with_zeros
-from ..surveillance.tracking.line_list import day_taken
+from ..surveillance.tracking.line_list import are_early, day_taken
 
 _STRAGGLING = 0.5
 
@@ -77,7 +77,7 @@ def _up_to_the_day_taken(counts: Any, cases: pd.DataFrame) -> tuple[Any, pd.Data
     """The days after the last case have none so far, and a case cannot lie ahead."""
     events, reports = (pd.DatetimeIndex(cases[title]) for title in cases.columns[:2])
     step = counts.index.diff().min()
-    if len(counts) < 2 or np.mean(reports <= events - step) > 1 / 2:
+    if len(counts) < 2 or are_early(events, reports, step.days).mean() > 1 / 2:
         return counts, cases  # `track` says what is wrong.
     taken = day_taken(events, reports)
     is_ahead = events >= taken + step

@@ -218,3 +218,12 @@ def test_a_sample_of_the_corpus_is_right_or_warned_of(sources, name):
     assert len(faults) >= 10
     assert faults[["finite", "history", "tail"]].max(axis=None) <= 1
     assert faults[~faults["is_warned"]].max(axis=None) <= 1
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_rise_of_one_wave_does_not_teach_that_waves_never_end(data_dir):
+    """Half a year of influenza admissions in every state, up to the season's peak."""
+    rows = pd.read_csv(data_dir / "flusight/truth.csv", parse_dates=["date"], dtype={"location": str})
+    counts = rows.pivot(index="date", columns="location", values="value").drop(columns="US")["2025-07-01":"2025-12-27"]
+    ahead = ej.forecast(ej.track(counts, population=1e9, latency=2, infectious_days=3), 28)
+    assert ahead.draws.groupby("date").sum().iloc[-1].median() < 1.5 * counts.iloc[-1].sum()

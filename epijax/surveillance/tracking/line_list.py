@@ -25,18 +25,21 @@ def from_line_list(cases: pd.DataFrame, table: pd.DataFrame, step: int, as_of: p
     last = table.index[-1]
     if as_of is None:
         taken = _checked_day_taken(events, reports, last, step)
-        is_older = bool(np.nansum(table[table.index >= taken + step * _DAY]) > 0)
-        as_of = last if is_older else taken + step * _DAY * max((last - taken).days // step, 0)
     else:
         taken = min(day_taken(events, reports), as_of)
-        is_older = bool(np.nansum(table[table.index >= taken + step * _DAY]) > 0)
+    is_early = are_early(events, reports, step)
+    if is_early.any():
+        warn(f"{is_early.sum()} case(s) were reported before their own date, and are left out of the learning.")
+    is_older = bool(np.nansum(table[table.index >= taken + step * _DAY]) > 0)
+    if as_of is None:
+        as_of = last if is_older else taken + step * _DAY * max((last - taken).days // step, 0)
     steps_behind = -((taken - as_of).days // step) if is_older else 0
     days_ago = step * (steps_behind + np.arange(MOST_VERSIONS, -1, -1))
     latest = as_of - days_ago[-1] * _DAY
 
     steps = pd.date_range(end=last, periods=(last - table.index[0]).days // step + 1, freq=step * _DAY)
     rows = steps.searchsorted(events)
-    is_kept = (rows < len(steps)) & (events > steps[0] - step * _DAY) & (reports <= latest)
+    is_kept = (rows < len(steps)) & (events > steps[0] - step * _DAY) & (reports <= latest) & ~is_early
     is_kept &= True if places is None else places >= 0
     steps_ago = np.minimum((latest - reports).days // step, MOST_VERSIONS)
     added = np.zeros((MOST_VERSIONS + 1, len(steps), 1 if places is None else table.shape[1]))
@@ -71,6 +74,11 @@ def _checked_day_taken(
     return taken
 
 
+def are_early(events: pd.DatetimeIndex, reports: pd.DatetimeIndex, step: int) -> np.ndarray:
+    """Which cases were reported before they happened. One may be dated by the end of its week."""
+    return reports <= events - step * _DAY
+
+
 def day_taken(events: pd.DatetimeIndex, reports: pd.DatetimeIndex) -> pd.Timestamp:
     """That of the last report, unless the last ones are far too few for their days, as mistyped dates are.
 
@@ -97,12 +105,8 @@ def _columns(
         )
     cases = cases.dropna()
     events, reports = (dates_in(f"truncation[{name!r}]", pd.Index(cases[name])) for name in cases.columns[:2])
-    is_early = reports <= events - step * _DAY  # A case may be dated by the end of its week.
-    if is_early.mean() > 1 / 2:
+    if are_early(events, reports, step).mean() > 1 / 2:
         raise ValueError(f"In truncation, {cases.columns[1]!r} comes before {cases.columns[0]!r}. Swap those columns.")
-    if is_early.any():
-        warn(f"{is_early.sum()} case(s) were reported before their own date, and are left out of the learning.")
-        cases, events, reports = (each[~is_early] for each in (cases, events, reports))
     places = table.columns.get_indexer(cases.iloc[:, 2].astype(str)) if cases.shape[1] == 3 else None
     if places is not None and np.all(places < 0):
         raise ValueError(

@@ -23,6 +23,7 @@ from .shocks import Shocks
 _CEILING = 6.0  # The logarithm of the multiple of the record at which growth stops.
 _BRISK = 0.08  # A growth rate.
 FITTED_DAYS = 28
+LONG_HISTORY = 730  # Days.
 _LONG_MEMORY = 40.0  # Of the lasting part, in days, beyond those.
 _FARTHEST = 4.0  # In logarithms. The push grows no further beyond this.
 
@@ -77,7 +78,7 @@ PRIOR_MEAN = Law(
 )
 
 # A field whose standard deviation is zero is held fixed.
-PRIOR_SPREAD = Law(
+_PRIOR_SPREAD = Law(
     weights=np.full(np.shape(PRIOR_MEAN.weights), 0.1),
     memory=np.full(2, 0.4),
     push=np.full(2, 0.5),
@@ -90,6 +91,13 @@ PRIOR_SPREAD = Law(
     steadiness=np.array([1.0, 0]),
     widening=np.array([0, 0.3]),
 )
+
+
+def prior_spread(days: float) -> Law:
+    """For a history of so many days. A short one may hold just the rise of a wave, and teach that waves never end."""
+    credence = min(days / LONG_HISTORY, 1)
+    narrowed = Law(*(credence * each for each in _PRIOR_SPREAD))
+    return narrowed._replace(widening=_PRIOR_SPREAD.widening)
 
 
 class Origins(NamedTuple):

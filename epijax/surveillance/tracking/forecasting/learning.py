@@ -21,7 +21,7 @@ from ....support.warning import warn
 from ....tracing import run_compiled
 from ..place import PlaceEstimate, Setting
 from .hindcasts import Hindcasts
-from .law import PRIOR_MEAN, PRIOR_SPREAD, Law
+from .law import PRIOR_MEAN, Law, prior_spread
 from .origins import Past
 from .trials import TrialMaker, Trials, log_means_of, log_reports_of
 
@@ -53,7 +53,8 @@ def learnt_law(
     # Places meet the same waves, so their number says less than that of the weeks.
     evidence = np.asarray(_EVIDENCE * total / len(estimates) ** 0.5)
     step = np.asarray(float(setting.grid.step))
-    arguments = (_padded(trials), maker.response, step, PRIOR_MEAN, PRIOR_SPREAD, evidence)
+    spread = jax.tree.map(np.asarray, prior_spread(setting.grid.days))
+    arguments = (_padded(trials), maker.response, step, PRIOR_MEAN, spread, evidence)
     law, central, has_converged = run_compiled(_minimised, *jax.device_put(arguments))
     if not has_converged:
         warn("Learning how growth goes on did not converge. The forecast uses the best law that was found.")

@@ -10,7 +10,7 @@ from ..place import PlaceEstimate, Setting
 from ..smoothing import LASTING, PASSING
 from ..variances import PRIOR_MEAN, WEEK
 from .growth import Growth
-from .law import Origins
+from .law import LONG_HISTORY, Origins
 from .seasons import YEAR, anomalies, seasonal_growth
 
 _MONTH = 28
@@ -20,7 +20,6 @@ _FASTEST = 0.2  # The most growth a day that a predictor shows.
 _FARTHEST = 2.0  # The same for a level, in logarithms.
 _WILDEST = 0.3  # The same for a report.
 _PER_DAY = 0.01  # From a level to the scale of a growth rate.
-_LONG_HISTORY = 2 * YEAR
 
 
 class Record(NamedTuple):
@@ -115,7 +114,7 @@ def pasts_of(setting: Setting, estimates: Mapping[str, PlaceEstimate]) -> dict[s
         _PER_DAY * anomalies(every.level, every.is_seen, step).clip(-_FARTHEST, _FARTHEST),
     ]
     volatility = np.array([each.solution.guess.variances.lasting for each in estimates.values()]) - PRIOR_MEAN.lasting
-    history = np.clip(step * np.cumsum(every.is_seen, axis=1) / _LONG_HISTORY, 0.05, 1)
+    history = np.clip(step * np.cumsum(every.is_seen, axis=1) / LONG_HISTORY, 0.05, 1)
     nothing = np.zeros((0, *rate.shape))
     origins = Origins(
         every.rate,
