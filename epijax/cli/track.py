@@ -1,6 +1,7 @@
 """`epijax track`: from its options to Rt, a forecast and a hub file."""
 
 import argparse
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -144,7 +145,7 @@ def _as_sentence(assumed: dict[str, Any]) -> str:
 
 def _with_flags(message: str) -> str:
     message = message.replace("cumulative=True", "--cumulative").replace("reported=", "--reported ")
-    message = message.replace("as_of=", "--taken ").replace("--taken ,", "--taken,").replace("--taken .", "--taken.")
+    message = re.sub(r"as_of=(?=\d)", "--taken ", message).replace("as_of=", "--taken")
     return message.replace("truncation=", "--truncation or --as-of").replace("infectious_days", "--infectious-days")
 
 

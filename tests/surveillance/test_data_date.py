@@ -64,6 +64,13 @@ def test_a_week_is_as_complete_as_others_were_on_that_day(cases, kind, age):
     assert learnt.shares[0] == pytest.approx(appeared(age), abs=0.01)
 
 
+def test_a_month_in_progress_has_nothing_of_its_days_to_come(cases):
+    listed = known(cases, pd.Timestamp("2024-05-20"))
+    table = listed["onset"].value_counts().resample("ME").sum().to_frame()
+    (learnt,) = learnt_truncations(from_line_list(listed, table, 1), 1)
+    np.testing.assert_allclose(learnt.shares[:20], stats.poisson(5).cdf(np.arange(-11, 9)), atol=0.02)
+
+
 def test_a_slow_district_keeps_its_own_delay():
     city = line_list(np.full(90, 1000)).assign(place="city")
     town = line_list(np.full(90, 60), stats.poisson(10).pmf(np.arange(30)), seed=1).assign(place="town")

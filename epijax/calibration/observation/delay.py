@@ -4,7 +4,7 @@ import dataclasses
 import math
 import statistics
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -96,7 +96,7 @@ def _cut_message(delay: Delay, params: Params) -> str:
     )
 
 
-def in_order_of_days(name: str, delay: DelayLike) -> DelayLike:
+def in_order_of_days(name: str, delay: Any) -> DelayLike:
     """A Series of shares is read by its index, as from `value_counts`, which skips days and sorts by size."""
     if not isinstance(delay, pd.Series):
         return delay

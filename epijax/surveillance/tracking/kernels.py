@@ -1,7 +1,7 @@
 """The distributions by day that link infections to later infections and to reports."""
 
 import numbers
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -72,7 +72,7 @@ def shares_of(name: str, lag: Lag) -> np.ndarray:
         if isinstance(lag.mean, str) or isinstance(lag.sd, str) or np.ndim(lag.mean) or np.ndim(lag.sd):
             raise ValueError(f"{name} needs one number for the mean and one for the sd, as ej.Delay(5, 2), not {lag}.")
         return _trimmed(np.maximum(np.asarray(delay_shares(lag, {}), float), 0))
-    lag = in_order_of_days(name, cast(DelayLike, lag))
+    lag = in_order_of_days(name, lag)
     try:
         shares = np.asarray(lag, dtype=float)
     except (TypeError, ValueError):

@@ -23,17 +23,15 @@ def from_line_list(cases: pd.DataFrame, table: pd.DataFrame, step: int, as_of: p
     """
     events, reports, places = _columns(cases, table, step)
     last = table.index[-1]
+    taken = day_taken(events, reports)
+    is_older = bool(np.nansum(table[1:][table.index[:-1] >= taken]) > 0)
     if as_of is None:
-        taken = _checked_day_taken(events, reports, last, step)
-    else:
-        taken = min(day_taken(events, reports), as_of)
+        _check_ends(events, reports, taken, last, step)
+        as_of = _day_of_counts(table, taken, step, is_older)
     is_early = are_early(events, reports, step)
     if is_early.any():
         warn(f"{is_early.sum()} case(s) were reported before their own date, and are left out of the learning.")
-    is_older = bool(np.nansum(table[table.index >= taken + step * _DAY]) > 0)
-    if as_of is None:
-        as_of = last if is_older else taken + step * _DAY * max((last - taken).days // step, 0)
-    steps_behind = -((taken - as_of).days // step) if is_older else 0
+    steps_behind = max(-((taken - as_of).days // step), 0) if is_older else 0
     days_ago = step * (steps_behind + np.arange(MOST_VERSIONS, -1, -1))
     latest = as_of - days_ago[-1] * _DAY
 
@@ -51,16 +49,23 @@ def from_line_list(cases: pd.DataFrame, table: pd.DataFrame, step: int, as_of: p
     return Triangle(added.cumsum(axis=0), ages_now - days_ago[:, None] // step, days_ago, int(ages_now[-1]))
 
 
-def _checked_day_taken(
-    events: pd.DatetimeIndex, reports: pd.DatetimeIndex, last: pd.Timestamp, step: int
-) -> pd.Timestamp:
+def _day_of_counts(table: pd.DataFrame, taken: pd.Timestamp, step: int, is_older: bool) -> pd.Timestamp:
+    """That on which the list was taken, unless they have later rows. Their last row may be one in progress."""
+    last = table.index[-1]
+    if is_older:
+        return last
+    return taken if taken > table.index[-2] else taken + step * _DAY * ((last - taken).days // step)
+
+
+def _check_ends(
+    events: pd.DatetimeIndex, reports: pd.DatetimeIndex, taken: pd.Timestamp, last: pd.Timestamp, step: int
+) -> None:
     rest_of_step = (step - 1) * _DAY
     if events.max() > last + rest_of_step:
         raise ValueError(
             f"The line list has a case on {events.max():%Y-%m-%d}, after counts end on {last:%Y-%m-%d}. Give the date "
             "on which counts were taken as as_of=. To go back to a date, count the cases that were reported by then."
         )
-    taken = day_taken(events, reports)
     if events.max() > taken + rest_of_step:
         raise ValueError(
             f"The line list has a case on {events.max():%Y-%m-%d}, after its reports end on {taken:%Y-%m-%d}. Correct "
@@ -71,7 +76,6 @@ def _checked_day_taken(
             f"The line list's reports all but stop on {taken:%Y-%m-%d}. The {len(strays)} after it, up to "
             f"{strays.max():%Y-%m-%d}, are taken to be mistyped, and left out of the learning."
         )
-    return taken
 
 
 def are_early(events: pd.DatetimeIndex, reports: pd.DatetimeIndex, step: int) -> np.ndarray:

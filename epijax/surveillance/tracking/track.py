@@ -124,15 +124,15 @@ def track(
 
 
 def _truncations(given: Any, date: DateLike | None, table: pd.DataFrame, is_cumulative: bool) -> dict[str, Truncation]:
-    if len(table) < 2:  # It is refused later, for its own reason.
+    if len(table) < 3:  # It is refused later, for its own reason.
         return dict.fromkeys(table, Truncation([], []))
     grid = Grid.of(pd.DatetimeIndex(table.index), is_cumulative)
     step = grid.step
     as_of = checked_as_of(date, table, step * int(grid.lengths[-1]))
     events = new_events(table, is_cumulative)
-    if isinstance(given, list | tuple) and any(isinstance(each, pd.Series | pd.DataFrame) for each in given):
-        raise ValueError("Give the versions in truncation as a dict, each under the date on which it stood so.")
     if not isinstance(given, Mapping | pd.DataFrame):
+        if isinstance(given, list | tuple) and any(isinstance(each, pd.Series | pd.DataFrame) for each in given):
+            raise ValueError("Give the versions in truncation as a dict, each under the date on which it stood so.")
         delay = shares_of("truncation", given)
         age = 0 if as_of is None else (as_of - table.index[-1]).days
         warn_if_unused("without truncation=", as_of=as_of is not None and given is None and age >= 0)

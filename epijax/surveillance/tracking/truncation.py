@@ -103,9 +103,10 @@ def learnt_truncations(triangle: Triangle, step: int) -> list[Truncation]:
             "Later ones cannot be learnt, so the nowcast and Rt may be too low. If you can, give a known delay."
         )
     (ages_left,) = np.nonzero((np.abs(shares - 1) > _NEGLIGIBLE).any(axis=1) | (variances > _NEGLIGIBLE**2).any(axis=1))
-    kept = slice(now, ages_left.max(initial=-1) + 1)
+    kept = slice(max(now, 0), ages_left.max(initial=-1) + 1)
     may_fall = bool(np.any(np.diff(values, axis=0) < 0))
-    shares, variances = (np.repeat(each[kept], step, axis=0).T.tolist() for each in (shares, variances))
+    to_come = ((max(-now, 0), 0), (0, 0))  # The days that are left of a month in progress.
+    shares, variances = (np.pad(each[kept], to_come).repeat(step, axis=0).T.tolist() for each in (shares, variances))
     return [Truncation(share, variance, may_fall) for share, variance in zip(shares, variances, strict=True)]
 
 
