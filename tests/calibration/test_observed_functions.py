@@ -70,5 +70,6 @@ def test_a_series_of_delays_is_read_by_its_days(run):
     infectious = pd.Series(run["I"].sum(axis=(1, 2)))
     data = (0.75 * infectious.shift(3) + 0.25 * infectious.shift(1))[WEEKS]
     assert loss("I", data, delay=pd.Series([3, 1, 3, 3]).value_counts(normalize=True)) == without_error(data)
-    with pytest.raises(ValueError, match="indexed by whole days"):
-        loss("I", data, delay=pd.Series({"soon": 0.5, "late": 0.5}))
+    assert loss("I", data, delay=pd.Series([0, 0.25, 0, 0.75], list("abcd"))) == without_error(data)
+    with pytest.raises(ValueError, match="Drop the negative delays"):
+        loss("I", data, delay=pd.Series({-1: 0.5, 2: 0.5}))

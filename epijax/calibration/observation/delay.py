@@ -97,15 +97,17 @@ def _cut_message(delay: Delay, params: Params) -> str:
 
 
 def in_order_of_days(name: str, delay: Any) -> DelayLike:
-    """A Series of shares is read by its index, as from `value_counts`, which skips days and sorts by size."""
+    """A Series of shares is read by its index, as from `value_counts`, which skips days and sorts by size.
+
+    One whose index is not of days is read by position.
+    """
     if not isinstance(delay, pd.Series):
         return delay
     days = delay.index / pd.Timedelta(days=1) if isinstance(delay.index, pd.TimedeltaIndex) else delay.index
-    if not (pd.api.types.is_numeric_dtype(days) and days.is_unique and np.all((days >= 0) & (days % 1 == 0))):
-        raise ValueError(
-            f"A Series in {name} must be indexed by whole days from 0 up, each once, not {list(delay.index[:5])}. "
-            "To have it read by position, give its values."
-        )
+    if not (pd.api.types.is_numeric_dtype(days) and np.all(days % 1 == 0)):
+        return delay
+    if days.min() < 0:
+        raise ValueError(f"{name} has a share at {days.min():g} days. Drop the negative delays.")
     return np.bincount(days.astype(int), delay.to_numpy(float))
 
 

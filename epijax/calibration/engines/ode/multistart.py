@@ -99,8 +99,8 @@ def search_at_fine_step(
         method = _method(programs, search, dt, is_frugal, of_posterior)
         method.prepare()  # First, as it takes longest.
         check.prepare(dt)
-        if is_frugal and earlier is None and _hides_much(programs, search, dt):
-            dt /= 2
+        if is_frugal and not attempt and (finer := _step_for_the_design(programs, search, dt)):
+            dt = finer
             continue
         try:
             if isinstance(method, GaussNewton):
@@ -125,8 +125,7 @@ def search_at_fine_step(
                 continue
             return _by_adaptive_steps(programs, earlier or search, best)
         if (beyond := _beyond_the_step(programs, result, dt, search, is_frugal)) is not None:
-            finer = check.step_that_holds(beyond, dt) if attempt < _REFINEMENTS else None
-            if finer and affordable_solves(objective.with_step(finer)) >= _FEWEST_AFFORDABLE:
+            if attempt < _REFINEMENTS and (finer := _affordable_step_at(programs, beyond, dt)):
                 dt = finer
                 earlier = None
                 continue
@@ -169,14 +168,22 @@ def _method(
     return programs.landscape(dt)
 
 
-def _hides_much(programs: Programs, search: Search, dt: float) -> bool:
-    """Whether the step fails on much of the design. A costly search is made once, so must see the whole."""
-    check = programs.check
-    if search.init is not None or affordable_solves(programs.objective.with_step(dt / 2)) < _FEWEST_AFFORDABLE:
-        return False
+def _step_for_the_design(programs: Programs, search: Search, dt: float) -> float | None:
+    """A finer one, if this fails on much of the design. A costly search is made once, so must see the whole."""
+    if search.init is not None:
+        return None
     probes = _starts(programs.objective, search)[:_PROBES]
-    is_failed = np.array([each.status != Status.OK for each in on_threads(check.program(dt).solved, probes)])
-    return is_failed.mean() > _MOST_HIDDEN and check.cut_off(probes[is_failed][:2], dt, np.inf) is not None
+    failed = probes[[each.status != Status.OK for each in on_threads(programs.check.program(dt).solved, probes)]]
+    if len(failed) <= _MOST_HIDDEN * len(probes):
+        return None
+    steps = [_affordable_step_at(programs, x, dt) for x in failed[:_MOST_COSTLY_FAILURES_TRIED]]
+    return min(filter(None, steps), default=None)
+
+
+def _affordable_step_at(programs: Programs, x: np.ndarray, dt: float) -> float | None:
+    """A finer one that does not fail at a point, if a search can be made with it."""
+    finer = programs.check.step_that_holds(x, dt)
+    return finer if finer and affordable_solves(programs.objective.with_step(finer)) >= _FEWEST_AFFORDABLE else None
 
 
 def _only_the_step_fails(programs: Programs, search: Search, dt: float) -> bool:
