@@ -33,7 +33,7 @@ def run():
 
 
 def test_alive_is_the_living(run):
-    living = PEOPLE.sum(axis=None) - run["D"].sum(axis=(1, 2))
+    living = PEOPLE.to_numpy().sum() - run["D"].sum(axis=(1, 2))
     data = pd.Series(1e5 * run["I"].sum(axis=(1, 2)) / living)[WEEKS]
     assert loss(lambda run: 1e5 * run["I"].sum((1, 2)) / run["alive"].sum((1, 2)), data) == without_error(data)
 
