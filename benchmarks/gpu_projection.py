@@ -21,8 +21,8 @@ from jax.experimental import topologies
 from epijax.sweeping.grid import ParameterGrid
 from epijax.sweeping.job import Request
 from epijax.sweeping.kernel import run_blocks
-from epijax.tracing.placement import sharding_on
 from epijax.tracing.unrolling import with_unrolled_loops
+from epijax.tracing.versions import sharding_on
 
 A100 = """
 gpu_device_info {

@@ -18,8 +18,8 @@ from jax.typing import ArrayLike
 
 from ..tracing import is_traced, trace
 from ..tracing.interpreter import Interpreter, Scan, While
-from ..tracing.jaxprs import Equation, Jaxpr
 from ..tracing.primitives import ELEMENTWISE
+from ..tracing.versions import Equation, Jaxpr
 from .model import Model, State
 
 _POWERS = {"square": 2, "sqrt": 1 / 2, "rsqrt": -1 / 2, "cbrt": 1 / 3}

@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import ShapedArray, eval_context, eval_jaxpr
 
 from ..support.types import PyTree
 from ..tracing import dependent_outputs, is_traced, on_derivative, trace
 from ..tracing.interpreter import Interpreter
-from ..tracing.jaxprs import Equation, Jaxpr, bind, callee, pruned
+from ..tracing.jaxprs import bind, callee, evaluate
+from ..tracing.versions import Equation, Jaxpr, ShapedArray, eval_context, pruned, with_constants
 from .diagram import Diagram
 from .flows import arrow, numbers_of
 from .model import Model
@@ -83,7 +83,7 @@ class _DiscontinuityProbe:
     """A jaxpr whose last inputs are `counts`, and whose outputs are `rates` and then what it decided on the way."""
 
     def __init__(self, jaxpr: Jaxpr, counts: int, rates: int) -> None:
-        self._jaxpr = jaxpr.jaxpr
+        self._jaxpr = jaxpr
         self._known = [None if is_traced(each) else each for each in jaxpr.consts]
         self._counts = counts
         self._rates = rates
@@ -130,7 +130,7 @@ class _DiscontinuityProbe:
 
         def at(share: Array) -> list[Array]:
             counts = [jnp.exp(a + share * (b - a)) for a, b in zip(first, last, strict=True)]
-            return eval_jaxpr(self._jaxpr, constants, *fields[len(constants) :], *counts)
+            return evaluate(with_constants(self._jaxpr, constants), [*fields[len(constants) :], *counts])
 
         def halved(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             lower, upper = bracket

@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 
 from ..support.errors import unknown_name
 from ..tracing import trace
-from ..tracing.jaxprs import read_inputs
+from ..tracing.versions import read_inputs
 from .accumulation import NamedFlows, accumulated_tallies, accumulation_of, tally
 from .aggregation import Aggregation, derived_aggregation
 from .arrays import Condition, all_hold, non_negative, reciprocal

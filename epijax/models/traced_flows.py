@@ -16,7 +16,8 @@ from jax import Array
 
 from ..support.types import PyTree
 from ..tracing import dependent_outputs, is_traced, trace
-from ..tracing.jaxprs import evaluate, read_inputs
+from ..tracing.jaxprs import evaluate
+from ..tracing.versions import read_inputs
 from .canonical_flows import declarations_of, routes_of
 from .flows import Flow, Infection, numbers_of
 from .model import Model, State

@@ -66,7 +66,7 @@ def calls_out(job: Job) -> bool:
 def _primitives_of(job: Job) -> Iterator[str]:
     filters = [reducer.where for reducer in (job.reducers or {}).values() if isinstance(reducer.where, Captured)]
     for captured in (job.fn, *filters):
-        for equation in captured.program.jaxpr.jaxpr.eqns:
+        for equation in captured.program.jaxpr.eqns:
             yield from (inner.primitive.name for inner in walk(equation))
 
 

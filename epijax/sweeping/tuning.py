@@ -12,7 +12,8 @@ from ..tracing.blocks import lanes_for
 from ..tracing.capture import Captured
 from ..tracing.dependence import loop_inputs, operation_count
 from ..tracing.flags import with_success
-from ..tracing.jaxprs import LOOPS, Equation, array_sizes, pruned, trace, walk
+from ..tracing.jaxprs import LOOPS, array_sizes, trace, walk
+from ..tracing.versions import Equation, pruned
 from .grid import ParameterGrid, Tiling
 
 _CPU_POINTS = 2048  # In a block, if the function has no loop.
@@ -39,7 +40,7 @@ def _choose_tiling(
     fn, grid = structure.unflatten(shapes)
     point = grid.point_shapes()
     jaxpr = pruned(trace(functools.partial(with_success, Captured.__call__), fn, point)[0])
-    equations = [inner for equation in jaxpr.jaxpr.eqns for inner in walk(equation)]
+    equations = [inner for equation in jaxpr.eqns for inner in walk(equation)]
 
     def fed_to_loops(dimension: int) -> list[tuple[int, ...]]:
         marked = {name: grid.dimension_of(name) == dimension for name in point}
@@ -61,7 +62,7 @@ def _choose_tiling(
         lanes = _default_lanes(equations, tiling.width, kind)
     tiling = dataclasses.replace(tiling, lanes=max(1, min(lanes, tiling.rows)))
 
-    operations = tiling.lanes * (operation_count(jaxpr.jaxpr.eqns) + _OPERATIONS_PER_POINT * tiling.width)
+    operations = tiling.lanes * (operation_count(jaxpr.eqns) + _OPERATIONS_PER_POINT * tiling.width)
     blocks = min(_OPERATIONS_PER_CHUNK[kind] // operations, -(-tiling.blocks // _FEWEST_CHUNKS))
     if not is_reduced:
         values = tiling.lanes * tiling.width * sum(output.size for output in fn.program.outputs.values())

@@ -12,16 +12,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.core import eval_jaxpr
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from ..support.types import PyTree
 from . import placement
 from .fusion import as_one_kernel
-from .jaxprs import LOOPS, Equation, Jaxpr, array_sizes, inner_equations, scan_counts, trace, walk
+from .jaxprs import LOOPS, array_sizes, evaluate, inner_equations, trace, walk
 from .lanes import can_look_inside, map_lanes
 from .primitives import IN_BLOCKS, ROW_PRODUCTS
+from .versions import Equation, Jaxpr, Primitive, ad, batching, mlir, scan_counts, with_constants
 
 _FEWEST_LANES = 32
 _MOST_LANES = 256
@@ -67,16 +65,16 @@ def _bound(fn: Callable[[Any], Any], arrays: PyTree, is_batched: bool) -> PyTree
     """`is_batched` says that `fn` fills the lanes already, so that a further batch must go through it in turn."""
     jaxpr, outputs = trace(fn, arrays)
 
-    def with_constants(*args: Array) -> list[Array]:
-        return eval_jaxpr(jaxpr.jaxpr, args[: len(jaxpr.consts)], *args[len(jaxpr.consts) :])
+    def closure_converted(*args: Array) -> list[Array]:
+        return evaluate(with_constants(jaxpr, args[: len(jaxpr.consts)]), args[len(jaxpr.consts) :])
 
     operands = [*jaxpr.consts, *jax.tree.leaves(arrays)]
-    call, _ = trace(with_constants, *operands)
+    call, _ = trace(closure_converted, *operands)
     return jax.tree.structure(outputs).unflatten(_call.bind(*operands, call=call, is_batched=is_batched))
 
 
 def _evaluated(*args: Array, call: Jaxpr, is_batched: bool = False) -> list[Array]:
-    return eval_jaxpr(call.jaxpr, call.consts, *args)
+    return evaluate(call, args)
 
 
 def _batched(
@@ -88,7 +86,7 @@ def _batched(
     if not size or any(jax.typeof(arg).sharding.mesh.size > 1 for arg in args):  # Each device takes its share.
         results = jax.vmap(fn, tuple(axes))(*args)
     else:
-        lanes = 1 if is_batched else lanes_for([inner for equation in call.jaxpr.eqns for inner in walk(equation)])
+        lanes = 1 if is_batched else lanes_for([inner for equation in call.eqns for inner in walk(equation)])
         in_blocks = functools.partial(_in_blocks, fn, flags, size, lanes)
         args = [arg if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in zip(args, axes, strict=True)]
         results = _bound(lambda args: as_one_kernel(in_blocks, *args), args, is_batched=True)

@@ -14,14 +14,14 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from ..support.types import PyTree
 from . import switch
 from .description import describe, digest_of_arrays, is_hoisted
-from .jaxprs import Jaxpr, bind, evaluate, is_traced, trace
+from .jaxprs import bind, evaluate, is_traced, trace
 from .meshes import OnCurrentMesh, is_on_mesh
 from .placement import without_mesh
+from .versions import Equation, Jaxpr, with_constants
 
 
 class Program:
@@ -59,11 +59,11 @@ class Captured(eqx.Module):
         literals = iter(self.numbers[len(jaxpr.consts) :])
         rule = OnCurrentMesh().equation if is_on_mesh() or self.program.was_on_mesh else bind
 
-        def with_literals(equation: core.JaxprEqn, operands: list[Any]) -> Sequence[Array]:
+        def with_literals(equation: Equation, operands: list[Any]) -> Sequence[Array]:
             pairs = zip(equation.invars, operands, strict=True)
             return rule(equation, [next(literals) if is_hoisted(atom) else value for atom, value in pairs])
 
-        closed = core.ClosedJaxpr(jaxpr.jaxpr, self.numbers[: len(jaxpr.consts)])
+        closed = with_constants(jaxpr, self.numbers[: len(jaxpr.consts)])
         return jax.tree.structure(self.program.outputs).unflatten(
             evaluate(closed, jax.tree.leaves(args), with_literals)
         )
@@ -78,10 +78,7 @@ def capture(fn: Callable[..., Any], *args: PyTree) -> Captured:
 def _capture(fn: Callable[..., Any], *args: PyTree) -> Captured:
     jaxpr, outputs = trace(fn, *args)
     literals = [
-        np.asarray(atom.val, atom.aval.dtype)
-        for equation in jaxpr.jaxpr.eqns
-        for atom in equation.invars
-        if is_hoisted(atom)
+        np.asarray(atom.val, atom.aval.dtype) for equation in jaxpr.eqns for atom in equation.invars if is_hoisted(atom)
     ]
     # NumPy arrays are copied, as their owner may edit them. Nor may the program keep the traced originals: while they
     # live, JAX gives them to later traces at this trace's precision.
@@ -89,7 +86,7 @@ def _capture(fn: Callable[..., Any], *args: PyTree) -> Captured:
         value if isinstance(value, jax.Array) else np.array(value, jax.dtypes.canonicalize_dtype(value.dtype))
         for value in jaxpr.consts
     ]
-    return Captured(Program(core.ClosedJaxpr(jaxpr.jaxpr, constants), outputs), (*constants, *literals))
+    return Captured(Program(with_constants(jaxpr, constants), outputs), (*constants, *literals))
 
 
 def signature_of(fn: Callable[..., Any], *args: PyTree) -> Hashable:

@@ -18,17 +18,16 @@ from ..support.running import in_background
 from ..support.types import PyTree
 from . import switch
 from .fusion import with_fused_loops
-from .jaxprs import Equation, is_tracing, walk
+from .jaxprs import walk
 from .meshes import is_on_mesh, on_any_mesh
-from .placement import Device, device_of, devices_holding, is_accelerator, sharding_on, takes_hints, without_mesh
+from .placement import Device, device_of, devices_holding, is_accelerator, takes_hints, without_mesh
 from .primitives import LAPACK
 from .unrolling import with_unrolled_loops
+from .versions import QUICK_OPTIONS, Equation, is_tracing, sharding_on
 
 Kernel = Callable[..., Any]
 
-# The older emitters, which later versions drop, compile a third faster.
-_QUICK_OPTIONS: Any = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-_CPU_OPTIONS = _QUICK_OPTIONS | {
+_CPU_OPTIONS = QUICK_OPTIONS | {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_copy_insertion_use_region_analysis": True,  # A loop's state is then updated in place more often.
@@ -134,7 +133,7 @@ def quick_jit(fn: Callable[..., Any], key: Callable[..., Hashable] = lambda *arg
         return fn(*args)
 
     keyed.__name__ = fn.__name__
-    options: Any = {"compiler_options": _QUICK_OPTIONS}
+    options: Any = {"compiler_options": QUICK_OPTIONS}
     plain = eqx.filter_jit(keyed)
     tuned = eqx.filter_jit(keyed, **options)
 

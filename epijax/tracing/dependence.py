@@ -8,8 +8,9 @@ from jax.typing import ArrayLike
 
 from ..support.types import PyTree
 from .interpreter import Interpreter, Scan, While
-from .jaxprs import LOOPS, Equation, Jaxpr, array_sizes, callee, inner_equations, pruned, trace, walk
+from .jaxprs import LOOPS, array_sizes, callee, inner_equations, trace, walk
 from .primitives import ELEMENTWISE
+from .versions import Equation, Jaxpr, pruned
 
 _GUESSED_TRIPS = 30
 

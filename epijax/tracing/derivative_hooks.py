@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 
 import jax
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from ..support.types import PyTree
 from .jaxprs import is_traced
+from .versions import ad, identity_primitive
 
 
 def on_derivative(tree: PyTree, hook: Callable[[], None]) -> PyTree:
@@ -24,9 +23,5 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Array], *, hook: Callable[
     return primals[0], tangents[0]
 
 
-_identity = Primitive("epijax_on_derivative")
-_identity.def_impl(lambda array, hook: array)
-_identity.def_abstract_eval(lambda array, hook: array)
-mlir.register_lowering(_identity, lambda _, array, hook: [array])
-batching.defvectorized(_identity)
+_identity = identity_primitive("epijax_on_derivative")
 ad.primitive_jvps[_identity] = _jvp

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from ..support.types import PyTree
-from .jaxprs import CUSTOM_RULES, Atom, Equation, Jaxpr, bind, callee, closed, is_traced, trace
+from .jaxprs import CUSTOM_RULES, Atom, bind, callee, is_traced, trace
+from .versions import Equation, Jaxpr, Literal, as_jaxpr
 
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 _HIGHEST_ORDER = 4  # Of the derivative rules that are followed.
@@ -45,7 +45,7 @@ def describe(jaxpr: Jaxpr) -> Description:
 
 def is_hoisted(atom: Atom) -> bool:
     # Integers stay in the program: they are mostly indices, which XLA should see.
-    return isinstance(atom, core.Literal) and jnp.issubdtype(getattr(atom.aval, "dtype", int), jnp.floating)
+    return isinstance(atom, Literal) and jnp.issubdtype(getattr(atom.aval, "dtype", int), jnp.floating)
 
 
 def digest_of_arrays(tree: PyTree) -> str:
@@ -77,17 +77,17 @@ class _Writer:
         numbering: dict[Any, int] = {}
 
         def name(atom: Atom, hoisting: bool = False) -> str:
-            if not isinstance(atom, core.Literal):
+            if not isinstance(atom, Literal):
                 return f"{numbering.setdefault(atom, len(numbering))}:{atom.aval}"
             return str(atom.aval) if hoisting and is_hoisted(atom) else digest_of_arrays(atom.val)
 
-        self.words += ["{", *map(name, (*jaxpr.jaxpr.constvars, *jaxpr.jaxpr.invars))]
+        self.words += ["{", *map(name, (*jaxpr.constvars, *jaxpr.invars))]
         if not hoisting:
             self._param(list(jaxpr.consts))
-        for equation in jaxpr.jaxpr.eqns:
+        for equation in jaxpr.eqns:
             self._primitive(equation)
             self.words += [*(name(atom, hoisting) for atom in equation.invars), *map(name, equation.outvars)]
-        self.words += [*map(name, jaxpr.jaxpr.outvars), "}"]
+        self.words += [*map(name, jaxpr.outvars), "}"]
 
     def _primitive(self, equation: Equation) -> None:
         self.words.append(equation.primitive.name)
@@ -110,8 +110,8 @@ class _Writer:
     def _param(self, value: object) -> None:
         if isinstance(value, _PLAIN):
             self.words.append(repr(value))
-        elif isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-            self.write(closed(value))
+        elif (jaxpr := as_jaxpr(value)) is not None:
+            self.write(jaxpr)
         elif isinstance(value, tuple | list):
             self.words.append(f"{type(value).__name__}{len(value)}")
             for item in value:

@@ -14,7 +14,8 @@ from jax.ad_checkpoint import checkpoint_name
 
 from ..support.types import PyTree
 from .interpreter import Interpreter, Scan, While, each_while
-from .jaxprs import Equation, Jaxpr, bind, inner_jaxprs, trace, walk
+from .jaxprs import bind, inner_jaxprs, trace, walk
+from .versions import Equation, Jaxpr
 
 _NAME = "epijax_solve_succeeded"
 
@@ -94,7 +95,7 @@ def _body_of(equation: Equation) -> Jaxpr:
     """The jaxpr of a primitive that is not known here, if it has the form of a call."""
     bodies = inner_jaxprs(equation)
     if len(bodies) == 1:
-        body = bodies[0].jaxpr
+        body = bodies[0]
         if _types(body.invars) == _types(equation.invars) and _types(body.outvars) == _types(equation.outvars):
             return bodies[0]
     raise ValueError(

@@ -14,8 +14,9 @@ from jax import Array, lax
 from ..support.types import PyTree
 from . import placement, switch
 from .interpreter import Interpreter
-from .jaxprs import LOOPS, Equation, Jaxpr, array_sizes, bind, callee, pruned, walk
+from .jaxprs import LOOPS, array_sizes, bind, callee, walk
 from .primitives import FUSABLE, LARGEST_FUSED_PRODUCT, NOT_INLINED, ONE_KERNEL, REDUCTIONS, is_fusable_product
+from .versions import Equation, Jaxpr, pruned
 
 _FUSABLE = FUSABLE | LOOPS | set(REDUCTIONS)
 

@@ -12,8 +12,9 @@ from jax import Array
 
 from . import switch
 from .capture import Captured
-from .jaxprs import LOOPS, array_sizes, evaluate, inner_equations, pruned, trace, walk
+from .jaxprs import LOOPS, array_sizes, evaluate, inner_equations, trace, walk
 from .lanes import can_look_inside, map_lanes
+from .versions import pruned
 
 _MOST_LANES = 8
 _LARGEST_STATE = 9  # Beyond so many values in a loop's arrays, reverse mode fills the lanes by itself.
@@ -25,7 +26,7 @@ def quickly_differentiable(loss: Captured, x: Array) -> Array:
 
 
 def _suits_lanes(loss: Captured, x: Array) -> bool:
-    equations = [inner for equation in loss.program.jaxpr.jaxpr.eqns for inner in walk(equation)]
+    equations = [inner for equation in loss.program.jaxpr.eqns for inner in walk(equation)]
     loops = [equation for equation in equations if equation.primitive.name in LOOPS]
     sizes = [size for loop in loops for inner in inner_equations(loop) for size in array_sizes(inner)]
     return (

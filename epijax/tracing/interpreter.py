@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..support.types import PyTree
-from .jaxprs import Equation, Jaxpr, bind, callee, evaluate, scan_counts, trace
+from .jaxprs import bind, callee, evaluate, trace
+from .versions import Equation, Jaxpr, scan_counts
 
 
 class Scan(NamedTuple):

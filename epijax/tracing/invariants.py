@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend import core
 from jax.typing import ArrayLike
 
 from ..support.types import PyTree
 from .interpreter import Interpreter
-from .jaxprs import Equation, Jaxpr, bind, extended, pruned, trace, value_of
+from .jaxprs import bind, extended, trace, value_of
+from .versions import Equation, Jaxpr, Literal, pruned
 
 
 def hoisted(fn: Callable[..., Any], *args: PyTree) -> Callable[..., Any]:
     """`fn` for arguments like `args`, traced once. All that does not depend on them is computed now."""
     jaxpr, outputs = trace(fn, *args)
-    inner = pruned(jaxpr).jaxpr
+    inner = pruned(jaxpr)
     varying = set(inner.invars)
     once = []
     each_time = []
@@ -37,7 +37,7 @@ def hoisted(fn: Callable[..., Any], *args: PyTree) -> Callable[..., Any]:
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 class Factored(NamedTuple):

@@ -1,22 +1,18 @@
-"""Reading and running jaxprs. How they differ between JAX versions is known only here."""
+"""Reading and running jaxprs."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.core import Tracer, eval_context
-from jax.extend import core
-from jax.interpreters import partial_eval
 from jax.typing import ArrayLike
 
 from ..support.garbage import uncollected
 from ..support.types import PyTree
 from .primitives import IN_BLOCKS
+from .versions import Equation, Jaxpr, Literal, Tracer, Var, as_jaxpr
 
-Atom = core.Var | core.Literal
-Equation = core.JaxprEqn
-Jaxpr = Any  # A ClosedJaxpr, which later versions of JAX merge with Jaxpr.
+Atom = Var | Literal
 Rule = Callable[[Equation, list[Any]], Sequence[Any]]
 
 LOOPS = frozenset({"scan", "while"})
@@ -28,13 +24,6 @@ _CALLS = CUSTOM_RULES | {"jit", "closed_call", IN_BLOCKS}
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value cannot be looked at."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_tracing() -> bool:
-    """Whether this call is under `jit` or another transformation, whatever its arguments."""
-    state = core.get_opaque_trace_state()
-    with eval_context():
-        return state != core.get_opaque_trace_state()
 
 
 @contextlib.contextmanager
@@ -55,17 +44,6 @@ def trace(fn: Callable[..., Any], *args: PyTree) -> tuple[Jaxpr, Any]:
         return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
 
 
-def pruned(jaxpr: Jaxpr) -> Jaxpr:
-    """The same function without the work that no output needs, such as the series of a run that nobody reads."""
-    kept, _ = partial_eval.dce_jaxpr(jaxpr.jaxpr, [True] * len(jaxpr.jaxpr.outvars), instantiate=True)
-    return core.ClosedJaxpr(kept, jaxpr.consts)
-
-
-def read_inputs(jaxpr: Jaxpr) -> list[bool]:
-    """For each input, whether an output needs it."""
-    return partial_eval.dce_jaxpr(jaxpr.jaxpr, [True] * len(jaxpr.jaxpr.outvars))[1]
-
-
 def bind(equation: Equation, operands: Sequence[Any]) -> Sequence[Any]:
     """Run one equation as it stands."""
     with equation.ctx.manager:
@@ -81,10 +59,10 @@ def evaluate(
     jaxpr: Jaxpr, args: Sequence[Any], rule: Rule = bind, constant: Callable[[Any], Any] = _itself
 ) -> list[Any]:
     """Run a jaxpr with `rule` for each equation. Constants and literals pass through `constant`."""
-    values = dict(zip(jaxpr.jaxpr.invars, args, strict=True))
-    values.update(zip(jaxpr.jaxpr.constvars, map(constant, jaxpr.consts), strict=True))
-    extended(values, jaxpr.jaxpr.eqns, rule, constant)
-    return [value_of(atom, values, constant) for atom in jaxpr.jaxpr.outvars]
+    values = dict(zip(jaxpr.invars, args, strict=True))
+    values.update(zip(jaxpr.constvars, map(constant, jaxpr.consts), strict=True))
+    extended(values, jaxpr.eqns, rule, constant)
+    return [value_of(atom, values, constant) for atom in jaxpr.outvars]
 
 
 def extended(
@@ -98,12 +76,7 @@ def extended(
 
 
 def value_of(atom: Atom, values: dict[Any, Any], constant: Callable[[Any], Any] = _itself) -> Any:
-    return constant(atom.val) if isinstance(atom, core.Literal) else values[atom]
-
-
-def closed(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> Jaxpr:
-    """Constants that are passed apart, as lineax passes them, are None. Such a jaxpr can be read, but not run."""
-    return jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, [None] * len(jaxpr.constvars))
+    return constant(atom.val) if isinstance(atom, Literal) else values[atom]
 
 
 def callee(equation: Equation) -> Jaxpr | None:
@@ -112,24 +85,25 @@ def callee(equation: Equation) -> Jaxpr | None:
     params = equation.params
     # Once differentiated, `jax.checkpoint` also keeps XLA from undoing it.
     if name in _CALLS or (name == "remat2" and not params["differentiated"]):
-        return closed(next(params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in params))
+        return as_jaxpr(next(params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in params))
     return None
 
 
 def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
     """The jaxprs among an equation's parameters, however deep in tuples they lie."""
-    return [closed(jaxpr) for jaxpr in _jaxprs_in(list(equation.params.values()))]
+    return _jaxprs_in(list(equation.params.values()))
 
 
 def inner_equations(equation: Equation) -> list[Equation]:
     """The equations one level inside a call, loop or branch."""
-    return [inner for jaxpr in _jaxprs_in(list(equation.params.values())) for inner in jaxpr.eqns]
+    return [inner for jaxpr in inner_jaxprs(equation) for inner in jaxpr.eqns]
 
 
-def _jaxprs_in(param: object) -> list[core.ClosedJaxpr | core.Jaxpr]:
+def _jaxprs_in(param: object) -> list[Jaxpr]:
     if isinstance(param, tuple | list):
         return [jaxpr for item in param for jaxpr in _jaxprs_in(item)]
-    return [param] if isinstance(param, core.ClosedJaxpr | core.Jaxpr) else []
+    jaxpr = as_jaxpr(param)
+    return [] if jaxpr is None else [jaxpr]
 
 
 def walk(equation: Equation) -> Iterator[Equation]:
@@ -142,12 +116,3 @@ def walk(equation: Equation) -> Iterator[Equation]:
 def array_sizes(equation: Equation) -> list[int]:
     """The number of elements in each operand and result. An equation with neither, such as a print, counts one."""
     return [getattr(atom.aval, "size", 1) for atom in (*equation.invars, *equation.outvars)] or [1]
-
-
-def scan_counts(equation: Equation) -> tuple[int, int]:
-    """How many of a scan's operands are constants, and how many are carried."""
-    params = equation.params
-    if "num_consts" in params:
-        return params["num_consts"], params["num_carry"]
-    constants, carried, _ = params["ft_in"].unpack()
-    return len(constants), len(carried)

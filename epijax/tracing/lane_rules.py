@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .jaxprs import Equation, array_sizes, bind
+from .jaxprs import array_sizes, bind
 from .placement import is_accelerator
 from .primitives import ELEMENTWISE, LONGEST_WRITTEN_SUM, MARK, PRODUCT_ALONG, REDUCTIONS
+from .versions import Equation
 
 _LONGEST_RUNNING_SUM = 512  # Its rounding error grows with its length. XLA's own sum is a tree, whose error does not.
 _LONGEST_ACCELERATOR_SUM = 4  # There XLA's own reductions take fewer kernels.

@@ -19,8 +19,9 @@ from . import switch
 from .dependence import Dependence
 from .fusion import is_storing, stored
 from .interpreter import Interpreter, Scan, While
-from .jaxprs import LOOPS, Equation, Jaxpr, array_sizes, bind, evaluate, pruned, trace, walk
+from .jaxprs import LOOPS, array_sizes, bind, evaluate, trace, walk
 from .lane_rules import Value, apply
+from .versions import Equation, Jaxpr, pruned
 
 _MOST_REPEATED_WORK = 24
 _Loop = TypeVar("_Loop", Scan, While)

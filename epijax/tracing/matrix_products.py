@@ -12,13 +12,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from . import placement
 from .fusion import apart, unfused
 from .primitives import LONGEST_WRITTEN_SUM, PRODUCT_ALONG
 from .row_products import Term, row_products
+from .versions import Primitive, ad, batching, mlir
 
 
 def product_along(matrix: Array, array: Array, axis: int, transposed: bool = False) -> Array:

@@ -11,14 +11,12 @@ from typing import Any
 import equinox as eqx
 import jax
 from jax import Array, lax
-from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
 from ..support.types import PyTree
 from .interpreter import Interpreter
-from .jaxprs import CUSTOM_RULES, Equation, bind
+from .jaxprs import CUSTOM_RULES, bind
+from .versions import Equation, ShapedArray, ad, identity_primitive
 
 
 def on_any_mesh(fn: Callable[..., Any], *args: PyTree) -> PyTree:
@@ -91,9 +89,6 @@ def _transposed(cotangent: Array, operand: ad.UndefinedPrimal, axes: frozenset[s
     return [_retype.bind(cotangent, axes=operand.aval.manual_axis_type.varying)]
 
 
-_retype = Primitive("epijax_retype")
-_retype.def_impl(lambda array, axes: array)
+_retype = identity_primitive("epijax_retype")
 _retype.def_abstract_eval(_retyped)
 ad.deflinear2(_retype, _transposed)
-batching.defvectorized(_retype)
-mlir.register_lowering(_retype, lambda _, array, axes: [array])

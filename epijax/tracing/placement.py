@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.core import eval_context
 
 from ..support.types import PyTree
 from . import switch
-from .jaxprs import is_traced, is_tracing
+from .jaxprs import is_traced
+from .versions import eval_context, is_tracing
 
 Device = Any
 _NO_MESH = jax.sharding.AbstractMesh((), ())
@@ -42,12 +42,6 @@ def devices_holding(tree: PyTree) -> set[Device]:
     """The devices that arrays are committed to. JAX moves any other array to wherever it is needed."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array) and not is_traced(leaf))
     return {device for array in arrays if array.committed for device in array.devices()}
-
-
-def sharding_on(device: Device) -> jax.sharding.Sharding:
-    """The sharding of an array that lies whole on one device."""
-    name = "make_single_device_sharding"
-    return getattr(jax.sharding, name if hasattr(jax.sharding, name) else "SingleDeviceSharding")(device)
 
 
 def constant(array: np.ndarray) -> jax.Array:

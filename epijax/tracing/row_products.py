@@ -15,15 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.extend.mlir import ir
-from jax.interpreters import ad, batching, mlir
 from numpy.typing import DTypeLike
 
 from . import placement
 from .fusion import apart, one_kernel
 from .primitives import ROW_PRODUCTS
+from .versions import Primitive, ShapedArray, ad, batching, is_for_one_cpu, mlir
 
 _SHORTEST_RUN = 8  # So many entries in consecutive rows are worth a kernel of their own.
 _MOST_RUNS = 3
@@ -243,10 +240,9 @@ def _batched(
     return _row_products.bind(*moved, products=products, shape=shape, axis=axis + (place == 0)), place
 
 
-def _lowered_for_cpu(context: mlir.LoweringRuleContext, *tables: ir.Value, **params: object) -> Any:
-    # XLA may add communication to a program that it is to split over devices.
-    is_whole = getattr(context.module_context.axis_context, "num_devices", 1) == 1
-    return mlir.lower_fun(_on_a_cpu if is_whole else _scattered, multiple_results=False)(context, *tables, **params)
+def _lowered_for_cpu(context: mlir.LoweringRuleContext, *tables: object, **params: object) -> Any:
+    lowering = _on_a_cpu if is_for_one_cpu(context) else _scattered
+    return mlir.lower_fun(lowering, multiple_results=False)(context, *tables, **params)
 
 
 _row_products = Primitive(ROW_PRODUCTS)

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from ..support.types import PyTree
 from .interpreter import Interpreter
-from .jaxprs import Equation, bind, walk
+from .jaxprs import bind, walk
+from .versions import Equation
 
 _NAME = "epijax_seed"
 

@@ -11,10 +11,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
-from jax.interpreters import ad, batching, mlir
 
 from ..support.types import PyTree
 from .primitives import (
@@ -26,6 +24,7 @@ from .primitives import (
     STABLEHLO_NAMES,
     is_fusable_product,
 )
+from .versions import ad, identity_primitive, is_for_one_cpu, mlir
 
 _ATTRIBUTES = "mhlo.frontend_attributes"
 _LARGEST_PRODUCT = 2**18  # Past this many values, a loop's operations are large enough to gain from XLA's threads.
@@ -45,11 +44,10 @@ def _marked(tree: PyTree) -> PyTree:
 
 
 def _hint_producer(context: mlir.LoweringRuleContext, value: ir.Value) -> list[Any]:
-    call = getattr(value.owner, "operation", None)
+    call: Any = getattr(value.owner, "operation", None)
     module = context.module_context
-    # XLA may add communication to a program that it is to split over devices.
-    is_whole = getattr(module.axis_context, "num_devices", 1) == 1
-    if is_whole and call is not None and call.name == "func.call" and _ATTRIBUTES not in call.attributes:
+    is_new_call = call is not None and call.name == "func.call" and _ATTRIBUTES not in call.attributes
+    if is_new_call and is_for_one_cpu(context):
         operations = list(_operations(call, module.symbol_table, set()))
         loops = [each for each in operations if each.name == "stablehlo.while"]
         if loops and all(map(_is_safe, operations)) and all(_is_small(each, module.symbol_table) for each in loops):
@@ -124,10 +122,6 @@ def _is_safe(operation: ir.Operation) -> bool:
     return is_fusable_product(left, right, layout.lhs_contracting_dimensions, layout.lhs_batching_dimensions)
 
 
-_mark = Primitive(MARK)
-_mark.def_impl(lambda value: value)
-_mark.def_abstract_eval(lambda value: value)
+_mark = identity_primitive(MARK)
 ad.deflinear2(_mark, lambda cotangent, _: [_mark.bind(cotangent)])
-batching.defvectorized(_mark)
-mlir.register_lowering(_mark, lambda _, value: [value])
-mlir.register_lowering(_mark, _hint_producer, platform="cpu", cacheable=False)
+mlir.register_lowering(_mark, _hint_producer, cacheable=False)  # With platform=, an export to several would crash.

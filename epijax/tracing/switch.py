@@ -1,18 +1,12 @@
-"""Whether to tune: the user's switch, and the platform and versions on which the riskier parts are known to work."""
+"""Whether to tune: the user's switch, and whether the riskier parts are known to work here."""
 
 import functools
-import importlib.metadata
 import os
-import sys
 import warnings
 
-VARIABLE = "EPIJAX_TUNING"
+from . import versions
 
-# .ci/run installs each of these, and a test holds it to that.
-TESTED = {"jaxlib": ("0.10.0", "0.10.2", "0.12.1"), "diffrax": ("0.7.2",), "equinox": ("0.13.8",)}
-TESTED["jax"] = TESTED["jaxlib"]
-_TESTED_PLATFORM = "linux"
-_FAST_WITHOUT_HINTS = (0, 12)  # From this JAX on, XLA itself compiles small loops as one kernel.
+VARIABLE = "EPIJAX_TUNING"
 
 
 def is_on() -> bool:
@@ -43,28 +37,15 @@ def account() -> str:
 
 @functools.cache
 def _is_tested() -> bool:
-    if _untested() and _is_slow_without_hints():
+    if versions.untested() and not versions.fuses_small_loops():
         warnings.warn(_why_left_out(), stacklevel=2)
-    return not _untested()
-
-
-def _untested() -> dict[str, str]:
-    installed = {package: importlib.metadata.version(package) for package in TESTED}
-    untested = {package: version for package, version in installed.items() if version not in TESTED[package]}
-    return untested if sys.platform == _TESTED_PLATFORM else {"the platform": sys.platform}
-
-
-def _is_slow_without_hints() -> bool:
-    return tuple(map(int, importlib.metadata.version("jax").split(".")[:2])) < _FAST_WITHOUT_HINTS
+    return not versions.untested()
 
 
 def _why_left_out() -> str:
-    found = ", ".join(f"{name} {version}" for name, version in _untested().items())
+    found = ", ".join(versions.untested())
     reason = f"epijax has not been tested with {found}, so it leaves out its hints to the compiler."
-    if not _is_slow_without_hints():
+    if versions.fuses_small_loops():
         return f"{reason} Results are the same, and take from one to three times as long."
-    remedy = "Upgrade to JAX 0.12 or later, which needs Python 3.12"
-    if sys.platform == _TESTED_PLATFORM:
-        pins = " ".join(f"'{package}=={versions[len(versions) // 2]}'" for package, versions in TESTED.items())
-        remedy += f", or: pip install {pins}"
+    remedy = f"Upgrade to JAX {versions.TESTED[-1]}, which needs Python 3.12."
     return f"{reason} Results are the same, but come several times more slowly. {remedy}"

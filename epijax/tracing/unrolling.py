@@ -8,8 +8,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .interpreter import Interpreter, Scan
-from .jaxprs import Equation, Jaxpr, inner_equations, pruned, walk
+from .jaxprs import inner_equations, walk
 from .lanes import can_look_inside
+from .versions import Equation, Jaxpr, pruned
 
 _MOST_STEPS = 10
 _MOST_EQUATIONS = 1000  # In an unrolled body. Compilation takes longer with each.
@@ -28,7 +29,7 @@ class _Unroller(Interpreter):
         return any(inner.primitive.name == "scan" for inner in walk(equation)) and can_look_inside(equation)
 
     def scan(self, loop: Scan) -> Sequence[Any]:
-        steps = _steps_a_turn(loop.body.jaxpr.eqns, loop.options["length"])
+        steps = _steps_a_turn(loop.body.eqns, loop.options["length"])
         return super().scan(loop._replace(options=loop.options | {"unroll": steps}))
 
 

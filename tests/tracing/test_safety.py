@@ -2,6 +2,8 @@
 
 import importlib.metadata
 import re
+import subprocess
+import sys
 import types
 import warnings
 from pathlib import Path
@@ -14,7 +16,7 @@ from jax import lax
 from support import sir
 
 import epijax as ej
-from epijax.tracing import capture, switch
+from epijax.tracing import capture, switch, versions
 
 
 def with_jvp(slope):
@@ -179,16 +181,14 @@ def test_the_switch_leaves_no_hint_and_no_cache(monkeypatch):
 
 @pytest.mark.parametrize(
     ("platform", "version", "warnings_due"),
-    [("linux", "0.10.1", 1), ("linux", "99.0", 0), ("darwin", "0.10.2", 1), ("win32", "0.12.1", 0)],
+    [("linux", "0.11.1", 1), ("linux", "99.0", 0), ("darwin", "0.10.2", 1), ("win32", "0.12.1", 0)],
 )
 def test_where_untested_the_hints_step_aside_and_say_so_only_if_that_is_slow(
     platform, version, warnings_due, monkeypatch, request
 ):
     monkeypatch.setenv(switch.VARIABLE, "on")
-    monkeypatch.setattr(switch, "sys", types.SimpleNamespace(platform=platform))
-    monkeypatch.setattr(
-        importlib.metadata, "version", lambda name: version if "jax" in name else switch.TESTED[name][0]
-    )
+    monkeypatch.setattr(versions, "sys", types.SimpleNamespace(platform=platform))
+    monkeypatch.setattr(importlib.metadata, "version", lambda name: version)
     switch._is_tested.cache_clear()
     request.addfinalizer(switch._is_tested.cache_clear)
     fn = jax.jit(lambda beta: ej.simulate(sir(beta=beta), 9, dt=1)["I"])
@@ -199,7 +199,61 @@ def test_where_untested_the_hints_step_aside_and_say_so_only_if_that_is_slow(
     assert not any("frontend_attributes" in text for text in lowered)
 
 
-def test_ci_installs_exactly_the_versions_that_count_as_tested():
-    script = (Path(__file__).parents[2] / ".ci/run").read_text(encoding="utf-8")
-    for package, versions in switch.TESTED.items():
-        assert set(re.findall(rf"\b{package}==([\d.]+)", script)) == set(versions)
+def test_a_patch_release_and_any_equinox_or_diffrax_keep_the_hints(monkeypatch):
+    monkeypatch.setattr(versions, "sys", types.SimpleNamespace(platform="linux"))
+    monkeypatch.setattr(importlib.metadata, "version", lambda name: "0.12.17" if "jax" in name else "99.0.0")
+    assert versions.untested() == []
+
+
+def test_ci_installs_the_versions_that_count_as_tested_and_none_later_is_allowed():
+    root = Path(__file__).parents[2]
+    installed = re.findall(r"\bjax(?:lib)?==(\d+\.\d+)", (root / ".ci/run").read_text(encoding="utf-8"))
+    assert set(installed) == set(versions.TESTED)
+    major, minor = versions.TESTED[-1].split(".")
+    assert f'"jax>={versions.TESTED[0]},<{major}.{int(minor) + 1}"' in (root / "pyproject.toml").read_text("utf-8")
+
+
+def test_one_file_knows_jaxs_unstable_names():
+    unstable = re.compile(r"jax\.(core|interpreters|_src|__version_info__|extend(?!\.mlir))|ClosedJaxpr")
+    paths = Path(ej.__file__).parent.rglob("*.py")
+    assert [path for path in paths if unstable.search(path.read_text("utf-8"))] == [Path(versions.__file__)]
+
+
+WITHOUT_LEGACY_NAMES = """
+import sys, jax, jax.numpy as jnp, jax.extend.core, diffrax, optax
+from jax._src import core
+
+def only_for_others(member):
+    def guarded(*args, **kwargs):
+        if "/epijax/" in sys._getframe(1).f_code.co_filename:
+            raise AttributeError("a legacy name")
+        return member(*args, **kwargs)
+    return guarded
+
+core.Jaxpr.jaxpr = property(only_for_others(lambda jaxpr: jaxpr))
+core.Jaxpr.__init__ = only_for_others(core.Jaxpr.__init__)
+del core.Jaxpr.literals, jax.extend.core.ClosedJaxpr
+import epijax as ej
+
+def recovered(b, dt=None):
+    model = ej.SIR(population=99, beta=lambda t: b + 0 * t, gamma=0.2, initial={"I": 1}, stages={"I": 14})
+    return ej.simulate(model, [9], dt=dt)["R"][0]
+
+print(jax.vmap(recovered)(jnp.array([0.5]))[0])
+print(ej.sweep(lambda b: recovered(b, 0.02), {"b": [0.5, 0.6]})["value"].data[0])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="these names are not yet legacy")
+def test_nothing_needs_the_names_that_jax_marks_for_deletion():
+    adaptive, fixed = map(float, subprocess.check_output([sys.executable, "-c", WITHOUT_LEGACY_NAMES]).split())
+    assert adaptive == pytest.approx(fixed, rel=1e-6)
+
+
+@pytest.mark.parametrize("dt", [0.25, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("stages", [1, 14])
+def test_an_export_for_cpu_and_cuda_together_runs(dt, stages):
+    recovered = jax.jit(lambda beta: ej.simulate(sir(beta=beta, stages={"I": stages}), 9, dt=dt)["R"])
+    exported = jax.export.export(recovered, platforms=("cpu", "cuda"))(0.5)
+    np.testing.assert_allclose(exported.call(0.5), recovered(0.5), rtol=1e-9)

@@ -14,7 +14,8 @@ from jax import Array
 from ...models.levels import group_shape
 from ...simulation import Status, Trajectory
 from ...tracing import trace
-from ...tracing.jaxprs import Jaxpr, array_sizes, read_inputs, walk
+from ...tracing.jaxprs import array_sizes, walk
+from ...tracing.versions import Jaxpr, read_inputs
 from .outline import Outline
 
 _TESTED_TIMES = 8

@@ -18,7 +18,7 @@ from ...models.types import Numbers
 from ...support.errors import require_count
 from ...support.running import on_threads
 from ...tracing import Captured, capture, compiled, is_accelerator, map_lanes, marked_seed, on_derivative
-from ...tracing.jaxprs import is_tracing
+from ...tracing.versions import is_tracing
 from ..resuming import Origin, pulses_at
 from ..simulate import _as_times
 from ..status import Status, first_failure, reported
