@@ -60,7 +60,7 @@ from .models import (
 )
 from .optimization import Minimum, Plan, minimize
 from .plotting import plot
-from .simulation import Ensemble, Status, Trajectory, simulate, simulate_stochastic
+from .simulation import Ensemble, Status, System, Trajectory, simulate, simulate_stochastic
 from .support.cache import enable_cache
 from .support.errors import SolveError
 from .surveillance import Backtest, Tracked, UnobservedGroup, backtest, estimate_unobserved, track
@@ -108,6 +108,7 @@ __all__ = [
     "Status",
     "Step",
     "Summary",
+    "System",
     "Tracked",
     "Trajectory",
     "Trigger",

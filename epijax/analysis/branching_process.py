@@ -17,11 +17,10 @@ from jax.typing import ArrayLike
 
 from ..models import Model
 from ..models.arrays import reciprocal
-from ..models.canonical_flows import all_flows
-from ..models.diagram import Diagram
 from ..models.flows import arrow
 from ..models.model import require_model
 from ..simulation.stochastic.counting import is_whole
+from ..simulation.system import System
 from ..tracing import is_traced
 from .infected_subsystem import InfectedSubsystem
 from .iteration import iterate
@@ -56,14 +55,14 @@ def _require_whole_seeds(model: Model) -> None:
     seen = {name: np.asarray(count) for name, count in model.initial.items() if not is_traced(count)}
     fractional = [name for name, count in seen.items() if not is_whole(count).all()]
     for name in fractional:
-        if name in Diagram(model).infected:
+        if name in System(model).dynamics.diagram.infected:
             raise ValueError(
                 f"An outbreak starts from whole people, but initial[{name!r}] is {seen[name]}. Give people, not shares."
             )
 
 
 def _from_initial(free: InfectedSubsystem, densely: bool) -> Array:
-    for flow in all_flows(free.now, free.state):
+    for flow in free.dynamics.flows.example:
         if flow.noise is not None:
             raise ValueError(
                 f"The flow {arrow(flow)} has noise in its rate, so lines of infection are not independent. "

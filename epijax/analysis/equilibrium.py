@@ -10,13 +10,13 @@ from ..models.arrays import as_array
 from ..models.dynamics import Dynamics
 from ..models.levels import Groups
 from ..models.model import State, require_model
-from ..models.model_jit import model_jit
 from ..models.staged_counts import StagedCounts
 from ..models.stages import keys_among
 from ..simulation import Status
 from ..simulation.status import first_failure, reported
+from ..simulation.system import System, lower
 from ..simulation.trajectory import LAST_STATE, structure_of
-from ..tracing import is_traced
+from ..tracing import is_traced, quick_jit
 from .long_run import Limit, after_last_change, why_never_constant, why_path_dependent
 from .periodic_orbit import Period, one_period, periodic_orbit
 from .pseudo_transient import steady_state
@@ -83,18 +83,21 @@ def equilibrium(
             "that to this one as initial=. Or simulate it."
         )
     if period is not None:
-        return reported(_on_cycle(*one_period(model, period, dt)), throw)
+        model, over_period = one_period(model, period, dt)
+        return reported(_on_cycle(lower(model), over_period), throw)
     if reason := why_never_constant(model):
         raise ValueError(
             f"This model has no equilibrium: {reason}. If it repeats, give period=. Or hold its rates at one day with "
             "model.at(t), drop its pulses with .replace(pulses=None), or simulate it."
         )
-    return reported(_from_state(*after_last_change(model, dt, throw)), throw)
+    now, rows, status = after_last_change(model, dt, throw)
+    return reported(_from_state(lower(now), rows, status), throw)
 
 
-@model_jit
-def _from_state(now: Model, rows: Array | None, status: Array | None) -> Equilibrium:
-    dynamics = _without_campaigns(now)
+@quick_jit
+def _from_state(system: System, rows: Array | None, status: Array | None) -> Equilibrium:
+    now, dynamics = system.model, system.dynamics
+    _refuse_coverage(dynamics)
     if rows is None or status is None:
         status = first_failure((dynamics.is_valid(now, jnp.zeros(1)), Status.INVALID_INPUT))
     unknowns = Unknowns.of(now, dynamics, dynamics.start(now) if rows is None else dynamics.by_key(rows))
@@ -109,23 +112,22 @@ def _from_state(now: Model, rows: Array | None, status: Array | None) -> Equilib
     return _result(now, dynamics, unknowns, state, dynamics.field(now, state), steady.is_stable, status)
 
 
-@model_jit
-def _on_cycle(model: Model, period: Period) -> Equilibrium:
-    dynamics = _without_campaigns(model)
+@quick_jit
+def _on_cycle(system: System, period: Period) -> Equilibrium:
+    model, dynamics = system.model, system.dynamics
+    _refuse_coverage(dynamics)
     now = model.at(0.0)
     unknowns = Unknowns.of(now, dynamics, dynamics.start(model))
     cycle = periodic_orbit(model, dynamics, unknowns, period)
     return _result(now, dynamics, unknowns, cycle.state, cycle.mean_rates, cycle.is_stable, cycle.status)
 
 
-def _without_campaigns(model: Model) -> Dynamics:
-    dynamics = Dynamics(model)
-    if any(campaign.coverage is not None for campaign in dynamics.diagram.flows.campaigns):
+def _refuse_coverage(dynamics: Dynamics) -> None:
+    if any(campaign.coverage is not None for campaign in dynamics.flows.campaigns):
         raise ValueError(
             "equilibrium cannot take this model: a Rollout with a coverage stops once it has moved so many people, "
             "which depends on the way there. Take the equilibrium of the model without it, and give that as initial=."
         )
-    return dynamics
 
 
 def _result(

@@ -4,14 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..models import Model
-from ..models.canonical_flows import all_flows
-from ..models.dynamics import Dynamics
 from ..models.flows import numbers_of
 from ..models.model import State, require_model
-from ..models.model_jit import model_jit
 from ..simulation import Status
 from ..simulation.status import first_failure, reported
+from ..simulation.system import System, lower
 from ..simulation.trajectory import structure_of
+from ..tracing import quick_jit
 from .final_size_conditions import NoEquation, idle_flows, require_equation
 from .final_size_equation import final_hazards, infected_by
 from .infected_subsystem import InfectedSubsystem
@@ -45,20 +44,21 @@ def final_size(model: Model, *, dt: float | None = None, throw: bool = True) -> 
     if reason := why_path_dependent(model) or why_never_constant(model):
         raise NoEquation(reason)
     now, rows, status = after_last_change(model, dt, throw)
+    system = lower(now)
     try:
-        result = _from_state(now, rows, status, ())
+        result = _from_state(system, rows, status, ())
     except NoEquation:
-        idle, have_stopped = idle_flows(model, now)  # What is in the way may stop, as a campaign of vaccination does.
+        idle, have_stopped = idle_flows(model, system)  # What is in the way may stop, as vaccination does.
         if not idle:
             raise
         status = None if status is None else first_failure((status == 0, status), (have_stopped, Status.NEVER_STOPS))
-        result = _from_state(now, rows, status, idle)
+        result = _from_state(system, rows, status, idle)
     return reported(result, throw)
 
 
-@model_jit
-def _from_state(now: Model, rows: Array | None, status: Array | None, idle: tuple[int, ...]) -> FinalSize:
-    dynamics = Dynamics(now)
+@quick_jit
+def _from_state(system: System, rows: Array | None, status: Array | None, idle: tuple[int, ...]) -> FinalSize:
+    now, dynamics = system.model, system.dynamics
     if rows is None or status is None:
         status = first_failure((dynamics.is_valid(now, jnp.zeros(1)), Status.INVALID_INPUT))
     state = dynamics.start(now) if rows is None else dynamics.by_key(rows)
@@ -106,5 +106,5 @@ def _once_passed_on(subsystem: InfectedSubsystem, state: dict[str, Array]) -> tu
 def _shedding_stops(subsystem: InfectedSubsystem) -> Array | bool:
     if not subsystem.shedding:
         return True
-    flows = all_flows(subsystem.now, {name: jnp.zeros(subsystem.shape) for name in subsystem.state})
+    flows = subsystem.dynamics.flows(subsystem.now, dict.fromkeys(subsystem.state, jnp.zeros(subsystem.shape))).flows
     return jnp.all(jnp.array([jnp.all(numbers_of(flows[number])[0] == 0) for number in subsystem.diagram.shedding]))

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..models import Model
-from ..models.canonical_flows import declarations_of, declared_rate
-from ..models.diagram import Diagram, Link
+from ..models.diagram import Link
+from ..models.dynamics import Dynamics
 from ..models.flows import Dosing, arrow, numbers_of
 from ..models.model import State, living_of
 from ..models.rates import visible
+from ..simulation.system import System
 from ..tracing import dependent_outputs, is_traced, trace
 from .infected_subsystem import InfectedSubsystem
 
@@ -30,18 +31,19 @@ class NoEquation(ValueError):
         return NoEquation, (self.reason,)
 
 
-def idle_flows(model: Model, now: Model) -> tuple[tuple[int, ...], Array]:
-    """The numbers of the flows that have stopped, whatever the state, once the rates are those of `now`.
+def idle_flows(model: Model, last: System) -> tuple[tuple[int, ...], Array]:
+    """The numbers of the flows that have stopped, whatever the state, once the rates are those of `last`.
 
     Where a rate cannot be seen, a flow that would be in the way is taken to have stopped if it has a schedule. The
     flag says whether all of those have.
     """
-    diagram = Diagram(now)
-    jaxpr, _ = trace(lambda t: _sizes_of_flows(model.at(t)), 0.0)
+    now, dynamics = last.model, last.dynamics
+    diagram = dynamics.diagram
+    jaxpr, _ = trace(lambda t: _sizes_of_flows(model.at(t), dynamics), 0.0)
     is_scheduled = dependent_outputs(jaxpr, [True])
     idle = {}
-    for number, (size, link) in enumerate(zip(_sizes_of_flows(now), diagram.links, strict=True)):
-        is_dosing = isinstance(diagram.flows.example[number], Dosing)
+    for number, (size, link) in enumerate(zip(_sizes_of_flows(now, dynamics), diagram.links, strict=True)):
+        is_dosing = isinstance(dynamics.flows.example[number], Dosing)
         is_in_the_way = is_dosing or (not link.by and bool({link.source, link.target} & set(diagram.susceptible)))
         is_in_the_way |= link.source is None or link.is_background
         if is_dosing or not (link.reads or link.crosses):
@@ -50,9 +52,9 @@ def idle_flows(model: Model, now: Model) -> tuple[tuple[int, ...], Array]:
     return tuple(idle), jnp.asarray(sum(idle.values())) == 0
 
 
-def _sizes_of_flows(now: Model) -> list[Any]:
+def _sizes_of_flows(now: Model, dynamics: Dynamics) -> list[Any]:
     """For each flow, a number that is 0 only if its rate is, or its doses are."""
-    flows, campaigns = declarations_of(now, now.initial_state())
+    flows, _, campaigns = dynamics.flows(now, now.initial_state())
     rates = [campaigns[flow.rollout].doses if isinstance(flow, Dosing) else numbers_of(flow)[0] for flow in flows]
     return [sum(abs(visible(part)).sum() for part in jax.tree.leaves(rate)) for rate in rates]
 
@@ -60,7 +62,7 @@ def _sizes_of_flows(now: Model) -> list[Any]:
 def require_equation(subsystem: InfectedSubsystem, idle: Collection[int] = ()) -> None:
     links = {number: link for number, link in enumerate(subsystem.diagram.links) if number not in idle}
     susceptible = {flow.source for flow in subsystem.infections}
-    if any(isinstance(subsystem.diagram.flows.example[number], Dosing) for number in links):
+    if any(isinstance(subsystem.dynamics.flows.example[number], Dosing) for number in links):
         raise NoEquation("a Rollout moves people while the epidemic runs, so whom it reaches depends on timing")
     for link in links.values():
         if link.is_background:
@@ -110,7 +112,9 @@ def _is_proportional(subsystem: InfectedSubsystem, number: int) -> bool:
 
     def slope(state: State, change: State) -> Array:
         return jax.jvp(
-            lambda state: subsystem.filled(declared_rate(subsystem.now, state, number)), (state,), (change,)
+            lambda state: subsystem.filled(subsystem.dynamics.flows.rate(subsystem.now, state, number)),
+            (state,),
+            (change,),
         )[1]
 
     jaxpr, _ = trace(slope, subsystem.state, subsystem.state)

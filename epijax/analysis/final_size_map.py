@@ -10,13 +10,12 @@ from jax import Array, lax
 
 from ..models import Model
 from ..models.arrays import as_array, reciprocal
-from ..models.model import require_model
-from ..models.model_jit import model_jit
 from ..models.schedules import schedules_in
 from ..models.types import Numbers
 from ..simulation import Trajectory
+from ..simulation.system import System, lower
 from ..support.errors import require_count
-from ..tracing import is_traced
+from ..tracing import is_traced, quick_jit
 from .final_size import final_size
 from .final_size_conditions import require_equation
 from .final_size_equation import equation_of
@@ -38,15 +37,14 @@ class FinalSizeMap(eqx.Module):
         model: the model whose map it is.
     """
 
-    _model: Model
+    _system: System
     _equation: HazardEquation
 
     def __init__(self, model: Model) -> None:
-        require_model(model)
+        self._system = lower(model)
         if schedules_in(model):
             raise ValueError("The map T needs constant rates, but the model has a schedule. Use model.at(t).")
-        self._model = model
-        self._equation = _equation_at_start(model)
+        self._equation = _equation_at_start(self._system)
         susceptibility = self._equation.susceptibility
         if len(susceptibility) > 1 or (not is_traced(susceptibility) and np.any(np.asarray(susceptibility) != 1)):
             raise ValueError("The map T needs one kind of infection, of susceptibility 1. Use ej.final_size.")
@@ -156,8 +154,12 @@ class FinalSizeMap(eqx.Module):
         return weights @ jnp.log(jnp.where(self._start > 0, self._start / limit, 1)), right
 
     @property
+    def _model(self) -> Model:
+        return self._system.model
+
+    @property
     def _course(self) -> InfectedSubsystem:
-        return InfectedSubsystem(self._model, self._model.initial_state())
+        return InfectedSubsystem(self._model, self._model.initial_state(), self._system.dynamics)
 
     @property
     def _start(self) -> Array:
@@ -171,9 +173,10 @@ class FinalSizeMap(eqx.Module):
         return jax.jacfwd(lambda x: -self._equation.spread(self._equation.pressure([self._start - x])))(0 * self._start)
 
 
-@model_jit
-def _equation_at_start(model: Model) -> HazardEquation:
-    subsystem = InfectedSubsystem(model, model.initial_state())
+@quick_jit
+def _equation_at_start(system: System) -> HazardEquation:
+    model = system.model
+    subsystem = InfectedSubsystem(model, model.initial_state(), system.dynamics)
     require_equation(subsystem)
     if not subsystem.is_simple or model._stages or model._pulses:
         raise ValueError("The map T needs one route and dense matrices, without stages or pulses. Use ej.final_size.")

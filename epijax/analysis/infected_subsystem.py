@@ -11,12 +11,11 @@ from jax.typing import ArrayLike
 
 from ..models import Flow, Infection, Model
 from ..models.arrays import reciprocal
-from ..models.canonical_flows import all_flows, declared_rate, routes_of
+from ..models.canonical_flows import routes_of
 from ..models.dynamics import Dynamics
-from ..models.flows import arrow
+from ..models.flows import Transition, arrow
 from ..models.matrices import applied, has_sparse, is_matrix, leaving
 from ..models.model import State
-from ..models.transitions import Transition
 from .matrix_free import neumann_sum
 
 ByStage = Mapping[str, Any]
@@ -37,18 +36,18 @@ class InfectedSubsystem:
         self,
         now: Model,
         state: State,
-        dynamics: Dynamics | None = None,
+        dynamics: Dynamics,
         idle: Collection[int] = (),
         given_rates: Mapping[int, Any] | None = None,
     ) -> None:
         """`idle` are the numbers of flows to leave out, and `given_rates` replace the declared ones, by number."""
         self.now = now
         self.state = {name: state[name] for name in now.compartments}
-        self.dynamics = dynamics or Dynamics(now)
+        self.dynamics = dynamics
         self.diagram = self.dynamics.diagram
         self.stages = self.dynamics.stages
         self.shape = now.population.shape
-        flows = all_flows(now, state)
+        flows = dynamics.flows(now, state).flows
         others = {number for number, flow in enumerate(flows) if isinstance(flow, Flow) and number not in idle}
         self.infections = [
             flow for number, flow in enumerate(flows) if isinstance(flow, Infection) and number not in idle
@@ -117,7 +116,7 @@ class InfectedSubsystem:
             return applied(transition.rate, counts[transition.source], transposed=True)
 
         def rate(state: State) -> Array:
-            return self.filled(declared_rate(self.now, state, transition.number or 0))
+            return self.filled(self.dynamics.flows.rate(self.now, state, transition.number or 0))
 
         return jax.jvp(rate, (self.state,), (self._totals(counts),))[1]
 

@@ -21,6 +21,7 @@ from ..models.dynamics import Dynamics
 from ..models.schedules import Piecewise, schedules_in
 from ..simulation import Status
 from ..simulation.fixed_step import FixedStep
+from ..simulation.layouts import Separate
 from ..simulation.resuming import Origin
 from ..simulation.status import first_failure
 from ..simulation.time_events import horizon_of
@@ -168,7 +169,7 @@ def _averaged_equilibrium(
             change += (
                 pulse.times.size
                 / days
-                * (unknowns.scaled(dynamics.pulsed(now, pulse, state, jnp.ones(()))[0]) - shares)
+                * (unknowns.scaled(Separate(dynamics).pulsed(now, pulse, state, jnp.ones(()))[0]) - shares)
             )
         return change
 

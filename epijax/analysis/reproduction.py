@@ -12,18 +12,17 @@ from jax.typing import ArrayLike
 
 from ..models import Infection, Model
 from ..models.arrays import Condition, as_array, enforce, non_negative
-from ..models.canonical_flows import all_flows, declarations_of
 from ..models.diagram import Diagram
 from ..models.dynamics import Dynamics
 from ..models.flows import Dosing, arrow
-from ..models.model import State, require_model
-from ..models.model_jit import model_jit
+from ..models.model import State
 from ..models.rollouts import uptake_of
 from ..simulation import Trajectory
 from ..simulation.status import Status, message_of, poisoned
+from ..simulation.system import System, lower
 from ..support.errors import SolveError
 from ..support.warning import warn
-from ..tracing import is_traced
+from ..tracing import is_traced, quick_jit
 from .infected_subsystem import InfectedSubsystem
 from .iteration import iterate
 from .matrix_free import LARGEST_DENSE
@@ -91,13 +90,13 @@ def rt(model: Model, run: Trajectory) -> Array:
     Returns:
         An array along `run.times`.
     """
-    require_model(model)
+    system = lower(model)
     if not isinstance(run, Trajectory) or run.times.ndim != 1 or run.compartments != model.compartments:
         raise ValueError(f"run must be one result of ej.simulate(model, ...), not {run!r}. Use jax.vmap for a batch.")
     measure = functools.partial(
-        _along_run, model, run.times, {name: run[name] for name in (*model.compartments, *run._indicators)}
+        _along_run, system, run.times, {name: run[name] for name in (*model.compartments, *run._indicators)}
     )
-    return measure(False).value if is_traced(run.status) or not run.ok else _checked(model, measure)
+    return measure(False).value if is_traced(run.status) or not run.ok else _checked(system, measure)
 
 
 def growth_rate(model: Model, t: ArrayLike = 0.0) -> Array:
@@ -134,7 +133,7 @@ def scale_to_r0(model: AnyModel, value: ArrayLike, t: ArrayLike = 0.0) -> AnyMod
         "To be scaled, a model's R0 must be positive and finite", (current,), lambda r: (r > 0) & (r < jnp.inf)
     )
     enforce([non_negative("R0", value), scalable])
-    factor = _factor_for(model, value, current, as_array("t", t))
+    factor = _factor_for(lower(model), value, current, as_array("t", t))
     if not is_traced(factor) and np.isnan(factor):
         raise ValueError(
             f"No multiple of beta gives an R0 of {value:g}: infections that have a beta of their own keep it, and with "
@@ -157,21 +156,21 @@ class _Measured(NamedTuple):
 
 def at_time(measure: Callable[[InfectedSubsystem, bool], Array], model: Model, t: ArrayLike) -> Array:
     """A measure of the model without infection, checked. It takes whether to form large matrices after all."""
-    require_model(model)
+    system = lower(model)
     t = as_array("t", t)
     if t.ndim:
         raise ValueError(f"t must be one time, but has shape {t.shape}. Use ej.rt along a run.")
-    _warn_of_lasting_strata(model)
-    return _checked(model, functools.partial(_without_infection, measure, model, t))
+    _warn_of_lasting_strata(model, system.dynamics.diagram)
+    return _checked(system, functools.partial(_without_infection, measure, system, t))
 
 
-def _warn_of_lasting_strata(model: Model) -> None:
+def _warn_of_lasting_strata(model: Model, diagram: Diagram) -> None:
     """People who start in a stratum that nobody else enters may be the immune, or may be a risk group."""
     listed = model.initial.get(model.compartments[0])
     if not model._strata or listed is None or is_traced((listed, model.population)):
         return
     is_elsewhere = np.any((np.asarray(listed) > 0) & (np.asarray(model.population) == 0))
-    if is_elsewhere and not model._pulses and not any(link.crosses for link in Diagram(model).links):
+    if is_elsewhere and not model._pulses and not any(link.crosses for link in diagram.links):
         warn(
             "initial puts susceptibles in a stratum that population leaves empty, and this analysis goes by "
             "population. If they are a lasting kind, such as a risk group, give population with that level. If they "
@@ -179,19 +178,19 @@ def _warn_of_lasting_strata(model: Model) -> None:
         )
 
 
-@model_jit
+@quick_jit
 def _without_infection(
-    measure: Callable[[InfectedSubsystem, bool], Array], model: Model, t: Array, densely: bool
+    measure: Callable[[InfectedSubsystem, bool], Array], system: System, t: Array, densely: bool
 ) -> _Measured:
-    dynamics = Dynamics(model)
+    model, dynamics = system.model, system.dynamics
     free = disease_free_state(model, dynamics.diagram)
     value = measure(at_disease_free_equilibrium(model.at(t), free, dynamics), densely)
     return _validated(value, model, dynamics, t[None])
 
 
-@model_jit
-def _along_run(model: Model, times: Array, states: State, densely: bool) -> _Measured:
-    dynamics = Dynamics(model)
+@quick_jit
+def _along_run(system: System, times: Array, states: State, densely: bool) -> _Measured:
+    model, dynamics = system.model, system.dynamics
     switches = dynamics.switches
     if not set(switches.names) <= states.keys():
         raise ValueError("The model has a Trigger that the run has not. Give rt the model that made the run.")
@@ -216,9 +215,9 @@ def _along_run(model: Model, times: Array, states: State, densely: bool) -> _Mea
 
 def _rates_of_treatment(now: Model, state: State, dynamics: Dynamics) -> dict[int, Any]:
     """Those of the roll-outs that take people out of an infected compartment, by the number of the flow."""
-    if not dynamics.diagram.flows.campaigns:
+    if not dynamics.flows.campaigns:
         return {}
-    flows, campaigns = declarations_of(now, state)
+    flows, _, campaigns = dynamics.flows(now, state)
     rates = {}
     for number, flow in enumerate(flows):
         if isinstance(flow, Dosing) and flow.source in dynamics.diagram.infected and flow.source != flow.target:
@@ -237,14 +236,14 @@ def _rates_of_treatment(now: Model, state: State, dynamics: Dynamics) -> dict[in
 def _validated(value: Array, model: Model, dynamics: Dynamics, times: Array) -> _Measured:
     diagram = dynamics.diagram
     free = disease_free_state(model, diagram)
-    require_one_population(model.at(0.0), diagram, free)
+    require_one_population(dynamics)
     require_relapse_or_import(diagram)
-    found = jax.vmap(lambda t: feedbacks(model.at(t), diagram, free))(times).any(axis=0)
+    found = jax.vmap(lambda t: feedbacks(model.at(t), dynamics, free))(times).any(axis=0)
     valid = dynamics.is_valid(model, times)
     return _Measured(poisoned(value, valid & ~found.any()), valid, found)
 
 
-def _checked(model: Model, measure: Callable[[bool], _Measured]) -> Array:
+def _checked(system: System, measure: Callable[[bool], _Measured]) -> Array:
     """`measure` takes whether to form a large matrix after all, which is slow but does not fail."""
     measured = measure(False)
     if is_traced(measured) or not np.isnan(measured.value).any():
@@ -253,10 +252,10 @@ def _checked(model: Model, measure: Callable[[bool], _Measured]) -> Array:
         raise ValueError(message_of(Status.INVALID_INPUT))
     if not measured.feedbacks.any() and not np.isnan(value := measure(True).value).any():
         return value
-    diagram = Diagram(model)
+    diagram = system.dynamics.diagram
     late = [link.target in diagram.infected and link.source and not link.by and link.reads for link in diagram.links]
     for number in [*np.flatnonzero(measured.feedbacks), *np.flatnonzero(list(map(bool, late)))]:
-        raise refusal(model, int(number))
+        raise refusal(diagram, int(number))
     raise SolveError(
         "There is no reproduction number: an infection never ends, or something infected grows by itself. Check that "
         "each infected compartment is left faster than it is fed. With thousands of groups whose links mostly run "
@@ -264,10 +263,10 @@ def _checked(model: Model, measure: Callable[[bool], _Measured]) -> Array:
     )
 
 
-@model_jit
-def _factor_for(model: Model, value: Array, current: Array, t: Array) -> Array:
-    flows = all_flows(model.at(t), model.initial_state())
-    if not any(isinstance(flow, Infection) and flow.beta is not None for flow in flows):
+@quick_jit
+def _factor_for(system: System, value: Array, current: Array, t: Array) -> Array:
+    model = system.model
+    if not any(isinstance(flow, Infection) and flow.beta is not None for flow in system.dynamics.flows.example):
         return value / current
 
     def excess(log_factor: Array) -> Array:

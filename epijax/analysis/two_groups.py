@@ -17,6 +17,7 @@ from ..models.arrays import Condition, as_array, enforce
 from ..models.schedules import schedules_in
 from ..models.types import Numbers
 from ..simulation import Trajectory, simulate
+from ..simulation.system import System
 from ..support.errors import unknown_name
 from .infected_subsystem import InfectedSubsystem
 
@@ -34,7 +35,7 @@ def coupling(model: SEIRD) -> Array:
     """
     _require_theorem(model)
     state = model.initial_state()
-    beta = InfectedSubsystem(model, state).hazard_matrix()
+    beta = InfectedSubsystem(model, state, System(model).dynamics).hazard_matrix()
     return (beta[1] - beta[0]) / model.mu
 
 

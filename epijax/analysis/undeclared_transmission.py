@@ -5,26 +5,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..models import Infection, Model
-from ..models.canonical_flows import all_flows, declared_rate
 from ..models.diagram import Diagram, Link
+from ..models.dynamics import Dynamics
 from ..models.flows import arrow
 from ..models.matrices import leaving
 from ..models.model import State
 
 
-def feedbacks(now: Model, diagram: Diagram, free: State) -> Array:
+def feedbacks(now: Model, dynamics: Dynamics, free: State) -> Array:
     """For each flow, whether it answers a rise in what it leads to, at the state without infection.
 
     Its structure makes a flow a suspect, and its derivative decides. Doses shared out over everyone depend on the
     vaccinated too, but fall as those rise.
     """
+    diagram = dynamics.diagram
 
     def feeds_back(number: int, link: Link) -> Array | bool:
         if not (drivers := _drivers(diagram, number)):
             return False
 
         def rate(state: State) -> Array:
-            return jnp.asarray(leaving(declared_rate(now, state, number), now.population.shape), dtype=float)
+            return jnp.asarray(leaving(dynamics.flows.rate(now, state, number), now.population.shape), dtype=float)
 
         rise = {name: jnp.full_like(count, name in drivers) for name, count in free.items()}
         value, slope = jax.jvp(rate, (dict(free),), (rise,))
@@ -34,16 +35,15 @@ def feedbacks(now: Model, diagram: Diagram, free: State) -> Array:
     return jnp.array([feeds_back(number, link) for number, link in enumerate(diagram.links)])
 
 
-def refusal(model: Model, number: int) -> ValueError:
+def refusal(diagram: Diagram, number: int) -> ValueError:
     """The error for a flow that feeds back, with the line to write."""
-    diagram = Diagram(model)
     link = diagram.links[number]
-    first = model.compartments[0]
+    first = diagram.compartments[0]
     if link.source is None and diagram.why_uncountable:
         return ValueError(diagram.why_uncountable)
     driving = _drivers(diagram, number) or link.reads
     drivers = [
-        name for name in model.compartments if name in driving and any(name == each.source for each in diagram.links)
+        name for name in diagram.compartments if name in driving and any(name == each.source for each in diagram.links)
     ]
     by = (drivers or sorted(driving))[0]
     if link.source is None:
@@ -57,7 +57,7 @@ def refusal(model: Model, number: int) -> ValueError:
             f"population, or beta * {by} with mixing='density'"
         )
     apart = diagram.joined_to(link.source or first) - diagram.joined_to(first) - set(diagram.auxiliary)
-    not_people = tuple(name for name in model.compartments if name in apart)
+    not_people = tuple(name for name in diagram.compartments if name in apart)
     hint = f" If {', '.join(not_people)} are not people, also add: auxiliary = {not_people}." if apart else ""
     return ValueError(
         f"The flow {arrow(link)} grows with {by}, so it is transmission that the reproduction number would miss. "
@@ -65,14 +65,15 @@ def refusal(model: Model, number: int) -> ValueError:
     )
 
 
-def require_one_population(now: Model, diagram: Diagram, free: State) -> None:
+def require_one_population(dynamics: Dynamics) -> None:
     """With everyone in the first compartment, a second kind of host would be empty."""
-    reached = {*diagram.joined_to(now.compartments[0]), *diagram.auxiliary}
-    for flow in all_flows(now, free):
+    diagram = dynamics.diagram
+    reached = {*diagram.joined_to(diagram.compartments[0]), *diagram.auxiliary}
+    for flow in dynamics.flows.example:
         if isinstance(flow, Infection) and flow.source not in reached and (flow.by or flow.beta is not None):
-            apart = tuple(name for name in now.compartments if name in diagram.joined_to(flow.source))
+            apart = tuple(name for name in diagram.compartments if name in diagram.joined_to(flow.source))
             raise ValueError(
-                f"No flow links {', '.join(apart)} to {now.compartments[0]}, so it is unclear how many they would hold "
+                f"No flow links {', '.join(apart)} to {diagram.compartments[0]}, so it is unclear how many they would hold "
                 f"without infection. If they are not people, add: auxiliary = {(*diagram.auxiliary, *apart)}. "
                 "If they are, make them a group of the population."
             )

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from ..models import Model
-from ..models.dynamics import Dynamics
 from ..optimization.space import Names
+from ..simulation.system import System
 from ..simulation.trajectory import require_series
 from ..support.errors import keywords_of
 from ..support.messages import near_matches
@@ -40,7 +40,7 @@ def check_build(
 
     def leaves(params: Params) -> list[Array]:
         model = built(build, params)
-        dynamics = Dynamics(model)
+        dynamics = System(model).dynamics
         outlines.append(Outline.of(model, dynamics))
         for observation in observations:
             for name in series_named_by(observation):

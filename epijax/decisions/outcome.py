@@ -13,10 +13,10 @@ from ..analysis import final_size
 from ..analysis.final_size_conditions import NoEquation
 from ..models import Model
 from ..models.aggregation import Aggregation
-from ..models.dynamics import Dynamics
 from ..models.rates import as_rate
 from ..models.schedules import schedules_in
 from ..simulation import simulate
+from ..simulation.system import System
 from ..simulation.trajectory import require_series
 from ..tracing import trace
 from .vaccination import Vaccine, twin_of
@@ -69,7 +69,7 @@ class VaccinationObjective:
 
     def suited_to(self, model: Model) -> "VaccinationObjective":
         """With a last day if the model has no final size, and with a step if it must be integrated."""
-        Dynamics(model)  # A fault in the model is reported in the user's own names.
+        System(model)  # A fault in the model is reported in the user's own names.
         outcome = self
         nobody = jnp.zeros(model.population.shape)
         if self.days is None:

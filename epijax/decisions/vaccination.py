@@ -18,11 +18,12 @@ from jax.typing import ArrayLike
 
 from ..models import Flow, Infection, Model, Pulse, Rollout
 from ..models.accumulation import accumulation_of
-from ..models.diagram import Diagram, backwards, reached
+from ..models.diagram import backwards, reached
 from ..models.keywords import field_name
 from ..models.model import State, living_of
 from ..models.rates import as_rate
 from ..models.stages import CompartmentCounts
+from ..simulation.system import System
 from ..support.types import AnyArray
 
 
@@ -65,7 +66,7 @@ def twin_of(name: str) -> str:
 
 
 def _twins_of(model: Model, leaky: bool) -> Twins:
-    diagram = Diagram(model)
+    diagram = System(model).dynamics.diagram
     plain = [link for link in diagram.links if not link.by]
     moves = {(each.source, each.target) for each in (*plain, *(model._pulses or ()))}
     imports = frozenset(move for move in moves if move[0] and "infections" in diagram.counted(Flow(*move, 0.0)))

@@ -14,11 +14,11 @@ from ..support.warning import warn
 from ..tracing import tracing_advice
 from .arrays import reciprocal
 from .checks import check_shape
+from .flows import Transition
 from .matrices import moved
 from .model import Model, State
 from .rates import as_arrivals
 from .strata import strata_axes
-from .transitions import Transition
 from .types import ByGroup
 
 

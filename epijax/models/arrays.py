@@ -98,6 +98,11 @@ def all_hold(conditions: Iterable[Condition]) -> Array:
     return functools.reduce(jnp.logical_and, map(jnp.all, by_shape.values()), jnp.array(True))
 
 
+def rounding_margin() -> float:
+    """A relative difference that rounding could have made: half the digits of a float."""
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+
+
 def reciprocal(x: Array) -> Array:
     """1 / x, but 0 for an empty group, with finite derivatives."""
     return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)

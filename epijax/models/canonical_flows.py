@@ -12,7 +12,7 @@ from jax import Array
 from ..support.errors import unknown_name
 from ..tracing import tracing_advice
 from .checks import check_ends, check_shape, fits_groups
-from .flows import Background, Flow, Infection, Rollout, arrow, ends_stay, numbers_of
+from .flows import Background, Flow, Infection, Rollout, arrow, ends_stay
 from .levels import Levels
 from .matrices import ByLevel, is_matrix
 from .model import Model, State, auxiliary_of, living_of, route_of
@@ -24,18 +24,8 @@ from .transmission import MIXINGS, Route
 from .types import Rate
 
 
-def all_flows(now: Model, state: State) -> list[Flow | Infection]:
-    """`now` is a model whose schedules are evaluated, `model.at(t)`."""
-    return declarations_of(now, state)[0]
-
-
-def declared_rate(now: Model, state: State, number: int) -> Rate:
-    """The rate of the flow of that number in `all_flows`, or an infection's susceptibility."""
-    return numbers_of(all_flows(now, state)[number])[0]
-
-
 def declarations_of(now: Model, state: State) -> tuple[list[Flow | Infection], list[Campaign]]:
-    """`all_flows`, and the campaigns that some of them belong to."""
+    """All the flows of a model whose schedules are evaluated, and the campaigns that some of them belong to."""
     with tracing_advice():
         declared = list(now.flows(CompartmentCounts.of(now, state)))
     converted: dict[int, Any] = {}  # One object stays one, so that infections that share a route can be told.

@@ -42,8 +42,7 @@ class Diagram:
     """It holds no numbers, so one serves every time and state.
 
     Attributes:
-        flows: gives `all_flows` and the forces of infection, at any time and state.
-        links: one for each of those flows.
+        links: one for each flow.
         susceptible: the compartments that infections leave.
         restarts: those of them where one infection's story ends, as after waning.
         relapsing: those of them that do not, as a plain flow leads back to being infectious.
@@ -55,12 +54,10 @@ class Diagram:
         why_uncountable: why "infections" and "cases" cannot be counted, if they cannot.
     """
 
-    def __init__(self, model: Model) -> None:
-        now = model.at(0.0)
+    def __init__(self, now: Model, flows: TracedFlows) -> None:
         self.compartments = now.compartments
         self.auxiliary = auxiliary_of(now)
-        self.flows = TracedFlows(now)
-        self.links = [_link_of(now, *each) for each in zip(self.flows.example, self.flows.reads(), strict=True)]
+        self.links = [_link_of(now, *each) for each in zip(flows.example, flows.reads(), strict=True)]
         infections = [link for link in self.links if link.by]
         self.susceptible = self._ordered(link.source for link in infections)
         self.arrows = {(link.source, link.target) for link in self.links if link.source and link.target}
@@ -85,7 +82,7 @@ class Diagram:
         self._infectious = {*self._infectors, *shedders, *now.infectiousness()} - set(self.auxiliary)
         self._ill = self.after_infection & reached(self._infectious, backwards(onward))
         self.past_onset = self._ordered(reached(self._infectious, _avoiding(plain, recovered)))
-        self.why_uncountable = self._why_uncountable(now)
+        self.why_uncountable = self._why_uncountable(now, flows)
 
     def counted(self, flow: Flow | Infection) -> tuple[str, ...]:
         """The running totals that a flow or a pulse adds to: its own, and "infections" and "cases" where it counts."""
@@ -130,7 +127,7 @@ class Diagram:
         is_apart = not joined & {self.compartments[0], *self.susceptible, *self.auxiliary}
         return is_fed and is_apart and bool(joined & self._infectors)
 
-    def _why_uncountable(self, now: Model) -> str | None:
+    def _why_uncountable(self, now: Model, flows: TracedFlows) -> str | None:
         if self.reservoirs:
             return (
                 f"{self.reservoirs[0]!r} infects, and is fed from outside at a rate that depends on the state. "
@@ -140,7 +137,7 @@ class Diagram:
             )
         for number, link in enumerate(self.links):
             is_arrival = link.source is None and link.target in self._ill and link.target in link.reads
-            if is_arrival and now.population.size > 1 and self._reads_other_groups(now, number):
+            if is_arrival and now.population.size > 1 and _reads_other_groups(now, flows, number):
                 return (
                     f"The flow from outside to {link.target} depends on other groups, so it may be migrants who were "
                     f"counted already. Give the model movement=M, "
@@ -148,9 +145,10 @@ class Diagram:
                 )
         return None
 
-    def _reads_other_groups(self, now: Model, number: int) -> bool:
-        shapes = dict.fromkeys(now.compartments, jax.ShapeDtypeStruct(now.population.shape, jnp.result_type(float)))
-        return mixes_elements(lambda state: numbers_of(self.flows(now, state).flows[number]), shapes)
+
+def _reads_other_groups(now: Model, flows: TracedFlows, number: int) -> bool:
+    shapes = dict.fromkeys(now.compartments, jax.ShapeDtypeStruct(now.population.shape, jnp.result_type(float)))
+    return mixes_elements(lambda state: numbers_of(flows(now, state).flows[number]), shapes)
 
 
 def reached(start: Iterable[str], arrows: Arrows) -> set[str]:

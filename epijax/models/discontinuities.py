@@ -20,7 +20,7 @@ from ..tracing import dependent_outputs, is_traced, on_derivative, trace
 from ..tracing.interpreter import Interpreter
 from ..tracing.jaxprs import bind, callee, evaluate
 from ..tracing.versions import Equation, Jaxpr, ShapedArray, eval_context, pruned, with_constants
-from .diagram import Diagram
+from .dynamics import Dynamics
 from .flows import arrow, numbers_of
 from .model import Model
 from .stages import Stages
@@ -33,15 +33,15 @@ _DECADES_OF_COUNTS = (-4, 10)  # A guard against dividing by zero turns below th
 _DECADES_OF_FIELDS = (-2, 6)
 
 
-def warning_of_jumps(model: Model, diagram: Diagram, other: PyTree) -> tuple[Model, Any]:
+def warning_of_jumps(model: Model, dynamics: Dynamics, other: PyTree) -> tuple[Model, Any]:
     """The same model and `other`. If a derivative is taken through either, and a rate jumps, there is a warning."""
-    suspects = [number for number, link in enumerate(diagram.links) if link.reads]
+    suspects = [number for number, link in enumerate(dynamics.diagram.links) if link.reads]
     if not suspects:
         return model, other
     arrays, settings = eqx.partition(model.at(0.0), eqx.is_array)
 
     def numbers(arrays: Model, state: dict[str, Array]) -> list[list[Array]]:
-        flows = diagram.flows(eqx.combine(arrays, settings), state).flows
+        flows = dynamics.flows(eqx.combine(arrays, settings), state).flows
         return [jax.tree.leaves(eqx.filter(numbers_of(flows[number]), eqx.is_inexact_array)) for number in suspects]
 
     count = jax.ShapeDtypeStruct(model.population.shape, jnp.result_type(float))
@@ -49,7 +49,7 @@ def warning_of_jumps(model: Model, diagram: Diagram, other: PyTree) -> tuple[Mod
     jaxpr, shapes = trace(numbers, arrays, state)
     if (probe := _DiscontinuityProbe.of(pruned(jaxpr), len(state))) is None:
         return model, other
-    arrows = [arrow(diagram.links[number]) for number, own in zip(suspects, shapes, strict=True) for _ in own]
+    arrows = [arrow(dynamics.diagram.links[number]) for number, own in zip(suspects, shapes, strict=True) for _ in own]
     warned = []
 
     def warn() -> None:

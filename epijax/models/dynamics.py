@@ -24,7 +24,7 @@ from .accumulation import NamedFlows, accumulated_tallies, accumulation_of, tall
 from .aggregation import Aggregation, derived_aggregation
 from .arrays import Condition, all_hold, non_negative, reciprocal
 from .diagram import Diagram
-from .flows import Dosing, Flow, Infection, ends_stay, numbers_of
+from .flows import Dosing, Flow, Infection, Transition, ends_stay, numbers_of
 from .matrices import is_matrix, leaving, moved, scaled
 from .model import Model, State, conditions_of, living_of
 from .pulses import Pulse
@@ -32,7 +32,7 @@ from .rollouts import uptake_of
 from .staged_counts import StagedCounts
 from .stages import CompartmentCounts, Stages
 from .switches import Switches
-from .transitions import Transition
+from .traced_flows import TracedFlows
 
 COUNTS = ("infections", "cases")
 
@@ -41,35 +41,47 @@ class Dynamics:
     """A model's structure. It holds no numbers, so it can be used inside any loop or transformation.
 
     Attributes:
-        totals: the names of the running totals.
-        amounts: those of them that are no flow of people.
-        declared_amounts: those of these that `accumulated` gives, which may fall.
-        keys: those of the stages, then the running totals, and then the switches' rows.
+        flows: gives the flows and the forces of infection, at any time and state.
+        amounts: the running totals that are no flow of people.
+        declared_amounts: those of them that `accumulated` gives, which may fall.
         inputs: the compartments and rows that any rate or amount depends on.
         people: the compartments and totals that count people.
+        holds_tracers: whether the model's class reads traced values that are not among its fields.
     """
 
-    def __init__(self, model: Model) -> None:
+    declared_amounts: tuple[str, ...] = ()
+
+    def __init__(self, model: Model, holds_tracers: bool) -> None:
+        now = model.at(0.0)
         self._derived_aggregation: dict[str, Aggregation] | None = None
-        self.diagram = Diagram(model)
+        self.holds_tracers = holds_tracers
+        self.flows = TracedFlows(now)
+        self.diagram = Diagram(now, self.flows)
         self.stages = Stages(model)
         self.shape = model.population.shape
-        named = [each.name for each in (*self.diagram.links, *(model._pulses or ())) if each.name]
-        self.switches = Switches(model, self.diagram.flows.campaigns)
-        self._unused_by_campaign = [f"unused {each.name}" for each in self.diagram.flows.campaigns]
-        unused = tuple(dict.fromkeys(self._unused_by_campaign))
-        self.totals = self._flowing = (*COUNTS, *dict.fromkeys(named), *unused)
-        self.declared_amounts = self._accumulated_names(model)
-        self.amounts = (*unused, *self.declared_amounts)
-        self.totals = (*self._flowing, *self.declared_amounts)
-        self.keys = (*self.stages.keys, *self.totals, *self.switches.keys)
+        self.switches = Switches(model, self.flows.campaigns)
+        moves = (*self.diagram.links, *(model._pulses or ()))
+        named = [each.name for each in moves if each.name]
+        self._unused_by_campaign = [f"unused {each.name}" for each in self.flows.campaigns]
+        self._flowing = (*COUNTS, *dict.fromkeys([*named, *self._unused_by_campaign]))
+        self.inputs = self.flows.inputs()
+        if self.flows.campaigns or self.switches.keys or accumulation_of(model):
+            self.inputs, self.declared_amounts = self._inputs_and_amounts(model)
+        self.amounts = (*dict.fromkeys(self._unused_by_campaign), *self.declared_amounts)
         others = {*self.diagram.auxiliary, *self.diagram.reservoirs}
-        others |= {
-            each.name for each in (*self.diagram.links, *(model._pulses or ())) if others & {each.source, each.target}
-        }
+        others |= {each.name for each in moves if others & {each.source, each.target}}
         self.people = tuple(name for name in (*model.compartments, *self._flowing) if name not in others)
         self._check(model, named)
-        self.inputs = self._inputs(model) if self.amounts or self.switches.keys else self.diagram.flows.inputs()
+
+    @property
+    def totals(self) -> tuple[str, ...]:
+        """The names of the running totals."""
+        return (*self._flowing, *self.declared_amounts)
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """Those of the stages, then the running totals, and then the switches' rows."""
+        return (*self.stages.keys, *self.totals, *self.switches.keys)
 
     def start(self, model: Model) -> dict[str, Array]:
         """The state at t = 0, before any trigger has looked at it."""
@@ -142,7 +154,7 @@ class Dynamics:
         self, now: Model, counts: State, external_force: Array | None = None
     ) -> tuple[list[Flow | Infection], list[Any], list[Array]]:
         """The flows, the rate of each, and each campaign's unused doses a day."""
-        instant = self.diagram.flows(now, counts)
+        instant = self.flows(now, counts)
         uptakes = [
             uptake_of(now, campaign, counts, self.switches.allowance(number, counts))
             for number, campaign in enumerate(instant.campaigns)
@@ -190,39 +202,14 @@ class Dynamics:
         # No sum starts from zero: XLA may not drop that addition from the innermost loop.
         return {name: functools.reduce(jnp.add, terms[name] or [jnp.zeros_like(state[name])]) for name in state}
 
-    def exit_rates(self, now: Model, state: State) -> list[Array]:
+    def exit_rates(self, transitions: list[Transition]) -> list[Array]:
         """For each stage that people leave, the total rate at which they do."""
-        return self.exits(self.transitions(now, state))
-
-    def exits(self, transitions: list[Transition]) -> list[Array]:
-        """`exit_rates`, for a caller that has the transitions."""
         totals: dict[str, Array] = {}
         for source, _, rate, *_ in transitions:
             if source:
                 rate = leaving(rate, self.shape)
                 totals[source] = totals[source] + rate if source in totals else rate
         return list(totals.values())
-
-    def pulsed(self, now: Model, pulse: Pulse, state: State, strength: Array) -> tuple[dict[str, Array], Array]:
-        """The state after a pulse of `strength` 1 or 0, and whether there were too few people for it."""
-        after = dict(state)
-        is_short = jnp.array(False)
-        held = self.stages.summed(state)[pulse.source] if pulse.source and pulse.count is not None else None
-        if held is not None:
-            is_short = self.is_short(pulse, held, strength)
-        for transition in self.pulse_transitions(now, pulse):
-            source = transition.source
-            if source is None or (held is not None and source == pulse.source):
-                share = jnp.ones(self.shape)
-            else:
-                share = state[source] if held is None else state[source] * reciprocal(held)
-            departures, arrivals = moved(transition.rate, strength * share)
-            if source is not None:
-                left = after[source] - departures
-                after[source] = jnp.where(left < 0, 0.0, left)  # Only rounding gets here without a failure.
-            for name in transition.credited:
-                after[name] += arrivals
-        return after, is_short
 
     def pulse_flows(self, now: Model, pulse: Pulse) -> list[Flow]:
         """A pulse's moves between compartments, with its size for their rate."""
@@ -239,15 +226,10 @@ class Dynamics:
             for source, target in self.stages.alongside(flow.source, flow.target)
         ]
 
-    def is_short(self, pulse: Pulse, held: Array, strength: Array) -> Array:
-        """Whether a pulse's count is more than its source holds."""
-        rounding = float(jnp.finfo(held.dtype).eps) ** 0.5
-        return jnp.any(strength * leaving(pulse.size, self.shape) > held * (1 + rounding))
-
     def is_valid(self, model: Model, times: Array) -> Array:
         """Whether a model's numbers are valid, for when they are traced and its constructor could not tell."""
         # Valid fields can still make a negative rate in a user's flows, as in `1 - efficacy`.
-        flows, _, campaigns = self.diagram.flows(model.at(0.0), model.initial_state())
+        flows, _, campaigns = self.flows(model.at(0.0), model.initial_state())
         own = [
             flow
             for flow, link in zip(flows, self.diagram.links, strict=True)
@@ -267,7 +249,7 @@ class Dynamics:
 
     def _campaign_conditions(self, model: Model, times: Array) -> list[Condition]:
         def hold_at(t: Array) -> Array:
-            campaigns = self.diagram.flows(model.at(t), model.initial_state()).campaigns
+            campaigns = self.flows(model.at(t), model.initial_state()).campaigns
             return all_hold(condition for campaign in campaigns for condition in campaign.conditions())
 
         return [Condition("A Rollout's numbers must be valid", (jax.vmap(hold_at)(times),), lambda holds: holds)]
@@ -281,30 +263,21 @@ class Dynamics:
             raise unknown_name("series in accumulated", name, series)
         return series[name]
 
-    def _inputs(self, model: Model) -> list[str]:
+    def _inputs_and_amounts(self, model: Model) -> tuple[list[str], tuple[str, ...]]:
+        """The series that the transitions read, and the names that `accumulated` gives."""
         names = sorted({*model.compartments, *self.keys})
+        tallied: list[str] = []
 
         def rates(counts: State) -> list[Any]:
-            return [each.rate for each in self.transitions_at(self.at(model, 0.0, counts), counts)]
+            transitions = self.transitions_at(self.at(model, 0.0, counts), counts)
+            tallied.extend(each.counted[0] for each in transitions if each.is_tally)
+            return [each.rate for each in transitions]
 
         jaxpr, _ = trace(rates, dict.fromkeys(names, jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))))
-        return list(itertools.compress(names, read_inputs(jaxpr)))
-
-    def _accumulated_names(self, model: Model) -> tuple[str, ...]:
-        if accumulation_of(model) is None:
-            return ()
-        names: list[str] = []
-
-        def note_names() -> None:
-            state = self.stages.entered(model.initial_state())
-            state |= dict.fromkeys((*self.totals, *self.switches.keys), jnp.zeros(self.shape))
-            tallies = [each for each in self.transitions(model.at(0.0), state) if each.is_tally]
-            names.extend(each.counted[0] for each in tallies[len(self.diagram.flows.campaigns) :])
-
-        jax.eval_shape(note_names)
-        for name in set(names) & {*model.compartments, *self.totals}:
+        amounts = tuple(tallied[len(self.flows.campaigns) :])
+        for name in set(amounts) & {*model.compartments, *self.totals}:
             raise ValueError(f"accumulated names an amount {name!r}, which is a series already. Choose another name.")
-        return tuple(names)
+        return list(itertools.compress(names, read_inputs(jaxpr))), amounts
 
     def _check(self, model: Model, named: list[str]) -> None:
         owner = type(model).__name__

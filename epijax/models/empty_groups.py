@@ -1,6 +1,5 @@
 """Warning of groups that start empty and then fill, where transmission would leave their people out."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from ..support.warning import warn
 from ..tracing import is_traced
-from .canonical_flows import all_flows
 from .flows import Background, Flow, Infection
 from .levels import Groups, Levels
 from .matrices import ByLevel, is_matrix
@@ -21,32 +20,27 @@ from .types import Rate
 _NEXT_TO_NOBODY = 1e-4  # As a share of the largest group.
 
 
-def warn_if_left_out(model: Model) -> None:
+def warn_if_left_out(model: Model, flows: list[Flow | Infection]) -> None:
+    """`flows` need have only the shapes of their numbers."""
     empty = _empty_groups(model.population, model.groups)
+    if not empty.any():
+        return
     groups = model.groups.unstratified if strata_axes(model.groups) else model.groups
-    if not empty.any() or (
-        model.mixing == "density" and not any(_levels_that_are_strata(model, groups, empty, {"density"}))
-    ):
-        return  # Reading the flows takes milliseconds.
-    flows: list[Any] = []
-    eqx.filter_eval_shape(lambda model: flows.extend(all_flows(model.at(0.0), model.initial_state())), model)
     mixings = {flow.mixing or model.mixing for flow in flows if isinstance(flow, Infection)}
     if not mixings or not np.any(empty & _may_fill(model, flows)):
         return
     for level in _levels_that_are_strata(model, groups, empty, mixings):
-        warnings.warn(
+        warn(
             f"People move into a part of the level {level!r} that starts empty, but its members do not mix as one "
             f"population, so infections will be miscounted. If they share their contacts, leave the level out of "
-            f"population and beta, and write strata={{{level!r}: {list(groups[level])}}}.",
-            stacklevel=5,
+            f"population and beta, and write strata={{{level!r}: {list(groups[level])}}}."
         )
         return
     if "frequency" in mixings:
-        warnings.warn(
+        warn(
             "People arrive in a group that starts empty, but mixing='frequency' divides its infectious by its size at "
             "t = 0, so their infections will be miscounted. Write mixing='alive', or for a state such as being "
-            "vaccinated use strata={'vaccine': ['no', 'yes']}.",
-            stacklevel=5,
+            "vaccinated use strata={'vaccine': ['no', 'yes']}."
         )
 
 

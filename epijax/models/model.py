@@ -247,6 +247,10 @@ def require_model(model: object) -> None:
         raise ValueError(f"model must be an epijax model, such as ej.SIR(...), not {model!r}.")
 
 
+def is_built_in(model: Model) -> bool:
+    return type(model).__module__ == f"{__package__}.builtin"
+
+
 def auxiliary_of(model: Model) -> tuple[str, ...]:
     """The compartments that are not people. A field, a method or a list of other things by that name is the user's."""
     listed = None if "auxiliary" in model.__dataclass_fields__ else getattr(type(model), "auxiliary", None)
@@ -259,7 +263,7 @@ def living_of(model: Model) -> tuple[str, ...]:
 
 
 def route_of(now: Model, state: State, infection: Infection | None = None) -> transmission.Route:
-    """An infection's route, or the model's own. `infection` is in the standard form of `all_flows`."""
+    """An infection's route, or the model's own. `infection` is in the standard form of `declarations_of`."""
     infection = infection or Infection(now.compartments[0], now.compartments[0])
     weights: Any = infection.by or now.infectiousness()
     auxiliary = auxiliary_of(now)
@@ -336,8 +340,7 @@ def _check_shapes(model: Model) -> None:
     elif not model.population.size:
         raise ValueError(f"population must be a number or a list with one for each group, but has shape {shape}.")
     rates = rates_of(model)
-    is_built_in = type(model).__module__ == f"{__package__}.builtin"
-    check_shapes(shape, strata_axes(groups), rates, matrices=() if is_built_in else tuple(rates))
+    check_shapes(shape, strata_axes(groups), rates, matrices=() if is_built_in(model) else tuple(rates))
     for name, count in model.initial.items():
         check_shape(f"initial[{name!r}]", count, shape, may_cross=False)
     for pulse in model._pulses or ():

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any, cast
@@ -14,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..support.types import AnyArray, PyTree
-from ..tracing import Captured, capture, is_traced
+from ..tracing import Captured, Program, capture, digest_of_arrays, is_traced
 from .arrays import Condition, as_array, as_period, as_times, ascending, describe, enforce
 from .labels import Labels, labels_of, unlabelled
 from .sparse import Pattern, Sparse, as_sparse, is_sparse, on_one_pattern
@@ -190,17 +191,60 @@ class Smooth(Piecewise):
         return self.valued(jnp.sum(weights.reshape(-1, *[1] * (self.values.ndim - 1)) * self.values, axis=0))
 
 
-class Function(Schedule):
-    """A function of time, traced once so that the numbers it captures become leaves of the model."""
+@jax.tree_util.register_static
+class _Constant:
+    """A NumPy array that is no leaf of a pytree, and is compared by its values."""
 
-    captured: Captured
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+        self._digest = digest_of_arrays(array)
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and self._digest == other._digest
+
+
+class Function(Schedule):
+    """A function of time, traced once. As in any equinox module, the JAX arrays in it train and nothing else does.
+
+    Attributes:
+        numbers: those JAX arrays, a Python number for each literal, and a `_Constant` for each NumPy array.
+        constant_dtypes: the type of each number that does not train, and None for the others.
+    """
+
+    program: Program = eqx.field(static=True)
+    numbers: tuple[Any, ...]
+    constant_dtypes: tuple[np.dtype | None, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, name: str, fn: Callable[[Any], Any]) -> "Function":
+        captured = _capture_schedule(name, fn)
+        dtypes = tuple(None if isinstance(number, Array) else number.dtype for number in captured.numbers)
+        numbers = tuple(
+            number if isinstance(number, Array) else _Constant(number) if number.ndim else number.item()
+            for number in captured.numbers
+        )
+        return cls(captured.program, numbers, dtypes)
 
     def __call__(self, t: ArrayLike) -> Array:
-        return self.captured(jnp.asarray(t, dtype=float))
+        pairs = zip(self.arrays(), self.constant_dtypes, strict=True)
+        numbers = tuple(array if dtype is None else jax.lax.stop_gradient(array) for array, dtype in pairs)
+        return Captured(self.program, numbers)(jnp.asarray(t, dtype=float))
+
+    def arrays(self) -> tuple[AnyArray, ...]:
+        """Its numbers, each as an array."""
+
+        def as_given(number: Any, dtype: np.dtype | None) -> AnyArray:
+            number = number.array if isinstance(number, _Constant) else number
+            return number if dtype is None else (jnp if is_traced(number) else np).asarray(number, dtype)
+
+        return tuple(map(as_given, self.numbers, self.constant_dtypes))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.captured.program.outputs.shape
+        return self.program.outputs.shape
 
     def __repr__(self) -> str:
         return "<function of time>"
@@ -264,7 +308,7 @@ def as_operand(name: str, value: Rate) -> Rate:
         return value
     if is_sparse(value):
         return as_sparse(name, value)
-    return Function(_capture_schedule(name, value)) if callable(value) else as_array(name, value)
+    return Function.of(name, value) if callable(value) else as_array(name, value)
 
 
 def combined(combine: Callable[[Any, Any], Any], left: Rate, right: Rate) -> Rate:
@@ -287,6 +331,15 @@ def schedules_in(tree: PyTree) -> list[Schedule]:
     return list(filter(is_schedule, jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Switching | Function))))
 
 
+def with_constants_as_arrays(tree: PyTree) -> PyTree:
+    """With an array for every number in its functions of time, so that compiled code serves any values of them."""
+
+    def converted(node: PyTree) -> PyTree:
+        return Function(node.program, node.arrays(), node.constant_dtypes) if isinstance(node, Function) else node
+
+    return jax.tree.map(converted, tree, is_leaf=lambda node: isinstance(node, Function))
+
+
 def _as_part(name: str, value: Rate) -> Rate:
     # A step that never changes keeps the labels until a model says what its groups are.
     return Step([], [value]) if not is_sparse(value) and labels_of(value) else as_operand(name, value)
@@ -306,13 +359,21 @@ def _evaluated(combine: Callable[[Any, Any], Any], left: Rate, right: Rate) -> R
 
 
 def _capture_schedule(name: str, fn: Callable[[Any], Any]) -> Captured:
+    def value_at(t: Array) -> Array:
+        value = fn(t)
+        array = as_array(f"{name}(t)", value)
+        return array if is_traced(array) or isinstance(value, Array) else jnp.asarray(np.asarray(array))
+
     try:
-        return capture(lambda t: as_array(f"{name}(t)", fn(t)), jax.ShapeDtypeStruct((), jnp.result_type(float)))
+        captured = capture(value_at, jax.ShapeDtypeStruct((), jnp.result_type(float)))
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise ValueError(
             f"{name} is a function that JAX cannot trace. Use jax.numpy in place of numpy or math, "
             "and ej.Step in place of `if t < ...`."
         ) from error
+    if not is_traced(captured.numbers):  # It would keep tracers alive.
+        captured.program.source = functools.partial(_capture_schedule, name, fn)
+    return captured
 
 
 def _filled(shape: tuple[int, ...], value: Array) -> AnyArray:

@@ -50,6 +50,10 @@ class Stages:
         nobody = {name: jnp.zeros_like(totals[name]) for name, keys in self.of.items() if len(keys) > 1}
         return {key: totals[name] if key == keys[0] else nobody[name] for name, keys in self.of.items() for key in keys}
 
+    def completed(self, state: State) -> State:
+        """The state with its stages. If it has only totals, everyone counts as at the start of their stay."""
+        return state if all(key in state for key in self.keys) else {**self.entered(state), **state}
+
 
 class CompartmentCounts(dict[str, Array]):
     """What `flows` gets: each compartment's total, and on request its stages."""
@@ -66,14 +70,14 @@ class CompartmentCounts(dict[str, Array]):
 
     @classmethod
     def of(cls, model: Model, state: State, others: Callable[[str], Array] | None = None) -> "CompartmentCounts":
-        """If `state` has only totals, everyone counts as at the start of their stay. `others` gives further series."""
+        """`others` gives further series."""
         layout = Stages(model)
         totals = {name: state[name] for name in model.compartments}
 
         def stages(name: str) -> Array:
             if name not in layout.of:
                 raise unknown_name("compartment in state.stages", name, layout.of)
-            known = state if layout.of[name][0] in state else layout.entered(totals)
+            known = layout.completed(state)
             return jnp.stack([known[key] for key in layout.of[name]])
 
         return cls(totals, stages, others)

@@ -27,10 +27,9 @@ class Switches:
 
     def __init__(self, model: Model, campaigns: list[Campaign]) -> None:
         triggers = triggers_in(model)
-        defaults = itertools.chain(["triggered"], (f"triggered {number}" for number in itertools.count(2)))
-        self.names = [trigger.name or next(defaults) for trigger in triggers]
-        self.latches = _numbered([f"{name} by {each.series}" for name, each in zip(self.names, triggers, strict=True)])
-        own = _numbered([campaign.name for campaign in campaigns])
+        self.names = trigger_names(model)
+        self.latches = numbered([f"{name} by {each.series}" for name, each in zip(self.names, triggers, strict=True)])
+        own = numbered([campaign.name for campaign in campaigns])
         limited = [number for number, campaign in enumerate(campaigns) if campaign.coverage is not None]
         self.counters = {number: f"{own[number]} moved" for number in limited}
         self.allowances = {number: f"{own[number]} allowed" for number in limited}
@@ -62,6 +61,11 @@ class Switches:
         return (self.counters[flow.rollout],) if isinstance(flow, Dosing) and flow.rollout in self.counters else ()
 
 
-def _numbered(names: list[str]) -> list[str]:
-    """Keys that no series has, and that stay the same when other switches are added to a model."""
+def trigger_names(model: Model) -> list[str]:
+    defaults = itertools.chain(["triggered"], (f"triggered {number}" for number in itertools.count(2)))
+    return [trigger.name or next(defaults) for trigger in triggers_in(model)]
+
+
+def numbered(names: list[str]) -> list[str]:
+    """Keys that no series has, and that stay the same when other switches or pulses are added to a model."""
     return [f"({name} {names[:place].count(name) + 1})" for place, name in enumerate(names)]

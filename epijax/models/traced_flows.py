@@ -1,7 +1,6 @@
 """A model's flows and forces of infection, traced once.
 
-A solver needs them at each stage of a step, and again for its checks and its results. It replays the trace, so the
-user's `flows` and our checks of it run once for each compiled program.
+Every solver and analysis replays this trace, so our checks of the user's `flows` run once for each model.
 """
 
 import dataclasses
@@ -17,12 +16,14 @@ from jax import Array
 from ..support.types import PyTree
 from ..tracing import dependent_outputs, is_traced, trace
 from ..tracing.jaxprs import evaluate
+from ..tracing.meshes import is_on_mesh, rule_for_current_mesh
 from ..tracing.versions import read_inputs
 from .canonical_flows import declarations_of, routes_of
 from .flows import Flow, Infection, numbers_of
 from .model import Model, State
 from .rollouts import Campaign
 from .stages import Stages
+from .types import Rate
 
 Declared = TypeVar("Declared", bound=Flow | Infection | Campaign)
 
@@ -30,7 +31,7 @@ _NUMERIC_FIELDS = ("rate", "susceptibility", "by", "beta", "noise", "doses", "co
 
 
 class Instant(NamedTuple):
-    """`all_flows` at one time and state, the force that each infection among them feels, and the campaigns."""
+    """The flows at one time and state, the force that each infection among them feels, and the campaigns."""
 
     flows: list[Flow | Infection]
     forces: list[Array]
@@ -54,8 +55,8 @@ class TracedFlows:
     _template: Instant
 
     def __init__(self, now: Model) -> None:
-        self._stages = Stages(now)
-        self._names = (*now.compartments, *self._stages.parts)
+        self._names = (*now.compartments, *Stages(now).parts)
+        self._was_on_mesh = is_on_mesh()
         arrays, settings = eqx.partition(now, eqx.is_array)
 
         def traced_numbers(arrays: Model, counts: list[Array]) -> list[Array]:
@@ -78,11 +79,14 @@ class TracedFlows:
 
     def __call__(self, now: Model, state: State) -> Instant:
         """If `state` lacks the stages, everyone counts as at the start of their stay."""
-        if not all(name in state for name in self._names):
-            state = {**self._stages.entered(state), **state}
+        state = Stages(now).completed(state)
         arguments = jax.tree.leaves((eqx.filter(now, eqx.is_array), [state[name] for name in self._names]))
-        results = evaluate(self._jaxpr, arguments)
+        results = evaluate(self._jaxpr, arguments, rule_for_current_mesh(self._was_on_mesh))
         return _replaced(self._template, dict(zip(map(id, self._slots), results, strict=True)))
+
+    def rate(self, now: Model, state: State, number: int) -> Rate:
+        """The declared rate of the flow of that number, or an infection's susceptibility."""
+        return numbers_of(self(now, state).flows[number])[0]
 
     def inputs(self) -> list[str]:
         """The compartments and stages that any rate or force depends on."""

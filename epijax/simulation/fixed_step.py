@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..models import Model
-from ..models.arrays import larger
+from ..models.arrays import larger, rounding_margin
 from ..models.dynamics import Dynamics
 from ..support.types import AnyArray, PyTree
 from ..tracing import as_one_kernel, is_traced
@@ -98,7 +98,7 @@ class FixedStep(eqx.Module):
         if order.size > spaced.size:
             totals = {name: rows[order] for name, rows in totals.items()}
         counts = layout.counts(end.state)
-        is_stable = [~jnp.any(load > self._stable_load() * (1 + _rounding())) for load in end.memory.every]
+        is_stable = [~jnp.any(load > self._stable_load() * (1 + rounding_margin())) for load in end.memory.every]
         status = first_failure(
             (functools.reduce(jnp.logical_and, is_stable), Status.STEP_TOO_LARGE),
             (end.memory.has_chattered is None or ~end.memory.has_chattered, Status.CHATTERING),
@@ -238,8 +238,4 @@ def _raised(loads: list[Array], exits: list[Array], days: Array) -> list[Array]:
 
 def _is_negative(counts: list[Array], model: Model) -> Array:
     lowest = functools.reduce(jnp.minimum, counts)
-    return lowest < jnp.broadcast_to(-_rounding() * model.population, lowest.shape)
-
-
-def _rounding() -> float:
-    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+    return lowest < jnp.broadcast_to(-rounding_margin() * model.population, lowest.shape)

@@ -12,6 +12,7 @@ from ..models.dynamics import Dynamics
 from ..models.flows import arrow
 from ..models.model import group_labels
 from ..models.stages import keys_among
+from ..models.switches import numbered
 from ..support.types import AnyArray
 from ..tracing import is_traced
 from .time_events import repeated
@@ -75,5 +76,4 @@ def pulses_at(model: Model, time: Array, horizon: float | None) -> dict[str, Arr
 
 
 def _pulse_keys(model: Model) -> list[str]:
-    arrows = [f"{arrow(pulse)} {pulse.name}" for pulse in model._pulses or ()]
-    return [f"(pulse {own} {arrows[:place].count(own)})" for place, own in enumerate(arrows)]
+    return numbered([f"pulse {arrow(pulse)} {pulse.name}" for pulse in model._pulses or ()])

@@ -11,18 +11,16 @@ from jax import Array
 from ..models import Model
 from ..models.arrays import Condition, all_hold, as_array, ascending, enforce, non_negative
 from ..models.discontinuities import warning_of_jumps
-from ..models.dynamics import Dynamics
 from ..models.merged_steps import with_merged_steps
-from ..models.model import require_model
-from ..models.model_jit import model_jit
 from ..models.types import Numbers
 from ..support.errors import require_positive, warn_if_unused
 from ..support.types import AnyArray
-from ..tracing import is_traced
+from ..tracing import is_traced, quick_jit
 from .fixed_step import FixedStep
 from .resuming import Origin, pulses_at
 from .smooth_stretches import stretches_for
 from .status import Status, first_failure, reported
+from .system import System, lower
 from .time_events import horizon_of
 from .trajectory import LAST_STATE, Trajectory, structure_of
 
@@ -73,7 +71,7 @@ def simulate(
     Returns:
         A `Trajectory`, in which `run["I"]` is an array (time, group).
     """
-    require_model(model)
+    system = lower(model)
     if solver is not None:
         require_solver(solver)
     origin = None if resume is None else Origin.of(resume, model, Trajectory)
@@ -100,18 +98,18 @@ def simulate(
         dt = require_positive("dt", dt)
         warn_if_unused("with dt=", max_steps=max_steps != _USUAL_MAX_STEPS)
         method = FixedStep.plan(model, np.asarray(times, dtype=float), dt, solver, horizon, float(start))
-    run = _run(method, model, times, origin)
+    run = _run(method, system, times, origin)
     # Under `jit` its times can then still be seen, which resuming it with `dt` needs.
     return reported(dataclasses.replace(run, times=times) if is_traced(run.times) else run, throw)
 
 
-@model_jit
-def _run(method: "Adaptive | FixedStep", model: Model, times: Array, origin: Origin | None) -> Trajectory:
-    dynamics = Dynamics(model)
+@quick_jit
+def _run(method: "Adaptive | FixedStep", system: System, times: Array, origin: Origin | None) -> Trajectory:
+    model, dynamics = system.model, system.dynamics
     start = 0.0 if origin is None else origin.time
     sampled = times if times.size >= _FEWEST_SAMPLES else jnp.linspace(start, times[-1], _FEWEST_SAMPLES)
     valid = dynamics.is_valid(model, sampled)
-    model, origin = warning_of_jumps(model, dynamics.diagram, origin)
+    model, origin = warning_of_jumps(model, dynamics, origin)
     model = with_merged_steps(model)
     if isinstance(method, FixedStep):  # Its times could be seen, and have been checked.
         solution = method(dynamics, model, origin)

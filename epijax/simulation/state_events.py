@@ -95,7 +95,7 @@ class StateEvents(Generic[Y]):
 
     def _quotas(self, t: Array, counts: dict[str, Array]) -> dict[int, Array]:
         now = self._dynamics.at(self._held, t, counts)
-        campaigns = self._dynamics.diagram.flows(now, counts).campaigns if self._switches.counters else []
+        campaigns = self._dynamics.flows(now, counts).campaigns if self._switches.counters else []
         return {number: quota_of(now, campaigns[number]) for number in self._switches.counters}
 
     def _level(self, trigger: Trigger, series: dict[str, Array]) -> Array:

@@ -44,7 +44,7 @@ class TimeEvents(NamedTuple):
         self, layout: StateLayout[Any], model: Model, interval: ArrayLike, t: Array, state: PyTree
     ) -> tuple[Any, Array]:
         """The state after the pulse that ends an interval at time `t`, if any, and whether it found too few people."""
-        now = layout.dynamics.at(model, t, layout.named(state)) if layout.dynamics.switches.latches else model.at(t)
+        now = layout.dynamics.at(model, t, layout.named(state))
         is_short = jnp.array(False)
         for pulse, intervals in zip(now._pulses or (), self.pulses, strict=True):
             strength = jnp.any(intervals == interval).astype(t.dtype)

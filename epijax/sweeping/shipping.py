@@ -1,20 +1,15 @@
 """Pickling a request, so that workers see the user's code as it is now and need not import it."""
 
 import contextlib
-import dataclasses
 import functools
 import inspect
-import io
 import pickle
-import sys
-import types
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 
+from ..support.pickling import pickled_by_value
 from ..support.types import PyTree
 from .job import Request
 
@@ -23,37 +18,14 @@ def pickled(request: Request) -> bytes:
     filters = [reducer.where for reducer in (request.reduce or {}).values()]
     parts = _callables_in([request.fn, filters], seen={})
     with contextlib.suppress(TypeError, pickle.PicklingError):
-        return _dumps(request, by_value={getattr(part, "__module__", None) for part in parts})
+        return pickled_by_value(request, {getattr(part, "__module__", None) for part in parts})
     try:  # Workers may be able to import what cannot be sent.
-        return _dumps(request, by_value={getattr(request.fn, "__module__", None)})
+        return pickled_by_value(request, {getattr(request.fn, "__module__", None)})
     except (TypeError, pickle.PicklingError) as error:
         raise ValueError(
             f"fn cannot be sent to the workers ({error}). Let it capture only plain data, and "
             "build its model inside it."
         ) from error
-
-
-def _dumps(request: Request, by_value: set[Any]) -> bytes:
-    """`by_value` names the modules whose code goes with it, if they are the user's."""
-    import cloudpickle
-
-    class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, obj: object) -> Any:
-            recipe = super().reducer_override(obj)
-            if recipe is NotImplemented or not (isinstance(obj, type) and issubclass(obj, eqx.Module)):
-                return recipe
-            # cloudpickle fills in an empty class, but equinox registers a class's fields as it is made.
-            is_static = {field.name: field.metadata.get("static", False) for field in dataclasses.fields(obj)}
-            return _module_class, (obj.__name__, obj.__bases__, is_static), *recipe[2:]
-
-    file = io.BytesIO()
-    with contextlib.ExitStack() as cleanup:
-        for name in by_value - set(cloudpickle.list_registry_pickle_by_value()):
-            if name in sys.modules and _is_users(module := sys.modules[name]):
-                cloudpickle.register_pickle_by_value(module)
-                cleanup.callback(cloudpickle.unregister_pickle_by_value, module)
-        Pickler(file).dump(request)
-    return file.getvalue()
 
 
 def unpickled(request: bytes) -> Request:
@@ -93,16 +65,3 @@ def _held_by(fn: Callable[..., object]) -> list[Any]:
             with contextlib.suppress(ValueError):  # An empty cell.
                 held.append(cell.cell_contents)
     return [*held, type(getattr(fn, "__self__", None))]
-
-
-def _is_users(module: types.ModuleType) -> bool:
-    package = module.__name__.partition(".")[0]
-    folders = Path(getattr(module, "__file__", None) or "").parts
-    is_standard = package in sys.stdlib_module_names
-    return not (is_standard or package == "epijax" or "site-packages" in folders or "dist-packages" in folders)
-
-
-def _module_class(name: str, bases: tuple[type, ...], is_static: dict[str, bool]) -> type:
-    namespace: dict[str, Any] = {field: eqx.field(static=static, kw_only=True) for field, static in is_static.items()}
-    namespace["__annotations__"] = dict.fromkeys(is_static, Any)
-    return types.new_class(name, bases, exec_body=lambda body: body.update(namespace))

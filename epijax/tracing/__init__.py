@@ -4,11 +4,11 @@
 """
 
 from .blocks import batched_in_blocks
-from .capture import Captured, capture, signature_of
-from .compilation import Compiling, compiled, compiling, quick_jit, run_compiled
+from .capture import Captured, Program, capture
+from .compilation import MOST_KEPT, Compiling, TreeType, compiled, compiling, quick_jit, run_compiled
 from .dependence import dependent_outputs, mixes_elements
 from .derivative_hooks import on_derivative
-from .description import digest_of_arrays
+from .description import digest_of_arrays, signature_of
 from .flags import flagged, with_success
 from .forward import jvp_by_jacobian
 from .fusion import as_one_kernel, stored
@@ -25,10 +25,13 @@ from .switch import is_on as is_tuning_on
 
 __all__ = [
     "CALLS_IN_A_SEARCH",
+    "MOST_KEPT",
     "Captured",
     "Compiling",
     "Factored",
+    "Program",
     "Term",
+    "TreeType",
     "as_one_kernel",
     "batched_in_blocks",
     "capture",

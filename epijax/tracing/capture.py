@@ -5,9 +5,9 @@ every call. The compiled code is keyed on the `Program` that came out, and the n
 lets new data of the same shape reuse that code.
 """
 
-import dataclasses
 import hashlib
-from collections.abc import Callable, Hashable, Sequence
+import pickle
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,28 +15,33 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..support.pickling import pickled_by_value
 from ..support.types import PyTree
 from . import switch
-from .description import describe, digest_of_arrays, is_hoisted
-from .jaxprs import bind, evaluate, is_traced, trace
-from .meshes import OnCurrentMesh, is_on_mesh
+from .description import describe, is_hoisted
+from .jaxprs import evaluate, trace
+from .meshes import is_on_mesh, rule_for_current_mesh
 from .placement import without_mesh
 from .versions import Equation, Jaxpr, with_constants
 
 
 class Program:
-    """A traced function without its numbers. Equal programs give equal results from equal numbers."""
+    """A traced function without its numbers. Equal programs give equal results from equal numbers.
+
+    Attributes:
+        source: if set, a function without arguments that captures it again. A jaxpr cannot be pickled, but that can.
+    """
 
     def __init__(self, jaxpr: Jaxpr, outputs: PyTree) -> None:
         self.jaxpr = jaxpr
         self.outputs = outputs
         self.was_on_mesh = is_on_mesh()
+        self.source: Callable[[], Captured] | None = None
         description = describe(jaxpr)
         structure = jax.tree.structure(outputs)
         # Unlike the key, this is the same in another process. It says nothing of derivative rules or callbacks.
         self.fingerprint = hashlib.sha256(f"{description.text} {structure}".encode()).hexdigest()
-        self.description = (description, structure)
-        self._key = self.description if switch.is_on() else object()
+        self._key = (description, structure) if switch.is_on() else object()
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -47,6 +52,26 @@ class Program:
     def __repr__(self) -> str:
         return f"Program({self.fingerprint[:8]})"
 
+    def __deepcopy__(self, _: dict[int, Any]) -> "Program":
+        return self
+
+    def __reduce__(self) -> tuple[Callable[..., "Program"], tuple[bytes, str]]:
+        if self.source is None:
+            raise pickle.PicklingError("A function that read traced values cannot be pickled. Build the model again.")
+        arguments = (pickled_by_value(self.source), self.fingerprint)
+        _captured_again(*arguments)  # Fail now, and not when the pickle is all that is left.
+        return _captured_again, arguments
+
+
+def _captured_again(source: bytes, fingerprint: str) -> Program:
+    program = pickle.loads(source)().program
+    if program.fingerprint != fingerprint:
+        raise pickle.PickleError(
+            "A function no longer computes what it did when its model was built: what it reads has been edited, or "
+            "JAX's version or precision is another. Build the model again."
+        )
+    return program
+
 
 class Captured(eqx.Module):
     """A function as a pytree, whose leaves are the numbers that it captured."""
@@ -56,49 +81,29 @@ class Captured(eqx.Module):
 
     def __call__(self, *args: PyTree) -> PyTree:
         jaxpr = self.program.jaxpr
-        literals = iter(self.numbers[len(jaxpr.consts) :])
-        rule = OnCurrentMesh().equation if is_on_mesh() or self.program.was_on_mesh else bind
+        literals = iter(self.numbers[len(jaxpr.constvars) :])
+        rule = rule_for_current_mesh(self.program.was_on_mesh)
 
         def with_literals(equation: Equation, operands: list[Any]) -> Sequence[Array]:
             pairs = zip(equation.invars, operands, strict=True)
             return rule(equation, [next(literals) if is_hoisted(atom) else value for atom, value in pairs])
 
-        closed = with_constants(jaxpr, self.numbers[: len(jaxpr.consts)])
-        return jax.tree.structure(self.program.outputs).unflatten(
-            evaluate(closed, jax.tree.leaves(args), with_literals)
-        )
+        closed = with_constants(jaxpr, self.numbers[: len(jaxpr.constvars)])
+        results = evaluate(closed, jax.tree.leaves(args), with_literals)
+        return jax.tree.structure(self.program.outputs).unflatten(results)
 
 
 def capture(fn: Callable[..., Any], *args: PyTree) -> Captured:
     """Trace `fn` on arguments shaped like `args`, as it is now."""
     with without_mesh():
-        return _capture(fn, *args)
-
-
-def _capture(fn: Callable[..., Any], *args: PyTree) -> Captured:
-    jaxpr, outputs = trace(fn, *args)
-    literals = [
-        np.asarray(atom.val, atom.aval.dtype) for equation in jaxpr.eqns for atom in equation.invars if is_hoisted(atom)
-    ]
-    # NumPy arrays are copied, as their owner may edit them. Nor may the program keep the traced originals: while they
-    # live, JAX gives them to later traces at this trace's precision.
+        jaxpr, outputs = trace(fn, *args)
+        # The program must not keep the originals: while they live, JAX gives them to later traces at this precision.
+        program = Program(with_constants(jaxpr, [None] * len(jaxpr.consts)), outputs)
+    atoms = (atom for equation in jaxpr.eqns for atom in equation.invars)
+    literals = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms if is_hoisted(atom)]
+    # NumPy arrays are copied, as their owner may edit them.
     constants = [
         value if isinstance(value, jax.Array) else np.array(value, jax.dtypes.canonicalize_dtype(value.dtype))
         for value in jaxpr.consts
     ]
-    return Captured(Program(with_constants(jaxpr, constants), outputs), (*constants, *literals))
-
-
-def signature_of(fn: Callable[..., Any], *args: PyTree) -> Hashable:
-    """Something that is equal for two functions only if they compute the same, numbers included."""
-    captured = capture(fn, *args)
-    numbers = object() if is_traced(captured.numbers) else digest_of_arrays(captured.numbers)
-    return _Signature(captured.program.description, numbers)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Signature:
-    """No pytree, so that JAX's caches take it whole."""
-
-    description: Hashable
-    numbers: Hashable
+    return Captured(program, (*constants, *literals))

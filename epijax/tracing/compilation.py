@@ -1,10 +1,15 @@
-"""Compiling programs with the options that suit their device, and keeping them."""
+"""Compiling programs with the options that suit their device, and keeping them.
 
+Compiled code is reused for arguments of the same `TreeType`. Users' code gets here only as a program that was traced
+from it just now, in a `Captured` function or a `System`, so that type says all that is computed.
+"""
+
+import dataclasses
 import functools
 import math
 import threading
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import Future
 from typing import Any
 
@@ -27,12 +32,44 @@ from .versions import QUICK_OPTIONS, Equation, is_tracing, sharding_on
 
 Kernel = Callable[..., Any]
 
+MOST_KEPT = 48  # Programs in each cache. One takes from 2 to 8 MB.
+
 _CPU_OPTIONS = QUICK_OPTIONS | {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_copy_insertion_use_region_analysis": True,  # A loop's state is then updated in place more often.
 }
 _using_lapack = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True)
+class TreeType:
+    """A pytree without the values of its arrays, and the settings that a trace of it depends on."""
+
+    structure: Any
+    leaves: tuple[tuple[Any, ...], ...]
+    settings: Hashable
+
+    @classmethod
+    def of(cls, tree: PyTree) -> tuple["TreeType", list[Any]]:
+        """The type of a pytree, and its arrays."""
+        leaves, structure = jax.tree.flatten(tree)
+        types = [(jax.Array, each.shape, each.dtype) if _is_array(each) else (type(each), each) for each in leaves]
+        settings = (jnp.result_type(float), switch.setting(), takes_hints())
+        return cls(structure, tuple(types), settings), list(filter(_is_array, leaves))
+
+    @property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(*rest) for kind, *rest in self.leaves if kind is jax.Array]
+
+    def filled(self, arrays: Iterable[Any]) -> PyTree:
+        """The pytree with these arrays."""
+        arrays = iter(arrays)
+        return self.structure.unflatten(next(arrays) if kind is jax.Array else value for kind, value, *_ in self.leaves)
+
+
+def _is_array(leaf: object) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 class Compiling:
@@ -66,22 +103,19 @@ def compiled(fn: Kernel, *args: PyTree, device: Device | None = None) -> Kernel:
 
 def compiling(fn: Kernel, *args: PyTree, device: Device | None = None) -> Compiling:
     """`compiled`, without the wait. Python traces one thing at a time, but XLA compiles beside it."""
-    leaves, structure = jax.tree.flatten(args)
-    device = device or device_of(leaves)
-    placement = sharding_on(device)
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=placement) for leaf in leaves)
-    settings = (jnp.result_type(float), switch.setting(), takes_hints(device))
+    args_type, arrays = TreeType.of(args)
+    device = device or device_of(arrays)
     with without_mesh():
-        executable = _compile(fn, structure, shapes, device, settings)
-    return Compiling(executable, device, must_gather=not devices_holding(leaves) <= {device} or is_on_mesh())
+        executable = _compile(fn, args_type, device)
+    return Compiling(executable, device, must_gather=not devices_holding(arrays) <= {device} or is_on_mesh())
 
 
-@functools.lru_cache(maxsize=64)
-def _compile(
-    fn: Kernel, structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], device: Device, settings: Hashable
-) -> Future[Kernel]:
-    """`settings` are what else the trace depends on. They only keep the cache's entries apart."""
-    args = structure.unflatten(shapes)
+@functools.lru_cache(MOST_KEPT)
+def _compile(fn: Kernel, args_type: TreeType, device: Device) -> Future[Kernel]:
+    placement = sharding_on(device)
+    args = args_type.filled(
+        jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=placement) for each in args_type.shapes
+    )
     plain = jax.jit(lambda *args: fn(*args))
     if not takes_hints(device):
         is_unrolled = is_accelerator(device) and switch.is_on()
@@ -123,28 +157,25 @@ def _is_batched_lapack(equation: Equation) -> bool:
     return equation.primitive.name in LAPACK and math.prod(getattr(equation.invars[0].aval, "shape", ())[:-2]) > 1
 
 
-def quick_jit(fn: Callable[..., Any], key: Callable[..., Hashable] = lambda *args: None) -> Callable[..., Any]:
-    """`eqx.filter_jit`, with the CPU's compiler options if the call is not part of a larger program.
+def quick_jit(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`eqx.filter_jit`, with a bound on what is kept, and the CPU's options if it is no part of a larger program."""
 
-    `fn` is traced again whenever `key` of its arguments changes.
-    """
-
-    def keyed(_: Hashable, *args: PyTree) -> PyTree:
-        return fn(*args)
-
-    keyed.__name__ = fn.__name__
-    options: Any = {"compiler_options": QUICK_OPTIONS}
-    plain = eqx.filter_jit(keyed)
-    tuned = eqx.filter_jit(keyed, **options)
-
-    @functools.wraps(fn)
     def call(*args: PyTree) -> PyTree:
-        is_tuned = not is_tracing() and takes_hints(device_of(args))
-        settings = (switch.setting(), switch.may_use_internals(), key(*args))
-        with uncollected():
-            return on_any_mesh(tuned if is_tuned else plain, settings, *args)
+        args_type, arrays = TreeType.of(args)
+        return _jit(fn, args_type, not is_tracing() and takes_hints(device_of(arrays)))(arrays)
 
-    return call
+    return functools.wraps(fn)(lambda *args: on_any_mesh(uncollected()(call), *args))
+
+
+@functools.lru_cache(MOST_KEPT)
+def _jit(fn: Kernel, args_type: TreeType, is_tuned: bool) -> Kernel:
+    """JAX keeps a function's code for as long as the function lives, so each type of arguments gets its own."""
+
+    def of_arrays(arrays: list[jax.Array]) -> PyTree:
+        return fn(*args_type.filled(arrays))
+
+    of_arrays.__name__ = fn.__name__
+    return jax.jit(of_arrays, compiler_options=QUICK_OPTIONS if is_tuned else None)
 
 
 def run_compiled(fn: Callable[..., Any], *args: PyTree) -> PyTree:

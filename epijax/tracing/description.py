@@ -1,9 +1,12 @@
 """What a jaxpr computes, in a form that can be compared. Whatever cannot be described makes it equal to no other."""
 
 import hashlib
+import io
+import pickle
 import re
 import weakref
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +17,7 @@ from jax import Array
 
 from ..support.types import PyTree
 from .jaxprs import CUSTOM_RULES, Atom, bind, callee, is_traced, trace
-from .versions import Equation, Jaxpr, Literal, as_jaxpr
+from .versions import Equation, Jaxpr, Literal, Tracer, as_jaxpr
 
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 _HIGHEST_ORDER = 4  # Of the derivative rules that are followed.
@@ -36,11 +39,47 @@ class Description(NamedTuple):
 _of_jits: weakref.WeakKeyDictionary[Any, Description] = weakref.WeakKeyDictionary()
 
 
-def describe(jaxpr: Jaxpr) -> Description:
-    """A traced function, apart from its constants and its hoisted literals."""
+def describe(jaxpr: Jaxpr, hoisting: bool = True) -> Description:
+    """A traced function. With `hoisting`, its constants and its float literals are left out."""
     writer = _Writer(rules_open=())
-    writer.write(jaxpr, hoisting=True)
+    writer.write(jaxpr, hoisting)
     return writer.description()
+
+
+def signature_of(fn: Callable[..., Any], *args: PyTree) -> Hashable | None:
+    """What is equal for two functions only if they return the same, whatever objects that is made of.
+
+    It is None if `fn` reads a traced value that is not among its arguments.
+    """
+    pickler = _ResultPickler()
+    jaxpr, _ = trace(lambda *args: pickler.tracers_in(fn(*args)), *args)
+    digest = hashlib.sha256(pickler.file.getvalue()).digest()
+    return None if is_traced(jaxpr.consts) else (describe(jaxpr, hoisting=False), digest, *pickler.code)
+
+
+class _ResultPickler(pickle.Pickler):
+    """Writes a result down, but sets its tracers and its classes and functions aside."""
+
+    def __init__(self) -> None:
+        self.file = io.BytesIO()
+        self.tracers: list[Array] = []
+        self.code: list[Hashable] = []
+        super().__init__(self.file)
+        self.fast = True  # Its memo would tell equal strings apart by their identity.
+
+    def tracers_in(self, result: object) -> list[Array]:
+        try:
+            self.dump(result)
+        except (TypeError, ValueError, AttributeError, pickle.PicklingError):
+            self.code.append(object())
+        return self.tracers
+
+    def persistent_id(self, obj: Any) -> int | None:
+        if not isinstance(obj, Tracer | type | FunctionType):
+            return None
+        kept = self.tracers if isinstance(obj, Tracer) else self.code
+        kept.append(obj)
+        return len(kept)
 
 
 def is_hoisted(atom: Atom) -> bool:

@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec
 
 from ..support.types import PyTree
 from .interpreter import Interpreter
-from .jaxprs import CUSTOM_RULES, bind
+from .jaxprs import CUSTOM_RULES, Rule, bind
 from .versions import Equation, ShapedArray, ad, identity_primitive
 
 
@@ -37,7 +37,7 @@ def on_any_mesh(fn: Callable[..., Any], *args: PyTree) -> PyTree:
     return eqx.combine(results, others[-1])
 
 
-class OnCurrentMesh(Interpreter):
+class _OnCurrentMesh(Interpreter):
     """Runs a jaxpr that was traced on another mesh, or on none, as the types of its operands now demand."""
 
     def enters(self, equation: Equation, operands: list[Any]) -> bool:
@@ -48,6 +48,11 @@ class OnCurrentMesh(Interpreter):
             return operands
         params = equation.params | {key: None for key in ("sharding", "out_sharding") if key in equation.params}
         return bind(equation.replace(params=params, ctx=type(equation.ctx)()), _varying_alike(operands))
+
+
+def rule_for_current_mesh(was_on_mesh: bool) -> Rule:
+    """How to run the equations of a jaxpr that was traced earlier."""
+    return _OnCurrentMesh().equation if was_on_mesh or is_on_mesh() else bind
 
 
 def is_on_mesh() -> bool:

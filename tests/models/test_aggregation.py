@@ -8,7 +8,6 @@ import pytest
 
 import epijax as ej
 from epijax.models.aggregation import Aggregation
-from epijax.models.dynamics import Dynamics
 from epijax.plotting.plot import sheet_of
 
 SUM, SHARED, RATIO = Aggregation
@@ -56,7 +55,7 @@ def aggregation_of(formula, **fields):
             return {"x": formula(self, state["I"], self.population, state)}
 
     model = Own(**fields or {"population": SIZES, "beta": np.eye(5), "initial": {"I": 1}, "cap": SIZES / 9})
-    return Dynamics(model).aggregation(model)["x"]
+    return ej.System(model).dynamics.aggregation(model)["x"]
 
 
 @pytest.mark.parametrize(
@@ -111,7 +110,7 @@ def test_every_series_has_an_entry_under_jit_too():
     expected |= {"prevalence": RATIO, "recovered": RATIO, "pooled": SHARED, "repeated": SHARED, "triggered": SHARED}
     assert {name: result._aggregation(name) for name in result} == expected
     model = five_groups(ej.Trigger("I", [0.5, 0.1], on=2000))
-    assert Dynamics(model).aggregation(model) == expected
+    assert ej.System(model).dynamics.aggregation(model) == expected
 
 
 def curves_of(result, name):

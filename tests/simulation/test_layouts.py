@@ -13,7 +13,6 @@ from support import Hospital, central_difference, two_groups
 
 import epijax as ej
 from epijax.models import traced_flows
-from epijax.models.dynamics import Dynamics
 from epijax.simulation import layouts, timeline
 from epijax.tracing.jaxprs import trace, walk
 
@@ -61,7 +60,7 @@ def test_a_stacked_models_derivatives_agree_with_finite_differences(seed, monkey
 
 
 def by_diffeqsolve(model, solver, **options):
-    dynamics = Dynamics(model)
+    dynamics = ej.System(model).dynamics
     term = diffrax.ODETerm(lambda t, state, _: dynamics.field(model.at(t), state))
     saveat = diffrax.SaveAt(ts=np.arange(31.0))
     solution = diffrax.diffeqsolve(term, solver, 0, 30, y0=dynamics.start(model), saveat=saveat, **options)
@@ -118,8 +117,10 @@ def test_a_long_chain_of_stages_is_an_erlang_stay(options):
 
 @pytest.mark.parametrize("options", [{}, {"dt": 0.25}], ids=["adaptive", "fixed"])
 def test_flows_are_traced_once_for_a_run_and_its_gradient(options):
+    class NeverLowered(Hospital): ...
+
     def admitted(beta):
-        model = Hospital(population=1e4, beta=beta, initial={"I": 5}, stages={"H": 3})
+        model = NeverLowered(population=1e4, beta=beta, initial={"I": 5}, stages={"H": 3})
         return ej.simulate(model, 9, **options)["admissions"][-1]
 
     with mock.patch.object(traced_flows, "declarations_of", wraps=traced_flows.declarations_of) as declarations:
@@ -128,7 +129,7 @@ def test_flows_are_traced_once_for_a_run_and_its_gradient(options):
 
 
 def operations(fn, *args):
-    return sum(1 for equation in trace(fn, *args)[0].jaxpr.eqns for _ in walk(equation))
+    return sum(1 for equation in trace(fn, *args)[0].eqns for _ in walk(equation))
 
 
 @pytest.mark.usefixtures("tuned")

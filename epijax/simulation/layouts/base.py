@@ -4,10 +4,15 @@ import abc
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ...models import Model, Pulse
+from ...models.arrays import reciprocal, rounding_margin
 from ...models.dynamics import Dynamics
+from ...models.flows import Transition
+from ...models.matrices import leaving
 
 Y = TypeVar("Y")
 
@@ -43,8 +48,8 @@ class StateLayout(abc.ABC, Generic[Y]):
         """The equations of a model whose Steps are held at one value."""
 
     @abc.abstractmethod
-    def pulsed(self, now: Model, pulse: Pulse, state: Y, strength: Array) -> tuple[Y, Array]:
-        """The state after a pulse of `strength` 1 or 0, and whether there were too few people for it."""
+    def change(self, transitions: list[Transition], state: Y) -> Y:
+        """The rate of change of a state under just these transitions."""
 
     @abc.abstractmethod
     def counts(self, state: Y) -> list[Array]:
@@ -73,3 +78,21 @@ class StateLayout(abc.ABC, Generic[Y]):
     def named(self, state: Y) -> dict[str, Array]:
         """Each row and each compartment's total."""
         return self.unpacked(state) | self.totals(state)
+
+    def pulsed(self, now: Model, pulse: Pulse, state: Y, strength: Array) -> tuple[Y, Array]:
+        """The state after a pulse of `strength` 1 or 0, and whether there were too few people for it."""
+        shares = state
+        is_short = jnp.array(False)
+        if pulse.count is not None and pulse.source is not None:  # Each stage gives its share of the count.
+            counts = self.named(state)
+            held = counts[pulse.source]
+            keys = self.dynamics.stages.of[pulse.source]
+            by_stage = {key: counts[key] * reciprocal(held) if len(keys) > 1 else jnp.ones_like(held) for key in keys}
+            shares = self.with_rows(state, by_stage)
+            is_short = jnp.any(strength * leaving(pulse.size, held.shape) > held * (1 + rounding_margin()))
+
+        def changed(before: Array, change: Array) -> Array:
+            after = before + strength * change
+            return jnp.where((after < 0) & (after < before), 0.0, after)  # Only rounding gets here without a failure.
+
+        return jax.tree.map(changed, state, self.change(self.dynamics.pulse_transitions(now, pulse), shares)), is_short

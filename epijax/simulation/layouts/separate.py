@@ -9,8 +9,9 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from ...models import Model, Pulse
+from ...models import Model
 from ...models.arrays import larger
+from ...models.flows import Transition
 from .base import Equations, Slope, StateLayout
 
 Arrays = dict[str, Array]
@@ -23,14 +24,14 @@ class Separate(StateLayout[Arrays]):
     def equations(self, held: Model) -> Equations[Arrays]:
         def slope(t: Array, state: Arrays) -> Slope[Arrays]:
             transitions = self.dynamics.transitions(self.dynamics.at(held, t, state), state)
-            fastest = functools.reduce(larger, map(abs, self.dynamics.exits(transitions) or [0.0]))
+            fastest = functools.reduce(larger, map(abs, self.dynamics.exit_rates(transitions) or [0.0]))
             exits = jnp.broadcast_to(fastest, self.dynamics.shape)
             return Slope(self.dynamics.change(transitions, state), [exits], [])
 
         return slope
 
-    def pulsed(self, now: Model, pulse: Pulse, state: Arrays, strength: Array) -> tuple[Arrays, Array]:
-        return self.dynamics.pulsed(now, pulse, state, strength)
+    def change(self, transitions: list[Transition], state: Arrays) -> Arrays:
+        return self.dynamics.change(transitions, state)
 
     def counts(self, state: Arrays) -> list[Array]:
         return [state[key] for key in self.dynamics.stages.keys]

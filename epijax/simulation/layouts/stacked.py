@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...models import Model, Pulse
-from ...models.arrays import reciprocal
+from ...models import Model
 from ...models.dynamics import Dynamics
+from ...models.flows import Transition
 from ...models.matrices import is_matrix, leaving
 from ...models.model import State
 from ...models.staged_counts import StagedCounts
-from ...models.transitions import Transition
 from ...models.types import Rate
 from ...tracing import Factored, Term, factored, hoisted, row_products, trace
 from .base import Equations, Slope, StateLayout
@@ -59,19 +58,10 @@ class Stacked(StateLayout[Array]):
         with_tables = hoisted(slope, time, read)
         return lambda t, state: with_tables(t, state[: self.values_read])
 
-    def pulsed(self, now: Model, pulse: Pulse, state: Array, strength: Array) -> tuple[Array, Array]:
-        shares = state
-        is_short = jnp.array(False)
-        if pulse.count is not None and pulse.source is not None:
-            held = self._summed(state, [pulse.source])
-            is_short = self.dynamics.is_short(pulse, held.reshape(self.dynamics.shape), strength)
-            is_staged = len(self._keys_of[pulse.source]) > 1
-            shares = (self.as_table(state) * reciprocal(held)).ravel() if is_staged else jnp.ones_like(state)
-        transitions = self.dynamics.pulse_transitions(now, pulse)
+    def change(self, transitions: list[Transition], state: Array) -> Array:
         numbers = self._numbers(transitions)
         constants = [Factored(leaf, leaf, None) for leaf in jax.tree.leaves(numbers)]
-        after = state + strength * self._slope(self._edges(transitions, constants, numbers), shares).change
-        return jnp.where((after < 0) & (after < state), 0.0, after), is_short  # Only rounding gets here unfailed.
+        return self._slope(self._edges(transitions, constants, numbers), state).change
 
     def counts(self, state: Array) -> list[Array]:
         return [self.as_rows(state)[: len(self.dynamics.stages.keys)]]

@@ -20,9 +20,9 @@ from jax import Array, lax
 
 from ...models import Model
 from ...models.dynamics import Dynamics
+from ...models.flows import Transition
 from ...models.matrices import is_matrix, leaving
 from ...models.model import State
-from ...models.transitions import Transition
 from ...tracing import Term, row_products, stored
 from ..layouts import Stacked
 from ..layouts.edges import Table, picked

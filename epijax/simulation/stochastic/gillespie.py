@@ -17,10 +17,10 @@ from jax import Array, lax
 
 from ...models import Model, Step, Trigger
 from ...models.dynamics import Dynamics
+from ...models.flows import Transition
 from ...models.matrices import applied, is_matrix, leaving
 from ...models.model import State
 from ...models.schedules import schedules_in
-from ...models.transitions import Transition
 from ...tracing import stored
 from ..layouts import Separate
 from ..state_events import StateEvents

@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 
 from ...models import Model
 from ...models.arrays import all_hold
-from ...models.dynamics import Dynamics
 from ...models.flows import arrow
 from ...models.merged_steps import with_merged_steps
 from ...support.errors import require_positive
@@ -25,6 +24,7 @@ from ..simulate import _time_conditions
 from ..state_events import StateEvents
 from ..status import Status, first_failure
 from ..step_grid import StepGrid
+from ..system import System
 from ..time_events import TimeEvents, cut_at_events, horizon_of, steps_in
 from .counting import counts_in, is_whole, most_people
 from .euler_multinomial import euler_multinomial_step
@@ -95,10 +95,10 @@ class Process:
         status: why no run can be made, if none can.
     """
 
-    def __init__(self, model: Model, grid: TimeGrid, runs: ArrayLike) -> None:
-        self._given = model
-        self.model = model = with_merged_steps(model)
-        self.dynamics = Dynamics(model)
+    def __init__(self, system: System, grid: TimeGrid, runs: ArrayLike) -> None:
+        self._given = system.model
+        self.model = model = with_merged_steps(system.model)
+        self.dynamics = system.dynamics
         self.layout: StateLayout[Any] = (Separate if grid.is_exact else Stacked)(self.dynamics)
         self._is_exact = grid.is_exact
         self._origin = origin = grid.origin
@@ -197,7 +197,7 @@ class Process:
         )
         if not self._is_exact:
             return status
-        for flow in self.dynamics.diagram.flows.example:
+        for flow in self.dynamics.flows.example:
             if flow.noise is not None:
                 raise ValueError(f"The flow {arrow(flow)} has noise in its rate, which needs steps. Give dt=.")
         is_sound = status == Status.OK.value

@@ -12,16 +12,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ...models import Model
-from ...models.model import require_model
-from ...models.model_jit import model_jit
 from ...models.types import Numbers
 from ...support.errors import require_count
 from ...support.running import on_threads
-from ...tracing import Captured, capture, compiled, is_accelerator, map_lanes, marked_seed, on_derivative
+from ...tracing import Captured, capture, compiled, is_accelerator, map_lanes, marked_seed, on_derivative, quick_jit
 from ...tracing.versions import is_tracing
 from ..resuming import Origin, pulses_at
 from ..simulate import _as_times
 from ..status import Status, first_failure, reported
+from ..system import System, lower
 from ..trajectory import LAST_STATE, Trajectory, structure_of
 from .counting import require_countable
 from .ensemble import Ensemble
@@ -70,7 +69,7 @@ def simulate_stochastic(
     Returns:
         An `Ensemble`, in which `runs["I"]` is an array (run, time, group).
     """
-    require_model(model)
+    system = lower(model)
     require_countable(model)
     runs = require_count("runs", runs)
     origin = None
@@ -82,10 +81,10 @@ def simulate_stochastic(
     lanes = _lanes_for(runs, model.population.size, grid.is_exact)
     if is_tracing():
         key = key._replace(high=marked_seed(key.high))
-        model, grid = on_derivative((model, grid), _refuse_derivative)
-        ensemble = _traced(model, grid, key, is_seed_valid, runs, lanes)
+        system, grid = on_derivative((system, grid), _refuse_derivative)
+        ensemble = _traced(system, grid, key, is_seed_valid, runs, lanes)
     else:
-        ensemble = _on_all_cores(model, grid, key, runs, lanes)
+        ensemble = _on_all_cores(system, grid, key, runs, lanes)
     return reported(ensemble, throw)
 
 
@@ -102,10 +101,11 @@ def _lanes_for(runs: int, groups: int, is_exact: bool) -> int:
     return min(runs, max(_FEWEST_CPU_LANES, (_EXACT_LANES if is_exact else _CPU_LANES) // groups // 16 * 16))
 
 
-@model_jit
-def _one_run(model: Model, grid: TimeGrid, key: Key, number: Array, runs: ArrayLike) -> Ensemble:
+@quick_jit
+def _one_run(system: System, grid: TimeGrid, key: Key, number: Array, runs: ArrayLike) -> Ensemble:
     """An ensemble without its axis of runs."""
-    process = Process(model, grid.for_run(number), runs)
+    model = system.model
+    process = Process(system, grid.for_run(number), runs)
     own_key = key.child(number)
     if grid.origin is not None:  # With the same seed, it must not repeat the earlier run's draws.
         own_key = own_key.child(lax.bitcast_convert_type(jnp.float32(grid.origin.time), jnp.uint32), _FOR_RESUMING)
@@ -131,10 +131,10 @@ def _block(run: Callable[[Array], Ensemble], first: Array, lanes: int) -> Ensemb
     return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), map_lanes(run, ((True,), lanes))(numbers))
 
 
-@model_jit
-def _traced(model: Model, grid: TimeGrid, key: Key, is_seed_valid: ArrayLike, runs: int, lanes: int) -> Ensemble:
+@quick_jit
+def _traced(system: System, grid: TimeGrid, key: Key, is_seed_valid: ArrayLike, runs: int, lanes: int) -> Ensemble:
     def block(first: Array) -> Ensemble:
-        return _block(lambda number: _one_run(model, grid, key, number, runs), first, lanes)
+        return _block(lambda number: _one_run(system, grid, key, number, runs), first, lanes)
 
     if runs == lanes:
         every = block(jnp.uint32(0))
@@ -145,9 +145,9 @@ def _traced(model: Model, grid: TimeGrid, key: Key, is_seed_valid: ArrayLike, ru
     return dataclasses.replace(every, status=status, times=every.times[0])
 
 
-def _on_all_cores(model: Model, grid: TimeGrid, key: Key, runs: int, lanes: int) -> Ensemble:
+def _on_all_cores(system: System, grid: TimeGrid, key: Key, runs: int, lanes: int) -> Ensemble:
     def one_run(key: Key, number: Array, runs: Array) -> Ensemble:
-        return _one_run(model, grid, key, number, runs)
+        return _one_run(system, grid, key, number, runs)
 
     shared = (key, np.asarray(runs, jnp.result_type(float)))
     run = capture(one_run, key, np.uint32(0), shared[1])

@@ -19,14 +19,13 @@ from ...analysis.infected_subsystem import InfectedSubsystem
 from ...analysis.next_generation import reproduction_number
 from ...models import Flow, Infection, Model, Rate
 from ...models.arrays import reciprocal
-from ...models.dynamics import Dynamics
+from ...models.flows import Transition
 from ...models.model import State
-from ...models.model_jit import model_jit
-from ...models.transitions import Transition
 from ...simulation.rk4 import rk4_step
+from ...simulation.system import System, lower
 from ...simulation.trajectory import require_series
 from ...support.types import AnyArray
-from ...tracing import run_compiled
+from ...tracing import quick_jit, run_compiled
 
 _SPARK = 1e-40  # A force of infection, which shares the given infections among routes that have none of their own.
 _CHUNK = 256  # Days, so that histories of any length share one program.
@@ -72,7 +71,7 @@ class Day(NamedTuple):
 class Course(eqx.Module):
     """A state is an array of the model's stages, at its own population. Rates are held at each day's noon."""
 
-    model: Model
+    system: System
     series: str = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     has_vectors: bool = eqx.field(static=True)  # If so, `rt` is not from one person to the next.
@@ -80,14 +79,19 @@ class Course(eqx.Module):
     @classmethod
     def of(cls, model: Model, series: str, times: np.ndarray) -> "Course":
         """Its steps suit the rates at `times`."""
-        diagram = _checked(model, series).diagram
-        fastest = float(_fastest_rate(model, np.quantile(times, np.linspace(0, 1, _CHUNK))))
+        system = _checked(model, series)
+        diagram = system.dynamics.diagram
+        fastest = float(_fastest_rate(system, np.quantile(times, np.linspace(0, 1, _CHUNK))))
         return cls(
-            model,
+            system,
             series,
             max(1, math.ceil(fastest / _FASTEST_STEP)),
             bool({*diagram.susceptible} & {*diagram.auxiliary}),
         )
+
+    @property
+    def model(self) -> Model:
+        return self.system.model
 
     def uninfected(self) -> tuple[np.ndarray, np.ndarray]:
         """The first state with nobody infected, and which of its stages an infection leads to."""
@@ -114,7 +118,7 @@ class Course(eqx.Module):
         self, state: Array, t: Array, infections_given: Callable[[Array, Array, Array], Array]
     ) -> tuple[Array, Day]:
         """The day from `t`. Its infections are a function of its `pressure`, its `rt` and the model's own imports."""
-        dynamics = Dynamics(self.model)
+        dynamics = self.system.dynamics
         keys = dynamics.stages.keys
         now = self.model.at(t + 0.5)
         whole = self.model.population
@@ -160,7 +164,7 @@ def _flux(transitions: list[Transition], counts: State) -> Array:
 
 
 def _uninfected(course: Course) -> tuple[Array, Array]:
-    dynamics = Dynamics(course.model)
+    dynamics = course.system.dynamics
     diagram = dynamics.diagram
     state = dynamics.start(course.model)
     infected = dynamics.stages.among(tuple(name for name in diagram.compartments if name in diagram.after_infection))
@@ -174,20 +178,24 @@ def _uninfected(course: Course) -> tuple[Array, Array]:
     return jnp.stack([state[key] for key in keys]), jnp.array([key in infected for key in keys])
 
 
-@model_jit
-def _fastest_rate(model: Model, times: Array) -> Array:
-    dynamics = Dynamics(model)
-    return jax.vmap(lambda t: jnp.array(dynamics.exit_rates(model.at(t), dynamics.start(model))))(times).max()
+@quick_jit
+def _fastest_rate(system: System, times: Array) -> Array:
+    dynamics = system.dynamics
+    start = dynamics.start(system.model)
+    return jax.vmap(lambda t: jnp.array(dynamics.exit_rates(dynamics.transitions(system.model.at(t), start))))(
+        times
+    ).max()
 
 
-def _checked(model: Model, series: str) -> Dynamics:
+def _checked(model: Model, series: str) -> System:
     if model.population.ndim:
         raise ValueError(
             "The model to track must have no groups or strata: each place gets a copy of it, scaled to its population."
         )
     if model._pulses:
         raise ValueError("A tracked model cannot have pulses. Write them as a flow whose rate is an ej.Step.")
-    dynamics = Dynamics(model)
+    system = lower(model)
+    dynamics = system.dynamics
     if dynamics.switches.keys or dynamics.amounts:
         raise ValueError(
             "A tracked model cannot have a Trigger, a Rollout or accumulated amounts: its transmission "
@@ -196,4 +204,4 @@ def _checked(model: Model, series: str) -> Dynamics:
     require_series(series, dynamics.totals, dynamics.diagram.why_uncountable)
     if not dynamics.diagram.infected:
         raise ValueError(f"{type(model).__name__} has no ej.Infection among its flows, so there is nothing to track.")
-    return dynamics
+    return system

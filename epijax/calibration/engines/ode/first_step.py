@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ....models.dynamics import Dynamics
 from ....optimization.priors import draw_from
+from ....simulation.system import System
 from ....tracing import Captured, capture, run_compiled
 from .effort import is_costly
 from .objective import Objective
@@ -38,11 +38,11 @@ def _fastest_rates(objective: Objective) -> np.ndarray:
 
     def fastest(x: Array, t: Array, is_even: Array) -> Array:
         model = objective.model(names.unpack(x))
-        dynamics = Dynamics(model)
+        dynamics = System(model).dynamics
         state = dynamics.start(model)
         even = sum(state[key] for key in dynamics.stages.keys) / len(dynamics.stages.keys)
         state |= {key: jnp.where(is_even, even, state[key]) for key in dynamics.stages.keys}
-        exits = dynamics.exit_rates(dynamics.at(model, t, state), state)
+        exits = dynamics.exit_rates(dynamics.transitions(dynamics.at(model, t, state), state))
         return jnp.max(jnp.array([jnp.max(rate) for rate in exits]), initial=0.0)
 
     draws = names.pack(draw_from(objective.parameters, _DRAWS, seed=0), (_DRAWS,)).astype(dtype)

@@ -18,14 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ....models import Model
-from ....models.model_jit import model_jit
 from ....simulation import Ensemble, Status
 from ....simulation.stochastic.generator import Key, RandomStream
 from ....simulation.stochastic.process import TimeGrid
+from ....simulation.system import System, lower
 from ....simulation.trajectory import structure_of
 from ....support.types import AnyArray
-from ....tracing import is_accelerator, map_lanes, stored
+from ....tracing import is_accelerator, map_lanes, quick_jit, stored
 from ...observation import Params
 from ...specification import Specification
 from .measurement import Measurement
@@ -98,12 +97,12 @@ def bootstrap_filter(
     model = specification.model(params)
     measurements = [Measurement.of(after_queue(reports), times, params) for reports in specification.reports]
     grid = TimeGrid.plan(model, times, specification.dt)
-    return _filter(model, grid, queues, measurements, dict(params), key, sizes)
+    return _filter(lower(model), grid, queues, measurements, dict(params), key, sizes)
 
 
-@model_jit
+@quick_jit
 def _filter(
-    model: Model,
+    system: System,
     grid: TimeGrid,
     queues: list[ReportingQueue],
     measurements: list[Measurement],
@@ -111,7 +110,7 @@ def _filter(
     key: Key,
     sizes: FilterSizes,
 ) -> FilterOutput:
-    hidden = HiddenProcess(model, grid, queues, sizes.particles)
+    hidden = HiddenProcess(system, grid, queues, sizes.particles)
     process = hidden.process
     each = functools.partial(over_particles, sizes.particles)
     keys = each(key.child)(jnp.arange(sizes.particles, dtype=jnp.uint32))
@@ -148,7 +147,9 @@ def _filter(
     start = jax.tree.map(lambda array: jnp.repeat(array[..., None], sizes.particles, axis=-1), start)
     last, (updates, series, statuses) = lax.scan(step, start, jnp.arange(process.times.size))
     status = statuses[jnp.argmax(statuses > 0)]
-    states = Ensemble(status, series, tuple(at_start), times=process.times, **structure_of(model, process.dynamics))
+    states = Ensemble(
+        status, series, tuple(at_start), times=process.times, **structure_of(system.model, process.dynamics)
+    )
     return FilterOutput(updates, states, _picked(last, kept))
 
 

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array, lax
 
 from ....models import Model
-from ....models.dynamics import Dynamics
-from ....models.model_jit import model_jit
 from ....simulation.status import Status, message_of
 from ....simulation.stochastic.generator import Key
 from ....simulation.stochastic.process import TimeGrid
+from ....simulation.system import System, lower
 from ....simulation.time_events import repeated
 from ....support.warning import warn
+from ....tracing import quick_jit
 from ...estimates import Prediction
 from ...observation import Params, Reports
 from ...observation.reports import times_needed_by
@@ -36,7 +36,7 @@ def means_from_start(specification: Specification, draws: np.ndarray, rng: np.ra
     def means(params: Params, key: Key) -> tuple[list[Array], Array]:
         model = specification.model(params)
         grid = TimeGrid.plan(model, times, specification.dt)
-        series, status = _onwards(model, grid, queues_of(specification.reports, times, params), None, (), key, 0)
+        series, status = _onwards(lower(model), grid, queues_of(specification.reports, times, params), None, (), key, 0)
         return [after_queue(reports).expected(series, times, params) for reports in specification.reports], status
 
     by_draw, statuses = zip(*Kernel(means, specification.space.names).over(draws, rng), strict=True)
@@ -79,7 +79,7 @@ def means_ahead(
     draws = draws[np.linspace(0, len(draws) - 1, filters).astype(int)]
     fitted = specification.model(specification.space.names.unpack(draws[0]))
     _check_scenario(fitted, scenario(fitted), specification.last_day)
-    past_keys = Dynamics(fitted).keys
+    past_keys = System(fitted).dynamics.keys
 
     needed = times_needed_by(future)
     times = np.union1d(specification.times, needed)
@@ -97,7 +97,7 @@ def means_ahead(
 
         def continued(particle: Particle, number: Array) -> tuple[list[Array], Array]:
             own_key = key.child(number, _FOR_FUTURE)
-            series, status = _onwards(model, grid, queues, particle.state, past_keys, own_key, known)
+            series, status = _onwards(lower(model), grid, queues, particle.state, past_keys, own_key, known)
             joined = {name: jnp.concatenate([particle.path[name], series[name]]) for name in names}
             return [reports.expected(joined, times[oldest:], params) for reports in queued], status
 
@@ -111,9 +111,9 @@ def means_ahead(
     return Prediction(by_reports, np.repeat(draws, sizes.kept, axis=0)[:runs])
 
 
-@model_jit
+@quick_jit
 def _onwards(
-    model: Model,
+    system: System,
     grid: TimeGrid,
     queues: list[ReportingQueue],
     state: HiddenState | None,
@@ -125,7 +125,7 @@ def _onwards(
 
     `keys` name the state's rows. A scenario may count other running totals.
     """
-    hidden = HiddenProcess(model, grid, queues, 1)
+    hidden = HiddenProcess(system, grid, queues, 1)
     process = hidden.process
     start = hidden.start()
     if state is not None:

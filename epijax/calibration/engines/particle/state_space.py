@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ....models import Model
 from ....simulation.stochastic.generator import Key, RandomStream
 from ....simulation.stochastic.process import Process, Run, TimeGrid
+from ....simulation.system import System
 from .reporting import Backlog, ReportingQueue
 
 _FOR_REPORTING = 4
@@ -18,8 +18,8 @@ class HiddenState(NamedTuple):
 
 
 class HiddenProcess:
-    def __init__(self, model: Model, grid: TimeGrid, queues: list[ReportingQueue], runs: int) -> None:
-        self.process = Process(model, grid, runs)
+    def __init__(self, system: System, grid: TimeGrid, queues: list[ReportingQueue], runs: int) -> None:
+        self.process = Process(system, grid, runs)
         self._queues = queues
 
     def start(self) -> HiddenState:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ....models import Model
-from ....models.dynamics import Dynamics
+from ....models.stages import Stages
 from ....support.warning import warn
 from ..course import Course
 
@@ -24,7 +24,7 @@ def course_under(scenario: Callable[[Model], Model] | None, course: Course, toda
 
 
 def _check(model: Model, changed: Model, today: int) -> None:
-    if type(changed) is not type(model) or Dynamics(changed).stages.keys != Dynamics(model).stages.keys:
+    if type(changed) is not type(model) or Stages(changed).keys != Stages(model).keys:
         raise ValueError(
             f"scenario must return the model with other rates, as model.replace(beta=...) does, not {changed!r}."
         )
