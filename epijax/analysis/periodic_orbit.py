@@ -77,7 +77,7 @@ def one_period(model: Model, period: float, dt: float | None) -> tuple[Model, Pe
         return model, Period(days, FixedStep.plan(model, times, require_positive("dt", dt), None, horizon))
     from ..simulation.adaptive import Adaptive
 
-    return model, Period(days, Adaptive.of(None, None, None, 4096, horizon))
+    return model, Period(days, dataclasses.replace(Adaptive.of(horizon, 4096), is_repeated=True))
 
 
 def _within(days: float, pulse: Pulse) -> Pulse:
@@ -109,7 +109,7 @@ class _PeriodMap(eqx.Module):
         if isinstance(method, FixedStep):
             solution = method(dynamics, self.model, origin)
         else:
-            solve = method.forward_only if is_forward else method
+            solve = method.for_jacobian if is_forward else method
             solution = solve(dynamics, self.model, jnp.array([self.period.days]), origin)
         after = self.unknowns.scaled(dynamics.by_key(solution.last))
         after -= self.conserved @ (shares - self.unknowns.scaled(self.unknowns.start))

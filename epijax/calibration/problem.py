@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from ..models import Model
 from ..optimization.priors import is_prior, parents_of, unwrapped
 from ..optimization.space import Space
-from ..simulation.simulate import require_solver
 from ..support.errors import require_positive, unknown_name
 from ..support.types import DateLike
 from .checks import check_build, check_reports
@@ -73,7 +72,9 @@ class Problem:
         start = None if start is None else _date(start)
         dt = None if dt is None else require_positive("dt", dt)
         if solver is not None:
-            require_solver(solver)
+            from ..simulation.solvers import require_options  # diffrax is slow to import.
+
+            require_options(solver)
         if loss not in LOSSES:
             raise unknown_name("loss", loss, LOSSES)
         if loss != "likelihood" and any(map(is_prior, parameters.values())):

@@ -1,11 +1,15 @@
-"""Integration with error control: a loop of attempted steps within each interval of the timeline."""
+"""Integration with error control: a `diffeqsolve` for each interval of the timeline.
 
+Where solves are many, a plain loop drives the same stepper and controller, and so takes the same steps. Unlike
+`diffeqsolve`, it can be batched in SIMD lanes and compiled as one kernel.
+"""
+
+import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,131 +20,160 @@ from ..models.dynamics import Dynamics
 from ..models.schedules import Function, schedules_in
 from ..support.errors import require_count, require_positive
 from ..support.types import PyTree
-from ..tracing import as_one_kernel, batched_in_blocks, is_tuning_on, jvp_by_jacobian
-from .embedded_rk import Field, stepper_for
-from .layouts import Equations, Stacked
+from ..tracing import ForwardOnly, Variants, as_one_kernel, capture, expected_calls
+from .layouts import Equations, vector_layout
 from .resuming import Origin
 from .smooth_stretches import SmoothStretches
-from .state_events import StateEvents, locate_event
+from .solvers import IntervalTerm, is_explicit_rk, with_backward_solve, with_stage_loop
+from .state_events import StateEvents
 from .status import Status, first_failure
-from .step_size_control import ControllerState, IntegralController, Scales
+from .step_size_control import FIRST_STEP, SHORTEST_EVENT, ControllerState, RelativeController, Scales
+from .stepper import Stepper
 from .time_events import bend_times, cut_at_events
 from .timeline import Integrator, Interval, Solution, Timeline, integrate
 
-_SHORTEST_EVENT = 1.0  # Days. No step is longer with a trigger or a function of time, which change unannounced.
-_MOST_FORWARD_INPUTS = 64
-_MOST_BUDGETS = 16  # Reverse mode needs a bound on the steps, and each factor of 16 lengthens its compilation.
+_MOST_BUDGETS = 16  # DirectAdjoint needs a bound on the steps, and each factor of 16 lengthens its compilation.
+_MOST_COLUMNS = 64
+_CHECKPOINTS = 128  # Shared among a run's intervals.
+_FEWEST_CHECKPOINTS = 2
 
 
 class Adaptive(eqx.Module):
-    """Steps end on each output time, jump, pulse and bend. `atol` is zero unless the user gave one."""
+    """Steps end on each output time, jump, pulse and bend. `atol` is zero unless the user gave one.
+
+    Attributes:
+        controller, adjoint: the user's, if any.
+        stops: the times on which that controller wants steps to end.
+        is_repeated: whether the run is one of many, as in a sweep or a fit.
+    """
 
     solver: diffrax.AbstractSolver
     rtol: float
     atol: float
     max_steps: int
     horizon: float | None
-    stretches: int = 0
+    stretches: int
+    controller: diffrax.AbstractStepSizeController | None
+    adjoint: diffrax.AbstractAdjoint | None
+    stops: tuple[Array, ...]
+    is_repeated: bool
 
     @classmethod
     def of(
         cls,
-        solver: diffrax.AbstractSolver | None,
-        rtol: float | None,
-        atol: float | None,
-        max_steps: int,
         horizon: float | None,
+        max_steps: int,
+        *,
         stretches: int = 0,
+        solver: diffrax.AbstractSolver | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        controller: Any = None,
+        adjoint: diffrax.AbstractAdjoint | None = None,
     ) -> "Adaptive":
         """From `simulate`'s arguments."""
         solver = solver or diffrax.Tsit5()
         if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
             raise ValueError(f"{type(solver).__name__} has no error estimate, so it needs a fixed step: pass dt=.")
-        default_rtol = 1e-8 if jnp.result_type(float) == jnp.float64 else 1e-5
-        rtol = default_rtol if rtol is None else require_positive("rtol", rtol)
-        atol = 0.0 if atol is None else require_positive("atol", atol)
-        return cls(solver, rtol, atol, require_count("max_steps", max_steps), horizon, stretches)
+        if controller is None:
+            default_rtol = 1e-8 if jnp.result_type(float) == jnp.float64 else 1e-5
+            rtol = default_rtol if rtol is None else require_positive("rtol", rtol)
+            atol = 0.0 if atol is None else require_positive("atol", atol)
+        elif not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+            raise ValueError(
+                "stepsize_controller must be an adaptive one, such as diffrax.PIDController(1e-8, 1e-8), not "
+                f"{type(controller).__name__}. For fixed steps pass dt=; they also end on each of the times."
+            )
+        elif rtol is not None or atol is not None:
+            raise ValueError("stepsize_controller has its own rtol and atol. Give it or them, not both.")
+        else:
+            rtol = max(float(controller.rtol), float(jnp.finfo(jnp.result_type(float)).eps))
+            atol = float(controller.atol)
+        stops = ()
+        while isinstance(controller, diffrax.ClipStepSizeController):
+            stops += tuple(times for times in (controller.step_ts, controller.jump_ts) if times is not None)
+            controller = controller.controller
+        max_steps = require_count("max_steps", max_steps)
+        return cls(solver, rtol, atol, max_steps, horizon, stretches, controller, adjoint, stops, expected_calls() > 1)
 
     def __call__(self, dynamics: Dynamics, model: Model, times: Array, origin: Origin | None = None) -> Solution:
-        return _integrate(_Inputs(model, times, origin), self, dynamics)
+        inputs = _Inputs(self, model, times, origin)
+        # A derivative rule of our own could not see a traced value that the model's class reads.
+        adjoint = self.adjoint or (diffrax.DirectAdjoint() if dynamics.holds_tracers else None)
+        if adjoint is not None:
+            return _solve(dynamics, adjoint, True, inputs)
 
-    def forward_only(self, dynamics: Dynamics, model: Model, times: Array, origin: Origin) -> Solution:
-        """The same run, with quick derivatives in forward mode and none in reverse."""
-        return _forward(self, dynamics, True, _Inputs(model, times, origin))
+        def forward_only(is_differentiated: bool) -> ForwardOnly:
+            can_fuse = is_explicit_rk(self.solver) and self.controller is None
+            fused = functools.partial(_solve, dynamics, None, is_differentiated) if can_fuse else None
+            alone = functools.partial(_solve, dynamics, diffrax.ForwardMode(), is_differentiated)
+            return ForwardOnly(None if fused and self.is_repeated else alone, fused)
+
+        reverse = functools.partial(_solve, dynamics, diffrax.RecursiveCheckpointAdjoint(), True)
+        any_mode = functools.partial(_solve, dynamics, diffrax.DirectAdjoint(), True)
+        return Variants(forward_only(False), forward_only(True), reverse, any_mode, _MOST_COLUMNS)(inputs)
+
+    def for_jacobian(self, dynamics: Dynamics, model: Model, times: Array, origin: Origin) -> Solution:
+        """The same run as one of a batch, with derivatives in forward mode only."""
+        return _solve(dynamics, None, True, _Inputs(self, model, times, origin))
 
 
 class _Inputs(NamedTuple):
-    """All that a run can be differentiated in."""
+    """All the arrays that a run depends on."""
 
+    method: Adaptive
     model: Model
     times: Array
     origin: Origin | None
 
 
-class _StepState(NamedTuple):
-    """Where the steps have got to in an interval. `done` is a share of its length."""
-
-    done: Array
-    state: Array
-    solver_memory: PyTree
-    control: ControllerState
+def _solve(
+    dynamics: Dynamics, adjoint: diffrax.AbstractAdjoint | None, is_differentiated: bool, inputs: _Inputs
+) -> Solution:
+    """Without an adjoint, by the fused loop."""
+    return as_one_kernel(lambda inputs: _Integration(dynamics, adjoint, is_differentiated, inputs).run(), inputs)
 
 
 class _Integration:
     """A run. The choice of steps is not differentiated, but the lengths of the intervals that they divide are."""
 
     def __init__(
-        self, method: Adaptive, dynamics: Dynamics, inputs: _Inputs, is_differentiated: bool, is_reversible: bool
+        self, dynamics: Dynamics, adjoint: diffrax.AbstractAdjoint | None, is_differentiated: bool, inputs: _Inputs
     ) -> None:
-        model, self.times, self.origin = inputs
-        self.method = method
-        self.model = model
+        self.method, self.model, times, origin = method, model, _, _ = inputs
+        self.adjoint = adjoint
         self.is_differentiated = is_differentiated
-        self.is_reversible = is_reversible
-        self.layout = Stacked(dynamics)
-        self.start = self.layout.start(model)
-        if self.origin is not None:
-            self.start = self.layout.packed(self.origin.state(dynamics))
+        self.layout = vector_layout(dynamics)
+        self.start = self.layout.start(model) if origin is None else self.layout.packed(origin.state(dynamics))
         if allowances := dynamics.switches.allowances.values():  # They are no counts, and are set at each step.
             self.start = self.layout.with_rows(self.start, dict.fromkeys(allowances, jnp.zeros(dynamics.shape)))
         self.scales = Scales.of(self.start, [pulse.size for pulse in model.at(0.0)._pulses or ()])
-        least = self.scales.faint + method.atol / method.rtol
-        self.stepper = stepper_for(method.solver, method.rtol, least, is_reversible, self.layout.values_read)
         self.has_function = any(isinstance(schedule, Function) for schedule in schedules_in(model))
-        self.stretches = None
+
+        ends = jnp.append(0.0 if origin is None else origin.time, times)
+        stops = lax.stop_gradient(jnp.concatenate([bend_times(model), *method.stops]))
+        knots, self.places, events = cut_at_events(
+            ends, model, method.horizon, stops, origin and origin.have_acted(model)
+        )
+        spaced = np.arange(1, ends.size)
+        self.has_events = knots.size > ends.size
+        self.timeline = Timeline(knots, events, self.places[1:] if self.has_events else spaced, spaced)
+
+        stretches = None
         # A derivative may have a brief change where the function has none, as in the height of a peak that is zero.
         if method.stretches and not is_differentiated and not dynamics.switches.latches:
-            first = jnp.asarray(0.0 if self.origin is None else self.origin.time)
-            self.stretches = SmoothStretches.of(model, first, self.times[-1], method.stretches)
-        self.controller = IntegralController(
-            rtol=method.rtol,
-            atol=method.atol,
-            max_steps=method.max_steps,
-            error_order=self.stepper.error_order,
-            shape=(len(dynamics.keys), model.population.size),
-            stages=len(dynamics.stages.keys),
-            scales=self.scales,
+            stretches = SmoothStretches.of(model, ends[0], ends[-1], method.stretches)
+        shape = (len(dynamics.keys), model.population.size)
+        given = method.controller and method.controller.wrap(1)
+        self.controller = RelativeController(
+            method.rtol, method.atol, method.max_steps, shape, len(dynamics.stages.keys), self.scales, given, stretches
         )
 
     def run(self) -> Solution:
-        model = self.model
-        origin = self.origin
-        ends = jnp.append(0.0 if origin is None else origin.time, self.times)
-        have_acted = origin and origin.have_acted(model)
-        knots, places, events = cut_at_events(ends, model, self.method.horizon, bend_times(model), have_acted)
-        spaced = np.arange(1, ends.size)
-        has_events = knots.size > ends.size
-        timeline = Timeline(knots, events, places[1:] if has_events else spaced, spaced)
-
-        def advance(interval: Interval, state: Array, control: ControllerState) -> tuple[Array, ControllerState]:
-            if has_events:
-                is_after_output = jnp.any(places == interval.number)
-                control = control._replace(spent=jnp.where(is_after_output, control.spent, 0))
-            return self._advance(interval, state, control)
-
-        integrator = Integrator(advance, 2, self.controller.after_pulse)
-        control = self.controller.start(self.start, self.has_function, bool(self.layout.dynamics.switches.latches))
-        end, totals = integrate(self.layout, self.model, timeline, integrator, self.start, control)
+        has_triggers = bool(self.layout.dynamics.switches.latches)
+        control = self.controller.first_state(self.start, self.has_function, has_triggers, self._state_of_given())
+        integrator = Integrator(self._advance, 2, self.controller.after_pulse)
+        end, totals = integrate(self.layout, self.model, self.timeline, integrator, self.start, control)
         status = first_failure(
             (end.is_short is None or ~end.is_short, Status.PULSE_TOO_LARGE),
             (end.memory.status == Status.OK.value, end.memory.status),
@@ -150,129 +183,110 @@ class _Integration:
         sizes = jax.tree.map(lambda x: jnp.where((x < 0) & (x > -self.scales.faint), -x, x), (totals, end.state))
         return Solution(sizes[0], self.layout.as_rows(sizes[1]), status)
 
+    def _state_of_given(self) -> PyTree:
+        if self.controller.given is None:
+            return None
+        solver = self.method.solver
+        term = diffrax.ODETerm(lambda t, state, _: self.layout.equations(self.model)(jnp.asarray(t), state).change)
+        t0, t1, state = lax.stop_gradient((self.timeline.knots[0], self.timeline.knots[-1], self.start))
+        step = jnp.full_like(t0, FIRST_STEP)
+        return self.controller.given.init(term, t0, t1, state, step, None, solver.func, solver.error_order(term))[1]
+
     def _advance(self, interval: Interval, state: Array, control: ControllerState) -> tuple[Array, ControllerState]:
-        """The interval is mapped onto [0, 1], so that one of no length is no special case."""
+        method = self.method
+        if self.has_events:  # The budget of steps starts anew after a jump.
+            control = control._replace(spent=jnp.where(jnp.any(self.places == interval.number), control.spent, 0))
         equations = self.layout.equations(interval.held)
-        length = interval.t1 - interval.t0
+        t0, days = interval.t0, interval.t1 - interval.t0
+        bounds = lax.stop_gradient({"t0": t0, "days": days, "longest": self._longest_step(equations, t0, state)})
+        controller = dataclasses.replace(self.controller, **bounds, memory=control)
         has_switches = bool(self.layout.dynamics.switches.keys)
-        days, end = lax.stop_gradient((length, interval.t1))
-        state_events = StateEvents(self.layout, interval.held)
-        longest = self._longest_step(equations, interval.t0, state)
-
-        def field(share: Array, state: Array) -> Array:
-            return equations(interval.t0 + share * length, state).change
-
-        def attempt(current: _StepState) -> _StepState:
-            current = current._replace(state=state_events.allowed(interval.t0 + current.done * length, current.state))
-            # Equal steps to the end, so that the last is no sliver.
-            left = 1 - current.done
-            limit = longest
-            if self.stretches is not None:
-                limit = self.stretches.longest_step(interval.t0 + current.done * length, _SHORTEST_EVENT)
-            steps_left = jnp.ceil(left * days / jnp.minimum(current.control.step, limit))
-            is_last = ~(steps_left > 1)
-            reached = jnp.where(is_last, 1, current.done + left / steps_left)
-            step = lax.stop_gradient(reached - current.done) * days
-            days_left = lax.stop_gradient(1 - reached) * days
-            tried = self.stepper(field, length, current.done, reached, current.state, current.solver_memory)
-            tried = tried._replace(state=tried.state + jnp.where(tried.state < current.state, self.scales.trickle, 0))
-            is_accepted, control = self.controller.adapt_step_size(
-                current.control, current.state, tried, step, end, days_left
-            )
-            kept = (reached, tried.state, tried.memory)
-            before = (current.done, current.state, current.solver_memory)
-            after = _StepState(*jax.tree.map(functools.partial(jnp.where, is_accepted), kept, before), control=control)
-            return self._up_to_a_switch(state_events, interval, field, current, after) if has_switches else after
-
-        def is_running(current: _StepState) -> Array:
-            return (current.done < 1) & (current.control.status == Status.OK.value)
-
-        first = _StepState(jnp.zeros_like(days), state, self.stepper.start(field, length, state), control)
-        if not self.is_reversible:
-            last = lax.while_loop(is_running, attempt, first)
-            return last.state, last.control
-        last = eqxi.while_loop(
-            is_running, attempt, first, max_steps=_MOST_BUDGETS * self.method.max_steps, kind="bounded"
+        values_read = self.layout.values_read
+        stepper = Stepper(
+            method.solver if self.adjoint is None else with_stage_loop(method.solver, self.adjoint),
+            method.rtol,
+            self.scales.faint + method.atol / method.rtol,
+            self.scales.trickle,
+            *((StateEvents(self.layout, interval.held), t0, days) if has_switches else (None, None, None)),
         )
-        status = jnp.where(is_running(last), Status.TOO_MANY_STEPS.value, last.control.status)
-        return last.state, last.control._replace(status=status)
 
-    def _up_to_a_switch(
-        self, state_events: StateEvents[Array], interval: Interval, field: Field, before: _StepState, after: _StepState
-    ) -> _StepState:
-        """A step, cut short at the first switch in it if there is one."""
-        length = interval.t1 - interval.t0
-        width = after.done - before.done
+        def change(t: Array, state: Array) -> Array:
+            return equations(t, state).change
 
-        def time_at(share: Array | float) -> Array:
-            return interval.t0 + (before.done + share * width) * length
+        if self.adjoint is None:
+            return _fused_loop(IntervalTerm(change, t0, days, values_read), stepper, controller, state)
+        # As a captured program it shows its numbers to every adjoint, and diffrax can reuse its own trace.
+        term = IntervalTerm(capture(change, t0, state[:values_read]), t0, days, values_read)
+        return self._by_diffeqsolve(term, stepper, controller, state, self.adjoint)
 
-        def step(share: Array) -> Array:
-            reached = before.done + share * width
-            return self.stepper(field, length, before.done, reached, before.state, before.solver_memory).state
-
-        def cut_short() -> _StepState:
-            crossing = locate_event(
-                step,
-                lambda share, state: width * length * field(before.done + share * width, state),
-                lambda share, state: state_events.margins(time_at(share), state),
-                before.state,
-                after.state,
-            )
-            t = time_at(crossing.share)
-            state = state_events.allowed(t, state_events.triggered(t, crossing.state, crossing.is_chosen))
-            done = before.done + crossing.share * width
-            is_trigger = jnp.any(crossing.is_chosen[: state_events.trigger_count])
-            control = self.controller.after_switch(after.control, is_trigger, t)
-            return _StepState(done, state, self.stepper.start(field, length, state, done), control)
-
-        is_due = (width > 0) & jnp.any(state_events.margins(time_at(1.0), after.state) >= 0)
-        return lax.cond(is_due, cut_short, lambda: after)
+    def _by_diffeqsolve(
+        self, term: diffrax.ODETerm, stepper: Stepper, controller: RelativeController, state: Array, adjoint: Any
+    ) -> tuple[Array, ControllerState]:
+        method = self.method
+        if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint) and adjoint.checkpoints is None:
+            intervals = self.timeline.knots.size - 1
+            adjoint = diffrax.RecursiveCheckpointAdjoint(max(_FEWEST_CHECKPOINTS, _CHECKPOINTS // intervals))
+        needs_bound = not isinstance(adjoint, diffrax.ForwardMode | diffrax.RecursiveCheckpointAdjoint)
+        solution: Any = diffrax.diffeqsolve(
+            term,
+            stepper,
+            0.0,
+            1.0,
+            None,
+            state,
+            saveat=diffrax.SaveAt(t1=True, controller_state=True),
+            stepsize_controller=controller,
+            adjoint=with_backward_solve(adjoint, method.solver, method.rtol, method.atol),
+            max_steps=_MOST_BUDGETS * method.max_steps if needs_bound else None,
+            throw=False,
+        )
+        control = lax.stop_gradient(solution.controller_state)
+        has_ended = solution.result == diffrax.RESULTS.successful
+        status = first_failure((control.status == Status.OK.value, control.status), (has_ended, Status.TOO_MANY_STEPS))
+        return solution.ys[0], control._replace(status=status)
 
     def _longest_step(self, equations: Equations[Array], t: Array, state: Array) -> Array:
         """A bound on the step, for what the error estimate cannot see."""
-        longest = jnp.asarray(
-            _SHORTEST_EVENT if self.has_function or self.layout.dynamics.switches.latches else np.inf, dtype=float
-        )
+        dynamics = self.layout.dynamics
+        longest = jnp.asarray(SHORTEST_EVENT if self.has_function or dynamics.switches.latches else np.inf, dtype=float)
         if not self.is_differentiated:
             return longest
         # Where nobody is infected nothing moves, but the derivative in a seed grows as an epidemic would.
-        dynamics = self.layout.dynamics
-        state = lax.stop_gradient(state)
         is_infected = np.isin(dynamics.keys, dynamics.stages.among(dynamics.diagram.infected))
-        seeds = jnp.repeat(is_infected.astype(state.dtype), self.model.population.size)
-        rates, response = lax.stop_gradient(jax.jvp(lambda state: equations(t, state).change, (state,), (seeds,)))
-        state, seeds, rates = map(self.layout.as_rows, (state, seeds, rates))
-        is_idle = jnp.any(jnp.all((seeds == 0) | ((state == 0) & (rates == 0)), axis=0))
-        return jnp.where(is_idle, jnp.fmin(longest, 0.2 / jnp.abs(response).max()), longest)
+        t, state = lax.stop_gradient((t, state))
+        is_empty = jnp.all(self.layout.as_rows(state)[np.flatnonzero(is_infected)] == 0, axis=0)
+
+        def if_idle() -> Array:
+            seeds = jnp.repeat(is_infected.astype(state.dtype), self.model.population.size)
+            rates, response = lax.stop_gradient(jax.jvp(lambda state: equations(t, state).change, (state,), (seeds,)))
+            is_still = jnp.all(self.layout.as_rows(rates * seeds) == 0, axis=0)
+            return jnp.where(jnp.any(is_empty & is_still), jnp.fmin(longest, 0.2 / jnp.abs(response).max()), longest)
+
+        return lax.cond(jnp.any(is_empty), if_idle, lambda: longest)
 
 
-def _forward(method: Adaptive, dynamics: Dynamics, is_differentiated: bool, inputs: _Inputs) -> Solution:
-    """The solve, with derivatives in forward mode only."""
-
-    def solve(inputs: _Inputs) -> Solution:
-        return _Integration(method, dynamics, inputs, is_differentiated, is_reversible=False).run()
-
-    return as_one_kernel(solve, inputs)
+class _Progress(NamedTuple):
+    done: Array
+    state: Array
+    slope: Array | None
+    control: ControllerState
 
 
-@eqx.filter_custom_jvp
-def _integrate(problem: _Inputs, method: Adaptive, dynamics: Dynamics) -> Solution:
-    return batched_in_blocks(functools.partial(_forward, method, dynamics, False), problem)
+def _fused_loop(
+    term: diffrax.ODETerm, stepper: Stepper, controller: RelativeController, state: Array
+) -> tuple[Array, ControllerState]:
+    """What `diffeqsolve` does from 0 to 1."""
 
+    def attempt(now: _Progress) -> _Progress:
+        end = controller.next_end(now.done, now.control.step)
+        state, error, _, slope, _ = stepper.step(term, now.done, end, now.state, None, now.slope, False)
+        is_kept, done, _, _, control, _ = controller.adapt_step_size(
+            now.done, end, now.state, state, None, error, stepper.error_order(term), now.control
+        )
+        state, slope = jax.tree.map(functools.partial(jnp.where, is_kept), (state, slope), (now.state, now.slope))
+        return _Progress(done, state, slope, control)
 
-@_integrate.def_jvp
-def _integrate_jvp(
-    primals: tuple[_Inputs, Adaptive, Dynamics], tangents: tuple[_Inputs, None, None]
-) -> tuple[Solution, Solution]:
-    problem, method, dynamics = primals
-    tangent = tangents[0]
-    moving = sum(leaf.size for leaf in jax.tree.leaves(tangent))
-    if is_tuning_on() and 0 < moving <= _MOST_FORWARD_INPUTS:
-        return jvp_by_jacobian(functools.partial(_forward, method, dynamics, True), problem, tangent)
-
-    # A loop with a bound on its turns has both modes to any order. It takes several times as long to compile.
-    def reversible(inputs: _Inputs) -> Solution:
-        return _Integration(method, dynamics, inputs, is_differentiated=True, is_reversible=True).run()
-
-    return eqx.filter_jvp(reversible, (problem,), (tangent,))
+    zero = jnp.zeros((), state.dtype)
+    first = _Progress(zero, state, stepper.init(term, zero, zero + 1, state, None), controller.memory)
+    last = lax.while_loop(lambda now: (now.done < 1) & (now.control.status == Status.OK.value), attempt, first)
+    return last.state, last.control

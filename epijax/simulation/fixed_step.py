@@ -1,8 +1,8 @@
-"""Integration in fixed steps: a scan over Runge-Kutta steps, or those of a diffrax solver."""
+"""Integration in fixed steps: a scan over explicit Runge-Kutta steps, or a `diffeqsolve` for each interval."""
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from ..models.arrays import larger, rounding_margin
 from ..models.dynamics import Dynamics
 from ..support.types import AnyArray, PyTree
 from ..tracing import as_one_kernel, is_traced
-from .layouts import Equations, Stacked, StateLayout, affordable_code, layout_for
+from .layouts import Equations, Stacked, StateLayout, affordable_code, layout_for, vector_layout
 from .resuming import Origin
 from .rk4 import rk4_loop, rk4_step
 from .state_events import StateEvents, through_switches
@@ -41,12 +41,14 @@ class FixedStep(eqx.Module):
     """
 
     solver: "diffrax.AbstractSolver | None"
+    adjoint: "diffrax.AbstractAdjoint | None"
     knots: np.ndarray
     saved: tuple[int, ...] = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     jumps_on_knots: bool = eqx.field(static=True)
     horizon: float | None = eqx.field(static=True)
     affordable: int = eqx.field(static=True)
+    is_even: bool = eqx.field(static=True)  # Whether all steps are equal, with no jump or pulse between.
 
     @classmethod
     def plan(
@@ -57,6 +59,7 @@ class FixedStep(eqx.Module):
         solver: "diffrax.AbstractSolver | None",
         horizon: float | None,
         start: float = 0.0,
+        adjoint: "diffrax.AbstractAdjoint | None" = None,
     ) -> "FixedStep":
         grid = StepGrid.of(times, start, dt, slack=1e-9)
         substeps = max(1, int(np.gcd.reduce(grid.steps)))
@@ -73,73 +76,80 @@ class FixedStep(eqx.Module):
         )
         saved = tuple(places.tolist())
         # A first interval of no length yields the start, which is cheaper than joining that to many rows.
-        if saved[0] == 0 and not model._pulses and solver is None and knots.size > _MANY_INTERVALS:
+        if saved[0] == 0 and not model._pulses and solver is adjoint is None and knots.size > _MANY_INTERVALS:
             knots = np.append(start, knots)
             saved = tuple(place + 1 for place in saved)
         affordable = affordable_code(model, int(grid.steps.sum()))
-        return cls(solver, knots.astype(jnp.result_type(float)), saved, substeps, on_knots, horizon, affordable)
+        is_even = not jumps and not model._pulses and np.allclose(np.diff(knots, 2), 0, atol=1e-9 * dt)
+        knots = knots.astype(jnp.result_type(float))
+        return cls(solver, adjoint, knots, saved, substeps, on_knots, horizon, affordable, is_even)
 
     def __call__(self, dynamics: Dynamics, model: Model, origin: Origin | None = None) -> Solution:
-        layout = Stacked(dynamics) if self._is_implicit() else layout_for(dynamics, self.affordable)
+        layout = layout_for(dynamics, self.affordable) if self._is_fused() else vector_layout(dynamics)
         start = layout.start(model) if origin is None else layout.packed(origin.state(dynamics))
         spaced, order = np.unique(self.saved, return_inverse=True)
         knots, events, saved = self._cut_at_events(model, spaced, origin)
 
         def through(
             model: Model, start: PyTree, knots: Array, events: TimeEvents, traced_saved: AnyArray | None
-        ) -> tuple[IntegrationState[PyTree, _Stability], dict[str, Array]]:
+        ) -> tuple[IntegrationState[PyTree, _StepRecord], dict[str, Array]]:
             timeline = Timeline(knots, events, saved if traced_saved is None else traced_saved, spaced)
             integrator = Integrator(functools.partial(self._advance, layout), self.substeps)
             return integrate(
-                layout, model, timeline, integrator, start, _initial_stability(layout, events, model, start)
+                layout, model, timeline, integrator, start, self._first_record(layout, events, model, start)
             )
 
         end, totals = as_one_kernel(through, model, start, knots, events, None if self.jumps_on_knots else saved)
         if order.size > spaced.size:
             totals = {name: rows[order] for name, rows in totals.items()}
         counts = layout.counts(end.state)
-        is_stable = [~jnp.any(load > self._stable_load() * (1 + rounding_margin())) for load in end.memory.every]
+        loads = jax.tree.leaves(end.memory.loads)
+        is_stable = [~jnp.any(load > self._stable_load() * (1 + rounding_margin())) for load in loads]
         status = first_failure(
             (functools.reduce(jnp.logical_and, is_stable), Status.STEP_TOO_LARGE),
             (end.memory.has_chattered is None or ~end.memory.has_chattered, Status.CHATTERING),
             (end.is_short is None or ~end.is_short, Status.PULSE_TOO_LARGE),
-            (jnp.all(jnp.isfinite(sum(counts))), Status.NOT_FINITE),
+            (jnp.all(jnp.isfinite(sum(counts))), Status.NOT_FINITE if self._is_fused() else Status.STEP_TOO_LARGE),
             (~jnp.any(_is_negative(counts, model)), Status.STEP_TOO_LARGE),
         )
         return Solution(totals, layout.as_rows(end.state), status)
 
     def _advance(
-        self, layout: StateLayout[Y], interval: Interval, state: Y, loads: "_Stability"
-    ) -> tuple[Y, "_Stability"]:
+        self, layout: StateLayout[Y], interval: Interval, state: Y, record: "_StepRecord"
+    ) -> tuple[Y, "_StepRecord"]:
         _, held, t0, t1 = interval
         equations = layout.equations(held)
         state_events = StateEvents(layout, held)
         h = (t1 - t0) / self.substeps
-        steady = _raised(loads.steady, equations(t0, state).steady_exits, h) if loads.steady else []
+        varying, steady, overdrawn = record.loads
+        steady = _raised(steady, equations(t0, state).steady_exits, h) if steady else []
 
         def smooth_step(t0: Array, t1: Array, state: Y, varying: list[Array]) -> tuple[Y, list[Array]]:
             return self._step(layout, equations, t0, t1, state_events.allowed(t0, state, t1 - t0), varying)
 
-        def step(t0: Array, t1: Array, state: Y, loads: _Stability) -> _Substep[Y]:
-            after, varying = smooth_step(t0, t1, state, loads.varying)
-            if loads.has_chattered is None:
-                return _Substep(after, loads._replace(varying=varying))
+        def step(t0: Array, t1: Array, current: _Substep[Y]) -> _Substep[Y]:
+            after, varying = smooth_step(t0, t1, current.state, current.varying)
+            if current.has_chattered is None:
+                return _Substep(after, varying, None)
 
             def partial_step(t0: Array, t1: Array, state: Y) -> Y:
                 return smooth_step(t0, t1, state, varying)[0]
 
-            after, chatters = through_switches(state_events, partial_step, equations, t0, t1, state, after)
-            return _Substep(after, _Stability(varying, [], [], loads.has_chattered | chatters))
+            after, chatters = through_switches(state_events, partial_step, equations, t0, t1, current.state, after)
+            return _Substep(after, varying, current.has_chattered | chatters)
 
-        def substep(k: Array, current: _Substep[Y]) -> _Substep[Y]:
-            return step(t0 + k * h, t0 + (k + 1) * h, current.state, current.loads)
-
-        first = _Substep(state, loads._replace(steady=[], overdrawn=[]))
-        is_single = self.substeps == 1
-        last = step(t0, t1, state, first.loads) if is_single else lax.fori_loop(0, self.substeps, substep, first)
-        state, stepped = last
-        overdrawn = [jnp.where(_is_negative(layout.counts(state), held), jnp.inf, load) for load in loads.overdrawn]
-        return state, stepped._replace(steady=steady, overdrawn=overdrawn)
+        last = _Substep(state, varying, record.has_chattered)
+        memory = record.solver_memory
+        if not self._is_fused() and not layout.dynamics.switches.keys:
+            varying = _raised(varying, equations(t0, state).exits, h)
+            state, memory = self._by_diffeqsolve(equations, t0, h, self.substeps, state, memory, interval.number)
+            last = _Substep(state, varying, None)
+        elif self.substeps == 1:
+            last = step(t0, t1, last)
+        else:
+            last = lax.fori_loop(0, self.substeps, lambda k, last: step(t0 + k * h, t0 + (k + 1) * h, last), last)
+        overdrawn = [jnp.where(_is_negative(layout.counts(last.state), held), jnp.inf, load) for load in overdrawn]
+        return last.state, _StepRecord(_Loads(last.varying, steady, overdrawn), last.has_chattered, memory)
 
     def _step(
         self, layout: StateLayout[Y], equations: Equations[Y], t0: Array, t1: Array, state: PyTree, loads: list[Array]
@@ -151,41 +161,49 @@ class FixedStep(eqx.Module):
             slope = equations(t, state)
             return slope.change, _raised(loads, slope.exits, jnp.where(is_first, t1 - t0, 0))
 
-        if self.solver is None and isinstance(layout, Stacked):
+        if self.solver is self.adjoint is None and isinstance(layout, Stacked):
             return rk4_loop(jax.checkpoint(noting, prevent_cse=False), t0, t1, state, loads, layout.values_read)
         first = equations(t0, state)
         loads = _raised(loads, first.exits, t1 - t0)
+        if not self._is_fused():
+            return self._by_diffeqsolve(equations, t0, t1 - t0, 1, state)[0], loads
         if self.solver is None:
             return rk4_step(field, t0, t1, state, first.change), loads
-        import diffrax
+        from .solvers import explicit_step
 
-        from .embedded_rk import for_fixed_step
+        return explicit_step(self.solver, field, t0, t1, state), loads
 
-        # An implicit solver has the stacked layout, whose state is one array.
-        solver = for_fixed_step(self.solver, cast(Array, state), t1 - t0) if self._is_implicit() else self.solver
-        term = diffrax.ODETerm(field)
-        memory = solver.init(term, t0, t1, state, None)
-        state, _, _, _, result = solver.step(term, t0, t1, state, None, memory, True)
-        if self._is_implicit():
-            loads = [jnp.where(result == diffrax.RESULTS.successful, loads[0], jnp.inf), *loads[1:]]
-        return state, loads
+    def _by_diffeqsolve(self, equations: Equations[Y], *arguments: Any) -> tuple[Any, PyTree]:
+        from .solvers import solve_in_fixed_steps
 
-    def _is_implicit(self) -> bool:
-        if self.solver is None:
-            return False
-        from .embedded_rk import is_implicit
+        return solve_in_fixed_steps(self.solver, self.adjoint, lambda t, state: equations(t, state).change, *arguments)
 
-        return is_implicit(self.solver)
+    def _is_fused(self) -> bool:
+        """Whether our own scan takes the steps."""
+        if self.solver is None or self.adjoint is not None:
+            return self.adjoint is None
+        from .solvers import is_explicit_rk
+
+        return is_explicit_rk(self.solver)
 
     def _stable_load(self) -> float:
-        """Past 1, Euler's method turns a compartment negative. Past 2, higher orders are at or near instability."""
         if self.solver is None:
             return 2.0
-        import diffrax
+        from .solvers import stable_load
 
-        if self._is_implicit():
-            return float(jnp.finfo(jnp.result_type(float)).max) / 2
-        return 1.0 if isinstance(self.solver, diffrax.Euler) else 2.0
+        return stable_load(self.solver)
+
+    def _first_record(self, layout: StateLayout[Y], events: TimeEvents, model: Model, start: Y) -> "_StepRecord":
+        switches = layout.dynamics.switches
+        slope = jax.eval_shape(lambda: layout.equations(events.during(model, 0))(jnp.zeros(()), start))
+        can_overdraw = any(link.reads for link in layout.dynamics.diagram.links)
+        loads = _Loads(slope.exits, slope.steady_exits, layout.counts(start)[:1] if can_overdraw else [])
+        memory = None
+        if not self._is_fused():
+            from .solvers import first_memory
+
+            memory = first_memory(self.solver, start, is_unbroken=self.is_even and not switches.keys)
+        return _StepRecord(jax.tree.map(jnp.zeros_like, loads), jnp.array(False) if switches.latches else None, memory)
 
     def _cut_at_events(self, model: Model, spaced: np.ndarray, origin: Origin | None) -> tuple[Array, TimeEvents, Any]:
         """The knots with the events among them, the events, and where those that were at `spaced` now are."""
@@ -196,39 +214,33 @@ class FixedStep(eqx.Module):
         return merged, events, places[spaced]
 
 
-class _Stability(NamedTuple):
-    """What decides whether the steps were stable: loads, each the largest product so far of a step and an exit rate.
+class _Loads(NamedTuple):
+    """What decides whether the steps were stable. Each is the largest product so far of a step and an exit rate.
 
     Attributes:
         varying: those at a slope's `exits`.
         steady: those at its `steady_exits`.
         overdrawn: infinite where a count has been negative. With fixed rates a small load rules that out, so there is
             none. Other rates can overdraw a count and then refill it.
-        has_chattered: whether a trigger has switched back within a step. None if there is no trigger.
     """
 
     varying: list[Array]
     steady: list[Array]
     overdrawn: list[Array]
-    has_chattered: Array | None
 
-    @property
-    def every(self) -> list[Array]:
-        return [*self.varying, *self.steady, *self.overdrawn]
+
+class _StepRecord(NamedTuple):
+    """`has_chattered` says whether a trigger has switched back within a step, and is None without triggers."""
+
+    loads: _Loads
+    has_chattered: Array | None
+    solver_memory: PyTree
 
 
 class _Substep(NamedTuple, Generic[Y]):
     state: Y
-    loads: _Stability
-
-
-def _initial_stability(layout: StateLayout[Y], events: TimeEvents, model: Model, start: Y) -> _Stability:
-    slope = jax.eval_shape(lambda: layout.equations(events.during(model, 0))(jnp.zeros(()), start))
-    can_overdraw = any(link.reads for link in layout.dynamics.diagram.links)
-    overdrawn = layout.counts(start)[:1] if can_overdraw else []
-    has_chattered = jnp.array(False) if layout.dynamics.switches.latches else None
-    shapes = _Stability(slope.exits, slope.steady_exits, overdrawn, has_chattered)
-    return jax.tree.map(jnp.zeros_like, shapes)
+    varying: list[Array]
+    has_chattered: Array | None
 
 
 def _raised(loads: list[Array], exits: list[Array], days: Array) -> list[Array]:

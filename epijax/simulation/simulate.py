@@ -1,6 +1,7 @@
 """`simulate`: choosing an integrator, and turning its output into a labelled result."""
 
 import dataclasses
+import operator
 from typing import TYPE_CHECKING
 
 import jax
@@ -14,7 +15,6 @@ from ..models.discontinuities import warning_of_jumps
 from ..models.merged_steps import with_merged_steps
 from ..models.types import Numbers
 from ..support.errors import require_positive, warn_if_unused
-from ..support.types import AnyArray
 from ..tracing import is_traced, quick_jit
 from .fixed_step import FixedStep
 from .resuming import Origin, pulses_at
@@ -44,6 +44,8 @@ def simulate(
     max_steps: int = _USUAL_MAX_STEPS,
     throw: bool = True,
     resume: Trajectory | None = None,
+    stepsize_controller: "diffrax.AbstractStepSizeController | None" = None,
+    adjoint: "diffrax.AbstractAdjoint | None" = None,
 ) -> Trajectory:
     """Integrate a model from t = 0, or from the end of an earlier run.
 
@@ -67,21 +69,29 @@ def simulate(
             and with `throw=False`, the result's `status` says why and its values are NaN.
         resume: a run to go on from, with its stages, running totals and triggers. Times stay absolute. The model may
             have other rates, but needs the same compartments, stages and groups. Its `initial` is not used.
+        stepsize_controller: an adaptive controller of diffrax's, in place of ours and its `rtol` and `atol`. Steps
+            still end on each output time, jump and pulse.
+        adjoint: how diffrax differentiates the run. By default that follows the mode that is asked for.
 
     Returns:
         A `Trajectory`, in which `run["I"]` is an array (time, group).
     """
     system = lower(model)
-    if solver is not None:
-        require_solver(solver)
+    if solver is not None or adjoint is not None:
+        from .solvers import require_options
+
+        require_options(solver, adjoint, has_switches=bool(system.dynamics.switches.keys))
     origin = None if resume is None else Origin.of(resume, model, Trajectory)
     start = 0.0 if origin is None else origin.time
-    times = _as_times(times, start)
+    times = as_output_times(times, origin)
     horizon = horizon_of(model, times)
     if dt is None:
         from .adaptive import Adaptive
 
-        method = Adaptive.of(solver, rtol, atol, max_steps, horizon, stretches_for(model, times, start))
+        options = {"solver": solver, "rtol": rtol, "atol": atol, "controller": stepsize_controller, "adjoint": adjoint}
+        method = Adaptive.of(horizon, max_steps, stretches=stretches_for(model, times, start), **options)
+    elif stepsize_controller is not None and type(stepsize_controller).__name__ != "ConstantStepSize":
+        raise ValueError(f"stepsize_controller chooses the steps, and dt={dt} fixes them. Give one or the other.")
     elif rtol is not None or atol is not None:
         raise ValueError(f"rtol and atol control adaptive steps, and dt={dt} fixes the steps. Give one or the other.")
     elif is_traced(start):
@@ -97,7 +107,7 @@ def simulate(
     else:
         dt = require_positive("dt", dt)
         warn_if_unused("with dt=", max_steps=max_steps != _USUAL_MAX_STEPS)
-        method = FixedStep.plan(model, np.asarray(times, dtype=float), dt, solver, horizon, float(start))
+        method = FixedStep.plan(model, np.asarray(times, dtype=float), dt, solver, horizon, float(start), adjoint)
     run = _run(method, system, times, origin)
     # Under `jit` its times can then still be seen, which resuming it with `dt` needs.
     return reported(dataclasses.replace(run, times=times) if is_traced(run.times) else run, throw)
@@ -114,7 +124,7 @@ def _run(method: "Adaptive | FixedStep", system: System, times: Array, origin: O
     if isinstance(method, FixedStep):  # Its times could be seen, and have been checked.
         solution = method(dynamics, model, origin)
     else:
-        valid &= all_hold(_time_conditions(times, start))
+        valid &= all_hold(time_conditions(times, origin))
         # Unsorted or NaN times would have the loop use up all its steps.
         solution = method(dynamics, model, jnp.where(valid, times, start), origin)
     earlier = [] if origin is None else [(origin.status == Status.OK.value, origin.status)]
@@ -131,14 +141,8 @@ def _run(method: "Adaptive | FixedStep", system: System, times: Array, origin: O
     return Trajectory(status, stored, tuple(names), times=times, **structure_of(model, dynamics))
 
 
-def require_solver(solver: object) -> None:
-    import diffrax
-
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise ValueError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {solver!r}.")
-
-
-def _as_times(times: Numbers, start: AnyArray | float = 0.0) -> Array:
+def as_output_times(times: Numbers, origin: Origin | None = None) -> Array:
+    start = 0.0 if origin is None else origin.time
     times = as_array("times", times)
     if times.ndim == 0 and is_traced(times):
         raise ValueError("times is a traced last day, which would make the result's length unknown. Pass [times].")
@@ -150,13 +154,13 @@ def _as_times(times: Numbers, start: AnyArray | float = 0.0) -> Array:
         times = as_array("times", np.append(np.arange(float(start), last), last))
     if times.ndim != 1 or times.size == 0:
         raise ValueError(f"times must be a last day or a list of at least one time, but has shape {times.shape}.")
-    enforce(_time_conditions(times, start))
+    enforce(time_conditions(times, origin))
     return times
 
 
-def _time_conditions(times: Array, start: AnyArray | float = 0.0) -> list[Condition]:
+def time_conditions(times: Array, origin: Origin | None) -> list[Condition]:
     conditions = [non_negative("times", times), ascending("times", times)]
-    if isinstance(start, float):
+    if origin is None:
         return conditions
     demand = "Times stay absolute, so none may be before the end of resume: each less that must be at least 0"
-    return [*conditions, Condition(demand, (times, start), lambda gap: gap >= 0, lambda times, start: times - start)]
+    return [*conditions, Condition(demand, (times, origin.time), lambda gap: gap >= 0, operator.sub)]

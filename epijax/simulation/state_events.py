@@ -12,6 +12,7 @@ import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +25,7 @@ from ..models.levels import group_mask
 from ..models.model import group_labels
 from ..models.rollouts import quota_of
 from ..models.strata import over_strata
+from ..models.switches import Switches
 from ..models.triggers import Trigger, triggers_in
 from ..support.errors import unknown_name
 from .layouts import Equations, StateLayout
@@ -42,19 +44,23 @@ class LocatedEvent(NamedTuple, Generic[Y]):
     is_chosen: Array
 
 
-class StateEvents(Generic[Y]):
+class StateEvents(eqx.Module, Generic[Y]):
     """The switches of a model whose Steps are held. A margin is negative until its switch is due."""
 
-    def __init__(self, layout: StateLayout[Y], held: Model) -> None:
-        self._layout = layout
-        self._dynamics = layout.dynamics
-        self._switches = layout.dynamics.switches
-        self._held = held
-        self.trigger_count = len(self._switches.latches)
+    _layout: StateLayout[Y] = eqx.field(static=True)
+    _held: Model
+
+    @property
+    def trigger_count(self) -> int:
+        return len(self._switches.latches)
+
+    @property
+    def _switches(self) -> Switches:
+        return self._layout.dynamics.switches
 
     def trigger_margins(self, t: Array, state: Y) -> Array:
         counts = self._layout.named(state)
-        series = self._dynamics.shown(self._dynamics.at(self._held, t, counts), counts)
+        series = self._layout.dynamics.shown(self._layout.dynamics.at(self._held, t, counts), counts)
         pairs = zip(triggers_in(self._held), self._switches.are_on(counts), strict=True)
         return jnp.array([trigger.margin(self._level(trigger, series), is_on) for trigger, is_on in pairs], float)
 
@@ -90,12 +96,12 @@ class StateEvents(Generic[Y]):
                 left > _rounding() * quota, _UNLIMITED if days is None else left * reciprocal(days), 0
             )
             by_group = over_strata(allowance.astype(left.dtype), self._switches.strata)
-            rows[self._switches.allowances[number]] = jnp.broadcast_to(by_group, self._dynamics.shape)
+            rows[self._switches.allowances[number]] = jnp.broadcast_to(by_group, self._layout.dynamics.shape)
         return self._layout.with_rows(state, rows)
 
     def _quotas(self, t: Array, counts: dict[str, Array]) -> dict[int, Array]:
-        now = self._dynamics.at(self._held, t, counts)
-        campaigns = self._dynamics.flows(now, counts).campaigns if self._switches.counters else []
+        now = self._layout.dynamics.at(self._held, t, counts)
+        campaigns = self._layout.dynamics.flows(now, counts).campaigns if self._switches.counters else []
         return {number: quota_of(now, campaigns[number]) for number in self._switches.counters}
 
     def _level(self, trigger: Trigger, series: dict[str, Array]) -> Array:
@@ -104,7 +110,7 @@ class StateEvents(Generic[Y]):
         values = jnp.asarray(series[trigger.series])
         mask = None if trigger.group is None else group_mask(trigger.group.chosen, group_labels(self._held))
         is_one_group = self._held.population.size == 1
-        aggregation = Aggregation.SUM if is_one_group else self._dynamics.aggregation(self._held)[trigger.series]
+        aggregation = Aggregation.SUM if is_one_group else self._layout.dynamics.aggregation(self._held)[trigger.series]
         if aggregation is Aggregation.SUM:
             return jnp.sum(values if mask is None else values * mask)
         if aggregation is Aggregation.SHARED:

@@ -7,9 +7,9 @@ mistime each wave that follows a trough.
 Timestepping Method Descriptions. DifferentialEquations.jl manual, version 7.15, "Integral Controller".
 """
 
-import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,13 @@ from jax import Array, lax
 
 from ..models.arrays import larger, reciprocal
 from ..models.types import Rate
-from .embedded_rk import Attempt
+from ..support.types import PyTree
+from .smooth_stretches import SmoothStretches
 from .status import Status, first_failure
+from .stepper import Attempt
 
-_FIRST_STEP = 0.01
+SHORTEST_EVENT = 1.0  # Days. No step is longer with a trigger or a function of time, which change unannounced.
+FIRST_STEP = 0.01
 _DAYS_PER_BUDGET = 100  # A long run gets `max_steps` more for each such stretch that it has covered.
 _NEGLIGIBLE = 1e-16  # Of the smallest seed. Until a series first gets there, what flows in will swamp its errors.
 _SWAMPED = 1e3  # A rise by this factor in one step is an inflow, not growth.
@@ -79,6 +82,7 @@ class ControllerState(NamedTuple):
         is_noisy: whether rounding in a function of time has been seen to feed it. None if there is no such function.
         spent: the steps since the last jump, less those that the days since then have earned.
         calm_from: the day by which the switches so far would have come at a plausible pace. None without triggers.
+        of_given: what the user's own controller remembers, if there is one.
     """
 
     step: Array
@@ -88,81 +92,159 @@ class ControllerState(NamedTuple):
     spent: Array
     status: Array
     calm_from: Array | None
+    of_given: PyTree
 
 
-@dataclasses.dataclass(frozen=True)
-class IntegralController:
+class RelativeController(diffrax.AbstractAdaptiveStepSizeController):
     """An integral controller on the largest of the counts' errors, each over its tolerance.
+
+    It serves one interval of so many `days` from `t0`, on a clock that runs from 0 to 1. It also stops a run that has
+    failed. Its choice of steps is not differentiated, but the time of a switch that cuts one short is.
 
     Attributes:
         atol: the user's absolute tolerance, or zero.
         shape: the state's rows and groups.
         stages: how many of its first rows are stages, which must not turn negative.
+        given: a controller of the user's, which then judges each step and proposes the next.
+        longest: a bound on the step in days, unless `stretches` says where there need be none.
+        memory: its state at the interval's start.
     """
 
-    rtol: float
-    atol: float
+    rtol: float  # pyright: ignore[reportIncompatibleVariableOverride]
+    atol: float  # pyright: ignore[reportIncompatibleVariableOverride]
     max_steps: int
-    error_order: float
     shape: tuple[int, int]
     stages: int
     scales: Scales
+    given: Any
+    stretches: SmoothStretches | None
+    t0: Any = None
+    days: Any = None
+    longest: Any = None
+    memory: Any = None
 
-    def start(self, state: Array, may_be_noisy: bool, has_triggers: bool) -> ControllerState:
+    def first_state(self, state: Array, may_be_noisy: bool, has_triggers: bool, of_given: PyTree) -> ControllerState:
+        """Its state at the start of a run."""
         state = lax.stop_gradient(state)
         return ControllerState(
-            step=jnp.full((), _FIRST_STEP, state.dtype),
+            step=jnp.full((), FIRST_STEP, state.dtype),
             highest=state,
             ceiling=jnp.where((state > 0) & (state < self.scales.faint), self.scales.noticeable, jnp.inf),
             is_noisy=jnp.zeros(state.shape, bool) if may_be_noisy else None,
             spent=jnp.zeros((), state.dtype),
             status=jnp.int32(Status.OK.value),
             calm_from=jnp.zeros((), state.dtype) if has_triggers else None,
+            of_given=of_given,
         )
 
     def after_pulse(self, control: ControllerState, before: Array, after: Array) -> ControllerState:
         """A count that had lost its digits has them again once a pulse has swamped it."""
-        return control._replace(ceiling=self._unless_swamped(control.ceiling, before, after))
+        return control._replace(ceiling=self._unless_swamped(control.ceiling, *lax.stop_gradient((before, after))))
 
-    def after_switch(self, control: ControllerState, is_trigger: Array, t: Array) -> ControllerState:
+    def wrap(self, direction: Any) -> "RelativeController":
+        return self
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+        return self.next_end(t0, self.memory.step), self.memory
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
+    ) -> Any:
+        """`y_error` is an `Attempt`."""
+        is_accepted, control = self._judge(controller_state, *lax.stop_gradient((t0, t1, y0, y_error)), error_order)
+        done = jnp.where(is_accepted, y_error.reached, t0)
+        if control.calm_from is not None:
+            control = self._after_switches(control, *lax.stop_gradient((is_accepted * y_error.triggers, done)))
+        results = diffrax.RESULTS
+        result = results.where(control.status == Status.OK.value, results.successful, results.max_steps_reached)
+        return is_accepted, done, self.next_end(done, control.step), False, control, result
+
+    def norm(self, ratios: Array) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The maximum of values that are not negative or NaN, by their float32 bits, which XLA vectorises."""
+        bits = lax.bitcast_convert_type(ratios.astype(jnp.float32), jnp.int32)
+        return lax.bitcast_convert_type(bits.reshape(self.shape).max(axis=0).max(), jnp.float32)
+
+    def next_end(self, done: Array, step: Array) -> Array:
+        """The end of the next step. The steps that are left are made equal, so that the last is no sliver."""
+        longest = self.longest
+        if self.stretches is not None:
+            longest = self.stretches.longest_step(self.t0 + done * self.days, SHORTEST_EVENT)
+        left = 1 - done
+        steps_left = jnp.ceil(left * self.days / jnp.minimum(step, longest))
+        return jnp.where(steps_left > 1, done + left / jnp.maximum(steps_left, 1), 1)
+
+    def _after_switches(self, control: ControllerState, triggers: Array, done: Array) -> ControllerState:
         """Triggers chatter if they switch more than ten times a day for long."""
-        if control.calm_from is None:
-            return control
-        t = lax.stop_gradient(t)
-        calm_from = jnp.maximum(control.calm_from, t) + _DAYS_PER_SWITCH * is_trigger.astype(t.dtype)
+        t = self.t0 + done * self.days
+        calm_from = jnp.maximum(control.calm_from, t) + _DAYS_PER_SWITCH * triggers  # pyright: ignore[reportArgumentType]
         status = jnp.where(calm_from > t + _MOST_SWITCHES * _DAYS_PER_SWITCH, Status.CHATTERING.value, control.status)
         return control._replace(calm_from=calm_from, status=status)
 
-    def adapt_step_size(
-        self, control: ControllerState, before: Array, attempt: Attempt, days: Array, end: Array, days_left: Array
+    def _judge(
+        self, control: ControllerState, t0: Array, t1: Array, before: Array, attempt: Attempt, error_order: float
     ) -> tuple[Array, ControllerState]:
-        """Whether to keep a step of so many days, `days_left` before its interval's `end`; and what to remember."""
-        before, after, error = lax.stop_gradient((before, attempt.state, jnp.abs(attempt.error)))
+        """Whether to keep a step, and what to remember of it."""
+        after = attempt.state
+        days = (t1 - t0) * self.days
+        days_left = (1 - t1) * self.days
         # A count that starts to fill from nothing within a step has a large relative error, however short the step.
-        is_shortest = days <= jnp.maximum(self.rtol / 10, 8 * float(jnp.finfo(end.dtype).eps) * end)
-        ratios = error / self._tolerance(
-            control, before, after, is_shortest, jnp.minimum(days_left, 1) * reciprocal(days)
-        )
-        ratios = jnp.where(ratios < jnp.inf, ratios, jnp.inf)
-        error_norm = self._largest(ratios)
-        is_accepted = error_norm <= 1
+        is_shortest = days <= jnp.maximum(self.rtol / 10, 8 * float(jnp.finfo(days.dtype).eps) * (self.t0 + self.days))
+        if self.given is None:
+            steps_ahead = jnp.minimum(days_left, 1) * reciprocal(days)
+            tolerance = self._tolerance(control, before, after, is_shortest, steps_ahead)
+            is_accepted, control = self._by_tolerance(control, jnp.abs(attempt.error), tolerance, days, error_order)
+        else:
+            is_accepted, control = self._by_given(control, self.t0 + t0 * self.days, days, before, attempt, error_order)
 
         earned = self.max_steps * days / _DAYS_PER_BUDGET + (days_left == 0)  # An output's step costs nothing.
         spent = control.spent + 1 - jnp.where(is_accepted, earned, 0)
         ceiling = self._ceiling(control.ceiling, before, after)
         overdrafts = self._overdrafts(control, before, after, is_shortest)
-        fault = self._largest(jnp.where(jnp.abs(after) > ceiling, float(Status.UNDERFLOW), overdrafts)).astype(
-            jnp.int32
+        fault = self.norm(jnp.where(jnp.abs(after) > ceiling, float(Status.UNDERFLOW), overdrafts)).astype(jnp.int32)
+        status = first_failure(
+            (control.status == Status.OK.value, control.status),
+            (~is_accepted | (fault == 0), fault),
+            (spent < self.max_steps, Status.TOO_MANY_STEPS),
         )
-        status = first_failure((~is_accepted | (fault == 0), fault), (spent < self.max_steps, Status.TOO_MANY_STEPS))
+        highest = jnp.where(is_accepted, larger(control.highest, after), control.highest)
+        ceiling = jnp.where(is_accepted, ceiling, control.ceiling)
+        return is_accepted, control._replace(highest=highest, ceiling=ceiling, spent=spent, status=status)
 
+    def _by_tolerance(
+        self, control: ControllerState, error: Array, tolerance: Array, days: Array, error_order: float
+    ) -> tuple[Array, ControllerState]:
+        ratios = error / tolerance
+        ratios = jnp.where(ratios < jnp.inf, ratios, jnp.inf)
+        error_norm = self.norm(ratios)
         is_noisy = control.is_noisy
         if is_noisy is not None:
             is_noisy |= (days < _NOISY_STEP) & (ratios > 1) & (error < self.scales.rounding)
-        highest = jnp.where(is_accepted, larger(control.highest, after), control.highest)
-        step = self._next_step(control.step, days, error_norm)
-        ceiling = jnp.where(is_accepted, ceiling, control.ceiling)
-        return is_accepted, ControllerState(step, highest, ceiling, is_noisy, spent, status, control.calm_from)
+        # In 32 bits XLA has its own logarithm, which fills the lanes.
+        logarithm = jnp.log(jnp.clip(error_norm, 1e-30, 1e30))
+        factor = _SAFETY * jnp.exp(logarithm * (-1 / float(error_order))).astype(days.dtype)
+        step = days * jnp.clip(factor, jnp.where(error_norm <= 1, 1, _MOST_SHRINKING), _MOST_GROWTH)
+        step = jnp.where(factor > _MOST_GROWTH, jnp.maximum(step, control.step), step)  # The interval may be short.
+        return error_norm <= 1, control._replace(step=step, is_noisy=is_noisy)
+
+    def _by_given(
+        self, control: ControllerState, t: Array, days: Array, before: Array, attempt: Attempt, error_order: float
+    ) -> tuple[Array, ControllerState]:
+        is_accepted, start, end, _, of_given, result = self.given.adapt_step_size(
+            t, t + days, before, attempt.state, None, attempt.error, error_order, control.of_given
+        )
+        was_sliver = is_accepted & (_MOST_GROWTH * days < control.step)  # It says nothing of the next interval.
+        step = jnp.where(was_sliver, control.step, end - start)
+        has_given_up = ~was_sliver & (result != diffrax.RESULTS.successful)
+        status = jnp.where(has_given_up, Status.TOO_MANY_STEPS.value, control.status)
+        return is_accepted, control._replace(step=step, status=status, of_given=of_given)
 
     def _tolerance(
         self, control: ControllerState, before: Array, after: Array, is_shortest: Array, steps_ahead: Array
@@ -202,16 +284,3 @@ class IntegralController:
         if_shortest = jnp.where(jnp.abs(before) < slack, 0.0, float(Status.TOO_MANY_STEPS))
         status = jnp.where(is_shortest, if_shortest, float(Status.NEGATIVE))
         return jnp.where(after < -larger(slack, -before), status, 0.0)
-
-    def _next_step(self, proposed: Array, days: Array, error_norm: Array) -> Array:
-        # In 32 bits XLA has its own logarithm, which fills the lanes.
-        logarithm = jnp.log(jnp.clip(error_norm, 1e-30, 1e30))
-        factor = _SAFETY * jnp.exp(logarithm * (-1 / float(self.error_order))).astype(days.dtype)
-        least = jnp.where(error_norm <= 1, 1, _MOST_SHRINKING)
-        step = days * jnp.clip(factor, least, _MOST_GROWTH)
-        return jnp.where(factor > _MOST_GROWTH, jnp.maximum(step, proposed), step)  # An interval may have been short.
-
-    def _largest(self, values: Array) -> Array:
-        """Of values that are not negative or NaN, in 32 bits. XLA vectorises the maximum of their bit patterns."""
-        bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
-        return lax.bitcast_convert_type(bits.reshape(self.shape).max(axis=0).max(), jnp.float32)

@@ -14,7 +14,7 @@ from ..models.empty_groups import warn_if_left_out
 from ..models.lowering import dynamics_of
 from ..models.model import require_model
 from ..models.schedules import with_constants_as_arrays
-from .layouts import Stacked
+from .layouts import vector_layout
 from .time_events import bend_times, repeated, steps_in
 
 _DAYS_OF_REPEATS = 36_525.0
@@ -55,13 +55,15 @@ class System(eqx.Module):
     def __call__(self, t: ArrayLike, y: Array, args: object = None) -> Array:
         """The rate of change of the state `y` at time `t`. `args` is diffrax's, and is not used."""
         self._require_plain()
-        return Stacked(self.dynamics).equations(self.model)(jnp.asarray(t, float), self._whole(y)).change[: y.size]
+        return (
+            vector_layout(self.dynamics).equations(self.model)(jnp.asarray(t, float), self._whole(y)).change[: y.size]
+        )
 
     @property
     def y0(self) -> Array:
         """The state at t = 0."""
         self._require_plain()
-        return Stacked(self.dynamics).start(self.model)[: self._size]
+        return vector_layout(self.dynamics).start(self.model)[: self._size]
 
     @property
     def jump_ts(self) -> Array | None:
@@ -81,7 +83,7 @@ class System(eqx.Module):
             ys: the state at each, along the last axis.
         """
         self._require_plain()
-        layout = Stacked(self.dynamics)
+        layout = vector_layout(self.dynamics)
         hidden = () if self._has_totals else self.dynamics.totals
         names: list[str] = []
 

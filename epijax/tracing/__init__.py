@@ -10,7 +10,6 @@ from .dependence import dependent_outputs, mixes_elements
 from .derivative_hooks import on_derivative
 from .description import digest_of_arrays, signature_of
 from .flags import flagged, with_success
-from .forward import jvp_by_jacobian
 from .fusion import as_one_kernel, stored
 from .gradients import quickly_differentiable
 from .invariants import Factored, factored, hoisted
@@ -22,6 +21,7 @@ from .repetition import CALLS_IN_A_SEARCH, expected_calls, expecting_calls
 from .row_products import Term, row_products
 from .seeds import marked_seed, with_shifted_seeds
 from .switch import is_on as is_tuning_on
+from .variants import ForwardOnly, Variants
 
 __all__ = [
     "CALLS_IN_A_SEARCH",
@@ -29,9 +29,11 @@ __all__ = [
     "Captured",
     "Compiling",
     "Factored",
+    "ForwardOnly",
     "Program",
     "Term",
     "TreeType",
+    "Variants",
     "as_one_kernel",
     "batched_in_blocks",
     "capture",
@@ -50,7 +52,6 @@ __all__ = [
     "is_accelerator",
     "is_traced",
     "is_tuning_on",
-    "jvp_by_jacobian",
     "map_lanes",
     "marked_seed",
     "mixes_elements",

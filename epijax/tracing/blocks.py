@@ -93,14 +93,14 @@ def _batched(
     return results, [0] * len(results)
 
 
-def _jvp(
-    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, call: Jaxpr, is_batched: bool
+def jvp_of_leaves(
+    fn: Flat, primals: Sequence[Array], tangents: Sequence[Array | ad.Zero]
 ) -> tuple[list[Array], list[Any]]:
-    """That of the plain function. `custom_vmap` would do for all this, but its derivative fails under `vmap`."""
+    """The derivative of a plain function, in the form of a primitive's rule."""
     moving = {place: tangent for place, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
 
     def of_moving(moved: PyTree) -> list[Array]:
-        return _evaluated(*(moved.get(place, primal) for place, primal in enumerate(primals)), call=call)
+        return fn(*(moved.get(place, primal) for place, primal in enumerate(primals)))
 
     values, changes = jax.jvp(of_moving, ({place: primals[place] for place in moving},), (moving,))
     pairs = zip(values, changes, strict=True)
@@ -128,6 +128,9 @@ _call.multiple_results = True
 _call.def_impl(_evaluated)
 _call.to_lojax = _evaluated  # Later versions of JAX ask for this if the call holds such as `jnp.interp`.
 _call.def_effectful_abstract_eval(lambda *_, call, is_batched: (call.out_avals, call.effects))
-ad.primitive_jvps[_call] = _jvp
+# `custom_vmap` would do for all this, but its derivative fails under `vmap`.
+ad.primitive_jvps[_call] = lambda *args, call, is_batched: jvp_of_leaves(
+    functools.partial(_evaluated, call=call), *args
+)
 batching.primitive_batchers[_call] = _batched
 mlir.register_lowering(_call, mlir.lower_fun(_evaluated, multiple_results=True))

@@ -6,9 +6,9 @@ from ...models.stages import Stages
 from ...tracing import expected_calls
 from .base import Equations, Slope, StateLayout
 from .separate import Separate
-from .stacked import Stacked
+from .stacked import Joined, Stacked
 
-__all__ = ["Equations", "Separate", "Slope", "Stacked", "StateLayout", "affordable_code", "layout_for"]
+__all__ = ["Equations", "Separate", "Slope", "Stacked", "StateLayout", "affordable_code", "layout_for", "vector_layout"]
 
 # Apart, stages run about twice as fast, but each adds to the wait for the compiler.
 _MOST_SEPARATE_STAGES = 12
@@ -30,3 +30,8 @@ def layout_for(dynamics: Dynamics, affordable: int = 0) -> StateLayout:
     crossings = sum(len(stages.of[link.source]) for link in dynamics.diagram.links if link.crosses and link.source)
     is_repaid = len(stages.keys) + _STAGES_PER_CROSSING * crossings <= affordable
     return (Separate if len(stages.keys) <= _MOST_SEPARATE_STAGES or is_repaid else Stacked)(dynamics)
+
+
+def vector_layout(dynamics: Dynamics) -> Stacked:
+    """The same choice, where the state must be one vector."""
+    return (Joined if isinstance(layout_for(dynamics), Separate) else Stacked)(dynamics)

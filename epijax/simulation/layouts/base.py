@@ -1,6 +1,7 @@
 """What an integrator needs of a layout."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -33,11 +34,11 @@ class Slope(NamedTuple, Generic[Y]):
 Equations = Callable[[Array, Y], Slope[Y]]
 
 
+@dataclasses.dataclass(unsafe_hash=True)
 class StateLayout(abc.ABC, Generic[Y]):
     """A way to hold the stages and the running totals in a pytree `Y`."""
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics = dynamics
+    dynamics: Dynamics
 
     @abc.abstractmethod
     def start(self, model: Model) -> Y:

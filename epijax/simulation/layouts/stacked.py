@@ -4,6 +4,7 @@ The rates go into tables, and the transitions become lists of indices into them.
 with the stages, and hardly with the flows.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -22,6 +23,7 @@ from ...models.types import Rate
 from ...tracing import Factored, Term, factored, hoisted, row_products, trace
 from .base import Equations, Slope, StateLayout
 from .edges import Edge, Table, slope_of
+from .separate import Separate
 
 
 class Stacked(StateLayout[Array]):
@@ -51,11 +53,8 @@ class Stacked(StateLayout[Array]):
         return row_products(len(self.row), [Term((table.values,), entries)]).ravel()
 
     def equations(self, held: Model) -> Equations[Array]:
-        def slope(t: Array, state: Array) -> Slope[Array]:
-            return self._slope(self._edges_at(held, t, state), state)
-
         time, read = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (self.values_read,)))
-        with_tables = hoisted(slope, time, read)
+        with_tables = hoisted(functools.partial(self._slope_at, held), time, read)
         return lambda t, state: with_tables(t, state[: self.values_read])
 
     def change(self, transitions: list[Transition], state: Array) -> Array:
@@ -112,6 +111,9 @@ class Stacked(StateLayout[Array]):
         entries = [(place, self.row[key]) for place, name in enumerate(names) for key in self._keys_of[name]]
         return row_products(len(names), [Term((self.as_table(state),), entries)])
 
+    def _slope_at(self, held: Model, t: Array, state: Array) -> Slope[Array]:
+        return self._slope(self._edges_at(held, t, state), state)
+
     def _slope(self, edges: list[Edge], state: Array) -> Slope[Array]:
         return slope_of(edges, self.as_table(state), len(self.row), self.dynamics.shape)
 
@@ -146,6 +148,22 @@ class Stacked(StateLayout[Array]):
             Edge(self.row.get(each.source), tuple(self.row[name] for name in each.credited), *by_rate[id(each.rate)])
             for each in transitions
         ]
+
+
+class Joined(Stacked):
+    """The same vector with the arithmetic of `Separate`, which is quicker for a few stages."""
+
+    def start(self, model: Model) -> Array:
+        return self.packed(self.dynamics.start(model))
+
+    def totals(self, state: Array) -> dict[str, Array]:
+        return self.dynamics.summed(self.named(state))
+
+    def _slope_at(self, held: Model, t: Array, state: Array) -> Slope[Array]:
+        known = {key: self._row(state, key) for key in self.dynamics.keys[: state.size // self._groups]}
+        rows = dict.fromkeys(self.row, jnp.zeros(self.dynamics.shape)) | known
+        slope = Separate(self.dynamics).equations(held)(t, rows)
+        return Slope(jnp.concatenate([slope.change[key].ravel() for key in self.row]), slope.exits, [])
 
 
 def _distinct_rates(transitions: list[Transition]) -> dict[int, Any]:

@@ -20,7 +20,7 @@ from ...support.types import AnyArray, PyTree
 from ...tracing import is_traced
 from ..layouts import Separate, Stacked, StateLayout
 from ..resuming import Origin
-from ..simulate import _time_conditions
+from ..simulate import time_conditions
 from ..state_events import StateEvents
 from ..status import Status, first_failure
 from ..step_grid import StepGrid
@@ -189,7 +189,7 @@ class Process:
         status = first_failure(
             *([] if origin is None else [(origin.status == Status.OK.value, origin.status)]),
             (
-                self.dynamics.is_valid(self._given, sampled) & all_hold(_time_conditions(self.times, start)),
+                self.dynamics.is_valid(self._given, sampled) & all_hold(time_conditions(self.times, origin)),
                 Status.INVALID_INPUT,
             ),
             (jnp.all(are_whole), Status.FRACTIONAL_PEOPLE),

@@ -18,7 +18,7 @@ from ...support.running import on_threads
 from ...tracing import Captured, capture, compiled, is_accelerator, map_lanes, marked_seed, on_derivative, quick_jit
 from ...tracing.versions import is_tracing
 from ..resuming import Origin, pulses_at
-from ..simulate import _as_times
+from ..simulate import as_output_times
 from ..status import Status, first_failure, reported
 from ..system import System, lower
 from ..trajectory import LAST_STATE, Trajectory, structure_of
@@ -76,7 +76,7 @@ def simulate_stochastic(
     if resume is not None:
         origin = Origin.of(resume, model, Ensemble if isinstance(resume, Ensemble) else Trajectory)
         runs = resume._runs if isinstance(resume, Ensemble) else runs
-    grid = TimeGrid.plan(model, _as_times(times, 0.0 if origin is None else origin.time), dt, origin)
+    grid = TimeGrid.plan(model, as_output_times(times, origin), dt, origin)
     key, is_seed_valid = key_of(seed)
     lanes = _lanes_for(runs, model.population.size, grid.is_exact)
     if is_tracing():

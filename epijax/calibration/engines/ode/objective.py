@@ -27,7 +27,7 @@ class Objective(Specification):
     def is_implicit(self) -> bool:
         if self.solver is None:
             return False
-        from ....simulation.embedded_rk import is_implicit
+        from ....simulation.solvers import is_implicit
 
         return is_implicit(self.solver)
 

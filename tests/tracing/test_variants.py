@@ -1,9 +1,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from epijax.tracing import ForwardOnly
 from jax import lax
-
-from epijax.tracing.forward import _differentiable
 
 
 def test_a_while_loop_gets_reverse_mode_to_any_order():
@@ -12,7 +11,7 @@ def test_a_while_loop_gets_reverse_mode_to_any_order():
         return lax.while_loop(lambda carry: carry[1] < times, lambda c: (c[0] * x, c[1] + 1), (jnp.ones(()), 0))
 
     def fifth(x):
-        return _differentiable((x, jnp.array(5)), fn=power)[0]
+        return ForwardOnly(power, None)((x, jnp.array(5)))[0]
 
     derivatives = [jax.grad(fifth), jax.grad(jax.grad(fifth)), jax.jacfwd(jax.grad(jax.grad(fifth)))]
     np.testing.assert_allclose([jax.jit(each)(2.0) for each in derivatives], [80, 160, 240])

@@ -1,0 +1,237 @@
+"""Which of diffrax's solvers and adjoints suit a model, and how each is set up for one."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+from jax import Array, lax
+
+from ..support.types import PyTree
+from ..tracing import capture
+
+Field = Callable[[Array, Array], Array]
+
+_IMPLICIT_AND_EXPLICIT = diffrax.KenCarp4.term_structure
+_MOST_BACKWARD_STEPS = 2**16
+_BACKWARD_ATOL = 0.01  # Times rtol. Going back, a running total falls to zero, where no error is relatively small.
+
+
+class ClassicalRK(diffrax.AbstractERK):
+    """RK4, for where it must be diffrax's."""
+
+    tableau = diffrax.ButcherTableau(  # pyright: ignore[reportAssignmentType]
+        a_lower=(np.array([0.5]), np.array([0, 0.5]), np.array([0, 0, 1.0])),
+        b_sol=np.array([1, 2, 2, 1]) / 6,
+        b_error=np.zeros(4),
+        c=np.array([0.5, 0.5, 1]),
+    )
+    interpolation_cls = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k  # pyright: ignore[reportAssignmentType]
+
+
+class IntervalTerm(diffrax.ODETerm):
+    """Equations on a clock that starts at day `t0`, and whose unit is so many `days`.
+
+    So an interval of no length is no special case. `vector_field` takes a day, and the state's first `values_read`.
+    """
+
+    t0: Array
+    days: Array
+    values_read: int = eqx.field(static=True)
+
+    def vf(self, t: Any, y: Array, args: None) -> Array:
+        change: Any = self.vector_field
+        return self.days * change(self.t0 + t * self.days, y[: self.values_read])
+
+
+def require_options(solver: Any, adjoint: object = None, has_switches: bool = False) -> None:
+    """Refuse a solver or an adjoint that does not suit a model. None stands for the default."""
+    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
+        raise ValueError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {solver!r}.")
+    if solver is not None and solver.term_structure not in (
+        diffrax.AbstractTerm,
+        diffrax.ODETerm,
+        _IMPLICIT_AND_EXPLICIT,
+    ):
+        raise ValueError(
+            f"{type(_unwrapped(solver)).__name__} solves equations with noise, or in two parts, and a model is one "
+            "ODE. Use diffrax.Tsit5(), or for a stiff model diffrax.Kvaerno5(). For noise of your own, add a term to "
+            "diffrax.ODETerm(ej.System(model))."
+        )
+    if adjoint is not None and not isinstance(adjoint, diffrax.AbstractAdjoint):
+        raise ValueError(f"adjoint must be diffrax's, such as diffrax.RecursiveCheckpointAdjoint(), not {adjoint!r}.")
+    if isinstance(adjoint, diffrax.ImplicitAdjoint):
+        raise ValueError("ImplicitAdjoint differentiates a steady state, and not a run. Use ej.equilibrium.")
+    if has_switches and isinstance(adjoint, diffrax.BacksolveAdjoint):
+        raise ValueError("BacksolveAdjoint cannot go back through a Trigger or a coverage. Leave adjoint out.")
+
+
+def is_explicit_rk(solver: diffrax.AbstractSolver) -> bool:
+    """Whether its step is that of a Butcher tableau and no more."""
+    return type(solver).step in (diffrax.AbstractERK.step, diffrax.Euler.step)
+
+
+def is_implicit(solver: diffrax.AbstractSolver | None) -> bool:
+    return isinstance(solver, diffrax.AbstractImplicitSolver)
+
+
+def terms_for(solver: diffrax.AbstractSolver, term: diffrax.AbstractTerm) -> diffrax.AbstractTerm:
+    """A solver with an explicit and an implicit part takes the whole model implicitly."""
+    return (
+        diffrax.MultiTerm(diffrax.ODETerm(_nothing), term) if solver.term_structure == _IMPLICIT_AND_EXPLICIT else term
+    )
+
+
+def with_stage_loop(solver: diffrax.AbstractSolver, adjoint: diffrax.AbstractAdjoint) -> diffrax.AbstractSolver:
+    """A Runge-Kutta solver's own loop over its stages has no forward mode, unless it is told to use another."""
+    if getattr(_unwrapped(solver), "scan_kind", "") is not None or isinstance(
+        adjoint, diffrax.RecursiveCheckpointAdjoint
+    ):
+        return solver
+    kind = "bounded" if isinstance(adjoint, diffrax.DirectAdjoint) else "lax"
+    return eqx.tree_at(lambda each: _unwrapped(each).scan_kind, solver, kind, is_leaf=lambda node: node is None)
+
+
+def with_backward_solve(
+    adjoint: diffrax.AbstractAdjoint, solver: diffrax.AbstractSolver, rtol: float, atol: float
+) -> diffrax.AbstractAdjoint:
+    """`BacksolveAdjoint` goes back on a larger state, which our own control does not fit. Its failure is an error."""
+    if not isinstance(adjoint, diffrax.BacksolveAdjoint):
+        return adjoint
+    if solver.term_structure == _IMPLICIT_AND_EXPLICIT:
+        solver = diffrax.Kvaerno5()
+    control = diffrax.PIDController(rtol, max(atol, _BACKWARD_ATOL * rtol))
+    defaults = {
+        "solver": solver,
+        "stepsize_controller": control,
+        "dt0": None,
+        "max_steps": _MOST_BACKWARD_STEPS,
+        "throw": True,
+    }
+    return diffrax.BacksolveAdjoint(**defaults | adjoint.kwargs)
+
+
+def tableau_step(
+    tableau: diffrax.ButcherTableau, field: Field, t0: Array, t1: Array, state: Array, first: Array | None
+) -> tuple[Array, Array, Array]:
+    """A step of an explicit pair from its `first` slope, if that is known: the state, its error and the last slope.
+
+        k_i = f(t + c_i h, y + h Σ_j A_ij k_j),    y' = y + h Σ_i b_i k_i,    error = h Σ_i e_i k_i
+
+    This is the solver's own step with its stages written out, so that it fuses, fills lanes and has every derivative.
+    """
+    h = t1 - t0
+    slopes = [field(t0, state) if first is None else first]
+
+    def increment(weights: np.ndarray) -> Array:
+        terms = [weight * slope for weight, slope in zip(weights.tolist(), slopes, strict=True) if weight]
+        return h * functools.reduce(jnp.add, terms)
+
+    for share, weights in zip(tableau.c.tolist(), tableau.a_lower, strict=True):
+        slopes.append(field(t0 + share * h, state + increment(weights)))
+    return state + increment(tableau.b_sol), increment(tableau.b_error), slopes[-1]
+
+
+def with_root_tolerance(
+    solver: diffrax.AbstractSolver, rtol: float, state: Array, least: Array, step: Array | float
+) -> diffrax.AbstractSolver:
+    """An implicit solver, whose slopes must settle to `rtol` of what would double each count within the step.
+
+    One absolute tolerance cannot serve: it is either below the rounding of the large counts, or above the small ones.
+    Counts below `least` are taken as that.
+    """
+    if not is_implicit(solver):
+        return solver
+
+    def tolerances(solver: diffrax.AbstractSolver) -> tuple[Any, ...]:
+        finder = _unwrapped(solver).root_finder
+        return finder.rtol, finder.atol, finder.norm
+
+    atol = lax.stop_gradient(rtol * (jnp.abs(state) + least) / step)
+    return eqx.tree_at(tolerances, solver, (rtol, atol, optimistix.max_norm))
+
+
+def explicit_step(solver: diffrax.AbstractSolver, field: Callable[..., Any], t0: Array, t1: Array, state: Any) -> Any:
+    """One step of an explicit Runge-Kutta solver, whatever pytree the state is."""
+    term = diffrax.ODETerm(field)
+    solver = with_stage_loop(solver, diffrax.DirectAdjoint())
+    return solver.step(term, t0, t1, state, None, solver.init(term, t0, t1, state, None), True)[0]
+
+
+def stable_load(solver: diffrax.AbstractSolver) -> float:
+    """The largest step times an exit rate. Past 1, Euler's method turns a count negative; past 2, others near that."""
+    if is_implicit(solver):
+        return float(jnp.finfo(jnp.result_type(float)).max) / 2
+    return 1.0 if isinstance(solver, diffrax.Euler) else 2.0
+
+
+def first_memory(solver: diffrax.AbstractSolver | None, state: PyTree, is_unbroken: bool) -> PyTree:
+    """What a two-step method starts with. Any other starts afresh in each interval, and gets None."""
+    if solver is None or not isinstance(solver, diffrax.LeapfrogMidpoint):
+        return None
+    if not is_unbroken:
+        raise ValueError(
+            "LeapfrogMidpoint needs equal steps throughout, so it cannot take a Step, a pulse, a switch or uneven "
+            "times. Leave solver out, or use diffrax.Midpoint()."
+        )
+    return solver.init(diffrax.ODETerm(_nothing), jnp.zeros(()), jnp.ones(()), state, None)
+
+
+def solve_in_fixed_steps(
+    solver: diffrax.AbstractSolver | None,
+    adjoint: diffrax.AbstractAdjoint | None,
+    change: Field,
+    t0: Array,
+    h: Array,
+    steps: int,
+    state: Array,
+    memory: PyTree = None,
+    interval: Array | int = 0,
+) -> tuple[Array, PyTree]:
+    """The state after so many steps of `h` days, which is NaN if the solver failed; and its memory, if it had one."""
+    adjoint = adjoint or diffrax.DirectAdjoint()  # It has every mode, and these loops are short.
+    solver = with_stage_loop(_for_fixed_steps(solver or ClassicalRK(), state), adjoint)
+    first = 0.0 if memory is None else jnp.asarray(interval * steps, float)  # A memory needs a clock that runs on.
+    term = IntervalTerm(capture(change, t0, state), t0 - first * h, h, state.size)
+    eps = float(jnp.finfo(state.dtype).eps)
+    solution: Any = diffrax.diffeqsolve(
+        terms_for(solver, term),
+        solver,
+        first,
+        first + steps,
+        None,
+        state,
+        saveat=diffrax.SaveAt(t1=True, solver_state=memory is not None),
+        stepsize_controller=diffrax.StepTo(first + np.arange(steps + 1.0)),
+        adjoint=with_backward_solve(
+            adjoint, diffrax.Kvaerno5() if is_implicit(solver) else diffrax.Tsit5(), eps**0.5, 0
+        ),
+        max_steps=steps,
+        solver_state=memory,
+        throw=False,
+    )
+    return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan), solution.solver_state
+
+
+def _for_fixed_steps(solver: diffrax.AbstractSolver, state: Array) -> diffrax.AbstractSolver:
+    """An implicit solver whose root finder awaits an adaptive controller's tolerance gets Newton's method instead.
+
+    diffrax's chord method gives up early, and counts on a shorter step being tried.
+    """
+    if not is_implicit(solver) or eqx.is_array_like(_unwrapped(solver).root_finder.rtol):
+        return solver
+    rtol = float(jnp.finfo(state.dtype).eps) ** 0.45
+    solver = eqx.tree_at(lambda each: _unwrapped(each).root_finder, solver, optimistix.Newton(rtol, rtol))
+    return with_root_tolerance(solver, rtol, state, 1e-6 * state.max() + rtol, 1.0)
+
+
+def _unwrapped(solver: diffrax.AbstractSolver) -> Any:
+    return _unwrapped(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
+
+
+def _nothing(t: Any, state: Array, args: None) -> Array:
+    return jnp.zeros_like(state)
