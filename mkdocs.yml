@@ -42,7 +42,7 @@ plugins:
 nav:
   - index.md
   - Start: [tutorial.md, choosing.md, from-r.md]
-  - Models: [models.md, structure.md, gallery.md, policy.md, policy-gallery.md, final-size.md, stochastic.md, sweeps.md]
+  - Models: [models.md, structure.md, gallery.md, policy.md, policy-gallery.md, final-size.md, stochastic.md, sweeps.md, jax.md]
   - Data: [data.md, fitting.md, inference.md, tracking.md, decisions.md]
   - Notebooks:
       - notebooks/sweeps.ipynb

@@ -20,14 +20,14 @@ points = np.linspace(0.25, 0.8, 8192)
 sample = np.arange(0, points.size, points.size // CHUNK)
 
 
-def outcome(q, dt=None):
+def outcome(q, **options):
     model = ej.SEIRD(population=N, beta=q * CONTACTS, sigma=SIGMA, gamma=GAMMA, mu=MU, initial={"I": 10})
-    run = ej.simulate(model, DAYS, dt=dt)
+    run = ej.simulate(model, DAYS, **options)
     return jnp.array([run["D"][-1].sum(), run["I"].sum(axis=1).max()])
 
 
-def with_sweep(dt):
-    return lambda: ej.sweep(lambda q: {"outcome": outcome(q, dt)}, {"q": points}, progress=False)["outcome"].data
+def with_sweep(**options):
+    return lambda: ej.sweep(lambda q: {"outcome": outcome(q, **options)}, {"q": points}, progress=False)["outcome"].data
 
 
 def field(xp, y, q):
@@ -63,20 +63,23 @@ def main():
     def error(result):
         return float(np.abs((result[sample] if len(result) > CHUNK else result) / truth - 1).max())
 
-    ours = error(with_sweep(None)())
+    ours = error(with_sweep()())
     tolerances = (1e-8, 3e-9, 1e-9, 3e-10, 1e-10, 3e-11, 1e-11)
     rtol = next(rtol for rtol in tolerances if error(with_diffeqsolve(rtol)(points[sample])) <= ours)
     vmapped = jax.jit(jax.vmap(outcome))
     contenders = {
-        "ej.sweep, adaptive": with_sweep(None),
-        "ej.sweep, dt=0.5": with_sweep(0.5),
+        "ej.sweep, adaptive": with_sweep(),
+        "ej.sweep, dt=0.5": with_sweep(dt=0.5),
         "vmap(ej.simulate), adaptive": lambda: vmapped(points),
         f"vmap(diffeqsolve), rtol={rtol:g}": with_diffeqsolve(rtol),
+        "ej.sweep through diffeqsolve, by adjoint=": with_sweep(adjoint=diffrax.ForwardMode()),
     }
     rows = [(name, warm, error(np.asarray(result))) for name, (_, warm, result) in race(contenders).items()]
     table(["method", "warm s", "largest error"], rows)
     target("adaptive over fixed steps", rows[0][1] / rows[1][1], most=10)
     target("vmap(diffeqsolve) over the adaptive sweep", rows[3][1] / rows[0][1], least=5)
+    target("the same steps by diffeqsolve, over the fused loop in a sweep", rows[4][1] / rows[0][1], least=2)
+    target("and over the fused loop under vmap", rows[4][1] / rows[2][1], least=2)
 
 
 if __name__ == "__main__":

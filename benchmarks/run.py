@@ -7,6 +7,8 @@ from pathlib import Path
 ALL = [
     "waits",
     "first_calls",
+    "release",
+    "adaptive",
     "tuning",
     "sweep_spain",
     "sweep_groups",

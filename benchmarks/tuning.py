@@ -19,7 +19,7 @@ WITHOUT = {
     "fused loops": {"tracing.compilation.with_fused_loops": lambda fn: lambda *args: fn(*args)},
     "stored values": {"tracing.lanes.stored": lambda tree: tree, "sweeping.kernel.stored": lambda tree: tree},
     "small loops": {"tracing.small_loops.marked_call": lambda loop, *args: loop(*args)},
-    "forward derivatives": {"simulation.adaptive.is_tuning_on": lambda: False},
+    "forward derivatives": {"tracing.variants._FEW_INPUTS": 0},
 }
 
 

@@ -4,9 +4,13 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..support.errors import require_count
+from ..tracing import constant, is_traced
 from .arrays import as_array
 from .labels import Labels, labels_of
 from .levels import GivenGroups, Groups, Levels, levels_of
@@ -87,7 +91,22 @@ def as_initial(initial: ByGroup, groups: Groups) -> Mapping[str, Any]:
         raise ValueError("initial cannot be a run. To go on from its end, use ej.simulate(model, times, resume=run).")
     if not isinstance(initial, Mapping):
         raise ValueError(f"initial must map compartments to people, such as {{'I': 10}}, not {initial!r}.")
-    return {
-        name: as_array(f"initial[{name!r}]", as_arrivals(f"initial[{name!r}]", value, groups, default=0.0))
-        for name, value in initial.items()
-    }
+    return {name: _as_count(f"initial[{name!r}]", value, groups) for name, value in initial.items()}
+
+
+def _as_count(name: str, value: ByGroup, groups: Groups) -> Array:
+    """A negative count that cannot be refused yet becomes NaN, so that `projected` does not excuse it."""
+    count = as_array(name, as_arrivals(name, value, groups, default=0.0))
+    return count * jnp.where(count < 0, jnp.nan, 1.0) if is_traced(count) else count
+
+
+def projected(initial: Mapping[str, Array]) -> Mapping[str, Array]:
+    """With nobody where an optimiser has stepped from zero to less than one person below it."""
+
+    def count_of(count: Array) -> Array:
+        if is_traced(count):
+            return jnp.where((count < 0) & (count > -1), 0.0, count)
+        seen = np.asarray(count)
+        return count if np.all(seen >= 0) else constant(np.where(seen > -1, np.maximum(seen, 0), seen))
+
+    return jax.tree.map(count_of, initial)

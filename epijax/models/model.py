@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from ..support.errors import unknown_name
 from . import transmission
-from .arguments import as_field, as_initial, as_pulses, as_stages, groups_of, stratified_groups
+from .arguments import as_field, as_initial, as_pulses, as_stages, groups_of, projected, stratified_groups
 from .arrays import Condition, as_array, describe, enforce, non_negative
 from .checks import (
     check_ends,
@@ -145,6 +145,7 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
         known = [argument_name(field.name) for field in dataclasses.fields(self)]
         for name in changes.keys() - set(known):
             raise unknown_name(f"{type(self).__name__} field", name, known)
+        changes = {"initial": projected(self.initial)} | changes
         return dataclasses.replace(self, **{field_name(self, name): value for name, value in changes.items()})
 
     def at(self, t: ArrayLike) -> Self:
@@ -155,7 +156,7 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
         """Every compartment at t = 0."""
         first = self.compartments[0]
         rest = self.population - sum(_initial_people(self).values())
-        listed = dict(self.initial)
+        listed = dict(projected(self.initial))
         if axes := strata_axes(self.groups):  # Those who start in a later stratum have come from the first.
             in_first = first_stratum(self.groups, ())
             if first in listed and not isinstance(self.initial, StagedCounts):
@@ -297,10 +298,11 @@ def _rate_fields(model: Model) -> list[dataclasses.Field[Any]]:
 
 
 def conditions_of(model: Model, times: Array | None = None) -> Iterator[Condition]:
-    """All that must be true of a model's numbers."""
+    """All that must be true of a model's numbers as it is built, or with `times` as it is run."""
     yield non_negative("population", model.population)
-    is_staged = isinstance(model.initial, StagedCounts)
-    for name, count in (model.initial.stages if is_staged else model.initial).items():
+    initial: Any = model.initial if times is None else projected(model.initial)
+    is_staged = isinstance(initial, StagedCounts)
+    for name, count in (initial.stages if is_staged else initial).items():
         yield non_negative(f"initial[{name!r}]", count)
     if not is_staged:
         people = _initial_people(model)
@@ -320,7 +322,7 @@ def group_labels(model: Model) -> tuple[str | int, ...] | Levels | None:
 
 
 def _initial_people(model: Model) -> dict[str, Array]:
-    return {name: count for name, count in model.initial.items() if name not in auxiliary_of(model)}
+    return {name: count for name, count in projected(model.initial).items() if name not in auxiliary_of(model)}
 
 
 def _check_auxiliary(model: Model) -> None:

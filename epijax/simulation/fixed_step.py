@@ -174,7 +174,7 @@ class FixedStep(eqx.Module):
         return explicit_step(self.solver, field, t0, t1, state), loads
 
     def _by_diffeqsolve(self, equations: Equations[Y], *arguments: Any) -> tuple[Any, PyTree]:
-        from .solvers import solve_in_fixed_steps
+        from .stepper import solve_in_fixed_steps
 
         return solve_in_fixed_steps(self.solver, self.adjoint, lambda t, state: equations(t, state).change, *arguments)
 

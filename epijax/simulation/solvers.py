@@ -12,7 +12,6 @@ import optimistix
 from jax import Array, lax
 
 from ..support.types import PyTree
-from ..tracing import capture
 
 Field = Callable[[Array, Array], Array]
 
@@ -72,7 +71,8 @@ def require_options(solver: Any, adjoint: object = None, has_switches: bool = Fa
 
 def is_explicit_rk(solver: diffrax.AbstractSolver) -> bool:
     """Whether its step is that of a Butcher tableau and no more."""
-    return type(solver).step in (diffrax.AbstractERK.step, diffrax.Euler.step)
+    is_explicit = isinstance(solver, diffrax.AbstractERK | diffrax.Euler)
+    return is_explicit and type(solver).step in (diffrax.AbstractERK.step, diffrax.Euler.step)
 
 
 def is_implicit(solver: diffrax.AbstractSolver | None) -> bool:
@@ -99,11 +99,10 @@ def with_stage_loop(solver: diffrax.AbstractSolver, adjoint: diffrax.AbstractAdj
 def with_backward_solve(
     adjoint: diffrax.AbstractAdjoint, solver: diffrax.AbstractSolver, rtol: float, atol: float
 ) -> diffrax.AbstractAdjoint:
-    """`BacksolveAdjoint` goes back on a larger state, which our own control does not fit. Its failure is an error."""
+    """`BacksolveAdjoint` goes back on a larger state, which our own steps do not fit. Its failure is an error."""
     if not isinstance(adjoint, diffrax.BacksolveAdjoint):
         return adjoint
-    if solver.term_structure == _IMPLICIT_AND_EXPLICIT:
-        solver = diffrax.Kvaerno5()
+    solver = diffrax.Kvaerno5() if is_implicit(solver) else diffrax.Tsit5()
     control = diffrax.PIDController(rtol, max(atol, _BACKWARD_ATOL * rtol))
     defaults = {
         "solver": solver,
@@ -129,7 +128,7 @@ def tableau_step(
 
     def increment(weights: np.ndarray) -> Array:
         terms = [weight * slope for weight, slope in zip(weights.tolist(), slopes, strict=True) if weight]
-        return h * functools.reduce(jnp.add, terms)
+        return h * functools.reduce(jnp.add, terms or [0 * state])
 
     for share, weights in zip(tableau.c.tolist(), tableau.a_lower, strict=True):
         slopes.append(field(t0 + share * h, state + increment(weights)))
@@ -137,14 +136,14 @@ def tableau_step(
 
 
 def with_root_tolerance(
-    solver: diffrax.AbstractSolver, rtol: float, state: Array, least: Array, step: Array | float
+    solver: diffrax.AbstractSolver, rtol: float | None, state: Array, least: Array, step: Array
 ) -> diffrax.AbstractSolver:
     """An implicit solver, whose slopes must settle to `rtol` of what would double each count within the step.
 
     One absolute tolerance cannot serve: it is either below the rounding of the large counts, or above the small ones.
     Counts below `least` are taken as that.
     """
-    if not is_implicit(solver):
+    if rtol is None or not is_implicit(solver):
         return solver
 
     def tolerances(solver: diffrax.AbstractSolver) -> tuple[Any, ...]:
@@ -181,52 +180,15 @@ def first_memory(solver: diffrax.AbstractSolver | None, state: PyTree, is_unbrok
     return solver.init(diffrax.ODETerm(_nothing), jnp.zeros(()), jnp.ones(()), state, None)
 
 
-def solve_in_fixed_steps(
-    solver: diffrax.AbstractSolver | None,
-    adjoint: diffrax.AbstractAdjoint | None,
-    change: Field,
-    t0: Array,
-    h: Array,
-    steps: int,
-    state: Array,
-    memory: PyTree = None,
-    interval: Array | int = 0,
-) -> tuple[Array, PyTree]:
-    """The state after so many steps of `h` days, which is NaN if the solver failed; and its memory, if it had one."""
-    adjoint = adjoint or diffrax.DirectAdjoint()  # It has every mode, and these loops are short.
-    solver = with_stage_loop(_for_fixed_steps(solver or ClassicalRK(), state), adjoint)
-    first = 0.0 if memory is None else jnp.asarray(interval * steps, float)  # A memory needs a clock that runs on.
-    term = IntervalTerm(capture(change, t0, state), t0 - first * h, h, state.size)
-    eps = float(jnp.finfo(state.dtype).eps)
-    solution: Any = diffrax.diffeqsolve(
-        terms_for(solver, term),
-        solver,
-        first,
-        first + steps,
-        None,
-        state,
-        saveat=diffrax.SaveAt(t1=True, solver_state=memory is not None),
-        stepsize_controller=diffrax.StepTo(first + np.arange(steps + 1.0)),
-        adjoint=with_backward_solve(
-            adjoint, diffrax.Kvaerno5() if is_implicit(solver) else diffrax.Tsit5(), eps**0.5, 0
-        ),
-        max_steps=steps,
-        solver_state=memory,
-        throw=False,
-    )
-    return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan), solution.solver_state
-
-
-def _for_fixed_steps(solver: diffrax.AbstractSolver, state: Array) -> diffrax.AbstractSolver:
-    """An implicit solver whose root finder awaits an adaptive controller's tolerance gets Newton's method instead.
+def for_fixed_steps(solver: diffrax.AbstractSolver) -> tuple[diffrax.AbstractSolver, float | None]:
+    """The solver and the tolerance to give it. A root finder that awaits a controller's becomes Newton's method.
 
     diffrax's chord method gives up early, and counts on a shorter step being tried.
     """
     if not is_implicit(solver) or eqx.is_array_like(_unwrapped(solver).root_finder.rtol):
-        return solver
-    rtol = float(jnp.finfo(state.dtype).eps) ** 0.45
-    solver = eqx.tree_at(lambda each: _unwrapped(each).root_finder, solver, optimistix.Newton(rtol, rtol))
-    return with_root_tolerance(solver, rtol, state, 1e-6 * state.max() + rtol, 1.0)
+        return solver, None
+    rtol = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.45
+    return eqx.tree_at(lambda each: _unwrapped(each).root_finder, solver, optimistix.Newton(rtol, rtol)), rtol
 
 
 def _unwrapped(solver: diffrax.AbstractSolver) -> Any:

@@ -1,8 +1,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from epijax.tracing import ForwardOnly
 from jax import lax
+
+from epijax.tracing import ForwardOnly
 
 
 def test_a_while_loop_gets_reverse_mode_to_any_order():
