@@ -111,11 +111,3 @@ def reciprocal(x: Array) -> Array:
 def larger(a: Array | float, b: Array | float) -> Array:
     """One instruction, where `jnp.maximum` takes several to pass NaN on. A NaN in `b` is ignored."""
     return jnp.where(b > a, b, a)
-
-
-def stable_ranks(values: Array) -> Array:
-    """Each value's place once they are sorted. Unlike a sort, this batches well and compiles quickly."""
-    order = jnp.arange(values.size)
-    others = values[None, :]
-    own = values[:, None]
-    return jnp.where(order[None, :] < order[:, None], others <= own, others < own).sum(axis=1)

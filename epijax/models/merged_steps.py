@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..support.types import PyTree
-from .arrays import stable_ranks
+from ..tracing import stable_ranks
 from .schedules import Combination, Step, is_linked
 from .triggers import triggers_in
 

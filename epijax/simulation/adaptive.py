@@ -35,7 +35,7 @@ from .timeline import Integrator, Interval, Solution, Timeline, integrate
 _MOST_BUDGETS = 16  # DirectAdjoint needs a bound on the steps, and each factor of 16 lengthens its compilation.
 _MOST_COLUMNS = 64
 _CHECKPOINTS = 128  # Shared among a run's intervals.
-_FEWEST_CHECKPOINTS = 2
+_FEWEST_CHECKPOINTS = 4
 
 
 class Adaptive(eqx.Module):

@@ -12,6 +12,7 @@ import optimistix
 from jax import Array, lax
 
 from ..support.types import PyTree
+from ..tracing import stored
 
 Field = Callable[[Array, Array], Array]
 
@@ -44,7 +45,7 @@ class IntervalTerm(diffrax.ODETerm):
 
     def vf(self, t: Any, y: Array, args: None) -> Array:
         change: Any = self.vector_field
-        return self.days * change(self.t0 + t * self.days, y[: self.values_read])
+        return stored(self.days * change(self.t0 + t * self.days, stored(y[: self.values_read])))
 
 
 def require_options(solver: Any, adjoint: object = None, has_switches: bool = False) -> None:

@@ -14,11 +14,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..models import Model, Pulse, Smooth, Step
-from ..models.arrays import stable_ranks
 from ..models.schedules import schedules_in
 from ..models.types import Numbers
 from ..support.types import AnyArray, PyTree
-from ..tracing import is_traced
+from ..tracing import is_traced, stable_ranks
 from .layouts import StateLayout
 
 _MOST_COMPARISONS = 2**16

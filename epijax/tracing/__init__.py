@@ -10,7 +10,7 @@ from .dependence import dependent_outputs, mixes_elements
 from .derivative_hooks import on_derivative
 from .description import digest_of_arrays, signature_of
 from .flags import flagged, with_success
-from .fusion import as_one_kernel, stored
+from .fusion import as_one_kernel, stable_ranks, stored
 from .gradients import quickly_differentiable
 from .invariants import Factored, factored, hoisted
 from .jaxprs import is_traced, trace, tracing_advice
@@ -62,6 +62,7 @@ __all__ = [
     "row_products",
     "run_compiled",
     "signature_of",
+    "stable_ranks",
     "stored",
     "trace",
     "tracing_advice",

@@ -19,6 +19,7 @@ from .primitives import FUSABLE, LARGEST_FUSED_PRODUCT, NOT_INLINED, ONE_KERNEL,
 from .versions import Equation, Jaxpr, pruned
 
 _FUSABLE = FUSABLE | LOOPS | set(REDUCTIONS)
+_LONGEST_COUNTED_SORT = 32
 
 
 def stored(tree: PyTree) -> PyTree:
@@ -68,6 +69,38 @@ class _Fusion(Interpreter):
         if not _is_fusable(equation):
             return bind(equation, operands)
         return one_kernel(lambda operands: bind(equation, operands))(operands)
+
+
+def stable_ranks(values: Array) -> Array:
+    """Each value's place once they are sorted. Unlike a sort, this batches well and compiles quickly."""
+    order = jnp.arange(values.size)
+    others = values[None, :]
+    own = values[:, None]
+    return jnp.where(order[None, :] < order[:, None], others <= own, others < own).sum(axis=1)
+
+
+def without_short_sorts(fn: Callable[..., Any], *args: PyTree) -> PyTree:
+    """`fn(*args)`, sorting a few integers by their ranks. diffrax sorts its checkpoints, and no kernel can hold a sort."""
+    return _SortByRanks()(fn, *args) if placement.takes_hints() else fn(*args)
+
+
+class _SortByRanks(Interpreter):
+    def enters(self, equation: Equation, operands: list[Any]) -> bool:
+        return any(map(_is_short_sort, walk(equation)))
+
+    def primitive(self, equation: Equation, operands: list[Any]) -> Sequence[Any]:
+        if not _is_short_sort(equation):
+            return bind(equation, operands)
+        ranks = stable_ranks(operands[0])
+        belongs = ranks[None, :] == jnp.arange(ranks.size)[:, None]
+        return [jnp.where(belongs, each[None, :], 0).sum(axis=1, dtype=each.dtype) for each in operands]
+
+
+def _is_short_sort(equation: Equation) -> bool:
+    if equation.primitive.name != "sort" or equation.params["num_keys"] != 1:
+        return False
+    keys: Any = equation.invars[0].aval
+    return keys.ndim == 1 and keys.size <= _LONGEST_COUNTED_SORT and jnp.issubdtype(keys.dtype, jnp.integer)
 
 
 def one_kernel(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -7,8 +7,9 @@ linear primitive, which is run by the one form and transposed by the other.
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -18,6 +19,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..support.types import PyTree
 from .blocks import batched_in_blocks, jvp_of_leaves
+from .fusion import as_one_kernel, without_short_sorts
 from .versions import Primitive, ShapedArray, ad, batching, mlir
 
 Form = Callable[[PyTree], PyTree]
@@ -51,15 +53,11 @@ class ForwardOnly:
         if alone is None or batched is None:
             return batched_in_blocks(batched, argument) if batched else alone and alone(argument)
         arrays, others = eqx.partition(argument, eqx.is_array)
-
-        def in_blocks(size: int, is_batched: list[PyTree], arrays: PyTree) -> tuple[PyTree, PyTree]:
-            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
-            results = jax.vmap(lambda arrays: batched_in_blocks(batched, eqx.combine(arrays, others)), axes)(arrays)
-            return results, jax.tree.map(lambda _: True, results)
-
-        call = jax.custom_batching.custom_vmap(lambda arrays: alone(eqx.combine(arrays, others)))
-        call.def_vmap(in_blocks)
-        return call(arrays)
+        return _unless_batched(
+            lambda arrays: (alone(eqx.combine(arrays, others)), None),
+            lambda arrays: batched_in_blocks(batched, eqx.combine(arrays, others)),
+            arrays,
+        )[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,33 +84,63 @@ class Variants:
         inputs = sum(leaf.size for leaf in jax.tree.leaves(tangent))
         if 0 < inputs <= (_FEW_INPUTS if self.forward.alone else self.most_columns):
             return self.forward.jvp(primal, tangent)
-        value = self(primal)
         arrays, others = eqx.partition(primal, eqx.is_array)
-        moving = _is_moving(tangent)
-
-        def of_moved(fn: Any, arrays: PyTree) -> tuple[Form, PyTree]:
-            moved, still = eqx.partition(eqx.combine(arrays, others), moving)
-            return lambda moved: eqx.filter(fn(eqx.combine(moved, still)), eqx.is_inexact_array), moved
-
-        def push(fn: Any, arrays: PyTree, tangent: PyTree) -> PyTree:
-            function, moved = of_moved(fn, arrays)
-            return jax.jvp(function, (moved,), (tangent,))[1]
-
-        def pull(fn: Any, arrays: PyTree, cotangent: PyTree) -> PyTree:
-            return jax.vjp(*of_moved(fn, arrays))[1](cotangent)[0]
-
         has_few = inputs <= self.most_columns
         general = self.forward if has_few else self.any_mode
-        pull_back = jax.custom_jvp(functools.partial(pull, self.reverse))
-        pull_back.defjvp(functools.partial(jax.jvp, functools.partial(pull, general)))
+        fused = self.forward.batched if has_few else None
+
+        def of_moved(fn: Any, arrays: PyTree) -> tuple[Form, PyTree]:
+            moved, still = eqx.partition(eqx.combine(arrays, others), _is_moving(tangent))
+            return lambda moved: eqx.partition(fn(eqx.combine(moved, still)), eqx.is_inexact_array), moved
+
+        def with_pull_back(fn: Any, arrays: PyTree) -> tuple[PyTree, Any]:
+            floats, pull_back, rest = jax.vjp(*of_moved(fn, arrays), has_aux=True)
+            return eqx.combine(floats, rest), pull_back
+
+        def push(fn: Any, point: tuple[PyTree, Any], tangent: PyTree) -> PyTree:
+            function, moved = of_moved(fn, point[0])
+            return jax.jvp(function, (moved,), (tangent,), has_aux=True)[1]
+
+        def pull_generally(point: tuple[PyTree, Any], cotangent: PyTree) -> PyTree:
+            return with_pull_back(general, point[0])[1](cotangent)[0]
+
+        def forward_pass(arrays: PyTree) -> tuple[PyTree, Any]:
+            return as_one_kernel(without_short_sorts, functools.partial(with_pull_back, self.reverse), arrays)
+
+        in_blocks = fused and (lambda arrays: batched_in_blocks(fused, eqx.combine(arrays, others)))
+        value, pull_back = _unless_batched(forward_pass, in_blocks, lax.stop_gradient(arrays))
+        pull = jax.custom_jvp(lambda point, cotangent: as_one_kernel(operator.call, point[1], cotangent)[0])
+        pull.defjvp(functools.partial(jax.jvp, pull_generally))
         derivative = _LinearMap(
             functools.partial(push, self.forward.alone or self.forward.batched),
-            pull_back,
+            pull,
             functools.partial(push, general),
-            is_general_in_batches=has_few and self.forward.batched is not None,
+            is_general_in_batches=fused is not None,
             outputs=jax.eval_shape(lambda: eqx.filter(value, eqx.is_inexact_array)),
         )
-        return value, derivative(arrays, tangent)
+        value = _with_jvp((primal, value), value=operator.itemgetter(1), jvp=lambda p, t: self._jvp(p[0], t[0]))
+        return value, derivative((arrays, pull_back), tangent)
+
+
+def _unless_batched(alone: Form, batched: Form | None, arrays: PyTree) -> tuple[PyTree, PyTree]:
+    """`alone` gives a value and a by-product. Under `vmap`, `batched` gives the value, and the by-product is zeros."""
+    by_products = []
+
+    def noting(arrays: PyTree) -> tuple[PyTree, list[Array]]:
+        value, by_product = alone(arrays)
+        by_products.append(jax.tree.map(jax.typeof, by_product))
+        return value, jax.tree.leaves(by_product)
+
+    def rule(size: int, is_batched: list[PyTree], arrays: PyTree) -> tuple[PyTree, PyTree]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
+        values = jax.vmap(cast(Form, batched), axes)(arrays)
+        zeros = [jnp.zeros(each.shape, each.dtype) for each in jax.tree.leaves(by_products[0])]
+        return (values, zeros), (jax.tree.map(lambda _: True, values), [False] * len(zeros))
+
+    call = jax.custom_batching.custom_vmap(noting)
+    call.def_vmap(rule)
+    value, leaves = (noting if batched is None else call)(arrays)
+    return value, jax.tree.structure(by_products[0]).unflatten(leaves)
 
 
 @eqx.filter_custom_jvp
