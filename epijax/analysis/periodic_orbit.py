@@ -77,7 +77,7 @@ def one_period(model: Model, period: float, dt: float | None) -> tuple[Model, Pe
         return model, Period(days, FixedStep.plan(model, times, require_positive("dt", dt), None, horizon))
     from ..simulation.adaptive import Adaptive
 
-    return model, Period(days, dataclasses.replace(Adaptive.of(horizon, 4096), is_repeated=True))
+    return model, Period(days, Adaptive.of(horizon, 4096, is_repeated=True))
 
 
 def _within(days: float, pulse: Pulse) -> Pulse:

@@ -7,7 +7,6 @@ methods alone are traced on every call, and what they come to is the key. A buil
 import functools
 from collections.abc import Hashable
 
-import equinox as eqx
 import jax
 from jax import Array
 
@@ -28,17 +27,16 @@ def dynamics_of(model: Model) -> Dynamics:
     now_type = _type_at_one_time(model_type)
     count = jax.ShapeDtypeStruct(model.population.shape, model.population.dtype)
     state = dict.fromkeys((*model.compartments, *Stages(model).parts), count)
-    overridden = [
-        name for name in ("at", "initial_state") if _function(type(model), name) is not _function(Model, name)
-    ]
+    has_own_start = _is_overridden(model, "initial_state") or _is_overridden(model, "at")
 
-    def declarations(arrays: list[Array], arrays_now: list[Array], state: dict[str, Array]) -> PyTree:
+    def declarations(arrays_now: list[Array], state: dict[str, Array], arrays: list[Array]) -> PyTree:
+        declared = _declared_at(now_type.filled(arrays_now), state, trigger_names(model))
+        if not has_own_start:
+            return declared
         whole = model_type.filled(arrays)
-        start = whole.initial_state() if "initial_state" in overridden else None
-        held = eqx.filter(whole.at(whole.population.ravel()[0]), eqx.is_array) if "at" in overridden else None
-        return _declared_at(now_type.filled(arrays_now), state, trigger_names(whole)), start, jax.tree.leaves(held)
+        return declared, whole.initial_state(), jax.tree.leaves(whole.at(whole.population.ravel()[0]))
 
-    signature = signature_of(declarations, model_type.shapes, now_type.shapes, state)
+    signature = signature_of(declarations, now_type.shapes, state, model_type.shapes if has_own_start else [])
     if signature is None:
         return _lowered.__wrapped__(model_type, None, holds_tracers=True)
     return _lowered(model_type, signature)
@@ -59,8 +57,8 @@ def _type_at_one_time(model_type: TreeType) -> TreeType:
     return types[0]
 
 
-def _function(owner: type, name: str) -> object:
-    return next(vars(base)[name] for base in owner.__mro__ if name in vars(base))
+def _is_overridden(model: Model, method: str) -> bool:
+    return next(base for base in type(model).__mro__ if method in vars(base)) is not Model
 
 
 class _AnySeries(dict[str, Array]):
@@ -76,7 +74,7 @@ def _declared_at(now: Model, state: dict[str, Array], triggers: list[str]) -> Py
     roles = (now.compartments, now.dead, now.fractions, auxiliary_of(now), dict(now.infectiousness()))
     flows = list(now.flows(CompartmentCounts.of(now, state)))
     accumulated = accumulation_of(now)
-    if accumulated is None and _function(type(now), "derived") is _function(Model, "derived"):
+    if accumulated is None and not _is_overridden(now, "derived"):
         return roles, flows
     series = _AnySeries({name: state[name] for name in now.compartments})
     named = [name for move in (*flows, *(now._pulses or ())) if (name := getattr(move, "name", None))]

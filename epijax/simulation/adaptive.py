@@ -20,7 +20,7 @@ from ..models.dynamics import Dynamics
 from ..models.schedules import Function, schedules_in
 from ..support.errors import require_count, require_positive
 from ..support.types import PyTree
-from ..tracing import ForwardOnly, Variants, as_one_kernel, capture, expected_calls
+from ..tracing import ForwardOnly, Variants, as_one_kernel, capture
 from .layouts import Equations, vector_layout
 from .resuming import Origin
 from .smooth_stretches import SmoothStretches
@@ -44,7 +44,7 @@ class Adaptive(eqx.Module):
     Attributes:
         controller, adjoint: the user's, if any.
         stops: the times on which that controller wants steps to end.
-        is_repeated: whether the run is one of many, as in a sweep or a fit.
+        is_repeated: whether the run is one of many, as in a sweep, a fit or a `vmap`.
     """
 
     solver: diffrax.AbstractSolver
@@ -64,6 +64,7 @@ class Adaptive(eqx.Module):
         horizon: float | None,
         max_steps: int,
         *,
+        is_repeated: bool,
         stretches: int = 0,
         solver: diffrax.AbstractSolver | None = None,
         rtol: float | None = None,
@@ -94,7 +95,7 @@ class Adaptive(eqx.Module):
             stops += tuple(times for times in (controller.step_ts, controller.jump_ts) if times is not None)
             controller = controller.controller
         max_steps = require_count("max_steps", max_steps)
-        return cls(solver, rtol, atol, max_steps, horizon, stretches, controller, adjoint, stops, expected_calls() > 1)
+        return cls(solver, rtol, atol, max_steps, horizon, stretches, controller, adjoint, stops, is_repeated)
 
     def __call__(self, dynamics: Dynamics, model: Model, times: Array, origin: Origin | None = None) -> Solution:
         inputs = _Inputs(self, model, times, origin)

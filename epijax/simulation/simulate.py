@@ -15,7 +15,8 @@ from ..models.discontinuities import warning_of_jumps
 from ..models.merged_steps import with_merged_steps
 from ..models.types import Numbers
 from ..support.errors import require_positive, warn_if_unused
-from ..tracing import is_traced, quick_jit
+from ..tracing import expected_calls, is_traced, quick_jit
+from ..tracing.versions import is_vmapped
 from .fixed_step import FixedStep
 from .resuming import Origin, pulses_at
 from .smooth_stretches import stretches_for
@@ -89,7 +90,10 @@ def simulate(
         from .adaptive import Adaptive
 
         options = {"solver": solver, "rtol": rtol, "atol": atol, "controller": stepsize_controller, "adjoint": adjoint}
-        method = Adaptive.of(horizon, max_steps, stretches=stretches_for(model, times, start), **options)
+        is_repeated = expected_calls() > 1 or any(map(is_vmapped, jax.tree.leaves(model)))
+        method = Adaptive.of(
+            horizon, max_steps, is_repeated=is_repeated, stretches=stretches_for(model, times, start), **options
+        )
     elif stepsize_controller is not None and type(stepsize_controller).__name__ != "ConstantStepSize":
         raise ValueError(f"stepsize_controller chooses the steps, and dt={dt} fixes them. Give one or the other.")
     elif rtol is not None or atol is not None:

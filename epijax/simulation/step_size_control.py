@@ -19,7 +19,6 @@ from jax import Array, lax
 from ..models.arrays import larger, reciprocal
 from ..models.types import Rate
 from ..support.types import PyTree
-from ..tracing import stored
 from .smooth_stretches import SmoothStretches
 from .status import Status, first_failure
 from .stepper import Attempt
@@ -170,8 +169,8 @@ class RelativeController(diffrax.AbstractAdaptiveStepSizeController):
 
     def norm(self, ratios: Array) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
         """The maximum of values that are not negative or NaN, by their float32 bits, which XLA vectorises."""
-        bits = lax.bitcast_convert_type(stored(ratios).astype(jnp.float32), jnp.int32)
-        return stored(lax.bitcast_convert_type(bits.reshape(self.shape).max(axis=0).max(), jnp.float32))
+        bits = lax.bitcast_convert_type(ratios.astype(jnp.float32), jnp.int32)
+        return lax.bitcast_convert_type(bits.reshape(self.shape).max(axis=0).max(), jnp.float32)
 
     def next_end(self, done: Array, step: Array) -> Array:
         """The end of the next step. The steps that are left are made equal, so that the last is no sliver."""

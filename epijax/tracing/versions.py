@@ -45,6 +45,13 @@ def is_tracing() -> bool:
         return state != get_opaque_trace_state()
 
 
+def is_vmapped(leaf: object) -> bool:
+    """Whether `vmap` can be seen to batch a value. A `jit` in between hides it."""
+    while isinstance(leaf, Tracer) and not hasattr(leaf, "batch_dim"):
+        leaf = getattr(leaf, "primal", None)
+    return isinstance(leaf, Tracer)
+
+
 def as_jaxpr(param: Any) -> Jaxpr | None:
     """An equation's parameter, if it is a jaxpr. Constants that are passed apart, as lineax passes them, are None."""
     if _JAXPR_HOLDS_CONSTANTS:

@@ -149,11 +149,12 @@ def test_derivatives_in_the_times_of_events_hold_with_each_option(name):
     [
         lambda fn: jax.vmap(jax.jacfwd(fn)),
         lambda fn: jax.vmap(jax.grad(fn)),
-        lambda fn: jax.grad(lambda points: jax.vmap(fn)(points).sum()),
+        lambda fn: jax.vmap(jax.jit(jax.grad(fn))),
+        lambda fn: jax.grad(lambda points: jax.vmap(jax.jit(fn))(points).sum()),
         lambda fn: lambda points: jax.lax.map(jax.jacfwd(fn), points),
         lambda fn: lambda points: jax.lax.map(jax.jacrev(jax.checkpoint(fn)), points),
     ],
-    ids=["vmap of jacfwd", "vmap of grad", "grad of vmap", "jacfwd", "jacrev of checkpoint"],
+    ids=["vmap of jacfwd", "vmap of grad", "vmap of jit", "grad of vmap", "jacfwd", "jacrev of checkpoint"],
 )
 def test_the_default_serves_every_mode_alone_and_in_batches(transform):
     points = np.array([POINT, 1.1 * POINT])

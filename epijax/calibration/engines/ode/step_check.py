@@ -10,7 +10,7 @@ from jax import Array
 
 from ....simulation import Status
 from ....support.errors import SolveError
-from ....tracing import Captured, capture, compiled
+from ....tracing import Captured, capture, compiled, expected_calls, expecting_calls
 from .expected import Expected
 from .objective import Objective
 
@@ -42,7 +42,8 @@ class StepCheck:
 
     def program(self, dt: float | None) -> Expected:
         if dt not in self._kernels:
-            self._kernels[dt] = Expected(self.objective.with_step(dt))
+            with expecting_calls(max(2, expected_calls())):  # Several points are always checked.
+                self._kernels[dt] = Expected(self.objective.with_step(dt))
         return self._kernels[dt]
 
     def expected(self, x: np.ndarray, dt: float | None) -> list[np.ndarray]:
