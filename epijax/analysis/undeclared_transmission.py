@@ -73,8 +73,8 @@ def require_one_population(dynamics: Dynamics) -> None:
         if isinstance(flow, Infection) and flow.source not in reached and (flow.by or flow.beta is not None):
             apart = tuple(name for name in diagram.compartments if name in diagram.joined_to(flow.source))
             raise ValueError(
-                f"No flow links {', '.join(apart)} to {diagram.compartments[0]}, so it is unclear how many they would hold "
-                f"without infection. If they are not people, add: auxiliary = {(*diagram.auxiliary, *apart)}. "
+                f"No flow links {', '.join(apart)} to {diagram.compartments[0]}, so it is unclear how many they would "
+                f"hold without infection. If they are not people, add: auxiliary = {(*diagram.auxiliary, *apart)}. "
                 "If they are, make them a group of the population."
             )
 

@@ -33,7 +33,7 @@ from .time_events import bend_times, cut_at_events
 from .timeline import Integrator, Interval, Solution, Timeline, integrate
 
 _MOST_BUDGETS = 16  # DirectAdjoint needs a bound on the steps, and each factor of 16 lengthens its compilation.
-_MOST_COLUMNS = 64
+_MOST_COLUMNS = 64  # Of a Jacobian by the fused loop. Beyond that, a batch too is differentiated in reverse mode.
 _CHECKPOINTS = 128  # Shared among a run's intervals.
 _FEWEST_CHECKPOINTS = 4
 
@@ -141,7 +141,9 @@ class _Integration:
     def __init__(
         self, dynamics: Dynamics, adjoint: diffrax.AbstractAdjoint | None, is_differentiated: bool, inputs: _Inputs
     ) -> None:
-        self.method, self.model, times, origin = method, model, _, _ = inputs
+        method, model, times, origin = inputs
+        self.method = method
+        self.model = model
         self.adjoint = adjoint
         self.is_differentiated = is_differentiated
         self.layout = vector_layout(dynamics)
@@ -202,12 +204,14 @@ class _Integration:
         bounds = lax.stop_gradient({"t0": t0, "days": days, "longest": self._longest_step(equations, t0, state)})
         controller = dataclasses.replace(self.controller, **bounds, memory=control)
         has_switches = bool(self.layout.dynamics.switches.keys)
+        reads_state = any(link.reads for link in self.layout.dynamics.diagram.links)
         values_read = self.layout.values_read
         stepper = Stepper(
             method.solver if self.adjoint is None else with_stage_loop(method.solver, self.adjoint),
             method.rtol,
             self.scales.faint + method.atol / method.rtol,
             self.scales.trickle,
+            isinstance(self.adjoint, diffrax.RecursiveCheckpointAdjoint) and reads_state,
             *((StateEvents(self.layout, interval.held), t0, days) if has_switches else (None, None, None)),
         )
 

@@ -1,4 +1,4 @@
-"""Integration in fixed steps: a scan over explicit Runge-Kutta steps, or a `diffeqsolve` for each interval."""
+"""Integration in fixed steps: a scan over explicit Runge-Kutta steps, or over a `diffeqsolve` of any other solver's."""
 
 import functools
 import math
@@ -76,7 +76,7 @@ class FixedStep(eqx.Module):
         )
         saved = tuple(places.tolist())
         # A first interval of no length yields the start, which is cheaper than joining that to many rows.
-        if saved[0] == 0 and not model._pulses and solver is adjoint is None and knots.size > _MANY_INTERVALS:
+        if saved[0] == 0 and not model._pulses and solver is None and adjoint is None and knots.size > _MANY_INTERVALS:
             knots = np.append(start, knots)
             saved = tuple(place + 1 for place in saved)
         affordable = affordable_code(model, int(grid.steps.sum()))
@@ -124,59 +124,53 @@ class FixedStep(eqx.Module):
         varying, steady, overdrawn = record.loads
         steady = _raised(steady, equations(t0, state).steady_exits, h) if steady else []
 
-        def smooth_step(t0: Array, t1: Array, state: Y, varying: list[Array]) -> tuple[Y, list[Array]]:
-            return self._step(layout, equations, t0, t1, state_events.allowed(t0, state, t1 - t0), varying)
+        def smooth_step(t0: Array, t1: Array, current: _Substep[Y]) -> _Substep[Y]:
+            allowed = state_events.allowed(t0, current.state, t1 - t0)
+            return self._step(layout, equations, t0, t1, current._replace(state=allowed))
 
-        def step(t0: Array, t1: Array, current: _Substep[Y]) -> _Substep[Y]:
-            after, varying = smooth_step(t0, t1, current.state, current.varying)
-            if current.has_chattered is None:
-                return _Substep(after, varying, None)
+        def step(t0: Array, t1: Array, before: _Substep[Y]) -> _Substep[Y]:
+            after = smooth_step(t0, t1, before)
+            if before.has_chattered is None:
+                return after
 
             def partial_step(t0: Array, t1: Array, state: Y) -> Y:
-                return smooth_step(t0, t1, state, varying)[0]
+                return smooth_step(t0, t1, after._replace(state=state)).state
 
-            after, chatters = through_switches(state_events, partial_step, equations, t0, t1, current.state, after)
-            return _Substep(after, varying, current.has_chattered | chatters)
+            state, chatters = through_switches(state_events, partial_step, equations, t0, t1, before.state, after.state)
+            return after._replace(state=state, has_chattered=before.has_chattered | chatters)
 
-        last = _Substep(state, varying, record.has_chattered)
-        memory = record.solver_memory
-        if not self._is_fused() and not layout.dynamics.switches.keys:
-            varying = _raised(varying, equations(t0, state).exits, h)
-            state, memory = self._by_diffeqsolve(equations, t0, h, self.substeps, state, memory, interval.number)
-            last = _Substep(state, varying, None)
-        elif self.substeps == 1:
-            last = step(t0, t1, last)
-        else:
-            last = lax.fori_loop(0, self.substeps, lambda k, last: step(t0 + k * h, t0 + (k + 1) * h, last), last)
+        def substep(k: Array, current: _Substep[Y]) -> _Substep[Y]:
+            return step(t0 + k * h, t0 + (k + 1) * h, current)
+
+        first = _Substep(state, varying, record.has_chattered, record.solver_memory)
+        last = step(t0, t1, first) if self.substeps == 1 else lax.fori_loop(0, self.substeps, substep, first)
         overdrawn = [jnp.where(_is_negative(layout.counts(last.state), held), jnp.inf, load) for load in overdrawn]
-        return last.state, _StepRecord(_Loads(last.varying, steady, overdrawn), last.has_chattered, memory)
+        return last.state, _StepRecord(_Loads(last.varying, steady, overdrawn), last.has_chattered, last.solver_memory)
 
     def _step(
-        self, layout: StateLayout[Y], equations: Equations[Y], t0: Array, t1: Array, state: PyTree, loads: list[Array]
-    ) -> tuple[Any, list[Array]]:
-        def field(t: Any, state: Y, _: None = None) -> Y:
+        self, layout: StateLayout[Any], equations: Equations[Any], t0: Array, t1: Array, before: "_Substep"
+    ) -> "_Substep":
+        state, loads, has_chattered, memory = before
+
+        def field(t: Any, state: PyTree, _: None = None) -> PyTree:
             return equations(t, state).change
 
         def noting(t: Array, state: PyTree, loads: list[Array], is_first: Array) -> tuple[Any, list[Array]]:
             slope = equations(t, state)
             return slope.change, _raised(loads, slope.exits, jnp.where(is_first, t1 - t0, 0))
 
-        if self.solver is self.adjoint is None and isinstance(layout, Stacked):
-            return rk4_loop(jax.checkpoint(noting, prevent_cse=False), t0, t1, state, loads, layout.values_read)
+        is_our_rk4 = self.solver is None and self.adjoint is None
+        if is_our_rk4 and isinstance(layout, Stacked):
+            state, loads = rk4_loop(jax.checkpoint(noting, prevent_cse=False), t0, t1, state, loads, layout.values_read)
+            return _Substep(state, loads, has_chattered, memory)
         first = equations(t0, state)
-        loads = _raised(loads, first.exits, t1 - t0)
-        if not self._is_fused():
-            return self._by_diffeqsolve(equations, t0, t1 - t0, 1, state)[0], loads
-        if self.solver is None:
-            return rk4_step(field, t0, t1, state, first.change), loads
-        from .solvers import explicit_step
+        if is_our_rk4:
+            state = rk4_step(field, t0, t1, state, first.change)
+        else:
+            from .stepper import fixed_step_by
 
-        return explicit_step(self.solver, field, t0, t1, state), loads
-
-    def _by_diffeqsolve(self, equations: Equations[Y], *arguments: Any) -> tuple[Any, PyTree]:
-        from .stepper import solve_in_fixed_steps
-
-        return solve_in_fixed_steps(self.solver, self.adjoint, lambda t, state: equations(t, state).change, *arguments)
+            state, memory = fixed_step_by(self.solver, self.adjoint, field, t0, t1, state, memory)
+        return _Substep(state, _raised(loads, first.exits, t1 - t0), has_chattered, memory)
 
     def _is_fused(self) -> bool:
         """Whether our own scan takes the steps."""
@@ -200,7 +194,7 @@ class FixedStep(eqx.Module):
         loads = _Loads(slope.exits, slope.steady_exits, layout.counts(start)[:1] if can_overdraw else [])
         memory = None
         if not self._is_fused():
-            from .solvers import first_memory
+            from .stepper import first_memory
 
             memory = first_memory(self.solver, start, is_unbroken=self.is_even and not switches.keys)
         return _StepRecord(jax.tree.map(jnp.zeros_like, loads), jnp.array(False) if switches.latches else None, memory)
@@ -241,6 +235,7 @@ class _Substep(NamedTuple, Generic[Y]):
     state: Y
     varying: list[Array]
     has_chattered: Array | None
+    solver_memory: PyTree
 
 
 def _raised(loads: list[Array], exits: list[Array], days: Array) -> list[Array]:

@@ -1,7 +1,6 @@
 """Which of diffrax's solvers and adjoints suit a model, and how each is set up for one."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -11,10 +10,7 @@ import numpy as np
 import optimistix
 from jax import Array, lax
 
-from ..support.types import PyTree
 from ..tracing import stored
-
-Field = Callable[[Array, Array], Array]
 
 _IMPLICIT_AND_EXPLICIT = diffrax.KenCarp4.term_structure
 _MOST_BACKWARD_STEPS = 2**16
@@ -39,13 +35,14 @@ class IntervalTerm(diffrax.ODETerm):
     So an interval of no length is no special case. `vector_field` takes a day, and the state's first `values_read`.
     """
 
+    vector_field: Any
     t0: Array
     days: Array
     values_read: int = eqx.field(static=True)
 
     def vf(self, t: Any, y: Array, args: None) -> Array:
-        change: Any = self.vector_field
-        return stored(self.days * change(self.t0 + t * self.days, stored(y[: self.values_read])))
+        # XLA would otherwise compute a stage again in each of its readers.
+        return stored(self.days * self.vector_field(self.t0 + t * self.days, stored(y[: self.values_read])))
 
 
 def require_options(solver: Any, adjoint: object = None, has_switches: bool = False) -> None:
@@ -116,7 +113,7 @@ def with_backward_solve(
 
 
 def tableau_step(
-    tableau: diffrax.ButcherTableau, field: Field, t0: Array, t1: Array, state: Array, first: Array | None
+    tableau: diffrax.ButcherTableau, term: diffrax.AbstractTerm, t0: Array, t1: Array, state: Array, first: Array | None
 ) -> tuple[Array, Array, Array]:
     """A step of an explicit pair from its `first` slope, if that is known: the state, its error and the last slope.
 
@@ -125,14 +122,14 @@ def tableau_step(
     This is the solver's own step with its stages written out, so that it fuses, fills lanes and has every derivative.
     """
     h = t1 - t0
-    slopes = [field(t0, state) if first is None else first]
+    slopes = [term.vf(t0, state, None) if first is None else first]
 
     def increment(weights: np.ndarray) -> Array:
         terms = [weight * slope for weight, slope in zip(weights.tolist(), slopes, strict=True) if weight]
         return h * functools.reduce(jnp.add, terms or [0 * state])
 
     for share, weights in zip(tableau.c.tolist(), tableau.a_lower, strict=True):
-        slopes.append(field(t0 + share * h, state + increment(weights)))
+        slopes.append(term.vf(t0 + share * h, state + increment(weights), None))
     return state + increment(tableau.b_sol), increment(tableau.b_error), slopes[-1]
 
 
@@ -155,30 +152,11 @@ def with_root_tolerance(
     return eqx.tree_at(tolerances, solver, (rtol, atol, optimistix.max_norm))
 
 
-def explicit_step(solver: diffrax.AbstractSolver, field: Callable[..., Any], t0: Array, t1: Array, state: Any) -> Any:
-    """One step of an explicit Runge-Kutta solver, whatever pytree the state is."""
-    term = diffrax.ODETerm(field)
-    solver = with_stage_loop(solver, diffrax.DirectAdjoint())
-    return solver.step(term, t0, t1, state, None, solver.init(term, t0, t1, state, None), True)[0]
-
-
 def stable_load(solver: diffrax.AbstractSolver) -> float:
     """The largest step times an exit rate. Past 1, Euler's method turns a count negative; past 2, others near that."""
     if is_implicit(solver):
         return float(jnp.finfo(jnp.result_type(float)).max) / 2
     return 1.0 if isinstance(solver, diffrax.Euler) else 2.0
-
-
-def first_memory(solver: diffrax.AbstractSolver | None, state: PyTree, is_unbroken: bool) -> PyTree:
-    """What a two-step method starts with. Any other starts afresh in each interval, and gets None."""
-    if solver is None or not isinstance(solver, diffrax.LeapfrogMidpoint):
-        return None
-    if not is_unbroken:
-        raise ValueError(
-            "LeapfrogMidpoint needs equal steps throughout, so it cannot take a Step, a pulse, a switch or uneven "
-            "times. Leave solver out, or use diffrax.Midpoint()."
-        )
-    return solver.init(diffrax.ODETerm(_nothing), jnp.zeros(()), jnp.ones(()), state, None)
 
 
 def for_fixed_steps(solver: diffrax.AbstractSolver) -> tuple[diffrax.AbstractSolver, float | None]:

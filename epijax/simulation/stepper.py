@@ -1,19 +1,21 @@
 """The user's solver as a model needs it, wrapped in a diffrax solver of our own."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..models.arrays import rounding_margin
 from ..support.types import PyTree
-from ..tracing import capture
+from ..tracing import capture, discardable
 from .solvers import (
     ClassicalRK,
-    Field,
     IntervalTerm,
     for_fixed_steps,
     is_explicit_rk,
@@ -48,6 +50,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         rtol: that of an implicit solver's iterations, unless they have their own.
         least: the count below which an implicit solver's iterations need not be accurate.
         trickle: added to whatever falls, so that nothing underflows to zero.
+        may_be_undefined: whether reverse mode must expect NaN in a step that is rejected, as from a negative root.
         state_events, t0, days: None if the model has no switch.
     """
 
@@ -58,6 +61,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
     rtol: float | None = eqx.field(static=True)
     least: Array
     trickle: Array | float = 0.0
+    may_be_undefined: bool = eqx.field(static=True, default=False)
     state_events: StateEvents[Array] | None = None
     t0: Any = None
     days: Any = None
@@ -92,11 +96,14 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
     def _smooth_step(self, terms: Any, t0: Array, t1: Array, y0: Array, memory: PyTree) -> tuple[Array, Array, PyTree]:
         solver: Any = with_root_tolerance(self.solver, self.rtol, y0, self.least, t1 - t0)
         if tableau := self._tableau():
-            y1, error, last = tableau_step(tableau, lambda t, y: terms.vf(t, y, None), t0, t1, y0, memory)
+            step = functools.partial(tableau_step, tableau)
+            step = functools.partial(discardable, step) if self.may_be_undefined else step
+            y1, error, last = step(terms, t0, t1, y0, memory)
             return y1, error, None if memory is None else last
         y1, error, _, memory, result = solver.step(terms_for(solver, terms), t0, t1, y0, None, memory, False)
         error = jnp.zeros_like(y1) if error is None else error
-        return *(jnp.where(result == diffrax.RESULTS.successful, each, jnp.inf) for each in (y1, error)), memory
+        is_solved = result == diffrax.RESULTS.successful
+        return jnp.where(is_solved, y1, jnp.inf), jnp.where(is_solved, error, jnp.inf), memory
 
     def _up_to_a_switch(
         self, state_events: StateEvents[Array], terms: Any, t0: Array, y0: Array, memory: PyTree, whole: Attempt
@@ -124,33 +131,46 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         return y1, whole._replace(reached=reached, triggers=triggers)
 
 
-def solve_in_fixed_steps(
-    solver: diffrax.AbstractSolver | None,
-    adjoint: diffrax.AbstractAdjoint | None,
-    change: Field,
-    t0: Array,
-    h: Array,
-    steps: int,
-    state: Array,
-    memory: PyTree = None,
-    interval: Array | int = 0,
-) -> tuple[Array, PyTree]:
-    """The state after so many steps of `h` days, not finite if the solver failed; and its memory, if it had one."""
-    adjoint = adjoint or diffrax.DirectAdjoint()  # It has every mode, and these loops are short.
-    solver, rtol = for_fixed_steps(with_stage_loop(solver or ClassicalRK(), adjoint))
-    first = 0.0 if memory is None else jnp.asarray(interval * steps, float)  # A memory needs a clock that runs on.
+def first_memory(solver: diffrax.AbstractSolver | None, state: PyTree, is_unbroken: bool) -> PyTree:
+    """The steps so far and the solver's state, for one that looks back. None if each step is to start afresh."""
+    if isinstance(solver, diffrax.LeapfrogMidpoint) and not is_unbroken:  # Afresh, it would be Euler's method.
+        raise ValueError(
+            "LeapfrogMidpoint needs equal steps throughout, so it cannot take a Step, a pulse, a switch or uneven "
+            "times. Leave solver out, or use diffrax.Midpoint()."
+        )
+    if not (is_unbroken and isinstance(solver, diffrax.LeapfrogMidpoint | diffrax.ReversibleHeun)):
+        return None
+    zero = jnp.zeros(())
+    return zero, solver.init(diffrax.ODETerm(lambda t, y, args: y), zero, zero, state, None)
+
+
+def fixed_step_by(
+    solver: Any, adjoint: Any, change: Callable[..., Any], t0: Array, t1: Array, state: PyTree, memory: PyTree
+) -> tuple[PyTree, PyTree]:
+    """The state after one step, which is not finite if the solver failed; and the memory."""
+    solver = with_stage_loop(solver or ClassicalRK(), adjoint or diffrax.DirectAdjoint())
+    if adjoint is None and is_explicit_rk(solver):
+        term = diffrax.ODETerm(change)
+        return solver.step(term, t0, t1, state, None, solver.init(term, t0, t1, state, None), True)[0], None
+    solver, rtol = for_fixed_steps(solver)
+    stepper = Stepper(solver, rtol, least=lax.stop_gradient(1e-6 * state.max() + rounding_margin()))
+    steps, remembered = memory or (0.0, None)
+    term = IntervalTerm(capture(change, t0, state), t0 - steps * (t1 - t0), t1 - t0, state.size)
+    if memory is not None:
+        afresh = stepper.init(term, steps, steps + 1, state, None)
+        remembered = jax.tree.map(functools.partial(jnp.where, steps == 0), afresh, remembered)
     solution: Any = diffrax.diffeqsolve(
-        IntervalTerm(capture(change, t0, state), t0 - first * h, h, state.size),
-        Stepper(solver, rtol, least=lax.stop_gradient(1e-6 * state.max() + rounding_margin())),
-        first,
-        first + steps,
+        term,
+        stepper,
+        steps,
+        steps + 1,
         None,
         state,
         saveat=diffrax.SaveAt(t1=True, solver_state=memory is not None),
-        stepsize_controller=diffrax.StepTo(first + np.arange(steps + 1.0)),
-        adjoint=with_backward_solve(adjoint, solver, rounding_margin(), 0.0),
-        max_steps=steps,
-        solver_state=memory,
+        stepsize_controller=diffrax.StepTo(steps + np.arange(2.0)),
+        adjoint=with_backward_solve(adjoint or diffrax.DirectAdjoint(), solver, rounding_margin(), 0.0),
+        max_steps=1,
+        solver_state=remembered,
         throw=False,
     )
-    return solution.ys[0], solution.solver_state
+    return solution.ys[0], memory and (steps + 1, solution.solver_state)

@@ -3,11 +3,11 @@
 `EPIJAX_TUNING=off` leaves plain `jit` and `vmap` behind these names.
 """
 
-from .blocks import batched_in_blocks
+from .blocks import batched_in_blocks, map_in_blocks
 from .capture import Captured, Program, capture
 from .compilation import MOST_KEPT, Compiling, TreeType, compiled, compiling, quick_jit, run_compiled
 from .dependence import dependent_outputs, mixes_elements
-from .derivative_hooks import on_derivative
+from .derivative_hooks import discardable, on_derivative
 from .description import digest_of_arrays, signature_of
 from .flags import flagged, with_success
 from .fusion import as_one_kernel, stable_ranks, stored
@@ -44,6 +44,7 @@ __all__ = [
     "dependent_outputs",
     "device_of",
     "digest_of_arrays",
+    "discardable",
     "expected_calls",
     "expecting_calls",
     "factored",
@@ -52,6 +53,7 @@ __all__ = [
     "is_accelerator",
     "is_traced",
     "is_tuning_on",
+    "map_in_blocks",
     "map_lanes",
     "marked_seed",
     "mixes_elements",

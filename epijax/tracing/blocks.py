@@ -87,7 +87,7 @@ def _batched(
         results = jax.vmap(fn, tuple(axes))(*args)
     else:
         lanes = 1 if is_batched else lanes_for([inner for equation in call.eqns for inner in walk(equation)])
-        in_blocks = functools.partial(_in_blocks, fn, flags, size, lanes)
+        in_blocks = functools.partial(map_in_blocks, fn, flags, lanes)
         args = [arg if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in zip(args, axes, strict=True)]
         results = _bound(lambda args: as_one_kernel(in_blocks, *args), args, is_batched=True)
     return results, [0] * len(results)
@@ -110,17 +110,20 @@ def jvp_of_leaves(
     ]
 
 
-def _in_blocks(fn: Flat, is_batched: list[bool], size: int, lanes: int, *args: Array) -> list[Array]:
-    blocks = -(-size // lanes)
-    lanes = -(-size // blocks) if blocks == 1 else lanes
-    members = jnp.minimum(jnp.arange(blocks * lanes), size - 1).reshape(blocks, lanes)
+def map_in_blocks(fn: Callable[..., Any], is_batched: Sequence[bool], lanes: int, *args: Array) -> PyTree:
+    """`fn` mapped over the first axis of the arguments that are batched, so many lanes at a time."""
+    size = next(len(arg) for arg, flag in zip(args, is_batched, strict=True) if flag)
+    lanes = min(lanes, size)
 
-    def block(members: Array) -> list[Array]:
+    def block(members: Array | slice) -> PyTree:
         own = [jnp.moveaxis(arg[members], 0, -1) if flag else arg for arg, flag in zip(args, is_batched, strict=True)]
         results = map_lanes(fn, (tuple(is_batched), lanes))(*own)
-        return [jnp.moveaxis(result, -1, 0) for result in results]
+        return jax.tree.map(lambda result: jnp.moveaxis(result, -1, 0), results)
 
-    return [lax.collapse(result, 0, 2)[:size] for result in lax.map(block, members)]
+    if lanes == size:
+        return block(slice(None))
+    members = jnp.minimum(jnp.arange(size + -size % lanes), size - 1).reshape(-1, lanes)
+    return jax.tree.map(lambda result: lax.collapse(result, 0, 2)[:size], lax.map(block, members))
 
 
 _call: Any = Primitive(IN_BLOCKS)

@@ -77,7 +77,7 @@ class _ResultPickler(pickle.Pickler):
     def persistent_id(self, obj: Any) -> int | None:
         if not isinstance(obj, Tracer | type | FunctionType):
             return None
-        kept = self.tracers if isinstance(obj, Tracer) else self.code
+        kept: list[Any] = self.tracers if isinstance(obj, Tracer) else self.code
         kept.append(obj)
         return len(kept)
 

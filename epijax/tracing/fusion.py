@@ -80,7 +80,7 @@ def stable_ranks(values: Array) -> Array:
 
 
 def without_short_sorts(fn: Callable[..., Any], *args: PyTree) -> PyTree:
-    """`fn(*args)`, sorting a few integers by their ranks. diffrax sorts its checkpoints, and no kernel can hold a sort."""
+    """`fn(*args)`, sorting a few integers by rank. diffrax sorts its checkpoints, and no kernel can hold a sort."""
     return _SortByRanks()(fn, *args) if placement.takes_hints() else fn(*args)
 
 

@@ -44,10 +44,9 @@ def _marked(tree: PyTree) -> PyTree:
 
 
 def _hint_producer(context: mlir.LoweringRuleContext, value: ir.Value) -> list[Any]:
-    call: Any = getattr(value.owner, "operation", None)
+    call = getattr(value.owner, "operation", None)
     module = context.module_context
-    is_new_call = call is not None and call.name == "func.call" and _ATTRIBUTES not in call.attributes
-    if is_new_call and is_for_one_cpu(context):
+    if is_for_one_cpu(context) and call is not None and call.name == "func.call" and _ATTRIBUTES not in call.attributes:
         operations = list(_operations(call, module.symbol_table, set()))
         loops = [each for each in operations if each.name == "stablehlo.while"]
         if loops and all(map(_is_safe, operations)) and all(_is_small(each, module.symbol_table) for each in loops):

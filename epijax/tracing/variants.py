@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -101,16 +101,22 @@ class Variants:
             function, moved = of_moved(fn, point[0])
             return jax.jvp(function, (moved,), (tangent,), has_aux=True)[1]
 
-        def pull_generally(point: tuple[PyTree, Any], cotangent: PyTree) -> PyTree:
-            return with_pull_back(general, point[0])[1](cotangent)[0]
-
         def forward_pass(arrays: PyTree) -> tuple[PyTree, Any]:
             return as_one_kernel(without_short_sorts, functools.partial(with_pull_back, self.reverse), arrays)
 
+        def backward_pass(arrays: PyTree, pull_back: Any, cotangent: PyTree) -> tuple[PyTree, None]:
+            return as_one_kernel(operator.call, pull_back, cotangent)[0], None
+
+        def pull_generally(arrays: PyTree, _: Any, cotangent: PyTree) -> PyTree:
+            return with_pull_back(general, arrays)[1](cotangent)[0]
+
+        @jax.custom_jvp
+        def pull(point: tuple[PyTree, Any], cotangent: PyTree) -> PyTree:
+            return _unless_batched(backward_pass, fused and pull_generally, *point, cotangent)[0]
+
+        pull.defjvp(functools.partial(jax.jvp, lambda point, cotangent: pull_generally(*point, cotangent)))
         in_blocks = fused and (lambda arrays: batched_in_blocks(fused, eqx.combine(arrays, others)))
         value, pull_back = _unless_batched(forward_pass, in_blocks, lax.stop_gradient(arrays))
-        pull = jax.custom_jvp(lambda point, cotangent: as_one_kernel(operator.call, point[1], cotangent)[0])
-        pull.defjvp(functools.partial(jax.jvp, pull_generally))
         derivative = _LinearMap(
             functools.partial(push, self.forward.alone or self.forward.batched),
             pull,
@@ -122,24 +128,25 @@ class Variants:
         return value, derivative((arrays, pull_back), tangent)
 
 
-def _unless_batched(alone: Form, batched: Form | None, arrays: PyTree) -> tuple[PyTree, PyTree]:
-    """`alone` gives a value and a by-product. Under `vmap`, `batched` gives the value, and the by-product is zeros."""
+def _unless_batched(alone: Callable[..., Any], batched: Any, arrays: PyTree, *rest: PyTree) -> tuple[PyTree, PyTree]:
+    """A value and a by-product, by `alone`. If `vmap` batches `arrays`, just the value by `batched`, and zeros."""
     by_products = []
 
-    def noting(arrays: PyTree) -> tuple[PyTree, list[Array]]:
-        value, by_product = alone(arrays)
+    def noting(*args: PyTree) -> tuple[PyTree, list[Array]]:
+        value, by_product = alone(*args)
         by_products.append(jax.tree.map(jax.typeof, by_product))
         return value, jax.tree.leaves(by_product)
 
-    def rule(size: int, is_batched: list[PyTree], arrays: PyTree) -> tuple[PyTree, PyTree]:
+    def rule(size: int, is_batched: list[PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
-        values = jax.vmap(cast(Form, batched), axes)(arrays)
-        zeros = [jnp.zeros(each.shape, each.dtype) for each in jax.tree.leaves(by_products[0])]
-        return (values, zeros), (jax.tree.map(lambda _: True, values), [False] * len(zeros))
+        form = batched if any(jax.tree.leaves(is_batched[0])) else lambda *args: alone(*args)[0]
+        values = jax.vmap(form, axes)(*args)
+        unused = [jnp.zeros(each.shape, each.dtype) for each in jax.tree.leaves(by_products[0])]
+        return (values, unused), (jax.tree.map(lambda _: True, values), [False] * len(unused))
 
     call = jax.custom_batching.custom_vmap(noting)
     call.def_vmap(rule)
-    value, leaves = (noting if batched is None else call)(arrays)
+    value, leaves = (noting if batched is None else call)(arrays, *rest)
     return value, jax.tree.structure(by_products[0]).unflatten(leaves)
 
 

@@ -13,7 +13,7 @@ from support import by_scipy, central_difference, sir
 
 import epijax as ej
 from epijax.simulation.step_size_control import RelativeController
-from epijax.tracing import expecting_calls
+from epijax.tracing import expecting_calls, map_lanes
 
 
 def calls_diffeqsolve(fn):
@@ -97,11 +97,17 @@ def test_every_solver_of_diffrax_has_its_order_or_is_refused_by_name(solver):
             ej.simulate(sir(), 4, solver=solver)
 
 
-def test_leapfrog_keeps_its_memory_past_outputs_or_refuses():
-    system, leapfrog = ej.System(sir()), diffrax.LeapfrogMidpoint()
-    expected = diffrax.diffeqsolve(diffrax.ODETerm(system), leapfrog, 0, 6, 1, system.y0).ys[0]
-    run = ej.simulate(sir(), 6, dt=1, solver=leapfrog)
+@pytest.mark.parametrize("solver", [diffrax.LeapfrogMidpoint(), diffrax.ReversibleHeun()], ids=["Leapfrog", "Heun"])
+def test_a_solver_that_looks_back_keeps_its_memory_past_outputs(solver):
+    model = sir(gamma=lambda t: 0.2 + 0.01 * t)
+    system = ej.System(model)
+    expected = diffrax.diffeqsolve(diffrax.ODETerm(system), solver, 0, 6, 0.5, system.y0).ys[0]
+    run = ej.simulate(model, 6, dt=0.5, solver=solver)
     np.testing.assert_allclose(run["I"][-1], system.series(6, expected)["I"], rtol=1e-12)
+
+
+def test_leapfrog_refuses_a_jump():
+    leapfrog = diffrax.LeapfrogMidpoint()
     with pytest.raises(ValueError, match="LeapfrogMidpoint needs equal steps"):
         ej.simulate(sir(beta=ej.Step([2], [0.6, 0.3])), 6, dt=1, solver=leapfrog)
 
@@ -149,12 +155,13 @@ def test_derivatives_in_the_times_of_events_hold_with_each_option(name):
     [
         lambda fn: jax.vmap(jax.jacfwd(fn)),
         lambda fn: jax.vmap(jax.grad(fn)),
+        lambda fn: lambda points: map_lanes(jax.grad(fn), ((True,), 2))(points.T).T,
         lambda fn: jax.vmap(jax.jit(jax.grad(fn))),
         lambda fn: jax.grad(lambda points: jax.vmap(jax.jit(fn))(points).sum()),
         lambda fn: lambda points: jax.lax.map(jax.jacfwd(fn), points),
         lambda fn: lambda points: jax.lax.map(jax.jacrev(jax.checkpoint(fn)), points),
     ],
-    ids=["vmap of jacfwd", "vmap of grad", "vmap of jit", "grad of vmap", "jacfwd", "jacrev of checkpoint"],
+    ids=["vmap of jacfwd", "vmap of grad", "lanes", "vmap of jit", "grad of vmap", "jacfwd", "jacrev of checkpoint"],
 )
 def test_the_default_serves_every_mode_alone_and_in_batches(transform):
     points = np.array([POINT, 1.1 * POINT])
@@ -187,6 +194,28 @@ def test_reverse_mode_goes_through_a_trigger(options):
     point = np.array([0.6, 0.05, 50, 20])
     expected = central_difference(jax.jit(lambda p: recovered(p, dt=0.02)), point)
     np.testing.assert_allclose(jax.jit(jax.grad(lambda p: recovered(p, **options)))(point), expected, rtol=1e-5)
+
+
+class Sublinear(ej.Model):
+    compartments = ("S", "I", "R")
+    gamma: ej.Rate
+
+    def flows(self, state):
+        return [ej.Infection("S", "I"), ej.Flow("I", "R", self.gamma * jnp.sqrt(state["I"]))]
+
+
+@pytest.mark.slow
+def test_a_rejected_step_that_is_undefined_spoils_no_gradient():
+    def infectious(p):
+        return ej.simulate(Sublinear(population=99, beta=0, gamma=ej.Step(p[:1], p[1:3]), initial={"I": p[3]}), [9])[
+            "I"
+        ][0]
+
+    def exact(p):
+        return (p[3] ** -0.5 + (p[0] * p[1] + (9 - p[0]) * p[2]) / 2) ** -2
+
+    point = np.array([5, 0.001, 20, 4.0])
+    np.testing.assert_allclose(jax.grad(infectious)(point), jax.grad(exact)(point), rtol=1e-6)
 
 
 def test_a_users_controller_chooses_the_steps_and_its_jumps_are_kept():

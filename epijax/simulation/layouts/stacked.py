@@ -36,7 +36,7 @@ class Stacked(StateLayout[Array]):
 
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
-        self.row = {key: row for row, key in enumerate(dynamics.keys)}
+        self.row: dict[Any, int] = {key: row for row, key in enumerate(dynamics.keys)}
         self._shown = [*dynamics.stages.of, *dynamics.totals, *dynamics.switches.latches]
         self._keys_of = {key: (key,) for key in dynamics.keys} | dynamics.stages.of
         self._groups = math.prod(dynamics.shape)

@@ -15,7 +15,7 @@ from ...models import Model
 from ...models.types import Numbers
 from ...support.errors import require_count
 from ...support.running import on_threads
-from ...tracing import Captured, capture, compiled, is_accelerator, map_lanes, marked_seed, on_derivative, quick_jit
+from ...tracing import Captured, capture, compiled, is_accelerator, map_in_blocks, marked_seed, on_derivative, quick_jit
 from ...tracing.versions import is_tracing
 from ..resuming import Origin, pulses_at
 from ..simulate import as_output_times
@@ -123,24 +123,10 @@ def _one_run(system: System, grid: TimeGrid, key: Key, number: Array, runs: Arra
     return Ensemble(process.status_of(last), series, tuple(names), times=process.times, **structure)
 
 
-def _block(run: Callable[[Array], Ensemble], first: Array, lanes: int) -> Ensemble:
-    """`lanes` runs from the number `first`, with the runs as the first axis of every array."""
-    numbers = first + jnp.arange(lanes, dtype=jnp.uint32)
-    if lanes == 1:
-        return jax.tree.map(lambda array: array[None], run(first))
-    return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), map_lanes(run, ((True,), lanes))(numbers))
-
-
 @quick_jit
 def _traced(system: System, grid: TimeGrid, key: Key, is_seed_valid: ArrayLike, runs: int, lanes: int) -> Ensemble:
-    def block(first: Array) -> Ensemble:
-        return _block(lambda number: _one_run(system, grid, key, number, runs), first, lanes)
-
-    if runs == lanes:
-        every = block(jnp.uint32(0))
-    else:
-        blocks = lax.map(block, jnp.arange(0, runs, lanes, dtype=jnp.uint32))
-        every = jax.tree.map(lambda array: lax.collapse(array, 0, 2)[:runs], blocks)
+    numbers = jnp.arange(runs, dtype=jnp.uint32)
+    every = map_in_blocks(lambda number: _one_run(system, grid, key, number, runs), [True], lanes, numbers)
     status = first_failure((is_seed_valid, Status.INVALID_INPUT), (False, every.status.max()))
     return dataclasses.replace(every, status=status, times=every.times[0])
 
@@ -171,7 +157,8 @@ def _on_all_cores(system: System, grid: TimeGrid, key: Key, runs: int, lanes: in
 @functools.cache
 def _kernel_of(lanes: int) -> Callable[[Captured, Key, Array, Array], Ensemble]:
     def kernel(run: Captured, key: Key, runs: Array, first: Array) -> Ensemble:
-        return _block(lambda number: run(key, number, runs), first, lanes)
+        numbers = first + jnp.arange(lanes, dtype=jnp.uint32)
+        return map_in_blocks(lambda number: run(key, number, runs), [True], lanes, numbers)
 
     return kernel
 
