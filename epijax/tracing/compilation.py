@@ -32,7 +32,7 @@ from .versions import QUICK_OPTIONS, Equation, is_tracing, sharding_on
 
 Kernel = Callable[..., Any]
 
-MOST_KEPT = 48  # Programs in each cache. One takes from 2 to 8 MB.
+MOST_KEPT = 48  # Programs in each cache. One takes several MB.
 
 _CPU_OPTIONS = QUICK_OPTIONS | {
     "xla_cpu_prefer_vector_width": 512,
@@ -83,14 +83,16 @@ class Compiling:
     def result(self) -> Kernel:
         """The function, once it is ready."""
         executable = self._executable.result()
-        if not self._must_gather:
-            return executable
 
-        def gathering(*args: PyTree) -> PyTree:
+        def call(*args: PyTree) -> PyTree:
+            # Flat, as JAX would keep the structure of a pytree, and so its programs, in a cache of its own.
+            arrays = list(filter(_is_array, jax.tree.leaves(args)))
+            if not self._must_gather:
+                return executable(*arrays)
             with without_mesh():
-                return executable(*jax.device_put(args, self._device))
+                return executable(*jax.device_put(arrays, self._device))
 
-        return gathering
+        return call
 
 
 def compiled(fn: Kernel, *args: PyTree, device: Device | None = None) -> Kernel:
@@ -113,14 +115,16 @@ def compiling(fn: Kernel, *args: PyTree, device: Device | None = None) -> Compil
 @functools.lru_cache(MOST_KEPT)
 def _compile(fn: Kernel, args_type: TreeType, device: Device) -> Future[Kernel]:
     placement = sharding_on(device)
-    args = args_type.filled(
-        jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=placement) for each in args_type.shapes
-    )
-    plain = jax.jit(lambda *args: fn(*args))
+    args = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=placement) for each in args_type.shapes]
+
+    def flat(*arrays: jax.Array) -> PyTree:
+        return fn(*args_type.filled(arrays))
+
+    plain = jax.jit(flat)
     if not takes_hints(device):
         is_unrolled = is_accelerator(device) and switch.is_on()
-        return in_background(_lowered(jax.jit(with_unrolled_loops(fn)) if is_unrolled else plain, args, device))
-    tuned = _lowered(jax.jit(with_fused_loops(fn), compiler_options=_CPU_OPTIONS), args, device)
+        return in_background(_lowered(jax.jit(with_unrolled_loops(flat)) if is_unrolled else plain, args, device))
+    tuned = _lowered(jax.jit(with_fused_loops(flat), compiler_options=_CPU_OPTIONS), args, device)
 
     def tuned_or_plain() -> Kernel:
         try:

@@ -12,6 +12,7 @@ from jax import Array
 
 from . import switch
 from .capture import Captured
+from .compilation import quick_jit
 from .jaxprs import LOOPS, array_sizes, evaluate, inner_equations, trace, walk
 from .lanes import can_look_inside, map_lanes
 from .versions import pruned
@@ -50,7 +51,7 @@ def _by_lanes(loss: Captured, x: Array) -> Array:
     return value(loss, x)
 
 
-@jax.jit  # So that a fit and a sampler share one trace.
+@quick_jit  # So that a fit and a sampler share one trace.
 def _with_gradient(loss: Captured, x: Array) -> tuple[Array, Array]:
     needed = pruned(trace(loss, x)[0])
     lanes = 2 ** (x.size - 1).bit_length()

@@ -85,12 +85,13 @@ class Variants:
         if 0 < inputs <= (_FEW_INPUTS if self.forward.alone else self.most_columns):
             return self.forward.jvp(primal, tangent)
         arrays, others = eqx.partition(primal, eqx.is_array)
+        moving = _is_moving(tangent)
         has_few = inputs <= self.most_columns
         general = self.forward if has_few else self.any_mode
         fused = self.forward.batched if has_few else None
 
         def of_moved(fn: Any, arrays: PyTree) -> tuple[Form, PyTree]:
-            moved, still = eqx.partition(eqx.combine(arrays, others), _is_moving(tangent))
+            moved, still = eqx.partition(eqx.combine(arrays, others), moving)
             return lambda moved: eqx.partition(fn(eqx.combine(moved, still)), eqx.is_inexact_array), moved
 
         def with_pull_back(fn: Any, arrays: PyTree) -> tuple[PyTree, Any]:
