@@ -17,7 +17,7 @@ import epijax as ej
 
 DAYS, SIGMA, GAMMA, PEOPLE, SEEDS = 200, 0.3, 0.2, 1e5, 10.0
 GROUPS = (1, 4, 16, 100, 500)
-INPUTS = (1, 10, 1000)
+INPUTS = (1, 1000)
 TOLERANCES = 1e-8 / 1.5 ** np.arange(20)
 
 

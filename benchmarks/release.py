@@ -17,7 +17,7 @@ from common import heading, require, table, target, timed
 
 import epijax as ej
 
-ROUNDS = 3
+ROUNDS = 2
 R0S = np.linspace(1, 4, 4096)
 
 

@@ -270,7 +270,7 @@ class _Integration:
         return lax.cond(jnp.any(is_empty), if_idle, lambda: longest)
 
 
-class _Progress(NamedTuple):
+class _LoopState(NamedTuple):
     done: Array
     state: Array
     slope: Array | None
@@ -282,16 +282,16 @@ def _fused_loop(
 ) -> tuple[Array, ControllerState]:
     """What `diffeqsolve` does from 0 to 1."""
 
-    def attempt(now: _Progress) -> _Progress:
+    def attempt(now: _LoopState) -> _LoopState:
         end = controller.next_end(now.done, now.control.step)
         state, error, _, slope, _ = stepper.step(term, now.done, end, now.state, None, now.slope, False)
         is_kept, done, _, _, control, _ = controller.adapt_step_size(
             now.done, end, now.state, state, None, error, stepper.error_order(term), now.control
         )
         state, slope = jax.tree.map(functools.partial(jnp.where, is_kept), (state, slope), (now.state, now.slope))
-        return _Progress(done, state, slope, control)
+        return _LoopState(done, state, slope, control)
 
     zero = jnp.zeros((), state.dtype)
-    first = _Progress(zero, state, stepper.init(term, zero, zero + 1, state, None), controller.memory)
+    first = _LoopState(zero, state, stepper.init(term, zero, zero + 1, state, None), controller.memory)
     last = lax.while_loop(lambda now: (now.done < 1) & (now.control.status == Status.OK.value), attempt, first)
     return last.state, last.control

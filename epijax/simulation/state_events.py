@@ -92,9 +92,12 @@ class StateEvents(eqx.Module, Generic[Y]):
         rows = {}
         for number, quota in self._quotas(t, counts).items():
             left = quota - self._switches.moved(number, counts)
-            allowance = jnp.where(
-                left > _rounding() * quota, _UNLIMITED if days is None else left * reciprocal(days), 0
-            )
+            is_open = left > _rounding() * quota
+            if days is None:
+                allowance = jnp.where(is_open, _UNLIMITED, 0)
+            else:  # A quota that was filled just as a step ended still has a derivative, which next to nobody carries.
+                trace = jnp.where(left > -_rounding() * quota, left - lax.stop_gradient(left) + 1 / _UNLIMITED, 0)
+                allowance = jnp.where(is_open, left, trace) * reciprocal(days)
             by_group = over_strata(allowance.astype(left.dtype), self._switches.strata)
             rows[self._switches.allowances[number]] = jnp.broadcast_to(by_group, self._layout.dynamics.shape)
         return self._layout.with_rows(state, rows)

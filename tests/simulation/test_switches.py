@@ -329,3 +329,19 @@ def test_a_forecast_of_an_amount_that_falls():
     seen = ej.Observation("gain", pd.Series([-3000, -6000], [5, 10]), noise=ej.Gaussian(10))
     fit = ej.fit(ej.Problem(build, {"doses": (1, 90)}, [seen], dt=1), samples=64, starts=2)
     np.testing.assert_allclose(np.ravel(ej.forecast(fit, 10, noise=False).quantile(0.5)), [-9000, -12000], rtol=1e-3)
+
+
+class Covering(ej.Model):
+    compartments = ("S", "I", "R")
+    coverage: ej.Rate
+
+    def flows(self, state):
+        return [ej.Infection("S", "I"), ej.Flow("I", "R", 0.2), ej.Rollout("S", "R", 20, [1, 0], self.coverage)]
+
+
+def test_a_quota_that_is_filled_just_as_a_fixed_step_ends_keeps_its_derivative():
+    def doses(coverage):
+        model = Covering(population=[900, 700], beta=np.zeros((2, 2)), coverage=coverage, initial={})
+        return ej.simulate(model, [30], dt=0.25)["doses"][0]
+
+    np.testing.assert_allclose(jax.jacfwd(doses)(0.3), [900, 700], rtol=1e-9)
