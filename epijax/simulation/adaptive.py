@@ -166,10 +166,15 @@ class _Integration:
         # A derivative may have a brief change where the function has none, as in the height of a peak that is zero.
         if method.stretches and not is_differentiated and not dynamics.switches.latches:
             stretches = SmoothStretches.of(model, ends[0], ends[-1], method.stretches)
-        shape = (len(dynamics.keys), model.population.size)
-        given = method.controller and method.controller.wrap(1)
-        self.controller = RelativeController(
-            method.rtol, method.atol, method.max_steps, shape, len(dynamics.stages.keys), self.scales, given, stretches
+        self.controller = RelativeController(  # pyright: ignore[reportCallIssue] (it takes `norm` for a field)
+            rtol=method.rtol,
+            atol=method.atol,
+            max_steps=method.max_steps,
+            shape=(len(dynamics.keys), model.population.size),
+            stages=len(dynamics.stages.keys),
+            scales=self.scales,
+            given=method.controller and method.controller.wrap(1),
+            stretches=stretches,
         )
 
     def run(self) -> Solution:

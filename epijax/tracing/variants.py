@@ -115,7 +115,7 @@ class Variants:
         def pull(point: tuple[PyTree, Any], cotangent: PyTree) -> PyTree:
             return _unless_batched(backward_pass, fused and pull_generally, *point, cotangent)[0]
 
-        pull.defjvp(functools.partial(jax.jvp, lambda point, cotangent: pull_generally(*point, cotangent)))
+        pull.defjvp(functools.partial(jax.jvp, lambda point, cotangent: pull_generally(point[0], None, cotangent)))
         in_blocks = fused and (lambda arrays: batched_in_blocks(fused, eqx.combine(arrays, others)))
         value, pull_back = _unless_batched(forward_pass, in_blocks, lax.stop_gradient(arrays))
         derivative = _LinearMap(
