@@ -67,19 +67,21 @@ def main():
     tolerances = (1e-8, 3e-9, 1e-9, 3e-10, 1e-10, 3e-11, 1e-11)
     rtol = next(rtol for rtol in tolerances if error(with_diffeqsolve(rtol)(points[sample])) <= ours)
     vmapped = jax.jit(jax.vmap(outcome))
+    unfused = jax.jit(jax.vmap(lambda q: outcome(q, adjoint=diffrax.ForwardMode())))
     contenders = {
         "ej.sweep, adaptive": with_sweep(),
         "ej.sweep, dt=0.5": with_sweep(dt=0.5),
         "vmap(ej.simulate), adaptive": lambda: vmapped(points),
         f"vmap(diffeqsolve), rtol={rtol:g}": with_diffeqsolve(rtol),
         "ej.sweep through diffeqsolve, by adjoint=": with_sweep(adjoint=diffrax.ForwardMode()),
+        "vmap(ej.simulate) through diffeqsolve": lambda: unfused(points),
     }
-    rows = [(name, warm, error(np.asarray(result))) for name, (_, warm, result) in race(contenders).items()]
+    rows = [(name, warm, error(np.asarray(result))) for name, (_, warm, result) in race(contenders, 3).items()]
     table(["method", "warm s", "largest error"], rows)
     target("adaptive over fixed steps", rows[0][1] / rows[1][1], most=10)
     target("vmap(diffeqsolve) over the adaptive sweep", rows[3][1] / rows[0][1], least=5)
     target("the same steps by diffeqsolve, over the fused loop in a sweep", rows[4][1] / rows[0][1], least=2)
-    target("and over the fused loop under vmap", rows[4][1] / rows[2][1], least=2)
+    target("and over the fused loop under vmap", rows[5][1] / rows[2][1], least=2)
 
 
 if __name__ == "__main__":
