@@ -1,6 +1,6 @@
 """Sweeps, fits, posteriors and plain calls, beside the release that EPIJAX_RELEASE names a checkout of.
 
-The two take turns, each in a fresh process. A figure is the least of its processes, as the machine only adds time.
+Each has a fresh process, and the two take turns call by call, so that both meet the same load on the machine.
 """
 
 import json
@@ -17,7 +17,7 @@ from common import heading, require, table, target, timed
 
 import epijax as ej
 
-ROUNDS = 2
+REPEATS = 9
 R0S = np.linspace(1, 4, 4096)
 
 
@@ -90,33 +90,49 @@ def megabytes_kept():
     return (peaks[1] - peaks[0]) / 70
 
 
-def measure(name):
-    if name == "memory":
-        return megabytes_kept()
-    fn = CASES[name]()
-    cold, result = timed(fn)
-    return cold, min(timed(fn)[0] for _ in range(5)), float(result)
+def serve(name):
+    """Do a task once for each line that is read, and print its time and result."""
+    fn = megabytes_kept if name == "memory" else CASES[name]()
+    print("ready", flush=True)
+    for _ in sys.stdin:
+        seconds, result = timed(fn)
+        print(json.dumps([seconds, float(result)]), flush=True)
+
+
+def in_turns(name, calls):
+    """Times and results, each as (call, version): ours, then the release's."""
+    versions = [{}, {"PYTHONPATH": str(Path(os.environ["EPIJAX_RELEASE"]).resolve())}]
+    command = [sys.executable, __file__, name]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    processes = [subprocess.Popen(command, env=os.environ | version, **pipes) for version in versions]
+
+    def call(process):
+        print(file=process.stdin, flush=True)
+        return json.loads(process.stdout.readline())
+
+    for process in processes:
+        process.stdout.readline()
+    answers = [[call(process) for process in processes] for _ in range(calls)]
+    for process in processes:
+        process.communicate()
+    return np.moveaxis(answers, -1, 0)
 
 
 def main():
     if "EPIJAX_RELEASE" not in os.environ:
         return print("Skipped: set EPIJAX_RELEASE to a checkout of the last release.")
-    heading(f"Beside the release: the least of {ROUNDS} processes")
-    versions = [{}, {"PYTHONPATH": str(Path(os.environ["EPIJAX_RELEASE"]).resolve())}]
-
-    def both(name):
-        command = [sys.executable, __file__, name]
-        return [json.loads(subprocess.check_output(command, env=os.environ | version)) for version in versions]
-
+    heading(f"Beside the release: warm figures are medians of {REPEATS} turns")
+    in_turns("a sweep, fixed steps", 1)  # So that no cold figure pays for Python's bytecode.
     rows = []
     for name in CASES:
-        ours, theirs = np.min([both(name) for _ in range(ROUNDS)], axis=0).tolist()
-        require(np.isclose(ours[2], theirs[2], rtol=0.01), f"the results differ for {name}")
-        rows.append((name, ours[0], ours[0] / theirs[0], ours[1], ours[1] / theirs[1]))
+        times, results = in_turns(name, 1 + REPEATS)
+        require(np.allclose(*results.T, rtol=0.01), f"the results differ for {name}")
+        ratios = times[:, 0] / times[:, 1]
+        rows.append((name, times[0, 0], ratios[0], np.median(times[1:, 0]), np.median(ratios[1:])))
     table(["task", "cold s", "over the release's", "warm s", "over the release's"], rows)
-    table(["MB kept by each run of a new length", "in the release"], [both("memory")])
+    table(["MB kept by each run of a new length", "in the release"], in_turns("memory", 1)[1])
     return target("the worst warm ratio of a sweep, a fit or a posterior", max(row[4] for row in rows[:-2]), most=1.05)
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(sys.argv[1]))) if sys.argv[1:] else main()
+    serve(sys.argv[1]) if sys.argv[1:] else main()

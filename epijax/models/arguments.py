@@ -97,7 +97,12 @@ def as_initial(initial: ByGroup, groups: Groups) -> Mapping[str, Any]:
 def _as_count(name: str, value: ByGroup, groups: Groups) -> Array:
     """A negative count that cannot be refused yet becomes NaN, so that `projected` does not excuse it."""
     count = as_array(name, as_arrivals(name, value, groups, default=0.0))
-    return count * jnp.where(count < 0, jnp.nan, 1.0) if is_traced(count) else count
+    return _nan_if_negative(count) if is_traced(count) else count
+
+
+@jax.jit
+def _nan_if_negative(count: Array) -> Array:
+    return count * jnp.where(count < 0, jnp.nan, 1.0)
 
 
 def projected(initial: Mapping[str, Array]) -> Mapping[str, Array]:
@@ -105,8 +110,13 @@ def projected(initial: Mapping[str, Array]) -> Mapping[str, Array]:
 
     def count_of(count: Array) -> Array:
         if is_traced(count):
-            return jnp.where((count < 0) & (count > -1), 0.0, count)
+            return _zero_if_just_negative(count)
         seen = np.asarray(count)
         return count if np.all(seen >= 0) else constant(np.where(seen > -1, np.maximum(seen, 0), seen))
 
     return jax.tree.map(count_of, initial)
+
+
+@jax.jit
+def _zero_if_just_negative(count: Array) -> Array:
+    return jnp.where((count < 0) & (count > -1), 0.0, count)

@@ -20,7 +20,7 @@ from ..models.dynamics import Dynamics
 from ..models.schedules import Function, schedules_in
 from ..support.errors import require_count, require_positive
 from ..support.types import PyTree
-from ..tracing import ForwardOnly, Variants, as_one_kernel, capture
+from ..tracing import ForwardOnly, Variants, as_one_kernel, capture, is_traced
 from .layouts import Equations, vector_layout
 from .resuming import Origin
 from .smooth_stretches import SmoothStretches
@@ -87,6 +87,8 @@ class Adaptive(eqx.Module):
             )
         elif rtol is not None or atol is not None:
             raise ValueError("stepsize_controller has its own rtol and atol. Give it or them, not both.")
+        elif is_traced((controller.rtol, controller.atol)):
+            raise ValueError("The rtol and atol of stepsize_controller are traced. Give plain numbers.")
         else:
             rtol = max(float(controller.rtol), float(jnp.finfo(jnp.result_type(float)).eps))
             atol = float(controller.atol)

@@ -69,7 +69,7 @@ class TreeType:
 
 
 def _is_array(leaf: object) -> bool:
-    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+    return isinstance(leaf, np.ndarray | jax.ShapeDtypeStruct) or eqx.is_array(leaf)
 
 
 class Compiling:

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..support.types import PyTree
 from . import switch
-from .jaxprs import is_traced
-from .versions import eval_context, is_tracing
+from .versions import Tracer, eval_context, is_tracing
 
 Device = Any
 _NO_MESH = jax.sharding.AbstractMesh((), ())
@@ -40,8 +39,8 @@ def device_of(tree: PyTree) -> Device:
 
 def devices_holding(tree: PyTree) -> set[Device]:
     """The devices that arrays are committed to. JAX moves any other array to wherever it is needed."""
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array) and not is_traced(leaf))
-    return {device for array in arrays if array.committed for device in array.devices()}
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if not isinstance(leaf, np.ndarray | Tracer))
+    return {device for array in arrays if getattr(array, "committed", False) for device in array.devices()}
 
 
 def constant(array: np.ndarray) -> jax.Array:
