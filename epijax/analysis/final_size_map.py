@@ -15,6 +15,7 @@ from ..models.types import Numbers
 from ..simulation import Trajectory
 from ..simulation.system import System, lower
 from ..support.errors import require_count
+from ..support.limits import MOST_STEPS
 from ..tracing import is_traced, quick_jit
 from .final_size import final_size
 from .final_size_conditions import require_equation
@@ -184,4 +185,5 @@ def _equation_at_start(system: System) -> HazardEquation:
 
 
 def _iterate(step: Callable[[Array], Array], start: Array, iterations: int) -> Array:
-    return lax.scan(lambda x, _: (step(x), x), start, length=require_count("iterations", iterations) + 1)[1]
+    length = require_count("iterations", iterations, most=MOST_STEPS) + 1
+    return lax.scan(lambda x, _: (step(x), x), start, length=length)[1]

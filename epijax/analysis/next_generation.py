@@ -16,6 +16,7 @@ from ..models.arrays import reciprocal
 from ..models.diagram import Diagram, reached
 from ..models.dynamics import Dynamics
 from ..models.model import State
+from ..support.limits import require_memory
 from .infected_subsystem import InfectedSubsystem
 from .matrix_free import Operator, largest_eigenvalue, matrix_of
 from .nonnegative_matrices import spectral_radius
@@ -61,7 +62,9 @@ def at_disease_free_equilibrium(now: Model, free: State, dynamics: Dynamics) -> 
 
 def next_generation(subsystem: InfectedSubsystem) -> Array:
     if not subsystem.is_simple:
-        return matrix_of(*_next_generation_operator(subsystem))
+        operator, size = _next_generation_operator(subsystem)
+        require_memory(f"A next-generation matrix of {size:,} rows", size**2, "ej.r0 does without the matrix.")
+        return matrix_of(operator, size)
     exposures = list(map(subsystem.by_group, subsystem.exposures()))
     days = subsystem.days_from_each()
     # Several kinds of infection count in their proportions, which leaves the spectrum as it is.

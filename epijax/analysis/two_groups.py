@@ -19,6 +19,7 @@ from ..models.types import Numbers
 from ..simulation import Trajectory, simulate
 from ..simulation.system import System
 from ..support.errors import unknown_name
+from ..support.inputs import refuse_masked
 from .infected_subsystem import InfectedSubsystem
 
 _RATES = ("sigma", "gamma", "mu")
@@ -153,6 +154,7 @@ def estimate_coupling(S1: Numbers, D1: Numbers, D2: Numbers) -> np.ndarray:
     Returns:
         V, with an element for each group.
     """
+    refuse_masked("One of S1, D1 and D2", (S1, D1, D2))
     s1, d1, d2 = (np.asarray(series, dtype=float) for series in (S1, D1, D2))
     log_share = np.log(s1 / s1[0])
     d1 = d1 - d1[0]

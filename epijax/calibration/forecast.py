@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from ..models import Model
 from ..optimization.priors import draw_from
 from ..support.errors import require_count, require_positive, warn_if_unused
+from ..support.limits import MOST_DAYS, MOST_DRAWS, require_memory
 from ..support.warning import warn
 from .draws import noisy
 from .estimates import Prediction
@@ -65,7 +67,8 @@ def forecast(
     if not isinstance(source, Posterior | Fit | Continuable):
         raise ValueError(f"forecast needs the result of ej.track, ej.infer or ej.fit, not {type(source).__name__}.")
     horizon = require_positive("horizon", horizon)
-    draws = require_count("draws", draws)
+    require_count("horizon", math.ceil(horizon), most=MOST_DAYS)
+    draws = _affordable_draws(source, draws, horizon)
     if isinstance(source, Continuable):
         warn_if_unused("after ej.track, which uses no particle filter", particles=particles is not None)
         return source._forecast(horizon, scenario, noise, draws, seed)
@@ -104,9 +107,19 @@ def predictive(source: Problem | Posterior | Fit, *, noise: bool = True, draws: 
     if not isinstance(source, Problem | Posterior | Fit):
         raise ValueError(f"predictive needs a Problem, a Posterior or a Fit, not {type(source).__name__}.")
     engine = engine_of(source).with_step(None) if isinstance(source, Problem) else engine_of(source.problem)
-    rows = _parameters(source, require_count("draws", draws), seed)
+    reports = sum(each.times.size for each in engine.specification.reports)
+    rows = _parameters(source, _affordable_draws(source, draws, reports), seed)
     prediction = engine.predict(rows, np.random.default_rng([seed, 2]))
     return _drawn(engine.specification, engine.specification.reports, prediction, noise, seed, is_future=False)
+
+
+def _affordable_draws(source: object, draws: int, rows: float) -> int:
+    """`draws`, checked. A posterior gives no more than it has, however many are asked for."""
+    draws = require_count("draws", draws)
+    made = min(draws, sum(map(len, source._flat))) if isinstance(source, Posterior) else draws
+    require_count("draws", made, most=MOST_DRAWS)
+    require_memory(f"{made:,} draws of {rows:,.0f} rows", made * rows, "Use fewer draws.")
+    return draws
 
 
 def _parameters(source: Problem | Posterior | Fit, draws: int, seed: int) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ..optimization.search import Search
 from ..support.errors import require_count, unknown_name, warn_if_unused
+from ..support.limits import MOST_DRAWS, MOST_WORKERS, require_memory
 from ..support.warning import warn
 from .diagnostics import convergence_warning
 from .engines import Sampling
@@ -57,12 +58,14 @@ def infer(
         raise unknown_name("method", method, _METHODS)
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-    for name, value, least in (("chains", chains, 1), ("draws", draws, 8), ("warmup", warmup, 10)):
-        require_count(name, value, least)
+    require_count("chains", chains, most=MOST_WORKERS)
+    require_count("draws", draws, 8, MOST_DRAWS)
+    require_count("warmup", warmup, 10, MOST_DRAWS)
     estimate = problem._estimate if isinstance(problem, Fit) else None
     fitted = problem.problem if isinstance(problem, Fit) else problem
     engine = engine_of(fitted).with_particles(particles)
     engine.specification.require_likelihood()
+    require_memory("The draws", chains * draws * engine.specification.space.lower.size, "Use fewer chains or draws.")
     starting_points = None if init is None else engine.specification.space.checked(init, "init")
     search = Search(seed, progress=progress, init=starting_points)
     options = Sampling(method, chains, draws, warmup, target_accept)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..support.errors import require_count
+from ..support.limits import MOST_DRAWS, MOST_WORKERS
 from ..tracing import is_traced
 from .engines.particle.replicates import USUAL_PARTICLES, USUAL_REPLICATES, replicated_filter
 from .problem import Problem, specification_of
@@ -45,7 +46,7 @@ def particle_filter(
             "compiles once and uses all cores. To maximise it, use ej.fit."
         )
     point = specification.space.names.checked(params, "params")
-    particles = require_count("particles", particles, 2)
-    replicates = require_count("replicates", replicates)
+    particles = require_count("particles", particles, 2, MOST_DRAWS)
+    replicates = require_count("replicates", replicates, most=MOST_WORKERS)
     seed = require_count("seed", seed, 0)
     return Filtered(*replicated_filter(specification, point, particles, replicates, seed), problem.start)

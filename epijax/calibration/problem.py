@@ -15,6 +15,7 @@ from ..models import Model
 from ..optimization.priors import is_prior, parents_of, unwrapped
 from ..optimization.space import Space
 from ..support.errors import require_positive, unknown_name
+from ..support.inputs import copied
 from ..support.types import DateLike
 from .checks import check_build, check_reports
 from .engines import Engine, OdeEngine, ParticleEngine
@@ -67,7 +68,7 @@ class Problem:
         solver: "diffrax.AbstractSolver | None" = None,
     ) -> None:
         space = Space.of(parameters, "parameters")
-        parameters = dict(parameters)
+        parameters = copied("parameters", dict(parameters))
         given = (observations,) if isinstance(observations, Observation) else tuple(observations)
         start = None if start is None else _date(start)
         dt = None if dt is None else require_positive("dt", dt)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..support.errors import warn_if_unused
 from ..support.files import PathLike
+from ..support.inputs import refuse_masked
 from ..support.messages import listed, quoted
 from .cells import tidy
 from .files import open_grid
@@ -149,6 +150,7 @@ def _sizes(population: Any | pd.Series, labels: list[str] | None, groups: int) -
                 "Rename them, or pass an array in the matrix's order."
             )
         population = population.loc[labels]
+    refuse_masked("population", population)
     remedy = f"Give a positive size for each of the matrix's {groups} groups."
     try:
         sizes = np.asarray(population, dtype=float)

@@ -19,6 +19,7 @@ from ..optimization.batches import Batches
 from ..optimization.draws import Draws
 from ..optimization.search import Search
 from ..support.errors import SolveError, require_positive, unknown_name, warn_if_unused
+from ..support.inputs import refuse_masked
 from ..tracing import CALLS_IN_A_SEARCH, capture, expecting_calls
 from .allocation import Allocation
 from .outcome import ByGroup, VaccinationObjective, by_group
@@ -183,6 +184,7 @@ def _weights(series: str | Mapping[str, ByGroup], model: Model) -> dict[str, np.
 
 
 def _budgets(doses: ArrayLike, people: float, room: float) -> np.ndarray:
+    refuse_masked("doses", doses)
     try:
         budgets = np.array(doses, dtype=float)
     except (TypeError, ValueError):

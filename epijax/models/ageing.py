@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ..support.inputs import refuse_masked
 from .labels import labels_of, unlabelled
 from .types import ByGroup
 
@@ -24,6 +25,7 @@ def ageing(ages: ByGroup) -> ByGroup:
     Returns:
         A matrix of rates a day, from each band to the next.
     """
+    refuse_masked("ages", ages)
     if labels := labels_of(ages):
         by_band = pd.Series(list(unlabelled(ages)), labels[0], float).sort_values()
         bands = by_band.index.rename(getattr(getattr(ages, "index", None), "name", None))

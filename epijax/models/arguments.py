@@ -21,6 +21,7 @@ from .strata import stratified
 from .types import ByGroup, Rate
 
 _MATRICES = ("beta", "mobility", "infectious_mobility")
+_MOST_STAGES = 10_000  # A stay in so many varies by 1%.
 
 
 def groups_of(population: ByGroup, groups: GivenGroups, linking: Rate) -> tuple[str, ...] | Levels | None:
@@ -63,7 +64,8 @@ def as_stages(stages: object) -> tuple[tuple[str, int], ...] | None:
         return stages or None
     if not isinstance(stages, Mapping):
         raise ValueError(f"stages must map compartments to their number of stages, such as {{'I': 4}}, not {stages!r}.")
-    return tuple((name, require_count(f"stages[{name!r}]", count)) for name, count in stages.items()) or None
+    counts = {name: require_count(f"stages[{name!r}]", count, most=_MOST_STAGES) for name, count in stages.items()}
+    return tuple(counts.items()) or None
 
 
 def as_pulses(

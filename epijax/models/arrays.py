@@ -13,18 +13,20 @@ from jax.typing import ArrayLike
 from ..support.dates import refuse_dates
 from ..support.display import one_line
 from ..support.errors import require_positive
+from ..support.inputs import refuse_masked
 from ..tracing import constant, is_traced
 
 
 def as_array(name: str, value: object) -> Array:
-    """A float array. It stays concrete even under `jit`, unless it holds traced values, so that it can be checked."""
+    """A copy in floats. It stays concrete even under `jit`, unless it holds traced values, so it can be checked."""
     refuse_dates(name, value)
+    refuse_masked(name, value)
     try:
         if value is None or isinstance(value, str):
             raise TypeError
         if is_traced(value):
             return jnp.asarray(value, dtype=float)
-        return constant(np.asarray(value, dtype=jnp.result_type(float)))
+        return constant(np.array(value, dtype=jnp.result_type(float)))
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a number or a rectangular array of numbers, not {value!r}.") from None
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..support.errors import unknown_name
+from ..support.inputs import copied
 from ..tracing import tracing_advice
 from .checks import check_ends, check_shape, fits_groups
 from .flows import Background, Flow, Infection, Rollout, arrow, ends_stay
@@ -147,9 +148,10 @@ def _converted(now: Model, flow: str, what: str, value: Rate) -> Rate:
     if callable(value):
         raise ValueError(f"{flow} has a schedule for a {what}. Make it a field.")
     is_array = isinstance(value, Array | np.ndarray)
+    name = f"The {what} of the {flow[4:]}"
     if isinstance(value, numbers.Real) or (is_array and not isinstance(now.groups, Levels)):
-        return value
-    return as_rate(f"The {what} of the {flow[4:]}", value, now.groups)
+        return copied(name, value)
+    return as_rate(name, value, now.groups)
 
 
 def _beta_with_strata(now: Model, name: str, value: Rate) -> Rate:

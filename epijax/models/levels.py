@@ -1,15 +1,18 @@
 """Groups with several dimensions, such as region and age: finding which one some input is about."""
 
+import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..support.errors import unknown_name
+from ..support.errors import require_count, unknown_name
 from ..support.messages import abridged
 from ..support.types import AnyArray
 from .labels import Labels, group_position, labels_of, parts_of
 from .types import ByGroup
+
+_MOST_GROUPS = 100_000_000
 
 
 class Levels(Mapping[str, tuple[str, ...]]):
@@ -25,6 +28,7 @@ class Levels(Mapping[str, tuple[str, ...]]):
         for level, own in self._labels.items():
             if len(set(own)) < len(own):
                 raise ValueError(f"The level {level!r} must name each of its groups once, but has {abridged(own)}.")
+        require_count("The number of groups over all levels", math.prod(self.shape), 0, _MOST_GROUPS)
 
     def __getitem__(self, level: str) -> tuple[str, ...]:
         return self._labels[level]

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..support.errors import unknown_name
+from ..support.inputs import copied
 from . import transmission
 from .arguments import as_field, as_initial, as_pulses, as_stages, groups_of, projected, stratified_groups
 from .arrays import Condition, as_array, describe, enforce, non_negative
@@ -216,6 +217,9 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
             is_users = name not in Model.__dataclass_fields__
             if not (is_users and holds_modules(rate)) or is_function_of_time(field, rate):
                 setattr(self, name, as_field(name, rate, groups))
+        for name in self.__dataclass_fields__.keys() - Model.__dataclass_fields__.keys():
+            if name in vars(self):  # What is no rate stays as it was given.
+                setattr(self, name, copied(name, getattr(self, name)))
         self._stages = as_stages(self._stages)
         self._pulses = as_pulses(self._pulses, groups)
 

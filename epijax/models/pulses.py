@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 
+from ..support.inputs import copied
 from .arrays import Condition, as_period, as_times, describe, enforce, non_negative
 from .flows import arrow
 from .types import Rate
@@ -42,6 +43,7 @@ class Pulse(eqx.Module):
     def __post_init__(self) -> None:
         self.times = as_times("Pulse times", self.times)
         self.period = as_period("Pulse period", self.period)
+        setattr(self, self.kind, copied(self.label, self.size))  # Only a model's groups can say how to read it.
 
     def __check_init__(self) -> None:
         if (self.fraction is None) == (self.count is None):

@@ -15,9 +15,9 @@ from jax import Array
 
 from ..support.types import PyTree
 from ..tracing import dependent_outputs, is_traced, trace
-from ..tracing.jaxprs import evaluate
+from ..tracing.jaxprs import copied_constants, evaluate
 from ..tracing.meshes import is_on_mesh, rule_for_current_mesh
-from ..tracing.versions import read_inputs
+from ..tracing.versions import read_inputs, with_constants
 from .canonical_flows import declarations_of, routes_of
 from .flows import Flow, Infection, numbers_of
 from .model import Model, State
@@ -73,7 +73,8 @@ class TracedFlows:
             return list(results.values())
 
         count = jax.ShapeDtypeStruct(now.population.shape, jnp.result_type(float))
-        self._jaxpr, _ = trace(traced_numbers, arrays, [count] * len(self._names))
+        jaxpr, _ = trace(traced_numbers, arrays, [count] * len(self._names))
+        self._jaxpr = with_constants(jaxpr, copied_constants(jaxpr))
         self.example = self._template.flows
         self.campaigns = self._template.campaigns
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..support.inputs import copied
 from ..support.types import PyTree
 from .arrays import Condition, as_array
 from .schedules import Switching, schedules_in
@@ -79,7 +80,7 @@ class _Choice:
     """A choice of groups, which as a static field must be hashable."""
 
     def __init__(self, chosen: object) -> None:
-        self.chosen = chosen
+        self.chosen = copied("A Trigger's group", chosen)
 
     @classmethod
     def of(cls, chosen: object) -> "_Choice | None":

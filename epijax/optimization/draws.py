@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..support.errors import keywords_of, require_count, unknown_name
+from ..support.inputs import refuse_masked
 from ..sweeping.grid import fits_floats
 from .space import Names
 
@@ -40,6 +41,7 @@ class Draws:
                 f"The draws must be a posterior, or a dict or DataFrame such as {{'R0': [2.1, 2.4, ...]}}, "
                 f"not {type(source).__name__}."
             )
+        refuse_masked("One set of the draws", dict(source))
         arrays = {str(name): np.asarray(values, dtype=float) for name, values in source.items()}
         counts = {name: len(values) if values.ndim else 1 for name, values in arrays.items()}
         count = max(counts.values())

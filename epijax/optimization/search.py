@@ -14,6 +14,7 @@ import numpy as np
 
 from ..support.defaults import Default
 from ..support.errors import SolveError, require_count
+from ..support.limits import MOST_DRAWS, MOST_WORKERS
 from .consistency import contradicts
 from .landscape import Descents, Landscape, Optimizer
 from .lbfgs import Point
@@ -95,8 +96,10 @@ class Search:
     monitor: Monitor = dataclasses.field(default=_UNSET)
 
     def __post_init__(self) -> None:
-        for name, least in (("seed", 0), ("samples", 1), ("starts", 1), ("max_steps", 1)):
-            require_count(name, getattr(self, name), least)
+        require_count("seed", self.seed, 0)
+        require_count("samples", self.samples, most=MOST_DRAWS)
+        require_count("starts", self.starts, most=MOST_WORKERS)
+        require_count("max_steps", self.max_steps)
         if self.optimizer is not None and not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
             raise ValueError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {self.optimizer!r}.")
         if self.monitor is _UNSET:

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from ..support.errors import unknown_name
+from ..support.inputs import refuse_masked
 from ..support.types import AnyArray, Namespace, SomeArray
 from .priors import PRIOR_SAMPLE, Prior, Range, draw_from, in_order, is_prior, parents_of, prior_at
 
@@ -37,6 +38,7 @@ class Names(eqx.Module):
         """`pack`, for what a user gives."""
         if not isinstance(params, Mapping):
             raise ValueError(f"{argument} must map each parameter to a value, as fit.params does, not {params!r}.")
+        refuse_masked(f"A value in {argument}", dict(params))
         shapes = dict(self.shapes)
         for name in params.keys() - shapes.keys():
             raise unknown_name(f"parameter in {argument}:", name, shapes)
@@ -80,6 +82,7 @@ class Space(eqx.Module):
         ranges: dict[str, list[np.ndarray]] = {}
         for name, spec in in_order(parameters).items():
             label = f"{argument}[{name!r}]"
+            refuse_masked(label, spec)
             if parents_of(spec):
                 ranges[name] = _dependent_range(label, name, {known: parameters[known] for known in (*ranges, name)})
             else:

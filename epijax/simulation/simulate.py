@@ -15,8 +15,9 @@ from ..models.discontinuities import warning_of_jumps
 from ..models.merged_steps import with_merged_steps
 from ..models.types import Numbers
 from ..support.errors import require_positive, warn_if_unused
+from ..support.limits import MOST_STEPS, require_memory
 from ..tracing import expected_calls, is_traced, quick_jit
-from ..tracing.versions import is_vmapped
+from ..tracing.versions import is_tracing, is_vmapped
 from .fixed_step import FixedStep
 from .resuming import Origin, pulses_at
 from .smooth_stretches import stretches_for
@@ -85,6 +86,7 @@ def simulate(
     origin = None if resume is None else Origin.of(resume, model, Trajectory)
     start = 0.0 if origin is None else origin.time
     times = as_output_times(times, origin)
+    require_room(system, times.size, "Ask for fewer times.")
     horizon = horizon_of(model, times)
     if dt is None:
         from .adaptive import Adaptive
@@ -155,11 +157,22 @@ def as_output_times(times: Numbers, origin: Origin | None = None) -> Array:
     if times.ndim == 0:
         enforce([non_negative("times", times)])
         last = float(np.asarray(times))
+        if last - float(start) > MOST_STEPS:
+            raise ValueError(
+                f"times={last:g} asks for a row for each day, and the limit is {MOST_STEPS:,} rows. List the times."
+            )
         times = as_array("times", np.append(np.arange(float(start), last), last))
     if times.ndim != 1 or times.size == 0:
         raise ValueError(f"times must be a last day or a list of at least one time, but has shape {times.shape}.")
     enforce(time_conditions(times, origin))
     return times
+
+
+def require_room(system: System, rows: int, remedy: str) -> None:
+    """Refuse a result that would not fit in memory. A larger program keeps only the series that it reads."""
+    series = 1 if is_tracing() else len(system.model.compartments) + len(system.dynamics.totals)
+    groups = system.model.population.size
+    require_memory(f"{rows:,} rows of {groups:,} groups", rows * groups * series, remedy)
 
 
 def time_conditions(times: Array, origin: Origin | None) -> list[Condition]:

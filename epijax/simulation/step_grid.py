@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MOST_STEPS = 10_000_000
+from ..support.limits import MOST_STEPS
 
 
 class StepGrid(NamedTuple):
@@ -18,8 +18,11 @@ class StepGrid(NamedTuple):
         """A step may exceed `dt` by the share `slack`, so that rounding adds none."""
         ends = np.unique(np.append(times, start))
         steps = np.ceil(np.diff(ends) / dt * (1 - slack))
-        if steps.sum() > _MOST_STEPS:
-            raise ValueError(f"dt={dt} takes {steps.sum():.3g} steps to reach day {ends[-1]:g}. Use a larger dt.")
+        if steps.sum() > MOST_STEPS:
+            raise ValueError(
+                f"dt={dt} takes {steps.sum():.3g} steps to reach day {ends[-1]:g}, and the limit is {MOST_STEPS:,}. "
+                "Use a larger dt."
+            )
         return cls(ends, steps.astype(int))
 
     def knots(self, times: np.ndarray, substeps: int = 1) -> tuple[np.ndarray, np.ndarray]:

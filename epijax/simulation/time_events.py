@@ -69,7 +69,8 @@ def horizon_of(model: Model, times: Array | np.ndarray) -> float | None:
     last = float(np.asarray(times)[-1])
     if last / min(periods) > _MOST_REPEATS:
         raise ValueError(
-            f"A period of {min(periods):g} days repeats {last / min(periods):.3g} times. Use its mean rate."
+            f"A period of {min(periods):g} days repeats {last / min(periods):.3g} times, and the limit is "
+            f"{_MOST_REPEATS:,}. Use its mean rate."
         )
     return last
 

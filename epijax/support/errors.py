@@ -24,10 +24,12 @@ def unknown_name(kind: str, name: object, known: Iterable[object]) -> ValueError
     )
 
 
-def require_count(name: str, value: object, least: int = 1) -> int:
-    """`value` as an int, if it is a whole number of at least `least`."""
+def require_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
+    """`value` as an int, if it is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name} is {int(value):,}, and the limit is {most:,}.")
     return int(value)
 
 

@@ -14,6 +14,8 @@ import pandas as pd
 from jax import Array
 from numpy.typing import DTypeLike
 
+from ..support.inputs import refuse_masked
+
 _LONGEST_AXIS = 2**31 - 1
 
 
@@ -125,8 +127,9 @@ class Tiling:
 def _axis(name: object, values: Any, dtype: np.dtype) -> np.ndarray:
     if not isinstance(name, str):
         raise ValueError(f"Axis names must be text, as they are passed as keywords, but one is {name!r}.")
+    refuse_masked(f"Axis {name!r}", values)
     try:
-        array = np.asarray(values)
+        array = np.array(values)
         if array.dtype.kind == "O":  # A table's column of arrays.
             array = np.array(list(values), dtype=float)
     except (TypeError, ValueError):

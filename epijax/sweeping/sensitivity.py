@@ -16,6 +16,8 @@ import pandas as pd
 
 from ..support.display import Tabulated
 from ..support.errors import SolveError, require_count, require_level, warn_if_unused
+from ..support.inputs import refuse_masked
+from ..support.limits import MOST_DRAWS, require_memory
 from .sweep import sweep
 
 _RESAMPLES = 500
@@ -75,7 +77,9 @@ def sobol_indices(
     lower, upper = _limits(bounds)
     tails = require_level(level)
     rng = np.random.default_rng(seed)
-    unit = qmc.Sobol(2 * len(names), rng=rng).random_base2((require_count("samples", samples, 2) - 1).bit_length())
+    power = (require_count("samples", samples, 2, MOST_DRAWS) - 1).bit_length()
+    require_memory("The design", 2**power * (len(names) + 2) * len(names), "Use fewer samples.")
+    unit = qmc.Sobol(2 * len(names), rng=rng).random_base2(power)
     a, b = np.split(unit, 2, axis=1)
     design = np.concatenate([a, b, *(np.where(swapped, b, a) for swapped in np.eye(len(names), dtype=bool))])
     swept = sweep(fn, pd.DataFrame(lower + (upper - lower) * design, columns=names), **options)
@@ -110,6 +114,7 @@ def _limits(bounds: Mapping[str, tuple[float, float]]) -> np.ndarray:
     if not bounds:
         raise ValueError("bounds is empty. Give (lower, upper) for each parameter.")
     for name, pair in bounds.items():
+        refuse_masked(f"bounds[{name!r}]", pair)
         if np.shape(pair) != (2,) or not -np.inf < pair[0] < pair[1] < np.inf:
             raise ValueError(f"bounds[{name!r}] must be two finite numbers, the lower first, not {pair!r}.")
     return np.array(list(bounds.values()), dtype=float).T

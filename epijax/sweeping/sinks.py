@@ -6,7 +6,6 @@ moment still holds a state that matches its count of chunks.
 
 import abc
 import html
-import os
 from collections.abc import Collection, Iterable, Mapping
 from itertools import chain
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
@@ -16,6 +15,7 @@ import pandas as pd
 
 from ..support.aliases import unused
 from ..support.errors import unknown_name
+from ..support.limits import available_memory
 from .job import Job
 from .labels import label_array
 
@@ -161,7 +161,7 @@ class MemorySink(LabelledSink):
     def __init__(self, job: Job, table_index: pd.Index | None, dims: Mapping[str, Any]) -> None:
         super().__init__(job, table_index, dims)
         size = job.grid.size * sum(output.size * output.dtype.itemsize for output in job.outputs.values())
-        if size > (allowed := _physical_memory() / 4):
+        if size > (allowed := available_memory() / 4):
             raise ValueError(
                 f"The outputs of {job.grid.size:,} points take {size / 1e9:,.1f} GB, more than a quarter of this "
                 f"machine's memory ({allowed / 1e9:.1f} GB). Stream them with reduce={{'best': ej.Best(...)}}, "
@@ -189,10 +189,3 @@ class MemorySink(LabelledSink):
             for name, array in self.arrays.items()
         }
         return xr.Dataset(variables, self.coords, attrs={"failed": failed})
-
-
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows.
-        return 16e9

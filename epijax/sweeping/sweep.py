@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from ..support.errors import require_count, warn_if_unused
 from ..support.files import PathLike
+from ..support.limits import MOST_DRAWS
 from ..support.running import progress_bar
 from ..tracing import is_accelerator
 from .checkpoint import Checkpoint, SweepProgress
@@ -76,7 +77,9 @@ def sweep(
     """
     precision = _precision(dtype)
     request = Request(fn, ParameterGrid.of(grid, precision), _checked(reduce, store=store, dims=dims), precision)
-    block_size = None if block_size is None else require_count("block_size", block_size)
+    if block_size is not None:
+        block_size = require_count("block_size", block_size)
+        require_count("block_size", min(block_size, request.grid.size), most=MOST_DRAWS)
     workers = None if client is None else Workers(client)
     with reserved(checkpoint, store):
         saved = None if checkpoint is None else Checkpoint(checkpoint)

@@ -19,7 +19,7 @@ from ..support.pickling import pickled_by_value
 from ..support.types import PyTree
 from . import switch
 from .description import describe, is_hoisted
-from .jaxprs import evaluate, trace
+from .jaxprs import copied_constants, evaluate, trace
 from .meshes import is_on_mesh, rule_for_current_mesh
 from .placement import without_mesh
 from .versions import Equation, Jaxpr, with_constants
@@ -101,9 +101,4 @@ def capture(fn: Callable[..., Any], *args: PyTree) -> Captured:
         program = Program(with_constants(jaxpr, [None] * len(jaxpr.consts)), outputs)
     atoms = (atom for equation in jaxpr.eqns for atom in equation.invars)
     literals = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms if is_hoisted(atom)]
-    # NumPy arrays are copied, as their owner may edit them.
-    constants = [
-        value if isinstance(value, jax.Array) else np.array(value, jax.dtypes.canonicalize_dtype(value.dtype))
-        for value in jaxpr.consts
-    ]
-    return Captured(program, (*constants, *literals))
+    return Captured(program, (*copied_constants(jaxpr), *literals))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 
 from ..support.garbage import uncollected
@@ -42,6 +43,14 @@ def trace(fn: Callable[..., Any], *args: PyTree) -> tuple[Jaxpr, Any]:
     # JAX caches traces by function identity, and would miss a change in what `fn` captures.
     with tracing_advice(), uncollected():
         return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
+
+
+def copied_constants(jaxpr: Jaxpr) -> list[Any]:
+    """A jaxpr's constants with the NumPy arrays copied, as their owner may edit them."""
+    return [
+        value if isinstance(value, jax.Array) else np.array(value, jax.dtypes.canonicalize_dtype(value.dtype))
+        for value in jaxpr.consts
+    ]
 
 
 def bind(equation: Equation, operands: Sequence[Any]) -> Sequence[Any]:

@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 from jax.scipy.special import gammaln
 
+from ...support.inputs import copy_fields
 from ...support.types import AnyArray, Namespace
 from .noise import Noise
 from .settings import Params, Setting, check_setting
@@ -43,6 +44,7 @@ class Binomial(Noise):
     of: str | tuple[str, ...] | list[str] | float | None = None
 
     def __post_init__(self) -> None:
+        copy_fields(self)
         if isinstance(self.tested, Mapping):
             object.__setattr__(self, "tested", pd.Series(self.tested))
         if isinstance(self.tested, str):

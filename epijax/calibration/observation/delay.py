@@ -14,6 +14,8 @@ from jax.scipy.special import ndtr
 
 from ...support.defaults import Default
 from ...support.errors import require_count
+from ...support.inputs import copy_fields
+from ...support.limits import MOST_DAYS
 from ...support.types import AnyArray, Namespace
 from ...support.warning import warn
 from .settings import Params, Setting, check_setting, resolve
@@ -45,13 +47,15 @@ class Delay:
     double_censored: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        copy_fields(self)
         check_setting("Delay mean", self.mean)
         check_setting("Delay sd", 1.0 if self.sd is None else self.sd)
-        require_count("Delay longest", self.longest)
+        require_count("Delay longest", self.longest, most=MOST_DAYS)
         if _is_fitted(self):
             return
         share, enough = _tail(self, {})
         if share > _MOST_CUT and isinstance(self.longest, Default):
+            enough = require_count("The span of this Delay, in days,", enough, most=MOST_DAYS)
             object.__setattr__(self, "longest", Default(enough))
         elif share > _MOST_CUT:
             warn(_cut_message(self, {}))
@@ -108,6 +112,7 @@ def in_order_of_days(name: str, delay: Any) -> DelayLike:
         return delay
     if days.min() < 0:
         raise ValueError(f"{name} has a share at {days.min():g} days. Drop the negative delays.")
+    require_count(f"The last day of {name}", int(days.max()), 0, MOST_DAYS)
     return np.bincount(days.astype(int), delay.to_numpy(float))
 
 

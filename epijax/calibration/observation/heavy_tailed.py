@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...support.inputs import copy_fields
 from ...support.types import AnyArray
 from .noise import LEAST_MEAN, NegativeBinomial, Noise
 from .settings import Params, Setting, check_setting
@@ -32,6 +33,7 @@ class HeavyTailed(Noise):
     outliers: Setting = 0.02
 
     def __post_init__(self) -> None:
+        copy_fields(self)
         check_setting("HeavyTailed dispersion", self.dispersion, zero_allowed=True)
         check_setting("HeavyTailed outliers", self.outliers)
         if not isinstance(self.outliers, str) and np.any(np.asarray(self.outliers) >= 1):

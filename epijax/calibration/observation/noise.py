@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from ...support.inputs import copy_fields
 from ...support.types import AnyArray
 from .settings import Params, Setting, check_setting, resolve
 
@@ -89,6 +90,7 @@ class Gaussian(Noise):
     sd: Setting
 
     def __post_init__(self) -> None:
+        copy_fields(self)
         check_setting("Gaussian sd", self.sd)
 
     def log_likelihood(self, observed: AnyArray, mean: Array, values: Params) -> Array:
@@ -134,6 +136,7 @@ class NegativeBinomial(Noise):
     dispersion: Setting
 
     def __post_init__(self) -> None:
+        copy_fields(self)
         check_setting("NegativeBinomial dispersion", self.dispersion, zero_allowed=True)
 
     def log_likelihood(self, observed: AnyArray, mean: Array, values: Params) -> Array:

@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from ...simulation import Trajectory
+from ...support.inputs import copy_fields
 from .binomial import Binomial
 from .delay import Delay, DelayLike, check_delay, in_order_of_days
 from .distribution import CustomNoise
@@ -60,6 +61,7 @@ class Observation:
     name: str | None = None
 
     def __post_init__(self) -> None:
+        copy_fields(self)
         if not isinstance(self.series, str) and not callable(self.series):
             raise ValueError(f"series must be the name of a series, or a function of the run, not {self.series!r}.")
         if not isinstance(self.data, pd.Series | pd.DataFrame):

@@ -18,7 +18,7 @@ from ...support.running import on_threads
 from ...tracing import Captured, capture, compiled, is_accelerator, map_in_blocks, marked_seed, on_derivative, quick_jit
 from ...tracing.versions import is_tracing
 from ..resuming import Origin, pulses_at
-from ..simulate import as_output_times
+from ..simulate import as_output_times, require_room
 from ..status import Status, first_failure, reported
 from ..system import System, lower
 from ..trajectory import LAST_STATE, Trajectory, structure_of
@@ -77,6 +77,7 @@ def simulate_stochastic(
         origin = Origin.of(resume, model, Ensemble if isinstance(resume, Ensemble) else Trajectory)
         runs = resume._runs if isinstance(resume, Ensemble) else runs
     grid = TimeGrid.plan(model, as_output_times(times, origin), dt, origin)
+    require_room(system, runs * grid.saved.size, "Ask for fewer runs or times, or reduce the runs in an ej.sweep.")
     key, is_seed_valid = key_of(seed)
     lanes = _lanes_for(runs, model.population.size, grid.is_exact)
     if is_tracing():

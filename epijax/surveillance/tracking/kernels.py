@@ -9,6 +9,7 @@ import numpy as np
 from ...calibration.observation.delay import Delay, DelayLike, delay_shares, in_order_of_days
 from ...models.schedules import schedules_in
 from ...support.errors import require_positive
+from ...support.inputs import refuse_masked
 from ...support.types import AnyArray
 from .course import Course, Day
 
@@ -64,6 +65,7 @@ def lagged_sum(daily: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 
 def shares_of(name: str, lag: Lag) -> np.ndarray:
+    refuse_masked(name, lag)
     if lag is None or (isinstance(lag, numbers.Real) and lag == 0):
         return np.ones(1)
     if isinstance(lag, numbers.Real | np.ndarray | jax.Array) and np.shape(np.asarray(lag)) == ():

@@ -23,7 +23,7 @@ def as_table(counts: pd.Series | pd.DataFrame, name: str = "counts") -> pd.DataF
         raise ValueError(f"{name} must be indexed by dates, not {list(counts.index[:3])}. See pd.to_datetime.")
     if len(counts) == 0:
         raise ValueError(f"{name} has no rows.")
-    table = pd.DataFrame(counts).set_axis(dates_in(name, counts.index)).sort_index()
+    table = pd.DataFrame(counts, copy=True).set_axis(dates_in(name, counts.index)).sort_index()
     try:
         table = table.astype(float).rename(columns=str).rename_axis("date")
     except (TypeError, ValueError) as error:

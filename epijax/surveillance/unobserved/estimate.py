@@ -10,6 +10,7 @@ import pandas as pd
 from ...analysis import two_groups
 from ...calibration import Fit, fit
 from ...models import SEIRD
+from ...models.arrays import as_array
 from ...models.labels import in_group_order
 from ...simulation import simulate
 from ...support.display import Tabulated
@@ -104,7 +105,7 @@ def estimate_unobserved(
     """
     everything = smoothed_counts(cases, deaths, population)
     groups = tuple(map(str, deaths.columns))
-    population = np.asarray(in_group_order("population", population, groups), dtype=float)
+    population = np.asarray(as_array("population", in_group_order("population", population, groups)))
     if model is not None and (model.groups not in (None, groups) or not np.array_equal(model.population, population)):
         raise ValueError(
             f"model must describe the data's groups in their order, {groups}, and population {population.tolist()}, "

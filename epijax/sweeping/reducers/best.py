@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ...support.display import Tabulated
 from ...support.errors import require_count, unknown_name
+from ...support.limits import MOST_DRAWS
 from ..grid import ParameterGrid, Tiling, fits_floats
 from .base import NO_INDEX, Block, Reducer, State
 
@@ -65,7 +66,7 @@ class Best(Reducer):
             require_count("k", self.k)
 
     def start(self, grid: ParameterGrid, tiling: Tiling, outputs: dict[str, Any]) -> State:
-        k = min(self.k or 1, grid.size)
+        k = require_count("k", min(self.k or 1, grid.size), most=MOST_DRAWS)
         empty = {name: jnp.full((*output.shape, k), jnp.nan) for name, output in outputs.items()}
         return {"score": jnp.full(k, jnp.inf), "index": jnp.full(k, NO_INDEX), "outputs": empty}
 

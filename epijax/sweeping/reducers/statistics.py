@@ -18,6 +18,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ...support.display import Tabulated
+from ...support.inputs import copied
 from ..grid import ParameterGrid, Tiling
 from .base import Block, Reducer, State
 
@@ -134,7 +135,7 @@ class HistogramCounts(Tabulated):
 
 
 def _as_edges(bins: ArrayLike) -> np.ndarray:
-    edges = np.asarray(bins, dtype=float)
+    edges = np.asarray(copied("bins", bins), dtype=float)
     if edges.ndim != 1 or edges.size < 2 or not np.all(np.diff(edges) > 0):
         raise ValueError(f"bins must be increasing edges, such as np.linspace(0, 1, 101), not {bins!r}.")
     return edges

@@ -9,6 +9,7 @@ import pandas as pd
 from ....optimization.search import Search
 from ....optimization.space import Space
 from ....support.errors import require_count
+from ....support.limits import MOST_DRAWS
 from ....support.warning import warn
 from ...estimates import NOT_IDENTIFIED, ON_BOUND, Estimate, Pointwise, Prediction, Sample
 from ...observation import Params, Reports
@@ -52,7 +53,9 @@ class ParticleEngine(Engine):
         return self
 
     def with_particles(self, particles: int | None) -> Self:
-        return self if particles is None else type(self)(self.specification, require_count("particles", particles, 2))
+        if particles is None:
+            return self
+        return type(self)(self.specification, require_count("particles", particles, 2, MOST_DRAWS))
 
     def loss(self, params: Params) -> NoReturn:
         raise _no_exact_loss()

@@ -1,0 +1,47 @@
+"""Taking in a user's arrays and tables: as copies, since their owner may edit them, and with no value hidden."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+
+def refuse_masked(name: str, value: object) -> None:
+    """NumPy would use the values under a mask without a word."""
+    if any(isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf) for leaf in _parts(value)):
+        raise ValueError(
+            f"{name} is a masked array, and what its mask hides would be used. Say what belongs there with "
+            ".filled(value), or drop it with .compressed()."
+        )
+
+
+def copied(name: str, value: Any) -> Any:
+    """The same value, sharing no array, table, list or dict with the original."""
+    if type(value) is dict:
+        return {key: copied(name, part) for key, part in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(copied(name, part) for part in value)
+    if isinstance(value, np.ndarray):
+        refuse_masked(name, value)
+        return np.array(value)
+    if isinstance(value, eqx.Module):
+        has_numpy = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(value))
+        return jax.tree.map(lambda leaf: copied(name, leaf), value) if has_numpy else value
+    is_table = hasattr(value, "to_numpy") or hasattr(value, "toarray")  # Of pandas, xarray or scipy.sparse.
+    return value.copy() if is_table and hasattr(value, "copy") else value
+
+
+def copy_fields(instance: Any) -> None:
+    """Give a frozen dataclass its own copy of each field."""
+    for field in dataclasses.fields(instance):
+        own = copied(f"{type(instance).__name__}'s {field.name}", getattr(instance, field.name))
+        object.__setattr__(instance, field.name, own)
+
+
+def _parts(value: object) -> list[Any]:
+    """Unlike a pytree's leaves, these need no keys that can be sorted."""
+    if isinstance(value, dict | list | tuple):
+        return [leaf for part in (value.values() if isinstance(value, dict) else value) for leaf in _parts(part)]
+    return [value]
