@@ -190,7 +190,8 @@ def test_a_released_call_still_works(line):
     path, *released = line.split()
     assert path in documented()
     if is_called(found := find(path)):
-        assert set(released) <= set(arguments(found))
+        made_optional = {argument.partition("=")[0] for argument in arguments(found)}
+        assert set(released) <= set(arguments(found)) | made_optional
         assert all("=" in added for added in set(arguments(found)) - set(released))
 
 

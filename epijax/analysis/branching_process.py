@@ -48,7 +48,7 @@ def outbreak_probability(model: Model, t: ArrayLike = 0.0) -> Array:
     """
     require_model(model)
     _require_whole_seeds(model)
-    return at_time(_from_initial, model, t)
+    return at_time(_from_initial, model, t, is_naive=False)
 
 
 def _require_whole_seeds(model: Model) -> None:
@@ -82,8 +82,7 @@ def _before_seeding(free: InfectedSubsystem) -> dict[str, Array]:
     state = free.now.initial_state()
     diagram = free.diagram
     for name in diagram.infected:
-        homes = [home for home in diagram.susceptible if home in diagram.joined_to(name)]
-        for home in homes[:1]:
+        if home := diagram.home_of(name):
             state[home] = state[home] + state[name]
         state[name] = jnp.zeros(free.shape)
     return state

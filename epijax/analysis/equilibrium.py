@@ -12,6 +12,7 @@ from ..models.levels import Groups
 from ..models.model import State, require_model
 from ..models.staged_counts import StagedCounts
 from ..models.stages import keys_among
+from ..models.validity import is_valid, keeps_signs
 from ..simulation import Status
 from ..simulation.status import first_failure, reported
 from ..simulation.system import System, lower
@@ -99,7 +100,7 @@ def _from_state(system: System, rows: Array | None, status: Array | None) -> Equ
     now, dynamics = system.model, system.dynamics
     _refuse_coverage(dynamics)
     if rows is None or status is None:
-        status = first_failure((dynamics.is_valid(now, jnp.zeros(1)), Status.INVALID_INPUT))
+        status = first_failure((is_valid(dynamics, now, jnp.zeros(1)), Status.INVALID_INPUT))
     unknowns = Unknowns.of(now, dynamics, dynamics.start(now) if rows is None else dynamics.by_key(rows))
 
     def field(shares: Array, external_force: Array) -> Array:
@@ -108,7 +109,11 @@ def _from_state(system: System, rows: Array | None, status: Array | None) -> Equ
     is_infected = unknowns.are_among(dynamics.stages.among(tuple(dynamics.diagram.after_infection)))
     steady = steady_state(field, unknowns.scaled(unknowns.start), is_infected)
     state = unknowns.unscaled(steady.state)
-    status = first_failure((status == Status.OK.value, status), (steady.is_found, Status.NO_EQUILIBRIUM))
+    status = first_failure(
+        (status == Status.OK.value, status),
+        (steady.is_found, Status.NO_EQUILIBRIUM),
+        (keeps_signs(dynamics, now, [unknowns.start, state]), Status.INVALID_RATE),
+    )
     return _result(now, dynamics, unknowns, state, dynamics.field(now, state), steady.is_stable, status)
 
 

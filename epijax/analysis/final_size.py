@@ -6,6 +6,7 @@ from jax import Array
 from ..models import Model
 from ..models.flows import numbers_of
 from ..models.model import State, require_model
+from ..models.validity import is_valid
 from ..simulation import Status
 from ..simulation.status import first_failure, reported
 from ..simulation.system import System, lower
@@ -60,10 +61,10 @@ def final_size(model: Model, *, dt: float | None = None, throw: bool = True) -> 
 def _from_state(system: System, rows: Array | None, status: Array | None, idle: tuple[int, ...]) -> FinalSize:
     now, dynamics = system.model, system.dynamics
     if rows is None or status is None:
-        status = first_failure((dynamics.is_valid(now, jnp.zeros(1)), Status.INVALID_INPUT))
+        status = first_failure((is_valid(dynamics, now, jnp.zeros(1)), Status.INVALID_INPUT))
     state = dynamics.start(now) if rows is None else dynamics.by_key(rows)
     subsystem = InfectedSubsystem(now, dynamics.stages.summed(state), dynamics, idle)
-    require_equation(subsystem, idle)
+    require_equation(subsystem)
     hazards, converged = final_hazards(subsystem, state)
     final = _once_infected(subsystem, state, hazards)
     final, days = _once_passed_on(subsystem, final)

@@ -1,6 +1,5 @@
 """Why a model has no final-size equation."""
 
-from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ from ..models import Model
 from ..models.diagram import Link
 from ..models.dynamics import Dynamics
 from ..models.flows import Dosing, arrow, numbers_of
-from ..models.model import State, living_of
+from ..models.model import State, denominator_of, living_of
 from ..models.rates import visible
 from ..simulation.system import System
 from ..tracing import dependent_outputs, is_traced, trace
@@ -59,8 +58,8 @@ def _sizes_of_flows(now: Model, dynamics: Dynamics) -> list[Any]:
     return [sum(abs(visible(part)).sum() for part in jax.tree.leaves(rate)) for rate in rates]
 
 
-def require_equation(subsystem: InfectedSubsystem, idle: Collection[int] = ()) -> None:
-    links = {number: link for number, link in enumerate(subsystem.diagram.links) if number not in idle}
+def require_equation(subsystem: InfectedSubsystem) -> None:
+    links = {number: link for number, link in enumerate(subsystem.diagram.links) if number not in subsystem.idle}
     susceptible = {flow.source for flow in subsystem.infections}
     if any(isinstance(subsystem.dynamics.flows.example[number], Dosing) for number in links):
         raise NoEquation("a Rollout moves people while the epidemic runs, so whom it reaches depends on timing")
@@ -79,13 +78,19 @@ def require_equation(subsystem: InfectedSubsystem, idle: Collection[int] = ()) -
     _require_steady_denominators(subsystem)
 
 
-def deaths_in(subsystem: InfectedSubsystem) -> list[Any]:
-    living = subsystem.stages.among(living_of(subsystem.now))
-    return [each for each in subsystem.transitions if each.source in living and each.target not in living]
+def denominators_in(subsystem: InfectedSubsystem) -> list[tuple[str, ...]]:
+    """The compartments of each denominator that follows the state."""
+    return list(
+        dict.fromkeys(filter(None, (denominator_of(subsystem.now, flow.mixing) for flow in subsystem.infections)))
+    )
 
 
-def divides_by_the_living(subsystem: InfectedSubsystem) -> bool:
-    return any((flow.mixing or subsystem.now.mixing) == "alive" for flow in subsystem.infections)
+def departures_in(subsystem: InfectedSubsystem) -> list[Any]:
+    """The transitions that take people out of a denominator, as death does out of the living."""
+    every = list(map(subsystem.stages.among, denominators_in(subsystem)))
+    return [
+        each for each in subsystem.transitions if any(each.source in own and each.target not in own for own in every)
+    ]
 
 
 def _obstacle(subsystem: InfectedSubsystem, number: int, link: Link, susceptible: set[str]) -> str | None:
@@ -123,20 +128,29 @@ def _is_proportional(subsystem: InfectedSubsystem, number: int) -> bool:
 
 
 def _require_steady_denominators(subsystem: InfectedSubsystem) -> None:
-    """The living may only dwindle in step with the days of infectiousness."""
-    if not divides_by_the_living(subsystem):
-        return
-    people = subsystem.stages.among(living_of(subsystem.now))
-    if any(link.crosses and link.source in people for link in subsystem.diagram.links):
-        raise NoEquation("with mixing='alive', people who change groups change the denominators")
-    if not (deaths := deaths_in(subsystem)):
-        return
+    """A denominator may only dwindle in step with the days of infectiousness."""
+    for counted in denominators_in(subsystem):
+        is_alive = counted == living_of(subsystem.now)
+        mixing = f"mixing={'alive' if is_alive else counted!r}"
+        for number, link in enumerate(subsystem.diagram.links):
+            if link.crosses and {link.source, link.target} & set(counted):
+                raise NoEquation(f"with {mixing}, people who change groups change the denominators")
+            enters = link.target in counted and link.source not in counted
+            leaves = link.source in counted and link.target not in counted
+            if (enters or (leaves and link.by)) and number not in subsystem.idle:
+                raise NoEquation(f"with {mixing}, the flow {arrow(link)} changes the denominator as time goes by")
+        if departures_in(subsystem):
+            _require_attrition(subsystem, mixing, "deaths" if is_alive else "departures from the denominator")
+
+
+def _require_attrition(subsystem: InfectedSubsystem, mixing: str, departures: str) -> None:
     if subsystem.now._strata:
-        raise NoEquation("with mixing='alive', deaths in one stratum change the denominator of the others")
+        raise NoEquation(f"with {mixing}, {departures} in one stratum change the denominator of the others")
     infectious = subsystem.stages.among(tuple(subsystem.routes[0].weights))
-    if len(subsystem.routes) > 1 or len(infectious) > 1 or any(each.source not in infectious for each in deaths):
+    sources = {each.source for each in departures_in(subsystem)}
+    if len(subsystem.routes) > 1 or len(infectious) > 1 or sources != set(infectious):
         raise NoEquation(
-            "with mixing='alive', all deaths must come from a single infectious compartment, without stages"
+            f"with {mixing}, all {departures} must come from a single infectious compartment, without stages"
         )
     if subsystem.now.mobility is not None:
-        raise NoEquation("with mobility and mixing='alive', each place's denominator shrinks in its own way")
+        raise NoEquation(f"with mobility and {mixing}, each place's denominator shrinks in its own way")

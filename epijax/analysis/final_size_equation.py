@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..models.arrays import reciprocal
 from ..models.model import State
-from .final_size_conditions import deaths_in, divides_by_the_living
+from .final_size_conditions import denominators_in, departures_in
 from .final_size_solver import HazardEquation, log_ratio, monotone_newton, solve
 from .infected_subsystem import InfectedSubsystem
 from .iteration import closure
@@ -77,11 +77,11 @@ def _open_to(subsystem: InfectedSubsystem) -> list[Array]:
 
 
 def _attrition(subsystem: InfectedSubsystem) -> Array | None:
-    """The share of a group's living that each day of infectiousness removes, if the living are the denominator."""
+    """The share of a group's denominator that each day of infectiousness removes, if that follows the state."""
     route = subsystem.routes[0]
-    if route.sizes is None or not divides_by_the_living(subsystem) or len(subsystem.routes) > 1:
+    if route.sizes is None or not denominators_in(subsystem) or len(subsystem.routes) > 1:
         return None
-    deaths = subsystem.filled(sum(each.rate for each in deaths_in(subsystem)))
+    deaths = subsystem.filled(sum(each.rate for each in departures_in(subsystem)))
     return (
         deaths * reciprocal(subsystem.filled(sum(route.weights.values()))) * reciprocal(subsystem.filled(route.sizes))
     )
@@ -96,7 +96,7 @@ def _by_route(subsystem: InfectedSubsystem, state: State) -> tuple[Array, Array]
     def forces_from(people: list[Array]) -> Array:
         arrivals = subsystem.entering(people)
         days = subsystem.days_spent({key: seeds[key] + arrivals.get(key, 0.0) for key in seeds}, subsystem.infected)
-        if attrition is not None and deaths_in(subsystem):
+        if attrition is not None and departures_in(subsystem):
             ((name, weight),) = subsystem.routes[0].weights.items()
             days[name] *= log_ratio(attrition * weight * days[name])
         return jnp.stack(subsystem.forces(days)).ravel()

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ..models import Model
 from ..models.arrays import as_array, reciprocal
+from ..models.model import denominator_of
 from ..models.schedules import schedules_in
 from ..models.types import Numbers
 from ..simulation import Trajectory
@@ -146,8 +147,8 @@ class FinalSizeMap(eqx.Module):
         equation = self._equation
         limit = self._limit()
         state = self._model.initial_state()
-        living = self._course.by_group(sum(state[name] for name in state if name not in self._model.dead))
-        scale = equation.days_each[0] * (living if self._model.mixing == "alive" else self._model.population)
+        counted = [state[name] for name in denominator_of(self._model)] or [self._model.population]
+        scale = equation.days_each[0] * self._course.by_group(sum(counted))
         generations = equation.matrix * scale[None, :]
         weights = perron_projector(generations).sum(axis=0)
         weights /= weights.sum()

@@ -42,6 +42,7 @@ class InfectedSubsystem:
     ) -> None:
         """`idle` are the numbers of flows to leave out, and `given_rates` replace the declared ones, by number."""
         self.now = now
+        self.idle = idle
         self.state = {name: state[name] for name in now.compartments}
         self.dynamics = dynamics
         self.diagram = self.dynamics.diagram

@@ -15,7 +15,7 @@ from ..models import Model
 from ..models.arrays import reciprocal
 from ..models.diagram import Diagram, reached
 from ..models.dynamics import Dynamics
-from ..models.model import State
+from ..models.model import State, living_of
 from ..support.limits import require_memory
 from .infected_subsystem import InfectedSubsystem
 from .matrix_free import Operator, largest_eigenvalue, matrix_of
@@ -23,13 +23,17 @@ from .nonnegative_matrices import spectral_radius
 
 
 def disease_free_state(model: Model, diagram: Diagram) -> dict[str, Array]:
-    """Everyone in the first compartment. What is auxiliary is as at the start, with its infected made susceptible."""
+    """Everyone in their risk class. What is auxiliary is as at the start, with its infected made susceptible."""
     start = model.initial_state()
     state = dict.fromkeys(model.compartments, jnp.zeros_like(model.population))
-    state[model.compartments[0]] = model.population
+    first = model.compartments[0]
+    state[first] = model.population
+    for name in living_of(model):
+        if (own := diagram.class_of(name)) != first:
+            state[own] += start[name]
+            state[first] = jnp.maximum(state[first] - start[name], 0)
     for name in diagram.auxiliary:
-        homes = [home for home in diagram.susceptible if home in diagram.joined_to(name)]
-        for home in homes[:1] if name in diagram.after_infection else [name]:
+        if home := diagram.home_of(name) if name in diagram.after_infection else name:
             state[home] += start[name]
     return state
 

@@ -19,6 +19,7 @@ from ..models import Model, Pulse, Step
 from ..models.arrays import as_period
 from ..models.dynamics import Dynamics
 from ..models.schedules import Piecewise, schedules_in
+from ..models.validity import is_valid
 from ..simulation import Status
 from ..simulation.fixed_step import FixedStep
 from ..simulation.layouts import Separate
@@ -104,7 +105,9 @@ class _PeriodMap(eqx.Module):
             key: self.unknowns.unscaled(shares)[key] for key in self.unknowns.keys
         }
         rows = jnp.stack([state[key] for key in dynamics.keys])
-        origin = Origin(np.zeros((), rows.dtype), rows, first_failure(), {}, dynamics.keys)
+        origin = Origin(
+            np.zeros((), rows.dtype), rows, first_failure(), [np.False_] * len(self.model._pulses or ()), dynamics.keys
+        )
         method = self.period.method
         if isinstance(method, FixedStep):
             solution = method(dynamics, self.model, origin)
@@ -132,7 +135,7 @@ def periodic_orbit(model: Model, dynamics: Dynamics, unknowns: Unknowns, period:
     guess, conserved = _averaged_equilibrium(held, held_unknowns, dynamics, times, period.days, is_infected)
     is_periodic = _repeats(held, held_unknowns, dynamics, times, period.days)
     status = first_failure(
-        (dynamics.is_valid(model, jnp.asarray(times)), Status.INVALID_INPUT), (is_periodic, Status.NOT_PERIODIC)
+        (is_valid(dynamics, model, jnp.asarray(times)), Status.INVALID_INPUT), (is_periodic, Status.NOT_PERIODIC)
     )
     guess = jnp.where(status == Status.OK.value, guess, jnp.nan)
 

@@ -12,16 +12,16 @@ from jax.typing import ArrayLike
 
 from ..models import Infection, Model
 from ..models.arrays import Condition, as_array, enforce, non_negative
-from ..models.diagram import Diagram
 from ..models.dynamics import Dynamics
 from ..models.flows import Dosing, arrow
 from ..models.model import State
+from ..models.roles import warn_of_lasting_kinds
 from ..models.rollouts import uptake_of
+from ..models.validity import is_valid, keeps_signs
 from ..simulation import Trajectory
 from ..simulation.status import Status, message_of, poisoned
 from ..simulation.system import System, lower
 from ..support.errors import SolveError
-from ..support.warning import warn
 from ..tracing import is_traced, quick_jit
 from .infected_subsystem import InfectedSubsystem
 from .iteration import iterate
@@ -33,7 +33,13 @@ from .next_generation import (
     next_generation,
     reproduction_number,
 )
-from .undeclared_transmission import feedbacks, refusal, require_one_population, require_relapse_or_import
+from .undeclared_transmission import (
+    feedbacks,
+    refusal,
+    require_a_denominator,
+    require_one_population,
+    require_relapse_or_import,
+)
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 _MOST_SCALINGS = 60
@@ -59,8 +65,9 @@ def next_generation_matrix(model: Model, t: ArrayLike = 0.0) -> Array:
 def r0(model: Model, t: ArrayLike = 0.0) -> Array:
     """The basic reproduction number: the spectral radius of `next_generation_matrix`.
 
-    The whole population counts as susceptible, whatever `initial` says; `rt` allows for immunity. Rates are taken at
-    time `t`, and pulses, triggers and roll-outs are left out.
+    The whole population counts as susceptible, whatever `initial` says; `rt` allows for immunity. Everyone is in the
+    first compartment, unless the model's class lists `risk_classes`, which keep their sizes at the start.
+    Rates are taken at time `t`, and pulses, triggers and roll-outs are left out.
     A host's infecting a vector, and the vector's a host, are a generation each.
     Vectors that emerge from outside count at the number where emergence balances deaths.
     Where an error would be raised but the values are traced, it gives NaN.
@@ -127,6 +134,8 @@ def scale_to_r0(model: AnyModel, value: ArrayLike, t: ArrayLike = 0.0) -> AnyMod
     """
     value = as_array("R0", value)
     current = r0(model, t)
+    if model.beta is None:
+        raise ValueError("scale_to_r0 scales the model's beta, and this model has none. Give it one, and use that.")
     if value.ndim:
         raise ValueError(f"R0 must be one number, but has shape {value.shape}. Use jax.vmap or ej.sweep for many.")
     scalable = Condition(
@@ -154,28 +163,21 @@ class _Measured(NamedTuple):
     feedbacks: Array
 
 
-def at_time(measure: Callable[[InfectedSubsystem, bool], Array], model: Model, t: ArrayLike) -> Array:
-    """A measure of the model without infection, checked. It takes whether to form large matrices after all."""
+def at_time(
+    measure: Callable[[InfectedSubsystem, bool], Array], model: Model, t: ArrayLike, is_naive: bool = True
+) -> Array:
+    """A measure of the model without infection, checked. It takes whether to form large matrices after all.
+
+    `is_naive` says whether it counts everyone as susceptible, and does not go by `initial`.
+    """
     system = lower(model)
     t = as_array("t", t)
     if t.ndim:
         raise ValueError(f"t must be one time, but has shape {t.shape}. Use ej.rt along a run.")
-    _warn_of_lasting_strata(model, system.dynamics.diagram)
-    return _checked(system, functools.partial(_without_infection, measure, system, t))
-
-
-def _warn_of_lasting_strata(model: Model, diagram: Diagram) -> None:
-    """People who start in a stratum that nobody else enters may be the immune, or may be a risk group."""
-    listed = model.initial.get(model.compartments[0])
-    if not model._strata or listed is None or is_traced((listed, model.population)):
-        return
-    is_elsewhere = np.any((np.asarray(listed) > 0) & (np.asarray(model.population) == 0))
-    if is_elsewhere and not model._pulses and not any(link.crosses for link in diagram.links):
-        warn(
-            "initial puts susceptibles in a stratum that population leaves empty, and this analysis goes by "
-            "population. If they are a lasting kind, such as a risk group, give population with that level. If they "
-            "are the vaccinated, take ej.rt(model, run)[0], or leave them out of initial for R0."
-        )
+    value = _checked(system, functools.partial(_without_infection, measure, system, t))
+    if is_naive:
+        warn_of_lasting_kinds(model, system.dynamics.diagram)
+    return value
 
 
 @quick_jit
@@ -185,7 +187,7 @@ def _without_infection(
     model, dynamics = system.model, system.dynamics
     free = disease_free_state(model, dynamics.diagram)
     value = measure(at_disease_free_equilibrium(model.at(t), free, dynamics), densely)
-    return _validated(value, model, dynamics, t[None])
+    return _validated(value, model, dynamics, t[None], t, [free])
 
 
 @quick_jit
@@ -210,7 +212,7 @@ def _along_run(system: System, times: Array, states: State, densely: bool) -> _M
 
     in_turn = model.population.size > LARGEST_DENSE / 4  # A matrix for every time would fill the memory.
     values = lax.map(at, (times, states)) if in_turn else jax.vmap(at)((times, states))
-    return _validated(values, model, dynamics, times)
+    return _validated(values, model, dynamics, times, 0.0, [])
 
 
 def _rates_of_treatment(now: Model, state: State, dynamics: Dynamics) -> dict[int, Any]:
@@ -233,13 +235,17 @@ def _rates_of_treatment(now: Model, state: State, dynamics: Dynamics) -> dict[in
     return rates
 
 
-def _validated(value: Array, model: Model, dynamics: Dynamics, times: Array) -> _Measured:
+def _validated(
+    value: Array, model: Model, dynamics: Dynamics, times: Array, t: Array | float, states: list[State]
+) -> _Measured:
+    """The flows are checked at `t`, in the initial state and in `states`."""
     diagram = dynamics.diagram
     free = disease_free_state(model, diagram)
     require_one_population(dynamics)
+    require_a_denominator(model, diagram)
     require_relapse_or_import(diagram)
     found = jax.vmap(lambda t: feedbacks(model.at(t), dynamics, free))(times).any(axis=0)
-    valid = dynamics.is_valid(model, times)
+    valid = is_valid(dynamics, model, times, t) & keeps_signs(dynamics, model.at(t), states)
     return _Measured(poisoned(value, valid & ~found.any()), valid, found)
 
 
@@ -270,7 +276,8 @@ def _factor_for(system: System, value: Array, current: Array, t: Array) -> Array
         return value / current
 
     def excess(log_factor: Array) -> Array:
-        return jnp.log(r0(model.replace(beta=model.beta * jnp.exp(log_factor)), t) / value)
+        scaled = lower(model.replace(beta=model.beta * jnp.exp(log_factor)))
+        return jnp.log(_without_infection(reproduction_number, scaled, t, False).value / value)
 
     def newton(excess: Callable[[Array], Array], start: Array) -> Array:
         """log R0 is convex in the log of the factor, so from above the steps descend to the root."""

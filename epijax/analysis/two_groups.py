@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ..models import SEIRD, Model
 from ..models.arrays import Condition, as_array, enforce
+from ..models.model import denominator_of
 from ..models.schedules import schedules_in
 from ..models.types import Numbers
 from ..simulation import Trajectory, simulate
@@ -175,12 +176,13 @@ def _require_theorem(model: Model) -> None:
             f"The theorem is about SEIRD with two groups, not {type(model).__name__} with {model.population.size}."
         )
     if (
-        model.mixing == "alive"
+        denominator_of(model)
         or schedules_in(model)
         or model.births is not None
         or model.background_mortality is not None
     ):
         raise ValueError(
-            "The theorem needs constant rates, no births or background deaths, and a mixing other than 'alive'."
+            "The theorem needs constant rates, no births or background deaths, and a mixing other than 'alive' "
+            "or a list."
         )
     enforce([Condition("For deaths to trace infections, mu must be positive", (model.mu,), lambda mu: mu > 0)])

@@ -9,7 +9,7 @@ from ..models.diagram import Diagram, Link
 from ..models.dynamics import Dynamics
 from ..models.flows import arrow
 from ..models.matrices import leaving
-from ..models.model import State
+from ..models.model import State, denominator_of
 
 
 def feedbacks(now: Model, dynamics: Dynamics, free: State) -> Array:
@@ -68,14 +68,25 @@ def refusal(diagram: Diagram, number: int) -> ValueError:
 def require_one_population(dynamics: Dynamics) -> None:
     """With everyone in the first compartment, a second kind of host would be empty."""
     diagram = dynamics.diagram
-    reached = {*diagram.joined_to(diagram.compartments[0]), *diagram.auxiliary}
+    reached = set(diagram.auxiliary).union(*map(diagram.joined_to, diagram.risk_classes))
     for flow in dynamics.flows.example:
         if isinstance(flow, Infection) and flow.source not in reached and (flow.by or flow.beta is not None):
             apart = tuple(name for name in diagram.compartments if name in diagram.joined_to(flow.source))
             raise ValueError(
                 f"No flow links {', '.join(apart)} to {diagram.compartments[0]}, so it is unclear how many they would "
                 f"hold without infection. If they are not people, add: auxiliary = {(*diagram.auxiliary, *apart)}. "
-                "If they are, make them a group of the population."
+                "If they are, make them a group of the population, or list their susceptible in risk_classes."
+            )
+
+
+def require_a_denominator(model: Model, diagram: Diagram) -> None:
+    """Without infection, a list of only the infected and the recovered sums to nobody."""
+    for link in diagram.links:
+        counted = denominator_of(model, link.mixing) if link.by else ()
+        if counted and not set(counted) & {*diagram.risk_classes, *diagram.auxiliary}:
+            raise ValueError(
+                f"mixing={counted} counts nobody while everyone is in {diagram.compartments[0]}, so there is no "
+                "reproduction number. List that compartment too."
             )
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..models import Model
 from ..models.dynamics import Dynamics
-from ..models.model import State, living_of
+from ..models.model import State, denominator_of
 
 _MOST_UNKNOWNS = 2000
 
@@ -39,6 +39,8 @@ def _unknown_keys(now: Model, dynamics: Dynamics) -> tuple[str, ...]:
     """The stages, but for those that only fill and that nothing depends on."""
     diagram = dynamics.diagram
     moves = (*diagram.links, *(now._pulses or ()))
+    if not diagram.susceptible:
+        raise ValueError("equilibrium follows an ej.Infection, and this model has none. Simulate it for a long time.")
     if not any(move.target in diagram.susceptible and move.source != move.target for move in moves):
         raise ValueError(
             "This model has no endemic state, as nothing renews its susceptibles. Give it births and "
@@ -46,8 +48,7 @@ def _unknown_keys(now: Model, dynamics: Dynamics) -> tuple[str, ...]:
         )
     matter = {name for link in diagram.links for name in (link.source, *link.reads, *(link.by or ()))}
     matter |= {pulse.source for pulse in now._pulses or ()}
-    if "alive" in (now.mixing, *(link.mixing for link in diagram.links)):
-        matter |= set(living_of(now))
+    matter |= {name for link in diagram.links for name in denominator_of(now, link.mixing)}
     keys = dynamics.stages.among(tuple(filter(matter.__contains__, now.compartments)))
     if (size := len(keys) * now.population.size) > _MOST_UNKNOWNS:
         raise ValueError(

@@ -56,6 +56,7 @@ class Vaccine:
             ),
             _moved=doses if self.leaky else doses * self.efficacy,
             _leak=jnp.asarray(leak),
+            mixing=_with_twins_listed(model.mixing, twins),
             _stages=(*(model._stages or ()), *stages) or None,
             _pulses=(*(model._pulses or ()), *pulses) or None,
         )
@@ -114,12 +115,17 @@ def _with_twins(weights: Mapping[str, Any], twins: Twins) -> dict[str, Any]:
     return {**weights, **{twin_of(name): weight for name, weight in weights.items() if name in twins.names}}
 
 
+def _with_twins_listed(names: Any, twins: Twins) -> Any:
+    """A list of compartments with their twins. A named kind of mixing, or None, stays as it is."""
+    if names is None or isinstance(names, str):
+        return names
+    return (*names, *(twin_of(name) for name in names if name in twins.names))
+
+
 def _with_twins_among(rollout: Rollout, twins: Twins) -> Rollout:
     """Between strata it moves the vaccinated too. Between compartments it passes them by, as a pulse's count does."""
-    if rollout.among is None:
-        return rollout
-    among = [rollout.among] if rollout.among in twins.names else list(rollout.among)
-    return dataclasses.replace(rollout, among=(*among, *(twin_of(name) for name in among if name in twins.names)))
+    among = [rollout.among] if rollout.among in twins.names else rollout.among
+    return dataclasses.replace(rollout, among=_with_twins_listed(among, twins))
 
 
 def _recast(module: object, kind: type, **changes: object) -> Any:
@@ -142,6 +148,11 @@ def _vaccinated_class(base: type[Model], twins: Twins, destination: str, accumul
     def seen(state: Any) -> CompartmentCounts:
         return state.merged({twin_of(name): name for name in twins.names})
 
+    def unvaccinated(model: Model) -> Any:
+        is_listed = isinstance(model.mixing, tuple)
+        mixing = tuple(name for name in model.mixing if name in base.compartments) if is_listed else model.mixing
+        return _recast(model, base, mixing=mixing)
+
     class Vaccinated(base):
         compartments = (*base.compartments, *map(twin_of, twins.names))
 
@@ -149,7 +160,7 @@ def _vaccinated_class(base: type[Model], twins: Twins, destination: str, accumul
         _leak: Array = eqx.field(default=None, converter=lambda leak: leak, kw_only=True)
 
         def initial_state(self) -> dict[str, Array]:
-            state = _recast(self, base).initial_state()
+            state = unvaccinated(self).initial_state()
             state |= {twin_of(name): jnp.zeros_like(state[name]) for name in twins.names}
             first = base.compartments[0]
             # Unlike jnp.minimum, this keeps the whole derivative when a group is covered exactly.
@@ -158,26 +169,28 @@ def _vaccinated_class(base: type[Model], twins: Twins, destination: str, accumul
 
         def flows(self, state: State) -> list[Flow | Infection | Rollout]:
             flows = []
-            for flow in _recast(self, base).flows(seen(state)):
+            for flow in unvaccinated(self).flows(seen(state)):
                 if isinstance(flow, Rollout):
                     flows.append(_with_twins_among(flow, twins))
                     continue
                 if isinstance(flow, Infection) and flow.by is not None:
                     by = {flow.by: 1.0} if isinstance(flow.by, str) else flow.by
                     flow = dataclasses.replace(flow, by=_with_twins(by, twins))
+                if isinstance(flow, Infection):
+                    flow = dataclasses.replace(flow, mixing=_with_twins_listed(flow.mixing, twins))
                 flows += filter(None, [flow, _twin_flow(flow, twins, self._leak, self.groups)])
             return flows
 
         def infectiousness(self) -> dict[str, Any]:
-            return _with_twins(_recast(self, base).infectiousness(), twins)
+            return _with_twins(unvaccinated(self).infectiousness(), twins)
 
         def derived(self, state: State) -> Mapping[str, Array]:
-            return _recast(self, base).derived(merged(state))
+            return unvaccinated(self).derived(merged(state))
 
         if accumulates:
 
             def accumulated(self, state: State, flows: Any) -> Any:
-                return _recast(self, base).accumulated(seen(state), flows)
+                return unvaccinated(self).accumulated(seen(state), flows)
 
         def replace(self, **changes: object) -> Model:
             return _recast(self, type(self), **{field_name(self, name): value for name, value in changes.items()})

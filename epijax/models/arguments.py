@@ -1,7 +1,7 @@
 """A model's groups, fields, initial state, stages and pulses, from the forms in which users give them."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..support.errors import require_count
+from ..support.errors import require_count, unknown_name
 from ..tracing import constant, is_traced
 from .arrays import as_array
 from .labels import Labels, labels_of
@@ -18,6 +18,7 @@ from .pulses import Pulse
 from .rates import as_arrivals, as_movement, as_rate, as_transmission, row_counts
 from .staged_counts import StagedCounts
 from .strata import stratified
+from .transmission import MIXINGS
 from .types import ByGroup, Rate
 
 _MATRICES = ("beta", "mobility", "infectious_mobility")
@@ -57,6 +58,22 @@ def _stays_on_one_axis(labels: Labels, groups: GivenGroups, linking: Rate) -> bo
     if isinstance(linking, Mapping) or groups is not None:
         return groups is not None
     return len(labels[0]) in row_counts(linking)
+
+
+def as_mixing(mixing: object, compartments: Sequence[str]) -> str | tuple[str, ...]:
+    """One of the named kinds, or the compartments of the denominator in the model's order."""
+    if isinstance(mixing, str) and mixing in MIXINGS:
+        return mixing
+    if isinstance(mixing, str) and mixing in compartments:
+        raise ValueError(f"mixing lists its compartments in a tuple: write mixing=({mixing!r},).")
+    if not isinstance(mixing, list | tuple | set | frozenset) or not mixing:
+        raise unknown_name("mixing", mixing, (*MIXINGS, "or a tuple of compartments"))
+    for name in mixing:
+        if name not in compartments:
+            raise unknown_name("compartment in mixing", name, compartments)
+    if len(set(mixing)) < len(mixing):
+        raise ValueError(f"mixing lists a compartment twice: {mixing}. Keep one.")
+    return tuple(name for name in compartments if name in mixing)
 
 
 def as_stages(stages: object) -> tuple[tuple[str, int], ...] | None:

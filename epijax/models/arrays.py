@@ -105,6 +105,11 @@ def rounding_margin() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
 
 
+def time_rounding() -> float:
+    """The relative difference between two times that are meant to be one, such as 3 * 1.1 and 3.3."""
+    return 8 * float(jnp.finfo(jnp.result_type(float)).eps)
+
+
 def reciprocal(x: Array) -> Array:
     """1 / x, but 0 for an empty group, with finite derivatives."""
     return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)

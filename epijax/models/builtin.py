@@ -1,6 +1,6 @@
 """The built-in models. `Model` documents the arguments that they share."""
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, field
 from typing import Any, final
 
 from jax import Array
@@ -10,8 +10,14 @@ from .model import Model, State
 from .types import Rate
 
 
+class _BuiltIn(Model):
+    """Each has an infection, and so needs `beta`."""
+
+    beta: Rate = field(kw_only=True)  # pyright: ignore[reportGeneralTypeIssues]
+
+
 @final
-class SIR(Model):
+class SIR(_BuiltIn):
     """Susceptible, infectious, recovered. The infectious recover at the rate `gamma`.
 
     Example:
@@ -28,7 +34,7 @@ class SIR(Model):
 
 
 @final
-class SEIR(Model):
+class SEIR(_BuiltIn):
     """`SIR` with a latent stage: the exposed become infectious at the rate `sigma`."""
 
     compartments = ("S", "E", "I", "R")
@@ -42,7 +48,7 @@ class SEIR(Model):
 
 
 @final
-class SIRD(Model):
+class SIRD(_BuiltIn):
     """`SIR` in which the infectious also die, at the rate `mu`.
 
     So they stay 1 / (gamma + mu) days, and the share mu / (gamma + mu) of them die. `Model` has the other arguments.
@@ -59,7 +65,7 @@ class SIRD(Model):
 
 
 @final
-class SEIRD(Model):
+class SEIRD(_BuiltIn):
     """`SIRD` with a latent stage: the exposed become infectious at the rate `sigma`.
 
     The infectious recover at the rate `gamma` and die at the rate `mu`, so the share mu / (gamma + mu) of them die.
@@ -78,7 +84,7 @@ class SEIRD(Model):
 
 
 @final
-class SEIRA(Model):
+class SEIRA(_BuiltIn):
     """`SEIRD` in which a fixed fraction of the infectious show no symptoms (Contreras et al.).
 
     That is `asymptomatic_fraction`, and they infect `asymptomatic_infectiousness` times as strongly. "I" holds both

@@ -12,6 +12,7 @@ from jax import Array
 from ..support.errors import unknown_name
 from ..support.inputs import copied
 from ..tracing import tracing_advice
+from .arguments import as_mixing
 from .checks import check_ends, check_shape, fits_groups
 from .flows import Background, Flow, Infection, Rollout, arrow, ends_stay
 from .levels import Levels
@@ -21,7 +22,7 @@ from .rates import as_arrivals, as_rate, as_transmission
 from .rollouts import Campaign, campaign_of
 from .stages import CompartmentCounts
 from .strata import strata_axes, without_strata
-from .transmission import MIXINGS, Route
+from .transmission import Route
 from .types import Rate
 
 
@@ -126,8 +127,6 @@ def _checked(now: Model, flow: Flow | Infection, converted: dict[int, Any]) -> F
         rate = number("rate", flow.rate, may_cross=bool(flow.source and flow.target))
         is_entry = flow.source is None and strata_axes(now.groups)
         return dataclasses.replace(flow, rate=as_arrivals("rate", rate, now.groups) if is_entry else rate)
-    if flow.mixing not in (None, *MIXINGS):
-        raise unknown_name("mixing", flow.mixing, MIXINGS)
     by = {flow.by: 1.0} if isinstance(flow.by, str) else flow.by
     if by is not None and not (isinstance(by, Mapping) and by):
         raise ValueError(f"by must be a compartment, or a dict of them with weights such as {{'I': 1}}, not {by!r}.")
@@ -138,6 +137,7 @@ def _checked(now: Model, flow: Flow | Infection, converted: dict[int, Any]) -> F
     is_models = flow.beta is None or flow.beta is now.beta
     return dataclasses.replace(
         flow,
+        mixing=None if flow.mixing is None else as_mixing(flow.mixing, now.compartments),
         susceptibility=number("rate", flow.susceptibility),
         by=by and {name: number("weight", weight) for name, weight in by.items()},
         beta=None if is_models else flow.beta if _is_by_place(now, flow.beta) else own_beta(flow.beta),

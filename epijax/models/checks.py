@@ -62,7 +62,7 @@ def check_shapes(groups: tuple[int, ...], strata: int, rates: Mapping[str, Any],
     if "infectious_mobility" in rates and "mobility" not in rates:
         raise ValueError("infectious_mobility needs mobility too, which then describes everyone else.")
     mixed = groups[: len(groups) - strata]
-    transmission = {**rates, "beta": without_strata(rates["beta"])[0]}
+    transmission = {name: without_strata(rate)[0] if name == "beta" else rate for name, rate in rates.items()}
     (_check_transmission_by_level if len(mixed) > 1 else _check_transmission)(mixed, transmission)
     for name, rate in rates.items():
         if name == "_movement":
@@ -81,7 +81,7 @@ def _check_movement(groups: tuple[int, ...], movement: Rate) -> None:
 
 
 def _check_transmission(groups: tuple[int, ...], rates: Mapping[str, Any]) -> None:
-    beta = rates["beta"].shape
+    beta = rates["beta"].shape if "beta" in rates else ()
     if "mobility" in rates:
         mobility = rates["mobility"].shape
         if len(mobility) != 2 or mobility[:1] != groups:
@@ -94,7 +94,7 @@ def _check_transmission(groups: tuple[int, ...], rates: Mapping[str, Any]) -> No
             )
     elif not groups and beta:
         raise ValueError(f"beta has shape {beta}, but population is one number. List a population for each group.")
-    elif groups and beta != groups * 2 and not (groups == (1,) and beta in ((), (1,))):
+    elif "beta" in rates and groups and beta != groups * 2 and not (groups == (1,) and beta in ((), (1,))):
         raise ValueError(
             f"beta has shape {beta}, but {groups[0]} groups need a matrix of shape {groups * 2} "
             "(the row is infected, the column infects), or mobility=. For groups that never meet, use "

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ..tracing import mixes_elements
 from .flows import Background, Flow, Infection, ends_stay, numbers_of
 from .matrices import is_matrix
-from .model import Model, auxiliary_of
+from .model import Model, auxiliary_of, risk_classes_of
 from .stages import Stages
 from .traced_flows import TracedFlows
 
@@ -31,7 +31,7 @@ class Link(NamedTuple):
     name: str | None
     reads: frozenset[str]
     by: frozenset[str] | None
-    mixing: str | None
+    mixing: str | tuple[str, ...] | None
     crosses: bool
     is_background: bool
     ends_stay: bool
@@ -43,6 +43,7 @@ class Diagram:
 
     Attributes:
         links: one for each flow.
+        risk_classes: the first compartment, and any others that are declared to be lasting kinds of people.
         susceptible: the compartments that infections leave.
         restarts: those of them where one infection's story ends, as after waning.
         relapsing: those of them that do not, as a plain flow leads back to being infectious.
@@ -57,6 +58,7 @@ class Diagram:
     def __init__(self, now: Model, flows: TracedFlows) -> None:
         self.compartments = now.compartments
         self.auxiliary = auxiliary_of(now)
+        self.risk_classes = self._ordered({now.compartments[0], *(risk_classes_of(now) or ())})
         self.links = [_link_of(now, *each) for each in zip(flows.example, flows.reads(), strict=True)]
         infections = [link for link in self.links if link.by]
         self.susceptible = self._ordered(link.source for link in infections)
@@ -67,9 +69,9 @@ class Diagram:
         entries = {str(link.target) for link in infections}
         plain = {(link.source, link.target) for link in self.links if link.source and link.target and not link.by}
         recovered = self._open_again(entries, plain)
-        self.relapsing = self._ordered(recovered & self._on_the_way(entries, _avoiding(plain, self._naive())))
+        self.relapsing = self._ordered(recovered & self._on_the_way(entries, avoiding(plain, self._naive())))
         self.restarts = recovered - set(self.relapsing)
-        onward = _avoiding(plain, self.restarts)
+        onward = avoiding(plain, self.restarts)
         not_people = {*self.auxiliary, *self.reservoirs} - self.restarts
         fed = {number: link for number, link in enumerate(self.links) if not link.source and link.target in not_people}
         feeds = {(name, str(link.target)) for link in fed.values() for name in link.reads - self.restarts}
@@ -81,7 +83,7 @@ class Diagram:
         shedders = {name for name, target in feeds if target in self.infected} & self.after_infection
         self._infectious = {*self._infectors, *shedders, *now.infectiousness()} - set(self.auxiliary)
         self._ill = self.after_infection & reached(self._infectious, backwards(onward))
-        self.past_onset = self._ordered(reached(self._infectious, _avoiding(plain, recovered)))
+        self.past_onset = self._ordered(reached(self._infectious, avoiding(plain, recovered)))
         self.why_uncountable = self._why_uncountable(now, flows)
 
     def counted(self, flow: Flow | Infection) -> tuple[str, ...]:
@@ -103,13 +105,26 @@ class Diagram:
         """The compartments that flows link to one, in either direction."""
         return reached({name}, self.arrows | backwards(self.arrows))
 
+    def class_of(self, name: str) -> str:
+        """The risk class that a compartment's people come from: the first that leads to it by way of no other."""
+        for own in self.risk_classes:
+            if name in reached({own}, avoiding(self.arrows, set(self.risk_classes) - {own})):
+                return own
+        return self.compartments[0]
+
+    def home_of(self, name: str) -> str | None:
+        """The compartment that one's infected would be in without infection. Water, say, has none."""
+        if len(self.risk_classes) > 1 and name not in self.auxiliary:
+            return self.class_of(name)
+        return next((home for home in self.susceptible if home in self.joined_to(name)), None)
+
     def _ordered(self, names: Iterable[Any]) -> tuple[str, ...]:
         return tuple(filter(set(names).__contains__, self.compartments))
 
     def _open_again(self, entries: set[str], plain: Arrows) -> set[str]:
         """The susceptible, but for those who are open to a second infection in the middle of their first."""
         before_onset = {(source, target) for source, target in plain if source not in self._infectors}
-        incubating = self._on_the_way(entries, _avoiding(before_onset, self._naive()))
+        incubating = self._on_the_way(entries, avoiding(before_onset, self._naive()))
         return set(self.susceptible) - self._infectors - incubating
 
     def _on_the_way(self, entries: set[str], arrows: Arrows) -> set[str]:
@@ -119,7 +134,7 @@ class Diagram:
     def _naive(self) -> set[str]:
         """The first susceptible compartment of each kind of host."""
         firsts = {self._ordered(self.joined_to(name) & set(self.susceptible))[0] for name in self.susceptible}
-        return {self.compartments[0], *firsts}
+        return {*self.risk_classes, *firsts}
 
     def _is_reservoir(self, name: str) -> bool:
         joined = self.joined_to(name)
@@ -158,7 +173,7 @@ def reached(start: Iterable[str], arrows: Arrows) -> set[str]:
     return found
 
 
-def _avoiding(arrows: Arrows, names: set[str]) -> Arrows:
+def avoiding(arrows: Arrows, names: set[str]) -> Arrows:
     return {(source, target) for source, target in arrows if not {source, target} & names}
 
 

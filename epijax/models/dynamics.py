@@ -11,7 +11,6 @@ import itertools
 import operator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -22,11 +21,11 @@ from ..tracing import trace
 from ..tracing.versions import read_inputs
 from .accumulation import NamedFlows, accumulated_tallies, accumulation_of, tally
 from .aggregation import Aggregation, derived_aggregation
-from .arrays import Condition, all_hold, non_negative, reciprocal
+from .arrays import reciprocal
 from .diagram import Diagram
-from .flows import Dosing, Flow, Infection, Transition, ends_stay, numbers_of
+from .flows import Dosing, Flow, Infection, Transition, ends_stay
 from .matrices import is_matrix, leaving, moved, scaled
-from .model import Model, State, conditions_of, living_of
+from .model import Model, State, living_of
 from .pulses import Pulse
 from .rollouts import uptake_of
 from .staged_counts import StagedCounts
@@ -226,33 +225,11 @@ class Dynamics:
             for source, target in self.stages.alongside(flow.source, flow.target)
         ]
 
-    def is_valid(self, model: Model, times: Array) -> Array:
-        """Whether a model's numbers are valid, for when they are traced and its constructor could not tell."""
-        # Valid fields can still make a negative rate in a user's flows, as in `1 - efficacy`.
-        flows, _, campaigns = self.flows(model.at(0.0), model.initial_state())
-        own = [
-            flow
-            for flow, link in zip(flows, self.diagram.links, strict=True)
-            if not link.is_background and (link.source or not link.reads)  # Net growth may well be negative.
-        ]
-        numbers = {id(number): number for number in jax.tree.leaves(list(map(numbers_of, own)))}
-        rates = [jnp.asarray(rate) for rate in numbers.values() if eqx.is_array_like(rate)]
-        of_rates = [non_negative("A flow's rate", rate) for rate in rates]
-        of_campaigns = self._campaign_conditions(model, times) if campaigns else []
-        return all_hold([*conditions_of(model, times), *of_rates, *of_campaigns])
-
     def _counted_series(self) -> tuple[str, ...]:
         return (
             *self.stages.of,
             *(name for name in self.totals if not (self.diagram.why_uncountable and name in COUNTS)),
         )
-
-    def _campaign_conditions(self, model: Model, times: Array) -> list[Condition]:
-        def hold_at(t: Array) -> Array:
-            campaigns = self.flows(model.at(t), model.initial_state()).campaigns
-            return all_hold(condition for campaign in campaigns for condition in campaign.conditions())
-
-        return [Condition("A Rollout's numbers must be valid", (jax.vmap(hold_at)(times),), lambda holds: holds)]
 
     def _other_series(self, now: Model, counts: State, name: str) -> Array:
         """What `accumulated` finds in its state beside the compartments. A trigger's series is one number."""
@@ -281,6 +258,8 @@ class Dynamics:
 
     def _check(self, model: Model, named: list[str]) -> None:
         owner = type(model).__name__
+        for name in set(model.compartments) & set(COUNTS):
+            raise ValueError(f"{owner} names a compartment {name!r}, which is a series already. Choose another name.")
         for name in set(named) & {*model.compartments, *COUNTS}:
             raise ValueError(f"{owner} names a flow {name!r}, which is a series already. Choose another name.")
         ended = {link.source for link in self.diagram.links if link.ends_stay}

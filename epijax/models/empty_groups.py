@@ -44,9 +44,9 @@ def warn_if_left_out(model: Model, flows: list[Flow | Infection]) -> None:
         )
 
 
-def _levels_that_are_strata(model: Model, levels: Groups, empty: np.ndarray, mixings: set[str]) -> Iterator[str]:
+def _levels_that_are_strata(model: Model, levels: Groups, empty: np.ndarray, mixings: set[Any]) -> Iterator[str]:
     """Those with a member that is wholly empty, and that transmission does not pool."""
-    if not isinstance(levels, Levels):
+    if not isinstance(levels, Levels) or model.beta is None:
         return
     beta, _ = without_strata(model.beta)
     for axis, level in enumerate(levels):

@@ -39,7 +39,7 @@ class Infection:
         name: adds its running total to every result.
         by: the compartment that infects, or several with their weights. The default is the model's `infectiousness()`.
         beta: this route's transmission. The default is the model's. A number acts within each group or place.
-        mixing: this route's denominator. The default is the model's.
+        mixing: this route's denominator, named or listed as the model's is. The default is the model's.
         noise: gamma noise in its rate, as for a `Flow`.
     """
 
@@ -49,7 +49,7 @@ class Infection:
     name: str | None = None
     by: str | Mapping[str, Any] | None = None
     beta: Rate = None
-    mixing: str | None = None
+    mixing: str | tuple[str, ...] | None = None
     noise: Rate = dataclasses.field(default=None, kw_only=True)
 
 

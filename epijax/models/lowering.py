@@ -14,7 +14,7 @@ from ..support.types import PyTree
 from ..tracing import MOST_KEPT, TreeType, signature_of
 from .accumulation import accumulation_of
 from .dynamics import COUNTS, Dynamics
-from .model import Model, auxiliary_of, is_built_in
+from .model import Model, auxiliary_of, is_built_in, is_overridden, risk_classes_of
 from .stages import CompartmentCounts, Stages
 from .switches import trigger_names
 
@@ -27,7 +27,7 @@ def dynamics_of(model: Model) -> Dynamics:
     now_type = _type_at_one_time(model_type)
     count = jax.ShapeDtypeStruct(model.population.shape, model.population.dtype)
     state = dict.fromkeys((*model.compartments, *Stages(model).parts), count)
-    has_own_start = _is_overridden(model, "initial_state") or _is_overridden(model, "at")
+    has_own_start = is_overridden(model, "initial_state") or is_overridden(model, "at")
 
     def declarations(arrays_now: list[Array], state: dict[str, Array], arrays: list[Array]) -> PyTree:
         declared = _declared_at(now_type.filled(arrays_now), state, trigger_names(model))
@@ -57,10 +57,6 @@ def _type_at_one_time(model_type: TreeType) -> TreeType:
     return types[0]
 
 
-def _is_overridden(model: Model, method: str) -> bool:
-    return next(base for base in type(model).__mro__ if method in vars(base)) is not Model
-
-
 class _AnySeries(dict[str, Array]):
     """It gives a stand-in for each series that it lacks. No two are alike, so a trace shows which one was read."""
 
@@ -71,10 +67,11 @@ class _AnySeries(dict[str, Array]):
 
 def _declared_at(now: Model, state: dict[str, Array], triggers: list[str]) -> PyTree:
     """All that a user's class says of one instant."""
-    roles = (now.compartments, now.dead, now.fractions, auxiliary_of(now), dict(now.infectiousness()))
+    roles = (now.compartments, now.dead, now.fractions, auxiliary_of(now), risk_classes_of(now))
+    roles += (dict(now.infectiousness()),)
     flows = list(now.flows(CompartmentCounts.of(now, state)))
     accumulated = accumulation_of(now)
-    if accumulated is None and not _is_overridden(now, "derived"):
+    if accumulated is None and not is_overridden(now, "derived"):
         return roles, flows
     series = _AnySeries({name: state[name] for name in now.compartments})
     named = [name for move in (*flows, *(now._pulses or ())) if (name := getattr(move, "name", None))]

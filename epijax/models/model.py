@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from ..support.errors import unknown_name
 from ..support.inputs import copied
 from . import transmission
-from .arguments import as_field, as_initial, as_pulses, as_stages, groups_of, projected, stratified_groups
+from .arguments import as_field, as_initial, as_mixing, as_pulses, as_stages, groups_of, projected, stratified_groups
 from .arrays import Condition, as_array, describe, enforce, non_negative
 from .checks import (
     check_ends,
@@ -47,6 +47,7 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
     Each field is checked like a built-in rate and may be a schedule, unless it is static or has its own converter.
     A field may also hold an equinox module, such as a neural network, for `flows` to call.
     List the compartments that are not people, such as mosquitoes or water, in `auxiliary`.
+    List the susceptible compartments that are lasting kinds of people in `risk_classes`, for `r0` to keep them apart.
     A method `accumulated(self, state, flows)` may return amounts a day, such as costs, which become running totals.
 
     Example:
@@ -67,10 +68,11 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
         population: the size of each group at t = 0, its dead included. One number means no group axis.
             A table, or a Series with a MultiIndex, gives the groups several levels, such as region and age.
         beta: transmission. Group i is infected at the rate Σ_j beta[i, j] I_j / n_j; nothing is rescaled.
-            With `mobility` it has one value for each place.
+            With `mobility` it has one value for each place. Only an `Infection` without its own needs it.
         initial: the people in each compartment at t = 0. The first compartment holds the rest. Or an `Equilibrium`.
         groups: names for the groups. The default is a labelled population's. Labelled values are matched to them.
-        mixing: what n_j is: `population` ("frequency"), the living ("alive") or 1 ("density").
+        mixing: what n_j is: `population` ("frequency"), the living ("alive"), 1 ("density"), or the sum of the
+            compartments that it lists, as `("S", "E", "I", "R")`.
         mobility: the share of group i that is in place j. Rows sum to 1.
         infectious_mobility: the same for the infectious, where they move differently.
         births: people born each day, into the first compartment.
@@ -90,10 +92,10 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
 
     _: dataclasses.KW_ONLY
     population: ByGroup
-    beta: Rate
+    beta: Rate = None
     initial: ByGroup
     groups: Any = eqx.field(default=None, static=True)
-    mixing: str = eqx.field(default="frequency", static=True)
+    mixing: str | tuple[str, ...] = eqx.field(default="frequency", static=True)
     mobility: Rate = None
     infectious_mobility: Rate = None
     births: Rate = None
@@ -200,6 +202,8 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
 
     def __post_init__(self) -> None:
         check_field_names(self)
+        _check_compartments(self)
+        self.mixing = as_mixing(self.mixing, self.compartments)
         if hasattr(self.population, "to_series") and np.ndim(self.population) > 1:  # From xarray.
             self.population = self.population.to_series()
         self._strata = as_strata(self._strata)
@@ -224,8 +228,6 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
         self._pulses = as_pulses(self._pulses, groups)
 
     def __check_init__(self) -> None:
-        if not getattr(self, "compartments", None):
-            raise ValueError(f"{type(self).__name__} must list its compartments, as in compartments = ('S', 'I', 'R').")
         for name in self.initial.keys() - set(self.compartments):
             raise unknown_name("compartment in initial", name, self.compartments)
         if type(self).force_of_infection is not Model.force_of_infection:
@@ -233,14 +235,11 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
                 f"{type(self).__name__} overrides force_of_infection, which r0 and final_size would not see. "
                 "Give ej.Infection by= and beta=, or a susceptibility that depends on the state."
             )
-        if self.mixing not in transmission.MIXINGS:
-            raise unknown_name("mixing", self.mixing, transmission.MIXINGS)
         if self.immune_newborns is not None and (self.births is None or "R" not in self.compartments):
             raise ValueError("immune_newborns needs births=, and a compartment 'R' for them to be born into.")
         for name, _ in self._stages or ():
             if name not in self.compartments:
                 raise unknown_name("compartment in stages", name, self.compartments)
-        _check_auxiliary(self)
         _check_shapes(self)
         if isinstance(self.initial, StagedCounts):
             self.initial.require_fit(self.compartments, dict(self._stages or ()), self.population.shape)
@@ -257,14 +256,39 @@ def is_built_in(model: Model) -> bool:
 
 
 def auxiliary_of(model: Model) -> tuple[str, ...]:
-    """The compartments that are not people. A field, a method or a list of other things by that name is the user's."""
-    listed = None if "auxiliary" in model.__dataclass_fields__ else getattr(type(model), "auxiliary", None)
-    names = (listed,) if isinstance(listed, str) else tuple(listed) if isinstance(listed, tuple | list | set) else ()
-    return names if any(isinstance(name, str) and name in model.compartments for name in names) else ()
+    """The compartments that are not people."""
+    return _listed_on_class(model, "auxiliary") or ()
+
+
+def risk_classes_of(model: Model) -> tuple[str, ...] | None:
+    """The compartments that are lasting kinds of susceptible people. None if the class does not say."""
+    return _listed_on_class(model, "risk_classes")
+
+
+def _listed_on_class(model: Model, role: str) -> tuple[str, ...] | None:
+    """A field, a method or a list of other things by that name is the user's own."""
+    listed = None if role in model.__dataclass_fields__ else getattr(type(model), role, None)
+    names = (listed,) if isinstance(listed, str) else tuple(listed) if isinstance(listed, tuple | list | set) else None
+    return names if not names or any(isinstance(name, str) and name in model.compartments for name in names) else None
+
+
+def is_overridden(model: Model, member: str) -> bool:
+    return next(base for base in type(model).__mro__ if member in vars(base)) is not Model
+
+
+def dead_of(model: Model) -> tuple[str, ...]:
+    """One name is taken whole, as `dead = ("Died")` is easily written for a tuple."""
+    return (model.dead,) if model.dead in list(model.compartments) else tuple(model.dead)  # pyright: ignore[reportReturnType]
 
 
 def living_of(model: Model) -> tuple[str, ...]:
-    return tuple(name for name in model.compartments if name not in (*model.dead, *auxiliary_of(model)))
+    return tuple(name for name in model.compartments if name not in (*dead_of(model), *auxiliary_of(model)))
+
+
+def denominator_of(model: Model, mixing: str | tuple[str, ...] | None = None) -> tuple[str, ...]:
+    """The compartments whose sum divides the infectious, by default under the model's mixing. None if it is fixed."""
+    mixing = mixing or model.mixing
+    return mixing if isinstance(mixing, tuple) else living_of(model) if mixing == "alive" else ()
 
 
 def route_of(now: Model, state: State, infection: Infection | None = None) -> transmission.Route:
@@ -272,12 +296,21 @@ def route_of(now: Model, state: State, infection: Infection | None = None) -> tr
     infection = infection or Infection(now.compartments[0], now.compartments[0])
     weights: Any = infection.by or now.infectiousness()
     auxiliary = auxiliary_of(now)
-    living = sum(state[name] for name in living_of(now))
+    mixing = infection.mixing or now.mixing
+    counted = denominator_of(now, mixing)
+    if now.beta is None and infection.beta is None:
+        raise ValueError(f"{type(now).__name__} has an ej.Infection, so it needs beta=, or one in that Infection.")
+    if now.mobility is not None and (staying := set(counted) & set(auxiliary)):
+        raise ValueError(
+            f"mixing lists {staying.pop()!r}, which is auxiliary and stays in its place, but mobility moves a "
+            "denominator as it moves people. Give mixing='density', and divide the susceptibility by the state."
+        )
+    fixed = now.population if mixing == "frequency" else None
     return transmission.Route(
         people={name: weight for name, weight in weights.items() if name not in auxiliary},
         auxiliary={name: weight for name, weight in weights.items() if name in auxiliary},
         beta=now.beta if infection.beta is None else infection.beta,
-        sizes={"frequency": now.population, "alive": living, "density": None}[infection.mixing or now.mixing],
+        sizes=jnp.asarray(sum(state[name] for name in counted)) if counted else fixed,
         mobility=now.mobility,
         infectious_mobility=now.infectious_mobility,
         infects_people=infection.source not in auxiliary,
@@ -329,12 +362,18 @@ def _initial_people(model: Model) -> dict[str, Array]:
     return {name: count for name, count in projected(model.initial).items() if name not in auxiliary_of(model)}
 
 
-def _check_auxiliary(model: Model) -> None:
-    for name in auxiliary_of(model):
-        if name not in model.compartments:
-            raise unknown_name("compartment in auxiliary", name, model.compartments)
-        if name == model.compartments[0]:
-            raise ValueError(f"{name!r} is auxiliary, but the first compartment holds the population. List it later.")
+def _check_compartments(model: Model) -> None:
+    owner = type(model).__name__
+    names = getattr(model, "compartments", None)
+    if not names:
+        raise ValueError(f"{owner} must list its compartments, as in compartments = ('S', 'I', 'R').")
+    for name in {name for name in names if list(names).count(name) > 1}:
+        raise ValueError(f"{owner} lists the compartment {name!r} twice. Keep one.")
+    for role, listed in {"auxiliary": auxiliary_of(model), "risk_classes": risk_classes_of(model) or ()}.items():
+        for name in set(listed) - set(names):
+            raise unknown_name(f"compartment in {role}", name, names)
+    if names[0] in auxiliary_of(model):
+        raise ValueError(f"{names[0]!r} is auxiliary, but the first compartment holds the population. List it later.")
 
 
 def _check_shapes(model: Model) -> None:

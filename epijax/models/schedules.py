@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from ..support.types import AnyArray, PyTree
 from ..tracing import Captured, Program, capture, digest_of_arrays, is_traced
-from .arrays import Condition, as_array, as_period, as_times, ascending, describe, enforce
+from .arrays import Condition, as_array, as_period, as_times, ascending, describe, enforce, time_rounding
 from .labels import Labels, labels_of, unlabelled
 from .sparse import Pattern, Sparse, as_sparse, is_sparse, on_one_pattern
 from .types import ByGroup, Numbers, Rate
@@ -154,7 +154,7 @@ class Step(Piecewise):
             yield Condition(demand, (self.times,), lambda t: (t >= 0) & (t <= period))
 
     def __call__(self, t: ArrayLike) -> Rate:
-        return self.after(self.times, t if self.period is None else jnp.mod(t, self.period))
+        return self.after(self.times, t if self.period is None else jnp.mod(t * (1 + time_rounding()), self.period))
 
     def after(self, jumps: Array, t: ArrayLike) -> Rate:
         """The value once those of `jumps` that are not later than `t` have passed. They may span many periods."""

@@ -5,6 +5,7 @@ allowance: the most people a day that each group may take. The solvers set latch
 """
 
 import itertools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +17,14 @@ from .strata import pooled, strata_axes
 from .triggers import triggers_in, with_triggers_held
 
 
+class Identity(NamedTuple):
+    """What a resumed run knows a trigger, a roll-out or a pulse by. `key` is its row of the state, if it has one."""
+
+    kind: tuple[str | None, ...]
+    name: str | None
+    key: str | None
+
+
 class Switches:
     """It holds no numbers.
 
@@ -23,6 +32,7 @@ class Switches:
         latches: the key of each trigger's row, in the order of `triggers_in`.
         counters, allowances: the keys of those rows, by the number of their campaign.
         names: the series that say when the triggers are on.
+        identities: those of the triggers, of the roll-outs that have a counter, and of the pulses.
     """
 
     def __init__(self, model: Model, campaigns: list[Campaign]) -> None:
@@ -34,6 +44,14 @@ class Switches:
         self.counters = {number: f"{own[number]} moved" for number in limited}
         self.allowances = {number: f"{own[number]} allowed" for number in limited}
         self.keys = (*self.latches, *self.counters.values(), *self.allowances.values())
+        self.identities = (
+            *(
+                Identity(("trigger", each.series), each.name, key)
+                for each, key in zip(triggers, self.latches, strict=True)
+            ),
+            *(Identity(("roll-out",), campaigns[number].name, key) for number, key in self.counters.items()),
+            *(Identity(("pulse", each.source, each.target), each.name, None) for each in model._pulses or ()),
+        )
         self.strata = strata_axes(group_labels(model))
 
     def are_on(self, state: State) -> list[Array]:
@@ -67,5 +85,5 @@ def trigger_names(model: Model) -> list[str]:
 
 
 def numbered(names: list[str]) -> list[str]:
-    """Keys that no series has, and that stay the same when other switches or pulses are added to a model."""
+    """Keys that no series has."""
     return [f"({name} {names[:place].count(name) + 1})" for place, name in enumerate(names)]

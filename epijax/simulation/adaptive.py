@@ -17,19 +17,20 @@ from jax import Array, lax
 
 from ..models import Model
 from ..models.dynamics import Dynamics
-from ..models.schedules import Function, schedules_in
+from ..models.validity import doubtful_numbers
 from ..support.errors import require_count, require_positive
 from ..support.types import PyTree
 from ..tracing import ForwardOnly, Variants, as_one_kernel, capture, is_traced
 from .layouts import Equations, vector_layout
+from .rate_watch import RateWatch
 from .resuming import Origin
-from .smooth_stretches import SmoothStretches
+from .smooth_stretches import SmoothStretches, clocks_of, function_sizes, may_hide_events
 from .solvers import IntervalTerm, is_explicit_rk, with_backward_solve, with_stage_loop
 from .state_events import StateEvents
 from .status import Status, first_failure
 from .step_size_control import FIRST_STEP, SHORTEST_EVENT, ControllerState, RelativeController, Scales
 from .stepper import Stepper
-from .time_events import bend_times, cut_at_events
+from .time_events import bend_times, cut_at_events, is_bending
 from .timeline import Integrator, Interval, Solution, Timeline, integrate
 
 _MOST_BUDGETS = 16  # DirectAdjoint needs a bound on the steps, and each factor of 16 lengthens its compilation.
@@ -153,20 +154,20 @@ class _Integration:
         if allowances := dynamics.switches.allowances.values():  # They are no counts, and are set at each step.
             self.start = self.layout.with_rows(self.start, dict.fromkeys(allowances, jnp.zeros(dynamics.shape)))
         self.scales = Scales.of(self.start, [pulse.size for pulse in model.at(0.0)._pulses or ()])
-        self.has_function = any(isinstance(schedule, Function) for schedule in schedules_in(model))
+        self.has_function = bool(function_sizes(model))
+        self.hides_events = may_hide_events(dynamics, model)
+        self.watched = doubtful_numbers(dynamics, model)
 
         ends = jnp.append(0.0 if origin is None else origin.time, times)
         stops = lax.stop_gradient(jnp.concatenate([bend_times(model), *method.stops]))
-        knots, self.places, events = cut_at_events(
-            ends, model, method.horizon, stops, origin and origin.have_acted(model)
-        )
+        knots, self.places, events = cut_at_events(ends, model, method.horizon, stops, origin and origin.have_acted)
         spaced = np.arange(1, ends.size)
         self.has_events = knots.size > ends.size
         self.timeline = Timeline(knots, events, self.places[1:] if self.has_events else spaced, spaced)
 
         stretches = None
         # A derivative may have a brief change where the function has none, as in the height of a peak that is zero.
-        if method.stretches and not is_differentiated and not dynamics.switches.latches:
+        if method.stretches and not is_differentiated and not dynamics.switches.latches and not self.hides_events:
             stretches = SmoothStretches.of(model, ends[0], ends[-1], method.stretches)
         self.controller = RelativeController(  # pyright: ignore[reportCallIssue] (it takes `norm` for a field)
             rtol=method.rtol,
@@ -181,11 +182,14 @@ class _Integration:
 
     def run(self) -> Solution:
         has_triggers = bool(self.layout.dynamics.switches.latches)
-        control = self.controller.first_state(self.start, self.has_function, has_triggers, self._state_of_given())
+        control = self.controller.first_state(
+            self.start, self.has_function, has_triggers, len(self.watched), self._state_of_given()
+        )
         integrator = Integrator(self._advance, 2, self.controller.after_pulse)
         end, totals = integrate(self.layout, self.model, self.timeline, integrator, self.start, control)
         status = first_failure(
             (end.is_short is None or ~end.is_short, Status.PULSE_TOO_LARGE),
+            (end.memory.rates.is_valid(self.method.rtol), Status.INVALID_RATE),
             (end.memory.status == Status.OK.value, end.memory.status),
             (jnp.all(jnp.isfinite(end.state)), Status.NOT_FINITE),
         )
@@ -208,8 +212,9 @@ class _Integration:
             control = control._replace(spent=jnp.where(jnp.any(self.places == interval.number), control.spent, 0))
         equations = self.layout.equations(interval.held)
         t0, days = interval.t0, interval.t1 - interval.t0
-        bounds = lax.stop_gradient({"t0": t0, "days": days, "longest": self._longest_step(equations, t0, state)})
-        controller = dataclasses.replace(self.controller, **bounds, memory=control)
+        bounds = lax.stop_gradient({"t0": t0, "days": days, "longest": self._longest_step(equations, interval, state)})
+        watch = RateWatch(self.layout, self.watched, interval.held)
+        controller = dataclasses.replace(self.controller, **bounds, watch=watch, memory=control)
         has_switches = bool(self.layout.dynamics.switches.keys)
         reads_state = any(link.reads for link in self.layout.dynamics.diagram.links)
         values_read = self.layout.values_read
@@ -257,15 +262,18 @@ class _Integration:
         status = first_failure((control.status == Status.OK.value, control.status), (has_ended, Status.TOO_MANY_STEPS))
         return solution.ys[0], control._replace(status=status)
 
-    def _longest_step(self, equations: Equations[Array], t: Array, state: Array) -> Array:
+    def _longest_step(self, equations: Equations[Array], interval: Interval, state: Array) -> Array:
         """A bound on the step, for what the error estimate cannot see."""
         dynamics = self.layout.dynamics
-        longest = jnp.asarray(SHORTEST_EVENT if self.has_function or dynamics.switches.latches else np.inf, dtype=float)
+        is_daily = self.has_function or bool(dynamics.switches.latches)
+        if self.hides_events:
+            is_daily |= bool(clocks_of(dynamics)) | is_bending(self.model, (interval.t0 + interval.t1) / 2)
+        longest = jnp.where(is_daily, SHORTEST_EVENT, np.inf).astype(float)
         if not self.is_differentiated:
             return longest
         # Where nobody is infected nothing moves, but the derivative in a seed grows as an epidemic would.
         is_infected = np.isin(dynamics.keys, dynamics.stages.among(dynamics.diagram.infected))
-        t, state = lax.stop_gradient((t, state))
+        t, state = lax.stop_gradient((interval.t0, state))
         is_empty = jnp.all(self.layout.as_rows(state)[np.flatnonzero(is_infected)] == 0, axis=0)
 
         def if_idle() -> Array:

@@ -13,9 +13,11 @@ from jax import Array, lax
 from ..models import Model
 from ..models.arrays import larger, rounding_margin
 from ..models.dynamics import Dynamics
+from ..models.validity import RateRange, doubtful_numbers
 from ..support.types import AnyArray, PyTree
 from ..tracing import as_one_kernel, is_traced
 from .layouts import Equations, Stacked, StateLayout, affordable_code, layout_for, vector_layout
+from .rate_watch import RateWatch
 from .resuming import Origin
 from .rk4 import rk4_loop, rk4_step
 from .state_events import StateEvents, through_switches
@@ -89,24 +91,23 @@ class FixedStep(eqx.Module):
         start = layout.start(model) if origin is None else layout.packed(origin.state(dynamics))
         spaced, order = np.unique(self.saved, return_inverse=True)
         knots, events, saved = self._cut_at_events(model, spaced, origin)
+        watched = doubtful_numbers(dynamics, model)
 
         def through(
             model: Model, start: PyTree, knots: Array, events: TimeEvents, traced_saved: AnyArray | None
         ) -> tuple[IntegrationState[PyTree, _StepRecord], dict[str, Array]]:
             timeline = Timeline(knots, events, saved if traced_saved is None else traced_saved, spaced)
-            integrator = Integrator(functools.partial(self._advance, layout), self.substeps)
-            return integrate(
-                layout, model, timeline, integrator, start, self._first_record(layout, events, model, start)
-            )
+            integrator = Integrator(functools.partial(self._advance, layout, watched), self.substeps)
+            record = self._first_record(layout, events, model, start, len(watched))
+            return integrate(layout, model, timeline, integrator, start, record)
 
         end, totals = as_one_kernel(through, model, start, knots, events, None if self.jumps_on_knots else saved)
         if order.size > spaced.size:
             totals = {name: rows[order] for name, rows in totals.items()}
         counts = layout.counts(end.state)
-        loads = jax.tree.leaves(end.memory.loads)
-        is_stable = [~jnp.any(load > self._stable_load() * (1 + rounding_margin())) for load in loads]
         status = first_failure(
-            (functools.reduce(jnp.logical_and, is_stable), Status.STEP_TOO_LARGE),
+            (end.memory.rates.is_valid(rounding_margin()), Status.INVALID_RATE),
+            (self._is_stable(jax.tree.leaves(end.memory.loads)), Status.STEP_TOO_LARGE),
             (end.memory.has_chattered is None or ~end.memory.has_chattered, Status.CHATTERING),
             (end.is_short is None or ~end.is_short, Status.PULSE_TOO_LARGE),
             (jnp.all(jnp.isfinite(sum(counts))), Status.NOT_FINITE if self._is_fused() else Status.STEP_TOO_LARGE),
@@ -115,11 +116,12 @@ class FixedStep(eqx.Module):
         return Solution(totals, layout.as_rows(end.state), status)
 
     def _advance(
-        self, layout: StateLayout[Y], interval: Interval, state: Y, record: "_StepRecord"
+        self, layout: StateLayout[Y], watched: tuple[int, ...], interval: Interval, state: Y, record: "_StepRecord"
     ) -> tuple[Y, "_StepRecord"]:
         _, held, t0, t1 = interval
         equations = layout.equations(held)
         state_events = StateEvents(layout, held)
+        watch = RateWatch(layout, watched, held)
         h = (t1 - t0) / self.substeps
         varying, steady, overdrawn = record.loads
         steady = _raised(steady, equations(t0, state).steady_exits, h) if steady else []
@@ -130,27 +132,33 @@ class FixedStep(eqx.Module):
 
         def step(t0: Array, t1: Array, before: _Substep[Y]) -> _Substep[Y]:
             after = smooth_step(t0, t1, before)
-            if before.has_chattered is None:
+            if before.has_chattered is not None:
+                state, chatters = switched(t0, t1, before.state, after)
+                after = after._replace(state=state, has_chattered=before.has_chattered | chatters)
+            if not watched:
                 return after
+            is_sound = (h > 0) & self._is_stable([*after.varying, *steady])  # Either fault brings on the other.
+            return after._replace(rates=watch(after.rates, t1, after.state, is_sound))
 
+        def switched(t0: Array, t1: Array, before: Y, after: _Substep[Y]) -> tuple[Y, Array]:
             def partial_step(t0: Array, t1: Array, state: Y) -> Y:
                 return smooth_step(t0, t1, after._replace(state=state)).state
 
-            state, chatters = through_switches(state_events, partial_step, equations, t0, t1, before.state, after.state)
-            return after._replace(state=state, has_chattered=before.has_chattered | chatters)
+            return through_switches(state_events, partial_step, equations, t0, t1, before, after.state)
 
         def substep(k: Array, current: _Substep[Y]) -> _Substep[Y]:
             return step(t0 + k * h, t0 + (k + 1) * h, current)
 
-        first = _Substep(state, varying, record.has_chattered, record.solver_memory)
+        first = _Substep(state, varying, record.has_chattered, record.rates, record.solver_memory)
         last = step(t0, t1, first) if self.substeps == 1 else lax.fori_loop(0, self.substeps, substep, first)
         overdrawn = [jnp.where(_is_negative(layout.counts(last.state), held), jnp.inf, load) for load in overdrawn]
-        return last.state, _StepRecord(_Loads(last.varying, steady, overdrawn), last.has_chattered, last.solver_memory)
+        loads = _Loads(last.varying, steady, overdrawn)
+        return last.state, _StepRecord(loads, last.has_chattered, last.rates, last.solver_memory)
 
     def _step(
         self, layout: StateLayout[Any], equations: Equations[Any], t0: Array, t1: Array, before: "_Substep"
     ) -> "_Substep":
-        state, loads, has_chattered, memory = before
+        state, loads, memory = before.state, before.varying, before.solver_memory
 
         def field(t: Any, state: PyTree, _: None = None) -> PyTree:
             return equations(t, state).change
@@ -162,7 +170,7 @@ class FixedStep(eqx.Module):
         is_our_rk4 = self.solver is None and self.adjoint is None
         if is_our_rk4 and isinstance(layout, Stacked):
             state, loads = rk4_loop(jax.checkpoint(noting, prevent_cse=False), t0, t1, state, loads, layout.values_read)
-            return _Substep(state, loads, has_chattered, memory)
+            return before._replace(state=state, varying=loads)
         first = equations(t0, state)
         if is_our_rk4:
             state = rk4_step(field, t0, t1, state, first.change)
@@ -170,7 +178,7 @@ class FixedStep(eqx.Module):
             from .stepper import fixed_step_by
 
             state, memory = fixed_step_by(self.solver, self.adjoint, field, t0, t1, state, memory)
-        return _Substep(state, _raised(loads, first.exits, t1 - t0), has_chattered, memory)
+        return before._replace(state=state, varying=_raised(loads, first.exits, t1 - t0), solver_memory=memory)
 
     def _is_fused(self) -> bool:
         """Whether our own scan takes the steps."""
@@ -180,6 +188,10 @@ class FixedStep(eqx.Module):
 
         return is_explicit_rk(self.solver)
 
+    def _is_stable(self, loads: list[Array]) -> Array | bool:
+        checks = [~jnp.any(load > self._stable_load() * (1 + rounding_margin())) for load in loads]
+        return functools.reduce(jnp.logical_and, checks) if checks else True
+
     def _stable_load(self) -> float:
         if self.solver is None:
             return 2.0
@@ -187,7 +199,9 @@ class FixedStep(eqx.Module):
 
         return stable_load(self.solver)
 
-    def _first_record(self, layout: StateLayout[Y], events: TimeEvents, model: Model, start: Y) -> "_StepRecord":
+    def _first_record(
+        self, layout: StateLayout[Y], events: TimeEvents, model: Model, start: Y, watched: int
+    ) -> "_StepRecord":
         switches = layout.dynamics.switches
         slope = jax.eval_shape(lambda: layout.equations(events.during(model, 0))(jnp.zeros(()), start))
         can_overdraw = any(link.reads for link in layout.dynamics.diagram.links)
@@ -197,14 +211,15 @@ class FixedStep(eqx.Module):
             from .stepper import first_memory
 
             memory = first_memory(self.solver, start, is_unbroken=self.is_even and not switches.keys)
-        return _StepRecord(jax.tree.map(jnp.zeros_like, loads), jnp.array(False) if switches.latches else None, memory)
+        has_chattered = jnp.array(False) if switches.latches else None
+        return _StepRecord(jax.tree.map(jnp.zeros_like, loads), has_chattered, RateRange.empty(watched), memory)
 
     def _cut_at_events(self, model: Model, spaced: np.ndarray, origin: Origin | None) -> tuple[Array, TimeEvents, Any]:
         """The knots with the events among them, the events, and where those that were at `spaced` now are."""
         knots = jnp.asarray(self.knots)
         if self.jumps_on_knots:
             return knots, events_on(knots, model, self.horizon), spaced
-        merged, places, events = cut_at_events(knots, model, self.horizon, (), origin and origin.have_acted(model))
+        merged, places, events = cut_at_events(knots, model, self.horizon, (), origin and origin.have_acted)
         return merged, events, places[spaced]
 
 
@@ -228,6 +243,7 @@ class _StepRecord(NamedTuple):
 
     loads: _Loads
     has_chattered: Array | None
+    rates: RateRange
     solver_memory: PyTree
 
 
@@ -235,6 +251,7 @@ class _Substep(NamedTuple, Generic[Y]):
     state: Y
     varying: list[Array]
     has_chattered: Array | None
+    rates: RateRange
     solver_memory: PyTree
 
 

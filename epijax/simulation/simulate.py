@@ -1,6 +1,7 @@
 """`simulate`: choosing an integrator, and turning its output into a labelled result."""
 
 import dataclasses
+import math
 import operator
 from typing import TYPE_CHECKING
 
@@ -13,18 +14,21 @@ from ..models import Model
 from ..models.arrays import Condition, all_hold, as_array, ascending, enforce, non_negative
 from ..models.discontinuities import warning_of_jumps
 from ..models.merged_steps import with_merged_steps
+from ..models.triggers import triggers_in
 from ..models.types import Numbers
+from ..models.validity import is_valid
 from ..support.errors import require_positive, warn_if_unused
 from ..support.limits import MOST_STEPS, require_memory
+from ..support.types import AnyArray
 from ..tracing import expected_calls, is_traced, quick_jit
 from ..tracing.versions import is_tracing, is_vmapped
 from .fixed_step import FixedStep
-from .resuming import Origin, pulses_at
-from .smooth_stretches import stretches_for
+from .resuming import Origin, for_resuming
+from .smooth_stretches import function_sizes, stretches_for
 from .status import Status, first_failure, reported
 from .system import System, lower
 from .time_events import horizon_of
-from .trajectory import LAST_STATE, Trajectory, structure_of
+from .trajectory import Trajectory, structure_of
 
 if TYPE_CHECKING:  # diffrax is slow to import, and fixed steps do without it.
     import diffrax
@@ -32,7 +36,9 @@ if TYPE_CHECKING:  # diffrax is slow to import, and fixed steps do without it.
     from .adaptive import Adaptive
 
 _USUAL_MAX_STEPS = 4096
+_LONGEST_RUN = 1_000_000_000  # Days.
 _FEWEST_SAMPLES = 64  # The times at which a function of time is checked.
+_MOST_SAMPLED_VALUES = 2**22
 
 
 def simulate(
@@ -71,6 +77,7 @@ def simulate(
             and with `throw=False`, the result's `status` says why and its values are NaN.
         resume: a run to go on from, with its stages, running totals and triggers. Times stay absolute. The model may
             have other rates, but needs the same compartments, stages and groups. Its `initial` is not used.
+            Triggers and pulses are matched by their names, or else by their levels and sizes, in any order.
         stepsize_controller: an adaptive controller of diffrax's, in place of ours and its `rtol` and `atol`. Steps
             still end on each output time, jump and pulse.
         adjoint: how diffrax differentiates the run. By default that follows the mode that is asked for.
@@ -83,7 +90,7 @@ def simulate(
         from .solvers import require_options
 
         require_options(solver, adjoint, has_switches=bool(system.dynamics.switches.keys))
-    origin = None if resume is None else Origin.of(resume, model, Trajectory)
+    origin = None if resume is None else Origin.of(resume, system, Trajectory)
     start = 0.0 if origin is None else origin.time
     times = as_output_times(times, origin)
     require_room(system, times.size, "Ask for fewer times.")
@@ -91,6 +98,7 @@ def simulate(
     if dt is None:
         from .adaptive import Adaptive
 
+        _require_an_end(model, times, solver)
         options = {"solver": solver, "rtol": rtol, "atol": atol, "controller": stepsize_controller, "adjoint": adjoint}
         is_repeated = expected_calls() > 1 or any(map(is_vmapped, jax.tree.leaves(model)))
         method = Adaptive.of(
@@ -114,17 +122,18 @@ def simulate(
         dt = require_positive("dt", dt)
         warn_if_unused("with dt=", max_steps=max_steps != _USUAL_MAX_STEPS)
         method = FixedStep.plan(model, np.asarray(times, dtype=float), dt, solver, horizon, float(start), adjoint)
-    run = _run(method, system, times, origin)
+    run = _run(method, system, times, origin, _sample_count(model, times, start))
     # Under `jit` its times can then still be seen, which resuming it with `dt` needs.
     return reported(dataclasses.replace(run, times=times) if is_traced(run.times) else run, throw)
 
 
 @quick_jit
-def _run(method: "Adaptive | FixedStep", system: System, times: Array, origin: Origin | None) -> Trajectory:
+def _run(
+    method: "Adaptive | FixedStep", system: System, times: Array, origin: Origin | None, samples: int
+) -> Trajectory:
     model, dynamics = system.model, system.dynamics
     start = 0.0 if origin is None else origin.time
-    sampled = times if times.size >= _FEWEST_SAMPLES else jnp.linspace(start, times[-1], _FEWEST_SAMPLES)
-    valid = dynamics.is_valid(model, sampled)
+    valid = is_valid(dynamics, model, jnp.linspace(start, times[-1], samples) if samples else times)
     model, origin = warning_of_jumps(model, dynamics, origin)
     model = with_merged_steps(model)
     if isinstance(method, FixedStep):  # Its times could be seen, and have been checked.
@@ -143,8 +152,21 @@ def _run(method: "Adaptive | FixedStep", system: System, times: Array, origin: O
         return series
 
     series = jax.vmap(series_at)(times, solution.totals)
-    stored = series | {LAST_STATE: solution.last} | pulses_at(model, times[-1], method.horizon)
+    stored = series | for_resuming(system, solution.last, times[-1])
     return Trajectory(status, stored, tuple(names), times=times, **structure_of(model, dynamics))
+
+
+def _sample_count(model: Model, times: Array, start: float | AnyArray) -> int:
+    """At how many even times to check the fields, so that a function is seen daily. 0 if the outputs will do."""
+    fewest = 0 if times.size >= _FEWEST_SAMPLES else _FEWEST_SAMPLES
+    sizes = function_sizes(model)
+    if not sizes or is_traced((times, start)):
+        return fewest
+    gaps = np.diff(np.asarray(times), prepend=start)
+    if gaps.max() <= 1:
+        return fewest
+    days = min(gaps.sum() + 1, _MOST_SAMPLED_VALUES / max(sizes))
+    return 2 ** math.ceil(math.log2(max(days, _FEWEST_SAMPLES, times.size)))  # Similar lengths share a program.
 
 
 def as_output_times(times: Numbers, origin: Origin | None = None) -> Array:
@@ -166,6 +188,19 @@ def as_output_times(times: Numbers, origin: Origin | None = None) -> Array:
         raise ValueError(f"times must be a last day or a list of at least one time, but has shape {times.shape}.")
     enforce(time_conditions(times, origin))
     return times
+
+
+def _require_an_end(model: Model, times: Array, solver: "diffrax.AbstractSolver | None") -> None:
+    """Adaptive steps earn more as the days go by, so nothing else would stop them. An implicit solver's can grow."""
+    from .solvers import is_implicit
+
+    is_daily = bool(function_sizes(model) or triggers_in(model))
+    most = MOST_STEPS if is_daily else math.inf if is_implicit(solver) else _LONGEST_RUN
+    if not is_traced(times) and (last := np.asarray(times)[-1]) > most:
+        raise ValueError(
+            f"The run ends on day {last:.3g}, and the limit for this model and solver is day {most:,}. For where it "
+            "settles, use ej.final_size or ej.equilibrium."
+        )
 
 
 def require_room(system: System, rows: int, remedy: str) -> None:

@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     NO_CYCLE = 16
     NOT_PERIODIC = 17
     NEVER_STOPS = 18
+    UNMATCHED = 19
 
 
 _MESSAGES = {
@@ -88,8 +89,10 @@ _MESSAGES = {
         "dt=0.25, whose cost does not grow with the population."
     ),
     Status.INVALID_RATE: (
-        "A rate became negative, infinite or NaN during a run. Check the functions of time, and the rates that depend "
-        "on the state: by chance a compartment can be exactly empty, so divide by jnp.maximum(count, 1)."
+        "A rate became negative, infinite or NaN during a run. Check the differences in your flows, as in 1 - masks - "
+        "distancing, the functions of time, and the rates that depend on the state. If a rate is meant to stop at "
+        "zero, write jnp.maximum(rate, 0). "
+        "By chance a compartment can be exactly empty, so divide by jnp.maximum(count, 1)."
     ),
     Status.RATE_TOO_ABRUPT: (
         "A function of time has a peak of under six hours, which exact events cannot follow. Declare it with ej.Step, "
@@ -111,6 +114,10 @@ _MESSAGES = {
     Status.NEVER_STOPS: (
         "There is no final-size equation, as a scheduled flow into or out of the susceptible never stops. End its "
         "schedule at 0, or simulate it: ej.simulate(model, 1000)."
+    ),
+    Status.UNMATCHED: (
+        "resume cannot tell which of this model's triggers, roll-outs or pulses is which of the earlier run's: of "
+        "several alike, some were changed and others added or taken away. Give each its own name=, in both models."
     ),
 }
 
@@ -144,7 +151,7 @@ def message_of(status: Status) -> str:
 def first_failure(*checks: tuple[Any, Any]) -> Array:
     """The code of the first (passed, code) pair that did not pass."""
     status = jnp.int32(Status.OK.value)
-    for passed, code in reversed(checks):
+    for passed, code in reversed([check for check in checks if check[0] is not True]):
         status = jnp.where(passed, status, jnp.int32(int(code) if isinstance(code, Status) else code))
     return status
 

@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from ..models.arrays import larger, reciprocal
 from ..models.types import Rate
+from ..models.validity import RateRange
 from ..support.types import PyTree
 from .smooth_stretches import SmoothStretches
 from .status import Status, first_failure
@@ -82,6 +83,7 @@ class ControllerState(NamedTuple):
         is_noisy: whether rounding in a function of time has been seen to feed it. None if there is no such function.
         spent: the steps since the last jump, less those that the days since then have earned.
         calm_from: the day by which the switches so far would have come at a plausible pace. None without triggers.
+        rates: the range of those that may turn negative.
         of_given: what the user's own controller remembers, if there is one.
     """
 
@@ -92,6 +94,7 @@ class ControllerState(NamedTuple):
     spent: Array
     status: Array
     calm_from: Array | None
+    rates: RateRange
     of_given: PyTree
 
 
@@ -107,6 +110,7 @@ class RelativeController(diffrax.AbstractAdaptiveStepSizeController):
         stages: how many of its first rows are stages, which must not turn negative.
         given: a controller of the user's, which then judges each step and proposes the next.
         longest: a bound on the step in days, unless `stretches` says where there need be none.
+        watch: the interval's `RateWatch`.
         memory: its state at the interval's start.
     """
 
@@ -121,9 +125,12 @@ class RelativeController(diffrax.AbstractAdaptiveStepSizeController):
     t0: Any = None
     days: Any = None
     longest: Any = None
+    watch: Any = None
     memory: Any = None
 
-    def first_state(self, state: Array, may_be_noisy: bool, has_triggers: bool, of_given: PyTree) -> ControllerState:
+    def first_state(
+        self, state: Array, may_be_noisy: bool, has_triggers: bool, watched: int, of_given: PyTree
+    ) -> ControllerState:
         """Its state at the start of a run."""
         state = lax.stop_gradient(state)
         return ControllerState(
@@ -134,6 +141,7 @@ class RelativeController(diffrax.AbstractAdaptiveStepSizeController):
             spent=jnp.zeros((), state.dtype),
             status=jnp.int32(Status.OK.value),
             calm_from=jnp.zeros((), state.dtype) if has_triggers else None,
+            rates=RateRange.empty(watched),
             of_given=of_given,
         )
 
@@ -161,6 +169,10 @@ class RelativeController(diffrax.AbstractAdaptiveStepSizeController):
         """`y_error` is an `Attempt`."""
         is_accepted, control = self._judge(controller_state, *lax.stop_gradient((t0, t1, y0, y_error)), error_order)
         done = jnp.where(is_accepted, y_error.reached, t0)
+        is_counted = is_accepted & (self.days > 0)
+        control = control._replace(
+            rates=self.watch(control.rates, self.t0 + done * self.days, y1_candidate, is_counted)
+        )
         if control.calm_from is not None:
             control = self._after_switches(control, *lax.stop_gradient((is_accepted * y_error.triggers, done)))
         results = diffrax.RESULTS

@@ -13,6 +13,7 @@ from ..models.dynamics import Dynamics
 from ..models.empty_groups import warn_if_left_out
 from ..models.lowering import dynamics_of
 from ..models.model import require_model
+from ..models.roles import warn_of_doubtful_dead
 from ..models.schedules import with_constants_as_arrays
 from .layouts import vector_layout
 from .time_events import bend_times, repeated, steps_in
@@ -51,6 +52,7 @@ class System(eqx.Module):
         self.model = model
         self.dynamics = dynamics_of(with_constants_as_arrays(model))
         self._has_totals = totals
+        warn_of_doubtful_dead(model, self.dynamics.diagram)
 
     def __call__(self, t: ArrayLike, y: Array, args: object = None) -> Array:
         """The rate of change of the state `y` at time `t`. `args` is diffrax's, and is not used."""

@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..models import Model, Pulse, Smooth, Step
+from ..models.arrays import time_rounding
 from ..models.schedules import schedules_in
 from ..models.types import Numbers
 from ..support.types import AnyArray, PyTree
@@ -84,8 +85,19 @@ def repeated(event: Step | Pulse, horizon: float | None) -> AnyArray:
     cycle = (
         xp.append(times, event.period) if isinstance(event, Step) else times
     )  # A Step jumps back to its first value.
-    starts = event.period * np.arange(horizon // event.period + 1, dtype=times.dtype)
+    starts = event.period * np.arange(horizon * (1 + time_rounding()) // event.period + 1, dtype=times.dtype)
     return (starts[:, None] + cycle[None, :]).ravel()
+
+
+def is_due(pulse: Pulse, t: Array) -> Array:
+    """Whether a pulse acts at that time."""
+    period = pulse.period or 0.0
+    repeats = jnp.maximum(jnp.round((t - pulse.times) / period), 0) if period else 0
+    return jnp.any(_coincide(pulse.times + period * repeats, t))
+
+
+def _coincide(times: AnyArray, t: Array) -> Array:
+    return jnp.abs(times - t) <= time_rounding() * t
 
 
 def bend_times(model: Model) -> Array:
@@ -93,6 +105,12 @@ def bend_times(model: Model) -> Array:
     smooths = [schedule for schedule in schedules_in(model) if isinstance(schedule, Smooth)]
     edges = [smooth.times + side * smooth.width for smooth in smooths for side in (-0.5, 0.5)]
     return jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(0), *edges]))
+
+
+def is_bending(model: Model, t: Array) -> Array:
+    """Whether a `Smooth` is in the middle of a change."""
+    smooths = [schedule for schedule in schedules_in(model) if isinstance(schedule, Smooth)]
+    return jnp.any(jnp.array([jnp.any(jnp.abs(t - smooth.times) < smooth.width / 2) for smooth in smooths]))
 
 
 def events_on(knots: Array, model: Model, horizon: float | None) -> TimeEvents:
@@ -111,7 +129,8 @@ def cut_at_events(
 ) -> tuple[Array, Array, TimeEvents]:
     """Sorted `knots` with a model's events and further `stops` cut in; where each knot went; the events.
 
-    In a tie pulses come first, so that a result shows the state after them, then the knot, and then jumps.
+    In a tie pulses come first, so that a result shows the state after them, then the knot, and then jumps. Times that
+    differ only by rounding are tied, as 3 * 1.1 and 3.3 are.
     `have_acted` is for a resumed run. It says for each pulse whether it has acted at the first knot already.
     """
     jumps = [repeated(step, horizon) for step in steps_in(model)]
@@ -120,19 +139,24 @@ def cut_at_events(
     earlier = _within(knots, jnp.concatenate([jnp.zeros(1), *pulses])) if pulses else jnp.zeros(0)
     if pulses or later.size * (later.size + knots.size) > _MOST_COMPARISONS:
         every = jnp.concatenate([earlier, knots, later])
-        order = jnp.argsort(every, stable=True)
+        leads = np.repeat(np.arange(len(pulses) + 1, 0, -1), [1, *(times.size for times in pulses)]) if pulses else []
+        leads = np.append(leads, np.zeros(knots.size + later.size)).astype(every.dtype)
+        order = jnp.argsort(every * (1 - 2 * time_rounding() * leads), stable=True)
         merged = every[order]
+        if pulses:  # No interval may run backwards, even by rounding.
+            merged += jax.lax.stop_gradient(jnp.sort(every) - merged)
         places = jnp.argsort(order)
     else:
         merged, places = _merged_by_counting(knots, later)
     of_pulses, of_knots, of_jumps = jnp.split(places, [earlier.size, earlier.size + knots.size])
     endings = [
-        jnp.where(times <= knots[-1], own - 1, -1)
+        jnp.where((times < knots[-1]) | _coincide(times, knots[-1]), own - 1, -1)
         for times, own in zip(pulses, _split(of_pulses[1:], pulses), strict=True)
     ]
     if have_acted is not None:
         are_past = [
-            (times < knots[0]) | ((times == knots[0]) & done) for times, done in zip(pulses, have_acted, strict=True)
+            jnp.where(_coincide(times, knots[0]), done, times < knots[0])
+            for times, done in zip(pulses, have_acted, strict=True)
         ]
         endings = [jnp.where(is_past, -1, own) for is_past, own in zip(are_past, endings, strict=True)]
     return merged, of_knots, TimeEvents(_split(of_jumps, jumps), endings)

@@ -16,6 +16,7 @@ from ..models.aggregation import Aggregation
 from ..models.dynamics import COUNTS, Dynamics
 from ..models.levels import Levels, group_index, group_shape
 from ..models.model import group_labels
+from ..models.switches import Identity
 from ..models.types import Date
 from ..support.display import Tabulated
 from ..support.errors import unknown_name
@@ -46,6 +47,7 @@ class SeriesByName(Tabulated, Solved):
     _people: tuple[str, ...] = eqx.field(static=True)  # The series that are known to count people.
     _why_uncountable: str | None = eqx.field(static=True)
     _keys: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)  # The rows of the last state.
+    _identities: tuple[Identity, ...] = eqx.field(default=(), static=True, kw_only=True)  # For resuming.
     _indicators: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)  # The triggers' series.
     _not_summed: tuple[tuple[str, Aggregation], ...] = eqx.field(default=(), static=True, kw_only=True)
 
@@ -138,6 +140,7 @@ def structure_of(model: Model, dynamics: Dynamics) -> dict[str, Any]:
     """What a result records of its model."""
     labels = {"compartments": model.compartments, "groups": group_labels(model)}
     rows = {"_keys": dynamics.keys, "_indicators": tuple(dynamics.switches.names)}
+    rows |= {"_identities": dynamics.switches.identities}
     aggregation = dynamics.aggregation(model) if model.population.size > 1 else {}
     not_summed = tuple((name, kind) for name, kind in aggregation.items() if kind is not Aggregation.SUM)
     return (

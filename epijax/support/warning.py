@@ -4,7 +4,10 @@ import inspect
 import warnings
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent.parent)
+import equinox
+
+# equinox calls a module's constructor for us.
+_PACKAGES = (Path(__file__).parent.parent, Path(equinox.__file__).parent)
 
 
 def warn(*sentences: str | None) -> None:
@@ -13,7 +16,7 @@ def warn(*sentences: str | None) -> None:
         return
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+    while frame is not None and any(map(Path(frame.f_code.co_filename).is_relative_to, _PACKAGES)):
         frame = frame.f_back
         level += 1
     warnings.warn(message, stacklevel=level)

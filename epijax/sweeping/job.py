@@ -13,10 +13,11 @@ from jax import Array
 
 from ..support.errors import check_keywords
 from ..support.types import PyTree
-from ..tracing import Captured, capture, digest_of_arrays, expecting_calls
+from ..tracing import Captured, digest_of_arrays, expecting_calls
 from .grid import ParameterGrid, Tiling
 from .reducers import Reducer
 from .tuning import choose_tiling
+from .whole_numbers import captured_with_whole_numbers
 
 
 class Job(eqx.Module):
@@ -59,7 +60,7 @@ class Request:
             # Narrowing the 64-bit arrays that fn captured is what float32 was asked for.
             warnings.filterwarnings("ignore", "Explicitly requested dtype")
             with expecting_calls(self.grid.size):
-                fn = capture(lambda point: _named(self.fn(**point)), point)
+                fn = captured_with_whole_numbers(lambda point: _named(self.fn(**point)), point, self.grid.values)
             outputs = fn.program.outputs
             reducers = self.reduce and {
                 name: reducer.prepare(self.grid, point, outputs) for name, reducer in self.reduce.items()

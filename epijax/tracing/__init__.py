@@ -17,6 +17,7 @@ from .jaxprs import is_traced, trace, tracing_advice
 from .lanes import map_lanes
 from .matrix_products import product_along
 from .placement import constant, default_device, device_of, is_accelerator
+from .properties import is_polynomial, possibly_negative_outputs
 from .repetition import CALLS_IN_A_SEARCH, expected_calls, expecting_calls
 from .row_products import Term, row_products
 from .seeds import marked_seed, with_shifted_seeds
@@ -51,6 +52,7 @@ __all__ = [
     "flagged",
     "hoisted",
     "is_accelerator",
+    "is_polynomial",
     "is_traced",
     "is_tuning_on",
     "map_in_blocks",
@@ -58,6 +60,7 @@ __all__ = [
     "marked_seed",
     "mixes_elements",
     "on_derivative",
+    "possibly_negative_outputs",
     "product_along",
     "quick_jit",
     "quickly_differentiable",

@@ -98,6 +98,11 @@ def callee(equation: Equation) -> Jaxpr | None:
     return None
 
 
+def name_of(equation: Equation) -> str:
+    """That of its primitive, or of the jitted function that it calls."""
+    return equation.params["name"] if equation.primitive.name == "jit" else equation.primitive.name
+
+
 def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
     """The jaxprs among an equation's parameters, however deep in tuples they lie."""
     return _jaxprs_in(list(equation.params.values()))

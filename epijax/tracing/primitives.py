@@ -30,12 +30,16 @@ ELEMENTWISE = frozenset(
     | {"bitcast_convert_type", "convert_element_type", "copy", "name", "stop_gradient", MARK}
 )
 
+REARRANGING = frozenset(
+    {"broadcast_in_dim", "concatenate", "copy", "pad", "reshape", "rev", "split", "squeeze", "transpose"}
+    | {"dynamic_slice", "dynamic_update_slice", "gather", "slice", "stack", "unstack"}
+)
+
 # What the whole-loop emitter is known to handle, beside loops, reductions and small products.
 FUSABLE = (
     ELEMENTWISE
-    | {"broadcast_in_dim", "concatenate", "iota", "pad", "reshape", "rev", "split", "squeeze", "transpose"}
-    | {"dynamic_slice", "dynamic_update_slice", "gather", "slice", "stack", "unstack"}
-    | {"argmax", "argmin", "cond", "cumsum", "xla_metadata_value", PRODUCT_ALONG, ROW_PRODUCTS}
+    | REARRANGING
+    | {"argmax", "argmin", "cond", "cumsum", "iota", "xla_metadata_value", PRODUCT_ALONG, ROW_PRODUCTS}
 )
 # StableHLO's names for those, where they differ.
 STABLEHLO_NAMES = (

@@ -8,7 +8,7 @@ from ...models import Model
 from ...models.aggregation import Aggregation
 from ...models.dynamics import Dynamics
 from ...models.levels import Levels
-from ...models.model import group_labels, living_of
+from ...models.model import dead_of, group_labels, living_of
 from ...simulation.trajectory import structure_of
 
 
@@ -39,7 +39,7 @@ class Outline(NamedTuple):
     @classmethod
     def of(cls, model: Model, dynamics: Dynamics) -> "Outline":
         series = dynamics.series(model.at(0.0), dynamics.start(model))
-        totals = {*dynamics.totals, *model.dead} - set(dynamics.declared_amounts)
+        totals = {*dynamics.totals, *dead_of(model)} - set(dynamics.declared_amounts)
         left = {link.source for link in dynamics.diagram.links}
         for pulse in model._pulses or ():
             left |= {pulse.source} if pulse.source or pulse.target else set(living_of(model))

@@ -15,6 +15,7 @@ from ...models import Model
 from ...models.arrays import all_hold
 from ...models.flows import arrow
 from ...models.merged_steps import with_merged_steps
+from ...models.validity import is_valid
 from ...support.errors import require_positive
 from ...support.types import AnyArray, PyTree
 from ...tracing import is_traced
@@ -76,8 +77,8 @@ class TimeGrid(eqx.Module):
         """With just that run's origin, if each has its own."""
         if self.origin is None or not self.origin.is_by_run:
             return self
-        rows, pulsed = jax.tree.map(lambda each: jnp.asarray(each)[number], (self.origin.rows, self.origin.pulsed))
-        return dataclasses.replace(self, origin=dataclasses.replace(self.origin, rows=rows, pulsed=pulsed))
+        rows = jnp.asarray(self.origin.rows)[number]
+        return dataclasses.replace(self, origin=dataclasses.replace(self.origin, rows=rows))
 
 
 class Run(NamedTuple):
@@ -107,9 +108,7 @@ class Process:
         self.times = knots[saved]
         self._events = TimeEvents([], [])
         if steps_in(model) or model._pulses:
-            knots, places, self._events = cut_at_events(
-                knots, model, grid.horizon, (), origin and origin.have_acted(model)
-            )
+            knots, places, self._events = cut_at_events(knots, model, grid.horizon, (), origin and origin.have_acted)
             saved = places[saved]
         self._knots = knots
         # Empty intervals are not numbered, so that a jump changes no draw of the steps that it leaves whole.
@@ -189,7 +188,7 @@ class Process:
         status = first_failure(
             *([] if origin is None else [(origin.status == Status.OK.value, origin.status)]),
             (
-                self.dynamics.is_valid(self._given, sampled) & all_hold(time_conditions(self.times, origin)),
+                is_valid(self.dynamics, self._given, sampled) & all_hold(time_conditions(self.times, origin)),
                 Status.INVALID_INPUT,
             ),
             (jnp.all(are_whole), Status.FRACTIONAL_PEOPLE),

@@ -17,11 +17,11 @@ from ...support.errors import require_count
 from ...support.running import on_threads
 from ...tracing import Captured, capture, compiled, is_accelerator, map_in_blocks, marked_seed, on_derivative, quick_jit
 from ...tracing.versions import is_tracing
-from ..resuming import Origin, pulses_at
+from ..resuming import Origin, for_resuming
 from ..simulate import as_output_times, require_room
 from ..status import Status, first_failure, reported
 from ..system import System, lower
-from ..trajectory import LAST_STATE, Trajectory, structure_of
+from ..trajectory import Trajectory, structure_of
 from .counting import require_countable
 from .ensemble import Ensemble
 from .generator import Key, key_of
@@ -74,7 +74,7 @@ def simulate_stochastic(
     runs = require_count("runs", runs)
     origin = None
     if resume is not None:
-        origin = Origin.of(resume, model, Ensemble if isinstance(resume, Ensemble) else Trajectory)
+        origin = Origin.of(resume, system, Ensemble if isinstance(resume, Ensemble) else Trajectory)
         runs = resume._runs if isinstance(resume, Ensemble) else runs
     grid = TimeGrid.plan(model, as_output_times(times, origin), dt, origin)
     require_room(system, runs * grid.saved.size, "Ask for fewer runs or times, or reduce the runs in an ej.sweep.")
@@ -120,7 +120,7 @@ def _one_run(system: System, grid: TimeGrid, key: Key, number: Array, runs: Arra
 
     last, series = lax.scan(to_output, process.start(), jnp.arange(process.times.size))
     structure = structure_of(model, process.dynamics)
-    series |= {LAST_STATE: process.layout.as_rows(last.state)} | pulses_at(model, process.times[-1], grid.horizon)
+    series |= for_resuming(system, process.layout.as_rows(last.state), process.times[-1])
     return Ensemble(process.status_of(last), series, tuple(names), times=process.times, **structure)
 
 

@@ -21,6 +21,7 @@ from ...models import Flow, Infection, Model, Rate
 from ...models.arrays import reciprocal
 from ...models.flows import Transition
 from ...models.model import State
+from ...models.validity import is_valid
 from ...simulation.rk4 import rk4_step
 from ...simulation.system import System, lower
 from ...simulation.trajectory import require_series
@@ -82,6 +83,10 @@ class Course(eqx.Module):
         system = _checked(model, series)
         diagram = system.dynamics.diagram
         fastest = float(_fastest_rate(system, np.quantile(times, np.linspace(0, 1, _CHUNK))))
+        if math.isnan(fastest):
+            raise ValueError(
+                "A rate of the model is negative or NaN on some of the days. Check its flows and schedules."
+            )
         return cls(
             system,
             series,
@@ -169,10 +174,9 @@ def _uninfected(course: Course) -> tuple[Array, Array]:
     state = dynamics.start(course.model)
     infected = dynamics.stages.among(tuple(name for name in diagram.compartments if name in diagram.after_infection))
     for name in diagram.infected:
-        homes = [home for home in diagram.susceptible if home in diagram.joined_to(name)]
         for key in dynamics.stages.of[name]:
-            if homes:
-                state[dynamics.stages.of[homes[0]][0]] += state[key]
+            if home := diagram.home_of(name):
+                state[dynamics.stages.of[home][0]] += state[key]
             state[key] *= 0
     keys = dynamics.stages.keys
     return jnp.stack([state[key] for key in keys]), jnp.array([key in infected for key in keys])
@@ -180,11 +184,15 @@ def _uninfected(course: Course) -> tuple[Array, Array]:
 
 @quick_jit
 def _fastest_rate(system: System, times: Array) -> Array:
+    """NaN if the model is not valid at one of the times."""
     dynamics = system.dynamics
     start = dynamics.start(system.model)
-    return jax.vmap(lambda t: jnp.array(dynamics.exit_rates(dynamics.transitions(system.model.at(t), start))))(
-        times
-    ).max()
+
+    def fastest(t: Array) -> Array:
+        rates = jnp.array(dynamics.exit_rates(dynamics.transitions(system.model.at(t), start)))
+        return jnp.where(is_valid(dynamics, system.model, t[None], t), rates.max(), jnp.nan)
+
+    return jax.vmap(fastest)(times).max()
 
 
 def _checked(model: Model, series: str) -> System:

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from ...support.errors import unknown_name
-from ...tracing import capture
 from ..grid import ParameterGrid, Tiling
+from ..whole_numbers import captured_with_whole_numbers
 
 State = dict[str, Any]
 NO_INDEX = np.iinfo(np.int64).max
@@ -81,7 +81,8 @@ class Reducer(eqx.Module):
             raise ValueError(
                 f"where must be a function, such as lambda outputs: outputs['error'] < 0.3, not {where!r}."
             )
-        traced = capture(lambda values: jnp.asarray(where(_ByName(values))), point | outputs)
+        axes = {name: values for name, values in grid.values.items() if name not in outputs}
+        traced = captured_with_whole_numbers(lambda values: jnp.asarray(where(_ByName(values))), point | outputs, axes)
         if (kept := traced.program.outputs).shape or kept.dtype != bool:
             raise ValueError(f"where must give one True or False a point, not {kept.dtype} of shape {kept.shape}.")
         return eqx.tree_at(lambda reducer: reducer.where, self, traced)
