@@ -15,7 +15,7 @@ from ..models import Model
 from ..models.arrays import reciprocal
 from ..models.diagram import Diagram, reached
 from ..models.dynamics import Dynamics
-from ..models.model import State, living_of
+from ..models.model import State, living_of, remainder_by_stratum
 from ..support.limits import require_memory
 from .infected_subsystem import InfectedSubsystem
 from .matrix_free import Operator, largest_eigenvalue, matrix_of
@@ -31,7 +31,8 @@ def disease_free_state(model: Model, diagram: Diagram) -> dict[str, Array]:
     for name in living_of(model):
         if (own := diagram.class_of(name)) != first:
             state[own] += start[name]
-            state[first] = jnp.maximum(state[first] - start[name], 0)
+            state[first] -= start[name]
+    state[first] = remainder_by_stratum(model, state[first]) if len(diagram.risk_classes) > 1 else state[first]
     for name in diagram.auxiliary:
         if home := diagram.home_of(name) if name in diagram.after_infection else name:
             state[home] += start[name]

@@ -1,7 +1,6 @@
 """`allocate`: whom to vaccinate."""
 
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -20,7 +19,8 @@ from ..optimization.draws import Draws
 from ..optimization.search import Search
 from ..support.errors import SolveError, require_positive, unknown_name, warn_if_unused
 from ..support.inputs import refuse_masked
-from ..tracing import CALLS_IN_A_SEARCH, capture, expecting_calls
+from ..support.warning import warn
+from ..tracing import CALLS_IN_A_SEARCH, capture, expecting_calls, serial
 from .allocation import Allocation
 from .outcome import ByGroup, VaccinationObjective, by_group
 from .splits import BudgetSet, best_splits
@@ -33,6 +33,7 @@ _STEP_ERROR = 1e-3
 _ROUNDING = 1e-9
 
 
+@serial
 def allocate(
     model: Model | Fit | Posterior,
     doses: ArrayLike,
@@ -110,7 +111,7 @@ def allocate(
         outcome(example, jnp.asarray(splits.proportional(spent)[-1].reshape(people.shape) * people), throw=True)
         raise SolveError("The outcome or its gradient is NaN for every split, in the model or in some of its draws.")
     if not winners.converged.all():
-        warnings.warn("The search did not converge: the outcome was still falling. Raise max_steps.", stacklevel=2)
+        warn("The search did not converge: the outcome was still falling. Raise max_steps.")
 
     proportional = splits.proportional(spent)
     coverages = np.stack([winners.coverage, proportional, np.zeros_like(proportional)])
@@ -199,10 +200,9 @@ def _budgets(doses: ArrayLike, people: float, room: float) -> np.ndarray:
             f"A dose is one person vaccinated, and at most {room:,.10g} can be."
         )
     if budgets.max() > room * (1 + _ROUNDING):
-        warnings.warn(
+        warn(
             f"Only {room:,.10g} people are susceptible and within uptake, so {budgets.max() - room:,.10g} doses "
-            "are unused.",
-            stacklevel=3,
+            "are unused."
         )
     return budgets
 
@@ -213,7 +213,7 @@ def _measured(batches: Batches, coverages: np.ndarray, draws: np.ndarray) -> np.
     outputs, _ = batches(np.repeat(points, len(draws), axis=0), np.tile(draws, (len(points), 1)), np.ones((1, 1)))
     if not np.isfinite(outputs).all():
         message = "Some outcomes are NaN, as the model could not be solved for them. If it is integrated, lower dt."
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     return outputs.reshape(*coverages.shape[:-1], len(draws))
 
 
@@ -224,5 +224,5 @@ def _check_step(outcome: VaccinationObjective, model: Model, doses: np.ndarray, 
             message = (
                 f"With dt={outcome.dt:g} the outcome is {value:.6g}, but adaptive steps give {exact:.6g}. Lower dt."
             )
-            warnings.warn(message, stacklevel=3)
+            warn(message)
             return

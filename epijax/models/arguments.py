@@ -116,11 +116,11 @@ def as_initial(initial: ByGroup, groups: Groups) -> Mapping[str, Any]:
 def _as_count(name: str, value: ByGroup, groups: Groups) -> Array:
     """A negative count that cannot be refused yet becomes NaN, so that `projected` does not excuse it."""
     count = as_array(name, as_arrivals(name, value, groups, default=0.0))
-    return _nan_if_negative(count) if is_traced(count) else count
+    return _spoilt_if_negative(count) if is_traced(count) else count
 
 
 @jax.jit
-def _nan_if_negative(count: Array) -> Array:
+def _spoilt_if_negative(count: Array) -> Array:
     return count * jnp.where(count < 0, jnp.nan, 1.0)
 
 

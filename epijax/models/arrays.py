@@ -105,6 +105,16 @@ def rounding_margin() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
 
 
+def rate_rounding() -> float:
+    """How far below zero a difference of shares can round, as 1 - 0.9 - 0.1 does."""
+    return 4 * float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def nan_if_negative(rates: Array) -> Array:
+    """One that only rounding has taken below zero is zero."""
+    return jnp.where(rates >= -rate_rounding(), jnp.maximum(rates, 0), jnp.nan)
+
+
 def time_rounding() -> float:
     """The relative difference between two times that are meant to be one, such as 3 * 1.1 and 3.3."""
     return 8 * float(jnp.finfo(jnp.result_type(float)).eps)

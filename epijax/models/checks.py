@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..support.errors import unknown_name
 from ..support.types import AnyArray
-from .arrays import Condition, non_negative
+from ..tracing import terms_of
+from .arrays import Condition, all_hold, non_negative
 from .flows import Move, arrow
-from .matrices import ByLevel
-from .schedules import Combination, Function, Piecewise, Switching, is_schedule, schedules_in
+from .matrices import FEW_GROUPS, ByLevel
+from .schedules import Combination, Function, Piecewise, Switching, is_linked, is_schedule, schedules_in
 from .sparse import Sparse
 from .strata import pooled, without_strata
 from .triggers import triggers_in, with_triggers_held
@@ -129,6 +130,9 @@ def rate_conditions(name: str, rate: Rate, is_fraction: bool, times: Array | Non
             return
     if isinstance(rate, Switching):
         yield from rate.conditions()
+    elif times is not None and not is_fraction and name not in _MOBILITIES and _is_changing_matrix(rate):
+        yield _non_negative_by_terms(name, rate, times)
+        return
     if (sampled := _sampled(rate, times)) is None:
         return
     values = sampled.values if isinstance(sampled, Sparse) else sampled
@@ -154,18 +158,43 @@ def _sampled(rate: Rate, times: Array | None) -> Rate:
         return rate.valued(rate.values)
     if not is_schedule(rate):
         return rate
-    parts = schedules_in(rate)
     if times is None and (isinstance(rate, Function) or rate.combine in (operator.add, operator.mul)):
         return None
-    changes = [jnp.maximum(part.times, 0) for part in parts if isinstance(part, Piecewise)]
+    sampled = jax.vmap(_value_at(rate))(*_moments(rate, times))
+    return Sparse(sampled.values, rate(0.0).pattern) if isinstance(sampled, Sparse) else sampled
+
+
+def _moments(rate: Rate, times: Array | None) -> tuple[Array, Array]:
+    """The times at which to look at a schedule, and whether its triggers are then all on, or all off."""
+    changes = [jnp.maximum(part.times, 0) for part in schedules_in(rate) if isinstance(part, Piecewise)]
     times = jnp.concatenate([jnp.zeros(1), *changes]) if times is None else times
     times = jnp.concatenate([times, *(jnp.minimum(days, times.max()) for days in changes)])
-    if count := len(triggers_in(rate)):  # Both with all of them off, and with all on.
-        are_on = jnp.repeat(jnp.arange(2) > 0, times.size)
-        sampled = jax.vmap(lambda t, is_on: with_triggers_held(rate, [is_on] * count)(t))(jnp.tile(times, 2), are_on)
-    else:
-        sampled = jax.vmap(rate)(times)
-    return Sparse(sampled.values, rate(0.0).pattern) if isinstance(sampled, Sparse) else sampled
+    states = 2 if triggers_in(rate) else 1
+    return jnp.tile(times, states), jnp.repeat(jnp.arange(states) > 0, times.size)
+
+
+def _value_at(rate: Rate) -> Callable[[Array, Array], Rate]:
+    return lambda t, is_on: with_triggers_held(rate, [is_on] * len(triggers_in(rate)))(t)
+
+
+def _is_changing_matrix(rate: Rate) -> bool:
+    is_dense = is_schedule(rate) and not any(map(is_linked, jax.tree.leaves(rate, is_leaf=is_linked)))
+    return is_dense and len(rate.shape) == 2 and min(rate.shape) > FEW_GROUPS
+
+
+def _non_negative_by_terms(name: str, rate: Rate, times: Array) -> Condition:
+    """The matrix is formed, a time at a time, only if one of its factors is negative."""
+    moments = lax.stop_gradient(_moments(rate, times))
+    value_at = _value_at(rate)
+
+    def parts_hold(t: Array, is_on: Array) -> Array:
+        return all_hold(non_negative(name, part) for part in jax.tree.leaves(terms_of(lambda: value_at(t, is_on))))
+
+    def whole_holds() -> Array:
+        return lax.map(lambda moment: all_hold([non_negative(name, value_at(*moment))]), moments).all()
+
+    holds = lax.cond(jax.vmap(parts_hold)(*moments).all(), lambda: jnp.array(True), whole_holds)
+    return Condition(f"{name} must be finite and not negative", (holds,), lambda holds: holds)
 
 
 def _on_row_sums(demand: str, matrices: Array | Sparse, holds: Callable[[AnyArray], AnyArray]) -> Condition:

@@ -262,6 +262,8 @@ class Dynamics:
             raise ValueError(f"{owner} names a compartment {name!r}, which is a series already. Choose another name.")
         for name in set(named) & {*model.compartments, *COUNTS}:
             raise ValueError(f"{owner} names a flow {name!r}, which is a series already. Choose another name.")
+        for name in set(self.diagram.risk_classes[1:]) - set(self.diagram.susceptible):
+            raise ValueError(f"risk_classes lists {name!r}, but no ej.Infection leaves it. List only the susceptible.")
         ended = {link.source for link in self.diagram.links if link.ends_stay}
         for name, keys in self.stages.of.items():
             if len(keys) > 1 and name not in ended:

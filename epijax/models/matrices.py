@@ -16,7 +16,7 @@ from .schedules import Arithmetic
 from .sparse import Sparse
 from .types import Rate
 
-_FEW_GROUPS = 4
+FEW_GROUPS = 4
 _PRECISION = "highest"  # By default a GPU multiplies float32 matrices to three digits.
 
 
@@ -56,7 +56,7 @@ def applied(rate: Rate, counts: Array, transposed: bool = False, stacked: bool =
     if stacked or isinstance(rate, Sparse):
         return _along(int(stacked), rate, counts, transposed)
     if is_matrix(rate, counts.ndim):
-        return times(rate.T if transposed else rate, counts)
+        return times(rate, counts, transposed)
     return rate * counts
 
 
@@ -85,11 +85,11 @@ def has_sparse(tree: PyTree) -> bool:
     return any(isinstance(leaf, Sparse) for leaf in leaves)
 
 
-def times(matrix: Array | np.ndarray, vector: Array) -> Array:
+def times(matrix: Array | np.ndarray, vector: Array, transposed: bool = False) -> Array:
     """A matrix times a vector. Written out, a tiny product fuses with its neighbours."""
-    if vector.size <= _FEW_GROUPS:
-        return jnp.sum(matrix * vector[None, :], axis=1)
-    return jnp.matmul(matrix, vector, precision=_PRECISION)
+    if vector.size <= FEW_GROUPS:
+        return jnp.sum((matrix.T if transposed else matrix) * vector[None, :], axis=1)
+    return jnp.matmul(*((vector, matrix) if transposed else (matrix, vector)), precision=_PRECISION)
 
 
 def _along(axis: int, part: Array | Sparse, counts: Array, transposed: bool) -> Array:

@@ -160,13 +160,9 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
         first = self.compartments[0]
         rest = self.population - sum(_initial_people(self).values())
         listed = dict(projected(self.initial))
-        if axes := strata_axes(self.groups):  # Those who start in a later stratum have come from the first.
-            in_first = first_stratum(self.groups, ())
-            if first in listed and not isinstance(self.initial, StagedCounts):
-                listed[first] += in_first * over_strata(jnp.maximum(pooled(rest, axes), 0), axes)
-            rest += in_first * over_strata(pooled(jnp.minimum(rest, 0), axes), axes)
-        rest = jnp.where(rest < 0, 0.0, rest)  # Otherwise only rounding gets here: a real excess is refused.
-        counts = {first: rest, **listed}
+        if (axes := strata_axes(self.groups)) and first in listed and not isinstance(self.initial, StagedCounts):
+            listed[first] += first_stratum(self.groups, ()) * over_strata(jnp.maximum(pooled(rest, axes), 0), axes)
+        counts = {first: remainder_by_stratum(self, rest), **listed}
         return {
             name: jnp.broadcast_to(counts.get(name, 0.0), self.population.shape).astype(float)
             for name in self.compartments
@@ -249,6 +245,13 @@ class Model(eqx.Module, metaclass=ModelType):  # pyright: ignore[reportGeneralTy
 def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise ValueError(f"model must be an epijax model, such as ej.SIR(...), not {model!r}.")
+
+
+def remainder_by_stratum(model: Model, rest: Array) -> Array:
+    """Those left of the population, given that whoever starts in a later stratum has come from the first."""
+    if axes := strata_axes(model.groups):
+        rest += first_stratum(model.groups, ()) * over_strata(pooled(jnp.minimum(rest, 0), axes), axes)
+    return jnp.where(rest < 0, 0.0, rest)  # Otherwise only rounding gets here: a real excess is refused.
 
 
 def is_built_in(model: Model) -> bool:

@@ -29,11 +29,13 @@ def warn_of_lasting_kinds(model: Model, diagram: Diagram) -> None:
     """The susceptible who start apart from the rest may be the vaccinated, or may be a risk group."""
     first = model.compartments[0]
     if risk_classes_of(model) is None and (others := _possible_risk_classes(model, diagram)):
+        ignored = getattr(type(model), "risk_classes", None)
         warn(
+            ignored and f"risk_classes = {ignored!r} names no compartment, so it is ignored.",
             f"initial puts susceptibles in {', '.join(others)}. They are taken to be the vaccinated or the recovered, "
             f"so this analysis puts everyone in {first}. If they are a lasting kind of people, add this line to "
             f"{type(model).__name__}: risk_classes = {(first, *others)}. "
-            "To confirm what was taken, add risk_classes = ()."
+            "To confirm what was taken, add risk_classes = ().",
         )
     listed = model.initial.get(first)
     if not model._strata or listed is None or is_traced((listed, model.population)):

@@ -22,6 +22,7 @@ from .sparse import Pattern, Sparse, as_sparse, is_sparse, on_one_pattern
 from .types import ByGroup, Numbers, Rate
 
 _FEW_PIECES = 4
+_FEW_MATRICES = 8
 _SYMBOLS = {operator.add: "+", operator.sub: "-", operator.mul: "*", operator.truediv: "/"}
 
 
@@ -188,6 +189,8 @@ class Smooth(Piecewise):
         done = jnp.concatenate([jnp.ones(1), x**3 * (10 + x * (6 * x - 15)), jnp.zeros(1)])
         # Weights, not summed differences: these cannot round a zero rate to a negative one.
         weights = jnp.abs(done[:-1] - done[1:])
+        if self.values.ndim == 3 and len(self.values) <= _FEW_MATRICES:  # As a sum, it need never be formed.
+            return functools.reduce(jnp.add, map(jnp.multiply, weights, self.values))
         return self.valued(jnp.sum(weights.reshape(-1, *[1] * (self.values.ndim - 1)) * self.values, axis=0))
 
 
@@ -291,7 +294,7 @@ def random_walk(first: ByGroup, steps: Numbers, *, every: float = 7.0) -> Schedu
     Returns:
         A schedule, for any rate.
     """
-    if labels_of(first):
+    if labels_of(first) or np.ndim(first) == 2:
         return random_walk(1.0, steps, every=every) * first
     first = as_array("first", first)
     steps = as_array("steps", steps)

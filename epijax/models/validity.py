@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..tracing import dependent_outputs, possibly_negative_outputs, trace
-from .arrays import Condition, all_hold, larger, rounding_margin
+from .arrays import Condition, all_hold, larger, rate_rounding, rounding_margin
 from .dynamics import Dynamics
 from .flows import Infection, numbers_of
 from .model import Model, State, conditions_of, rates_of
@@ -26,7 +26,9 @@ def is_valid(dynamics: Dynamics, model: Model, times: Array, t: Array | float = 
     """Its fields are checked at all of `times`, and its flows at `t`, in the initial state."""
     numbers = {id(each): each for each in declared_numbers(dynamics, model.at(t), model.initial_state())}
     demand = "A flow's rate must be finite and not negative"
-    of_flows = [Condition(demand, (each,), lambda x: (x >= -_rounding()) & (x < jnp.inf)) for each in numbers.values()]
+    of_flows = [
+        Condition(demand, (each,), lambda x: (x >= -rate_rounding()) & (x < jnp.inf)) for each in numbers.values()
+    ]
     of_campaigns = [_campaign_condition(dynamics, model, times)] if dynamics.flows.campaigns else []
     return all_hold([*conditions_of(model, times), *of_flows, *of_campaigns])
 
@@ -88,7 +90,7 @@ class RateRange(NamedTuple):
 
     def is_valid(self, rtol: float) -> Array | bool:
         """A rate that settles at zero may pass it by the error of the state, which is about `rtol` of its size."""
-        checks = [low >= -(10 * rtol * high + _rounding()) for low, high in zip(*self, strict=True)]
+        checks = [low >= -(10 * rtol * high + rate_rounding()) for low, high in zip(*self, strict=True)]
         return functools.reduce(jnp.logical_and, checks) if checks else True
 
 
@@ -108,8 +110,3 @@ def _campaign_condition(dynamics: Dynamics, model: Model, times: Array) -> Condi
         return all_hold(condition for campaign in campaigns for condition in campaign.conditions())
 
     return Condition("A Rollout's numbers must be valid", (jax.vmap(hold_at)(times),), lambda holds: holds)
-
-
-def _rounding() -> float:
-    """How far below zero a difference of shares can round, as 1 - 0.9 - 0.1 does."""
-    return 4 * float(jnp.finfo(jnp.result_type(float)).eps)

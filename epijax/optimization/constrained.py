@@ -3,7 +3,6 @@
 import functools
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from ..support.running import progress_bar
 from ..support.types import PyTree
+from ..support.warning import warn
 from .consistency import CONTRADICTION, contradicts
 from .draws import Draws
 from .kkt import KKTCheck, precision
@@ -59,7 +59,7 @@ def plan(
     except KeyboardInterrupt:
         if not checks:
             raise
-        _warn(f"The search was interrupted. The result is the best of the {len(checks)} starts that were finished.")
+        warn(f"The search was interrupted. The result is the best of the {len(checks)} starts that were finished.")
     agreeing = _agreeing(checks, multistart)
     best = next((each for each in agreeing if each.is_optimal), agreeing[0])
     is_contradicted = not multistart.is_flat and _is_contradicted(problem, best, search.seed)
@@ -68,22 +68,22 @@ def plan(
 
     if not best.feasible:
         worst = traced.label(int(np.argmax(best.constraints.max(axis=0))))
-        _warn(
+        warn(
             f"Nothing feasible was found. The least violation is {best.violation:.6g}, in {worst}. "
             "Relax the constraints, or widen the bounds."
         )
     elif multistart.is_flat:
-        _warn(NO_GRADIENT)
+        warn(NO_GRADIENT)
     elif is_contradicted:
-        _warn(CONTRADICTION)
+        warn(CONTRADICTION)
     elif not converged:
-        _warn(
+        warn(
             "The search did not converge: the answer is feasible, but a better one may be near. Raise max_steps, and "
             "keep the functions smooth: a constraint should return every element, not their maximum or a count. To "
             "lower a peak, make it a parameter, minimise that, and constrain each element to stay under it."
         )
     if unseen is not None and held is not None and best.feasible and _falls_short(held, wanted, len(unseen)):
-        _warn(
+        warn(
             f"The constraints hold in only {held:.1%} of the draws that the search did not see, and not {wanted:.1%}. "
             f"It saw {len(rows)}. Raise draws=, and give at least twice as many."
         )
@@ -159,7 +159,7 @@ def _validated(traced: TracedProblem, best: KKTCheck, unseen: np.ndarray) -> tup
     """The share of unseen draws in which the constraints hold, and their mean loss."""
     outputs = traced.batches(best.point[None], unseen, traced.loss_only)[0]
     if failed := int(np.sum(~np.isfinite(outputs).all(axis=1))):
-        _warn(f"The loss or a constraint is NaN in {failed} unseen draws. Such a constraint counts as violated.", 5)
+        warn(f"The loss or a constraint is NaN in {failed} unseen draws. Such a constraint counts as violated.")
     rounding = np.maximum(best.constraints.max(axis=0), 0) if best.feasible else 0
     held = float(np.mean((outputs[:, 1:] <= rounding).all(axis=1)))
     return held if traced.constraint_count else None, float(outputs[:, 0].mean())
@@ -168,7 +168,3 @@ def _validated(traced: TracedProblem, best: KKTCheck, unseen: np.ndarray) -> tup
 def _falls_short(held: float, wanted: float, unseen: int) -> bool:
     """Whether the shortfall is more than the check's own noise."""
     return wanted < 1 and held < wanted - _SIGNIFICANT * math.sqrt(wanted * (1 - wanted) / unseen)
-
-
-def _warn(message: str, stacklevel: int = 4) -> None:
-    warnings.warn(message, stacklevel=stacklevel)

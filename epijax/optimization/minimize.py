@@ -6,6 +6,7 @@ from typing import Any, TypedDict, Unpack, overload
 from ..support.errors import check_keywords, warn_if_unused
 from ..support.types import PyTree
 from ..support.warning import warn
+from ..tracing import serial
 from .consistency import CONTRADICTION
 from .constrained import plan
 from .landscape import Landscape, Optimizer
@@ -41,6 +42,7 @@ def minimize(
     over: object = None,
     **options: Unpack[_Options],
 ) -> Plan: ...
+@serial
 def minimize(
     fn: Callable[..., Any],
     bounds: Bounds,

@@ -87,7 +87,7 @@ class FixedStep(eqx.Module):
         return cls(solver, adjoint, knots, saved, substeps, on_knots, horizon, affordable, is_even)
 
     def __call__(self, dynamics: Dynamics, model: Model, origin: Origin | None = None) -> Solution:
-        layout = layout_for(dynamics, self.affordable) if self._is_fused() else vector_layout(dynamics)
+        layout = layout_for(dynamics, self.affordable) if self.is_fused else vector_layout(dynamics)
         start = layout.start(model) if origin is None else layout.packed(origin.state(dynamics))
         spaced, order = np.unique(self.saved, return_inverse=True)
         knots, events, saved = self._cut_at_events(model, spaced, origin)
@@ -110,7 +110,7 @@ class FixedStep(eqx.Module):
             (self._is_stable(jax.tree.leaves(end.memory.loads)), Status.STEP_TOO_LARGE),
             (end.memory.has_chattered is None or ~end.memory.has_chattered, Status.CHATTERING),
             (end.is_short is None or ~end.is_short, Status.PULSE_TOO_LARGE),
-            (jnp.all(jnp.isfinite(sum(counts))), Status.NOT_FINITE if self._is_fused() else Status.STEP_TOO_LARGE),
+            (jnp.all(jnp.isfinite(sum(counts))), Status.NOT_FINITE if self.is_fused else Status.STEP_TOO_LARGE),
             (~jnp.any(_is_negative(counts, model)), Status.STEP_TOO_LARGE),
         )
         return Solution(totals, layout.as_rows(end.state), status)
@@ -180,7 +180,8 @@ class FixedStep(eqx.Module):
             state, memory = fixed_step_by(self.solver, self.adjoint, field, t0, t1, state, memory)
         return before._replace(state=state, varying=_raised(loads, first.exits, t1 - t0), solver_memory=memory)
 
-    def _is_fused(self) -> bool:
+    @property
+    def is_fused(self) -> bool:
         """Whether our own scan takes the steps."""
         if self.solver is None or self.adjoint is not None:
             return self.adjoint is None
@@ -207,7 +208,7 @@ class FixedStep(eqx.Module):
         can_overdraw = any(link.reads for link in layout.dynamics.diagram.links)
         loads = _Loads(slope.exits, slope.steady_exits, layout.counts(start)[:1] if can_overdraw else [])
         memory = None
-        if not self._is_fused():
+        if not self.is_fused:
             from .stepper import first_memory
 
             memory = first_memory(self.solver, start, is_unbroken=self.is_even and not switches.keys)

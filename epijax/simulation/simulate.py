@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import operator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from ..models.validity import is_valid
 from ..support.errors import require_positive, warn_if_unused
 from ..support.limits import MOST_STEPS, require_memory
 from ..support.types import AnyArray
-from ..tracing import expected_calls, is_traced, quick_jit
+from ..tracing import batched_in_blocks, expected_calls, is_traced, quick_jit
 from ..tracing.versions import is_tracing, is_vmapped
 from .fixed_step import FixedStep
 from .resuming import Origin, for_resuming
@@ -122,12 +122,15 @@ def simulate(
         dt = require_positive("dt", dt)
         warn_if_unused("with dt=", max_steps=max_steps != _USUAL_MAX_STEPS)
         method = FixedStep.plan(model, np.asarray(times, dtype=float), dt, solver, horizon, float(start), adjoint)
-    run = _run(method, system, times, origin, _sample_count(model, times, start))
+    # A sweep or a search batches its own runs. Any other trace may yet be given to `vmap`.
+    may_be_vmapped = isinstance(method, FixedStep) and method.is_fused and is_tracing() and expected_calls() == 1
+    run = (_run_in_blocks if may_be_vmapped else _run_alone)(
+        method, system, times, origin, _sample_count(model, times, start)
+    )
     # Under `jit` its times can then still be seen, which resuming it with `dt` needs.
     return reported(dataclasses.replace(run, times=times) if is_traced(run.times) else run, throw)
 
 
-@quick_jit
 def _run(
     method: "Adaptive | FixedStep", system: System, times: Array, origin: Origin | None, samples: int
 ) -> Trajectory:
@@ -154,6 +157,14 @@ def _run(
     series = jax.vmap(series_at)(times, solution.totals)
     stored = series | for_resuming(system, solution.last, times[-1])
     return Trajectory(status, stored, tuple(names), times=times, **structure_of(model, dynamics))
+
+
+_run_alone = quick_jit(_run)
+
+
+@quick_jit
+def _run_in_blocks(*arguments: Any) -> Trajectory:
+    return batched_in_blocks(lambda arguments: _run(*arguments), arguments)
 
 
 def _sample_count(model: Model, times: Array, start: float | AnyArray) -> int:

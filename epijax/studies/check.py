@@ -15,6 +15,7 @@ import epijax as ej
 
 from ..support.report import Report
 from ..tracing import switch
+from ..tracing.placement import host_device
 
 PEOPLE = 1e6
 SEEDS = 10.0
@@ -30,7 +31,7 @@ class Workload(NamedTuple):
     tolerance: float
 
 
-def sir(beta: ArrayLike, population: ArrayLike = PEOPLE, seeds: float = SEEDS) -> ej.SIR:
+def sir(beta: ArrayLike, population: ArrayLike = PEOPLE, seeds: ArrayLike = SEEDS) -> ej.SIR:
     return ej.SIR(population=population, beta=beta, gamma=GAMMA, initial={"I": seeds})
 
 
@@ -91,6 +92,37 @@ def by_chance() -> Workload:
     return Workload(run, lambda: [binomial.mean(), binomial.std()], 0.01)
 
 
+def posterior() -> Workload:
+    """Without infection the mean is linear in the seeds, so their posterior is normal. The tolerance is the chains'."""
+    days = np.arange(1, 9)
+    decay = np.exp(-GAMMA * days)
+    observation = ej.Observation("I", pd.Series(100 * decay, days), noise=ej.Gaussian(5))
+    problem = ej.Problem(lambda seeds: sir(0.0, seeds=seeds), {"seeds": (0, 200)}, observation)
+
+    def run() -> list[float]:
+        draws = ej.infer(problem, progress=False).samples["seeds"]
+        return [draws.mean(), draws.std()]
+
+    return Workload(run, lambda: [100, 5 / np.linalg.norm(decay)], 0.1)
+
+
+def tracking() -> Workload:
+    """Counts that grow at a steady rate, whose Rt is given by the Euler-Lotka equation."""
+    days = np.arange(100)
+    counts = pd.Series(np.round(1000 * np.exp(0.03 * days)), pd.date_range("2024-01-01", periods=days.size))
+    generation = np.array([0, 0.1, 0.2, 0.4, 0.2, 0.1])
+
+    def run() -> float:
+        return ej.track(counts, population=1e10, generation=generation).to_pandas()["Rt"].iloc[60]
+
+    return Workload(run, lambda: 1 / (generation @ np.exp(-0.03 * days[:6])), 0.01)
+
+
+def endemic_state() -> Workload:
+    model = sir(0.75).replace(births=PEOPLE / 1000, background_mortality=1e-3)
+    return Workload(lambda: ej.equilibrium(model)["S"], lambda: PEOPLE * (GAMMA + 1e-3) / 0.75, 1e-8)
+
+
 def tasks() -> dict[str, Workload]:
     return {
         "1,000,000 SIR runs": peaks(1_000_000, 1.0, 0.5, "float64", 1e-3),
@@ -99,6 +131,9 @@ def tasks() -> dict[str, Workload]:
         "10,000 adaptive runs": peaks(10_000, 1.0, None, "float64", 1e-6),
         "1,000,000 final sizes": final_sizes(),
         "a fit": fitting(),
+        "a posterior": posterior(),
+        "an equilibrium": endemic_state(),
+        "tracking": tracking(),
         "200,000 runs by chance": by_chance(),
     }
 
@@ -117,9 +152,10 @@ def measured(workload: Workload) -> dict[str, Any]:
 
 def run() -> Report:
     device = jax.local_devices()[0]
-    rows = {name: measured(workload) for name, workload in tasks().items()}
-    if device.platform != "cpu":
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with jax.default_device(device):  # Small work would otherwise go to the CPU, and the device not be checked.
+        rows = {name: measured(workload) for name, workload in tasks().items()}
+    if host_device() not in (None, device):
+        with jax.default_device(host_device()):
             for name, workload in tasks().items():
                 rows[name]["times the CPU's speed"] = measured(workload)["later, s"] / rows[name]["later, s"]
     wrong = [name for name, row in rows.items() if not row["right"]]

@@ -1,6 +1,7 @@
 """`sweep`: from a function and a grid to a result."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Callable, Generator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ from ..support.errors import require_count, warn_if_unused
 from ..support.files import PathLike
 from ..support.limits import MOST_DRAWS
 from ..support.running import progress_bar
-from ..tracing import is_accelerator
+from ..tracing import is_accelerator, placed_for
 from .checkpoint import Checkpoint, SweepProgress
 from .cluster import Workers
 from .devices import LocalRunner
@@ -81,7 +82,7 @@ def sweep(
         block_size = require_count("block_size", block_size)
         require_count("block_size", min(block_size, request.grid.size), most=MOST_DRAWS)
     workers = None if client is None else Workers(client)
-    with reserved(checkpoint, store):
+    with reserved(checkpoint, store), placed_for(math.inf):
         saved = None if checkpoint is None else Checkpoint(checkpoint)
         if tiling := saved.tiling_for(request.grid.shape) if saved else None:
             job = request.job(tiling=tiling)

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from ..tracing.blocks import lanes_for
+from ..tracing.blocks import holds_large_matrix, lanes_for
 from ..tracing.capture import Captured
 from ..tracing.dependence import loop_inputs, operation_count
 from ..tracing.flags import with_success
@@ -19,7 +19,6 @@ from .grid import ParameterGrid, Tiling
 _CPU_POINTS = 2048  # In a block, if the function has no loop.
 _ACCELERATOR_POINTS = 2**17
 _MOST_SHARED = 2**14
-_LARGEST_BATCHED_MATRIX = 40
 _MOST_BLOCK_VALUES = {"cpu": 2**22, "accelerator": 2**27}
 _OPERATIONS_PER_CHUNK = {"cpu": 2**28, "accelerator": 2**35}
 _OPERATIONS_PER_POINT = 50  # Building it and reducing its outputs.
@@ -56,8 +55,8 @@ def _choose_tiling(
 
     if block_size is not None:
         lanes = block_size // tiling.width
-    elif kind == "cpu" and any(min(shape[-2:]) > _LARGEST_BATCHED_MATRIX for shape in chain(*fed) if len(shape) > 1):
-        lanes = 1  # One such matrix fills the SIMD lanes by itself, and a block of them would not fit the cache.
+    elif kind == "cpu" and holds_large_matrix(chain(*fed)):
+        lanes = 1
     else:
         lanes = _default_lanes(equations, tiling.width, kind)
     tiling = dataclasses.replace(tiling, lanes=max(1, min(lanes, tiling.rows)))

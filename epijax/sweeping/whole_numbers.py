@@ -37,15 +37,21 @@ def captured_with_whole_numbers(
 ) -> Captured:
     """`capture` of a function of a dict with these shapes, some of whose entries take the values of `axes`."""
     captured = capture(fn, shapes)
-    ranges = {name: _range_of(values, name) for name, values in axes.items() if values.dtype.kind == "i"}
+    ranges = {name: _range_of(values, name) for name, values in axes.items() if values.dtype.kind in "bi"}
     if not ranges:
         return captured
     watcher = _IntegerRanges()
     jaxpr = captured.program.jaxpr
     closed = with_constants(jaxpr, captured.numbers[: len(jaxpr.constvars)])
     watcher.left(watcher.run(closed, [ranges.get(name) for name in sorted(shapes)]))
-    if not (unsafe := sorted(watcher.unsafe)):
-        return captured
+    flags = {name for name in watcher.summed - watcher.negated if axes[name].dtype == bool}
+    types = dict.fromkeys(flags, int) | dict.fromkeys(unsafe := sorted(watcher.unsafe), float)
+
+    def converted(point: dict[str, Any]) -> Any:
+        return fn(point | {name: point[name].astype(kind) for name, kind in types.items()})
+
+    if not unsafe:
+        return capture(converted, shapes) if flags else captured
     refusal = ValueError(
         f"The whole numbers of {', '.join(map(repr, unsafe))} must stay integers, as for an index or a seed, but are "
         "also in a negative power or in arithmetic that is too large for integers. Write that part in floats, as "
@@ -54,7 +60,7 @@ def captured_with_whole_numbers(
     if watcher.unsafe & watcher.exact:
         raise refusal
     try:
-        return capture(lambda point: fn(point | {name: point[name].astype(float) for name in unsafe}), shapes)
+        return capture(converted, shapes)
     except (TypeError, IndexError, ValueError) as error:
         raise refusal from error
 
@@ -66,13 +72,18 @@ class _Range(NamedTuple):
     high: int
     axes: frozenset[str] = frozenset()
     may_be_wrong: bool = False
+    is_flag: bool = False  # Whether it is an axis of True and False itself.
 
 
 def _range_of(values: ArrayLike, *axes: str) -> _Range | None:
     if is_traced(values) or not any(jnp.issubdtype(jnp.result_type(values), kind) for kind in (jnp.integer, jnp.bool_)):
         return None
     whole = np.asarray(values)
-    return _Range(int(whole.min()), int(whole.max()), frozenset(axes)) if whole.size else None
+    return (
+        _Range(int(whole.min()), int(whole.max()), frozenset(axes), is_flag=bool(axes) and whole.dtype == bool)
+        if whole.size
+        else None
+    )
 
 
 class _IntegerRanges(Interpreter):
@@ -81,11 +92,14 @@ class _IntegerRanges(Interpreter):
     Attributes:
         unsafe: the axes whose arithmetic may go wrong.
         exact: those that give a seed or a remainder from numbers that floats would round.
+        summed, negated: those in a logical or, which is how JAX adds True to True, and those in a logical not.
     """
 
     def __init__(self) -> None:
         self.unsafe: set[str] = set()
         self.exact: set[str] = set()
+        self.summed: set[str] = set()
+        self.negated: set[str] = set()
 
     def constant(self, array: ArrayLike) -> _Range | None:
         return None if array is None else _range_of(array)
@@ -100,6 +114,8 @@ class _IntegerRanges(Interpreter):
         known = [each for each in read if each]
         axes = frozenset().union(*(each.axes for each in known))
         may_be_wrong = any(each.may_be_wrong for each in known)
+        if name == "not" or (name == "or" and len(known) == 2 and all(each.is_flag for each in known)):
+            (self.summed if name == "or" else self.negated).update(axes)
         dtypes = {getattr(each.aval, "dtype", None) for each in equation.outvars}
         # Seeds are made unsigned, and their hashes wrap round on purpose.
         is_seed = name == "random_seed" or bool(dtypes & {np.dtype("uint32"), np.dtype("uint64")})

@@ -9,6 +9,7 @@ from .compilation import MOST_KEPT, Compiling, TreeType, compiled, compiling, qu
 from .dependence import dependent_outputs, mixes_elements
 from .derivative_hooks import discardable, on_derivative
 from .description import digest_of_arrays, signature_of
+from .factored_products import terms_of, with_factored_products
 from .flags import flagged, with_success
 from .fusion import as_one_kernel, stable_ranks, stored
 from .gradients import quickly_differentiable
@@ -16,7 +17,7 @@ from .invariants import Factored, factored, hoisted
 from .jaxprs import is_traced, trace, tracing_advice
 from .lanes import map_lanes
 from .matrix_products import product_along
-from .placement import constant, default_device, device_of, is_accelerator
+from .placement import constant, default_device, device_of, is_accelerator, placed_for, serial
 from .properties import is_polynomial, possibly_negative_outputs
 from .repetition import CALLS_IN_A_SEARCH, expected_calls, expecting_calls
 from .row_products import Term, row_products
@@ -60,17 +61,21 @@ __all__ = [
     "marked_seed",
     "mixes_elements",
     "on_derivative",
+    "placed_for",
     "possibly_negative_outputs",
     "product_along",
     "quick_jit",
     "quickly_differentiable",
     "row_products",
     "run_compiled",
+    "serial",
     "signature_of",
     "stable_ranks",
     "stored",
+    "terms_of",
     "trace",
     "tracing_advice",
+    "with_factored_products",
     "with_shifted_seeds",
     "with_success",
 ]

@@ -4,8 +4,9 @@ Under `jax.vmap` a while loop holds the whole batch, which leaves the cache and 
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -19,12 +20,13 @@ from .fusion import as_one_kernel
 from .jaxprs import LOOPS, array_sizes, evaluate, inner_equations, trace, walk
 from .lanes import can_look_inside, map_lanes
 from .primitives import IN_BLOCKS, ROW_PRODUCTS
-from .versions import Equation, Jaxpr, Primitive, ad, batching, mlir, scan_counts, with_constants
+from .versions import Equation, Jaxpr, Primitive, ad, batching, mlir, on_dead_code, pruned, scan_counts, with_constants
 
 _FEWEST_LANES = 32
 _MOST_LANES = 256
 _CACHED_VALUES = 2**13  # A loop's largest array, over all lanes, should stay in the first-level cache.
 _LARGEST_TABLE_IN_MANY_LANES = 150
+_LARGEST_BATCHED_MATRIX = 40
 _ONE_VECTOR = 4
 _MANY_ROWS = 12
 _WIDE_ROW = 16  # Rows of so many values fill the SIMD lanes by themselves.
@@ -35,7 +37,9 @@ Flat = Callable[..., list[Array]]
 def lanes_for(equations: Sequence[Equation], most: int = _MOST_LANES) -> int:
     """How many calls of a program a CPU should run side by side. `equations` are all its own, at any depth."""
     loops = [equation for equation in equations if equation.primitive.name in LOOPS]
-    if not all(map(can_look_inside, loops)):  # They are not compiled whole, so each operation's cost needs spreading.
+    if not loops or not all(
+        map(can_look_inside, loops)
+    ):  # They are not compiled whole, so each operation's cost needs spreading.
         return _MOST_LANES
     largest = max(size for loop in loops for inner in inner_equations(loop) for size in array_sizes(inner))
     rows = [math.prod(each.params["shape"][1:]) for each in equations if each.primitive.name == ROW_PRODUCTS]
@@ -44,6 +48,11 @@ def lanes_for(equations: Sequence[Equation], most: int = _MOST_LANES) -> int:
     if any(_carries_many_wide_rows(loop) for loop in loops if loop.primitive.name == "scan"):
         return 1
     return max(1, min(_MOST_LANES, most, _CACHED_VALUES // largest) // _FEWEST_LANES) * _FEWEST_LANES
+
+
+def holds_large_matrix(shapes: Iterable[tuple[int, ...]]) -> bool:
+    """One such fills the SIMD lanes by itself, and a block of them would not fit the cache."""
+    return any(min(shape[-2:]) > _LARGEST_BATCHED_MATRIX for shape in shapes if len(shape) > 1)
 
 
 def _carries_many_wide_rows(scan: Equation) -> bool:
@@ -86,11 +95,22 @@ def _batched(
     if not size or any(jax.typeof(arg).sharding.mesh.size > 1 for arg in args):  # Each device takes its share.
         results = jax.vmap(fn, tuple(axes))(*args)
     else:
-        lanes = 1 if is_batched else lanes_for([inner for equation in call.eqns for inner in walk(equation)])
+        shapes = [each.shape for each, flag in zip(call.in_avals, flags, strict=True) if flag]
+        is_full = is_batched or holds_large_matrix(shapes)
+        lanes = 1 if is_full else lanes_for([inner for equation in call.eqns for inner in walk(equation)])
         in_blocks = functools.partial(map_in_blocks, fn, flags, lanes)
         args = [arg if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in zip(args, axes, strict=True)]
         results = _bound(lambda args: as_one_kernel(in_blocks, *args), args, is_batched=True)
     return results, [0] * len(results)
+
+
+def _without_unread(are_read: list[bool], equation: Equation) -> tuple[list[bool], Equation | None]:
+    """The call with only the results that are read, so that a block stores no series in vain."""
+    if not any(are_read) and not equation.effects:
+        return [False] * len(equation.invars), None
+    params = equation.params | {"call": pruned(equation.params["call"], are_read)}
+    results = list(itertools.compress(equation.outvars, are_read))
+    return [True] * len(equation.invars), equation.replace(outvars=results, params=params)
 
 
 def jvp_of_leaves(
@@ -136,4 +156,5 @@ ad.primitive_jvps[_call] = lambda *args, call, is_batched: jvp_of_leaves(
     functools.partial(_evaluated, call=call), *args
 )
 batching.primitive_batchers[_call] = _batched
+on_dead_code(_call, _without_unread)
 mlir.register_lowering(_call, mlir.lower_fun(_evaluated, multiple_results=True))

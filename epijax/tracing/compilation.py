@@ -25,7 +25,7 @@ from . import switch
 from .fusion import with_fused_loops
 from .jaxprs import walk
 from .meshes import is_on_mesh, on_any_mesh
-from .placement import Device, device_of, devices_holding, is_accelerator, takes_hints, without_mesh
+from .placement import Device, device_of, devices_holding, is_accelerator, placed_for, takes_hints, without_mesh
 from .primitives import LAPACK
 from .unrolling import with_unrolled_loops
 from .versions import QUICK_OPTIONS, Equation, is_tracing, sharding_on
@@ -168,7 +168,12 @@ def quick_jit(fn: Callable[..., Any]) -> Callable[..., Any]:
         args_type, arrays = TreeType.of(args)
         return _jit(fn, args_type, not is_tracing() and takes_hints(device_of(arrays)))(arrays)
 
-    return functools.wraps(fn)(lambda *args: on_any_mesh(uncollected()(call), *args))
+    @functools.wraps(fn)
+    def placed(*args: PyTree) -> PyTree:
+        with placed_for(None, args):
+            return on_any_mesh(uncollected()(call), *args)
+
+    return placed
 
 
 @functools.lru_cache(MOST_KEPT)

@@ -1,7 +1,13 @@
-"""Where a computation is to run."""
+"""Where a computation is to run.
+
+An accelerator takes microseconds to launch each kernel, so it loses to a CPU unless each has many values to work on.
+"""
 
 import contextlib
-from typing import Any
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -11,7 +17,12 @@ from . import switch
 from .versions import Tracer, eval_context, is_tracing
 
 Device = Any
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
 _NO_MESH = jax.sharding.AbstractMesh((), ())
+_WIDE = 2**16  # Values side by side. A CPU takes about as long over them as a GPU takes to launch a few kernels.
+_is_moved = contextvars.ContextVar("epijax_moved_to_the_host", default=False)
 
 
 def default_device() -> Device:
@@ -19,6 +30,55 @@ def default_device() -> Device:
     config: Any = jax.config
     chosen = config.jax_default_device
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+@functools.cache
+def host_device() -> Device | None:
+    """The CPU, unless `JAX_PLATFORMS` leaves it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+@contextlib.contextmanager
+def placed_for(width: float | None, inputs: PyTree = None) -> Iterator[None]:
+    """Make the default device the one that suits work on so many values at once, unless the user has chosen one.
+
+    By default the width is that of the largest of `inputs`.
+    """
+    config: Any = jax.config
+    host = host_device()
+    is_chosen = config.jax_default_device is not None and not _is_moved.get()
+    is_only_device = host is None or host == jax.local_devices()[0]
+    if (
+        is_only_device
+        or is_chosen
+        or is_tracing()
+        or devices_holding(inputs)
+        or not jax.sharding.get_abstract_mesh().empty
+    ):
+        yield
+        return
+    if width is None:
+        width = max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(inputs)), default=1)
+    token = _is_moved.set(width < _WIDE)
+    try:
+        with jax.default_device(host if width < _WIDE else None):
+            yield
+    finally:
+        _is_moved.reset(token)
+
+
+def serial(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`fn`, whose steps are small and come one after another, placed as suits that."""
+
+    @functools.wraps(fn)
+    def placed(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with placed_for(1):
+            return fn(*args, **kwargs)
+
+    return placed
 
 
 def is_accelerator(device: Device | None = None) -> bool:

@@ -2,7 +2,7 @@
 
 import importlib.metadata
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -66,9 +66,9 @@ def with_constants(jaxpr: Jaxpr, constants: Sequence[Any]) -> Jaxpr:
     return jaxpr.with_consts(constants) if _JAXPR_HOLDS_CONSTANTS else core.ClosedJaxpr(jaxpr.jaxpr, constants)
 
 
-def pruned(jaxpr: Jaxpr) -> Jaxpr:
+def pruned(jaxpr: Jaxpr, outputs: Sequence[bool] | None = None) -> Jaxpr:
     """The same function without the work that no output needs, such as the series of a run that nobody reads."""
-    kept, _ = _without_dead_code(jaxpr, keeps_inputs=True)
+    kept, _ = _without_dead_code(jaxpr, keeps_inputs=True, outputs=outputs)
     return kept.with_consts(jaxpr.consts) if _JAXPR_HOLDS_CONSTANTS else core.ClosedJaxpr(kept, jaxpr.consts)
 
 
@@ -77,9 +77,19 @@ def read_inputs(jaxpr: Jaxpr) -> list[bool]:
     return _without_dead_code(jaxpr, keeps_inputs=False)[1]
 
 
-def _without_dead_code(jaxpr: Jaxpr, keeps_inputs: bool) -> tuple[Any, list[bool]]:
+def _without_dead_code(
+    jaxpr: Jaxpr, keeps_inputs: bool, outputs: Sequence[bool] | None = None
+) -> tuple[Any, list[bool]]:
     equations = jaxpr if _JAXPR_HOLDS_CONSTANTS else jaxpr.jaxpr
-    return partial_eval.dce_jaxpr(equations, [True] * len(jaxpr.outvars), instantiate=keeps_inputs)
+    return partial_eval.dce_jaxpr(
+        equations, [True] * len(jaxpr.outvars) if outputs is None else outputs, instantiate=keeps_inputs
+    )
+
+
+def on_dead_code(primitive: Primitive, rule: Callable[[list[bool], Equation], Any]) -> None:
+    """Give JAX a rule for dropping a primitive's unread results. Later versions pass it a further argument."""
+    rules: Any = partial_eval.dce_rules
+    rules[primitive] = lambda are_read, *rest: rule(are_read, next(each for each in rest if isinstance(each, Equation)))
 
 
 def scan_counts(equation: Equation) -> tuple[int, int]:

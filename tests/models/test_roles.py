@@ -193,3 +193,17 @@ def test_an_infection_needs_its_own_beta_or_the_models():
         ej.r0(model_of("SIR", [Infection("S", "I"), Flow("I", "R", 0.2)], {"initial": {"I": 1}}))
     with pytest.raises(TypeError, match="beta"):
         ej.SIR(population=9, gamma=1, initial={})
+
+
+@pytest.mark.parametrize("high", [{"a": 2e5}, {"a": 1e5, "b": 1e5}, {"b": 2e5}])
+def test_a_risk_class_counts_once_in_whichever_stratum_it_starts(high):
+    arguments = {"beta": 0.08, "strata": {"kind": ["a", "b"]}, "initial": {"High": high}}
+    model = model_of(("Low", "High", "I", "R"), RISK, arguments, risk_classes=("Low", "High"))
+    assert ej.r0(model) == pytest.approx(1.6, rel=1e-9)
+
+
+def test_risk_classes_that_cannot_be_are_named():
+    with pytest.warns(UserWarning, match="'Hihg',. names no compartment"):
+        ej.r0(model_of(("Low", "High", "I", "R"), RISK, RISK_ARGUMENTS, risk_classes=("Hihg",)))
+    with pytest.raises(ValueError, match="risk_classes lists 'I', but no"):
+        ej.r0(model_of(("Low", "High", "I", "R"), RISK, RISK_ARGUMENTS, risk_classes=("High", "I")))

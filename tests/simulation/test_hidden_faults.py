@@ -104,6 +104,13 @@ def test_every_analysis_refuses_a_rate_that_turns_negative():
     assert ej.r0(late, t=50) == pytest.approx(4)
 
 
+@slow
+@pytest.mark.parametrize("dt", [None, 0.5])
+def test_a_rate_that_rounds_below_zero_is_zero_by_chance_too(dt):
+    runs = ej.simulate_stochastic(masks(population=1e3, masks=0.9, distancing=0.1), [20], runs=4, dt=dt)
+    assert not runs["infections"].any()
+
+
 def test_a_field_that_is_briefly_negative_is_seen_between_far_outputs():
     model = sir(gamma=lambda t: jnp.where((t > 1000) & (t < 1002), -0.01, 0.2))
     assert ej.simulate(model, [3650], dt=1, throw=False).status == ej.Status.INVALID_INPUT

@@ -62,3 +62,9 @@ def test_an_axis_that_must_be_both_is_refused_with_advice_that_works():
         ej.sweep(lambda k: (k * k) % 7, {"k": [2**40 + 1]})
     swept = ej.sweep(lambda k: jnp.asarray(TABLE)[k] * 10.0**k, {"k": [-2, 1]})
     np.testing.assert_allclose(swept["value"], [0.01, 10], rtol=1e-14)
+
+
+def test_flags_add_up_as_in_python_and_keep_their_logic():
+    grid = dict.fromkeys("ab", (False, True))
+    assert ej.sweep(lambda a, b: a + b, grid)["value"].values.tolist() == [[0, 1], [1, 2]]
+    assert ej.sweep(lambda a, b: ~(a | b), grid)["value"].values.tolist() == [[1, 0], [0, 0]]

@@ -10,6 +10,8 @@ from jax.sharding import PartitionSpec as P
 from support import sir
 
 import epijax as ej
+from epijax.studies import check
+from epijax.tracing import compilation, placement
 
 BETAS = np.linspace(0.3, 0.6, 4)
 
@@ -78,3 +80,54 @@ def test_a_posterior_on_the_second_device():
     data = pd.Series(np.asarray(ej.simulate(sir(), 9, dt=0.25)["I"]).round()).iloc[1:]
     problem = ej.Problem(lambda beta: sir(beta=beta, gamma=gamma), {"beta": (0, 2)}, [ej.Observation("I", data)])
     assert ej.infer(problem, warmup=200).samples["beta"].mean() == pytest.approx(0.6, abs=0.01)
+
+
+@pytest.fixture
+def placements(monkeypatch):
+    """The default device stands in for a GPU, and the other for its host. This lists where programs are compiled."""
+    accelerator, host = jax.devices()
+    seen = []
+    compile_for = compilation._compile
+
+    def noting(fn, args_type, device):
+        seen.append({accelerator: "accelerator", host: "host"}[device])
+        return compile_for(fn, args_type, device)
+
+    monkeypatch.setattr(placement, "host_device", lambda: host)
+    monkeypatch.setattr(compilation, "_compile", noting)
+    return seen
+
+
+def where(array):
+    return "accelerator" if array.devices() == {jax.devices()[0]} else "host"
+
+
+def test_one_small_run_goes_to_the_host_unless_a_device_was_chosen(placements):
+    accelerator = jax.devices()[0]
+    assert where(ej.simulate(sir(), 9, dt=1)["I"]) == where(ej.r0(sir())) == "host"
+    assert where(ej.simulate(sir(population=np.full(300, 1e3), beta=np.eye(300)), 9, dt=1)["I"]) == "accelerator"
+    assert where(ej.simulate(jax.device_put(sir(), accelerator), 9, dt=1)["I"]) == "accelerator"
+    assert where(jax.jit(SOLVES["fixed"])(0.5, 0.2)) == "accelerator"
+    with jax.default_device(accelerator):
+        assert where(ej.simulate(sir(), 9, dt=1)["I"]) == "accelerator"
+
+
+def test_serial_work_goes_to_the_host_and_wide_batches_stay(placements):
+    def used(call):
+        placements.clear()
+        call()
+        return set(placements)
+
+    def search():
+        return ej.minimize(lambda x: (x - 1) ** 2, {"x": (0, 3)})
+
+    def sweep():
+        return ej.sweep(lambda x: x, {"x": [1.0]})
+
+    for workload in (check.fitting(), check.posterior(), check.tracking()):
+        assert used(workload.run) == {"host"}
+    assert used(search) == used(lambda: ej.simulate_stochastic(sir(), 2, dt=1)) == {"host"}
+    assert used(sweep) == used(placement.serial(sweep)) == {"accelerator"}
+    assert used(lambda: ej.simulate_stochastic(sir(), 2, runs=20_000, dt=1)) == {"accelerator"}
+    with jax.default_device(jax.devices()[0]):
+        assert used(search) == {"accelerator"}

@@ -17,7 +17,7 @@ from epijax.calibration.problem import engine_of
 from epijax.cli import main
 from epijax.optimization.landscape import Landscape
 from epijax.studies import check
-from epijax.tracing import compilation
+from epijax.tracing import compilation, placement
 from epijax.tracing.jaxprs import trace, walk
 from epijax.tracing.unrolling import with_unrolled_loops
 
@@ -41,8 +41,9 @@ def test_inner_loops_are_unrolled_first_and_by_a_divisor():
 
 
 @pytest.mark.slow
-def test_a_sweep_and_a_fit_agree_with_scipy():
-    for task in (check.peaks(40, check.CONTACTS, 0.5, "float32", 1e-4), check.fitting()):
+def test_the_checks_workloads_agree_with_scipy_or_a_closed_form():
+    sweep = check.peaks(40, check.CONTACTS, 0.5, "float32", 1e-4)
+    for task in (sweep, check.fitting(), check.posterior(), check.endemic_state(), check.tracking()):
         np.testing.assert_allclose(task.run(), task.expected(), rtol=task.tolerance)
 
 
@@ -51,6 +52,22 @@ def test_the_check_ends_in_an_error_if_a_result_is_wrong(found, code, monkeypatc
     monkeypatch.setattr(check, "tasks", lambda: {"a sum": check.Workload(lambda: found, lambda: 1.0, 1e-3)})
     assert main(["check", "--out", str(tmp_path)]) == code
     assert ("Wrong on this device: a sum" in capsys.readouterr().err) == bool(code)
+
+
+def test_the_check_and_a_run_need_no_cpu_backend(monkeypatch, request):
+    devices = jax.local_devices
+
+    def without_cpu(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return devices()
+
+    monkeypatch.setattr(jax, "local_devices", without_cpu)
+    monkeypatch.setattr(check, "tasks", lambda: {"R0": check.Workload(lambda: ej.r0(sir()), lambda: 3.0, 1e-9)})
+    placement.host_device.cache_clear()
+    request.addfinalizer(placement.host_device.cache_clear)
+    assert check.run().failure is None
+    assert placement.host_device() is None
 
 
 def assert_lowers(jitted, *args):

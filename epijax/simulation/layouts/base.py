@@ -13,7 +13,9 @@ from ...models import Model, Pulse
 from ...models.arrays import reciprocal, rounding_margin
 from ...models.dynamics import Dynamics
 from ...models.flows import Transition
-from ...models.matrices import leaving
+from ...models.matrices import FEW_GROUPS, leaving
+from ...models.model import is_built_in
+from ...models.schedules import is_schedule
 
 Y = TypeVar("Y")
 
@@ -75,6 +77,11 @@ class StateLayout(abc.ABC, Generic[Y]):
     @abc.abstractmethod
     def with_rows(self, state: Y, rows: dict[str, Array]) -> Y:
         """The state with some of its rows replaced."""
+
+    def may_form_matrices(self, held: Model) -> bool:
+        """Whether a matrix over many groups could be made anew at each stage, by a schedule or by a user's flows."""
+        has_schedule = any(map(is_schedule, jax.tree.leaves(held, is_leaf=is_schedule)))
+        return max(self.dynamics.shape, default=1) > FEW_GROUPS and (has_schedule or not is_built_in(held))
 
     def named(self, state: Y) -> dict[str, Array]:
         """Each row and each compartment's total."""

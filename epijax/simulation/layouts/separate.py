@@ -6,12 +6,14 @@ But each array costs kernels, so with many it is slow to compile and to run.
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ...models import Model
 from ...models.arrays import larger
 from ...models.flows import Transition
+from ...tracing import hoisted, with_factored_products
 from .base import Equations, Slope, StateLayout
 
 Arrays = dict[str, Array]
@@ -22,13 +24,17 @@ class Separate(StateLayout[Arrays]):
         return self.dynamics.start(model)
 
     def equations(self, held: Model) -> Equations[Arrays]:
-        def slope(t: Array, state: Arrays) -> Slope[Arrays]:
-            transitions = self.dynamics.transitions(self.dynamics.at(held, t, state), state)
-            fastest = functools.reduce(larger, map(abs, self.dynamics.exit_rates(transitions) or [0.0]))
-            exits = jnp.broadcast_to(fastest, self.dynamics.shape)
-            return Slope(self.dynamics.change(transitions, state), [exits], [])
+        slope = functools.partial(self.slope_at, held)
+        if not self.may_form_matrices(held):
+            return slope
+        time, row = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), self.dynamics.shape))
+        return hoisted(with_factored_products(slope), time, dict.fromkeys(self.dynamics.keys, row))
 
-        return slope
+    def slope_at(self, held: Model, t: Array, state: Arrays) -> Slope[Arrays]:
+        transitions = self.dynamics.transitions(self.dynamics.at(held, t, state), state)
+        fastest = functools.reduce(larger, map(abs, self.dynamics.exit_rates(transitions) or [0.0]))
+        exits = jnp.broadcast_to(fastest, self.dynamics.shape)
+        return Slope(self.dynamics.change(transitions, state), [exits], [])
 
     def change(self, transitions: list[Transition], state: Arrays) -> Arrays:
         return self.dynamics.change(transitions, state)

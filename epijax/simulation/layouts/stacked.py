@@ -20,7 +20,7 @@ from ...models.matrices import is_matrix, leaving
 from ...models.model import State
 from ...models.staged_counts import StagedCounts
 from ...models.types import Rate
-from ...tracing import Factored, Term, factored, hoisted, row_products, trace
+from ...tracing import Factored, Term, factored, hoisted, row_products, trace, with_factored_products
 from .base import Equations, Slope, StateLayout
 from .edges import Edge, Table, slope_of
 from .separate import Separate
@@ -54,7 +54,8 @@ class Stacked(StateLayout[Array]):
 
     def equations(self, held: Model) -> Equations[Array]:
         time, read = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (self.values_read,)))
-        with_tables = hoisted(functools.partial(self._slope_at, held), time, read)
+        slope = functools.partial(self._slope_at, held)
+        with_tables = hoisted(with_factored_products(slope) if self.may_form_matrices(held) else slope, time, read)
         return lambda t, state: with_tables(t, state[: self.values_read])
 
     def change(self, transitions: list[Transition], state: Array) -> Array:
@@ -162,7 +163,7 @@ class Joined(Stacked):
     def _slope_at(self, held: Model, t: Array, state: Array) -> Slope[Array]:
         known = {key: self._row(state, key) for key in self.dynamics.keys[: state.size // self._groups]}
         rows = dict.fromkeys(self.row, jnp.zeros(self.dynamics.shape)) | known
-        slope = Separate(self.dynamics).equations(held)(t, rows)
+        slope = Separate(self.dynamics).slope_at(held, t, rows)
         return Slope(jnp.concatenate([slope.change[key].ravel() for key in self.row]), slope.exits, [])
 
 

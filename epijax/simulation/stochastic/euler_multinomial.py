@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...models import Model
+from ...models.arrays import nan_if_negative
 from ...models.dynamics import Dynamics
 from ...models.flows import Transition
 from ...models.matrices import is_matrix, leaving
@@ -58,7 +59,7 @@ def euler_multinomial_step(
     distinct = {(id(each.rate), id(factor)): (each.rate, factor) for each, factor in noisy}
     of_leaving = {key: leaving(rate, shape) * factor for key, (rate, factor) in distinct.items()}
     table = Table(of_leaving.values(), shape)
-    rates = stored(jnp.where(table.values >= 0, table.values, jnp.nan))
+    rates = stored(nan_if_negative(table.values))
     exits = collections.defaultdict(list)
     for each, factor in noisy:
         exits[each.source].append(_Exit(each, table.row(of_leaving[id(each.rate), id(factor)])))

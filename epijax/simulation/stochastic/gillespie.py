@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...models import Model, Step, Trigger
+from ...models.arrays import nan_if_negative
 from ...models.dynamics import Dynamics
 from ...models.flows import Transition
 from ...models.matrices import applied, is_matrix, leaving
@@ -101,7 +102,7 @@ def gillespie(
 def _propensity(transition: Transition, state: State, shape: tuple[int, ...]) -> Array:
     """Its events a day in each group. A negative rate gives NaN."""
     rate = jnp.broadcast_to(jnp.asarray(leaving(transition.rate, shape), dtype=float), shape)
-    rate = jnp.where(rate >= 0, rate, jnp.nan)
+    rate = nan_if_negative(rate)
     if transition.source is None:
         return rate
     people = state[transition.source]

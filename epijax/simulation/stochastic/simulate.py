@@ -15,7 +15,17 @@ from ...models import Model
 from ...models.types import Numbers
 from ...support.errors import require_count
 from ...support.running import on_threads
-from ...tracing import Captured, capture, compiled, is_accelerator, map_in_blocks, marked_seed, on_derivative, quick_jit
+from ...tracing import (
+    Captured,
+    capture,
+    compiled,
+    is_accelerator,
+    map_in_blocks,
+    marked_seed,
+    on_derivative,
+    placed_for,
+    quick_jit,
+)
 from ...tracing.versions import is_tracing
 from ..resuming import Origin, for_resuming
 from ..simulate import as_output_times, require_room
@@ -79,13 +89,14 @@ def simulate_stochastic(
     grid = TimeGrid.plan(model, as_output_times(times, origin), dt, origin)
     require_room(system, runs * grid.saved.size, "Ask for fewer runs or times, or reduce the runs in an ej.sweep.")
     key, is_seed_valid = key_of(seed)
-    lanes = _lanes_for(runs, model.population.size, grid.is_exact)
     if is_tracing():
+        lanes = _lanes_for(runs, model.population.size, grid.is_exact)
         key = key._replace(high=marked_seed(key.high))
         system, grid = on_derivative((system, grid), _refuse_derivative)
         ensemble = _traced(system, grid, key, is_seed_valid, runs, lanes)
     else:
-        ensemble = _on_all_cores(system, grid, key, runs, lanes)
+        with placed_for(runs * model.population.size * len(system.dynamics.keys), model):
+            ensemble = _on_all_cores(system, grid, key, runs)
     return reported(ensemble, throw)
 
 
@@ -132,7 +143,9 @@ def _traced(system: System, grid: TimeGrid, key: Key, is_seed_valid: ArrayLike, 
     return dataclasses.replace(every, status=status, times=every.times[0])
 
 
-def _on_all_cores(system: System, grid: TimeGrid, key: Key, runs: int, lanes: int) -> Ensemble:
+def _on_all_cores(system: System, grid: TimeGrid, key: Key, runs: int) -> Ensemble:
+    lanes = _lanes_for(runs, system.model.population.size, grid.is_exact)
+
     def one_run(key: Key, number: Array, runs: Array) -> Ensemble:
         return _one_run(system, grid, key, number, runs)
 

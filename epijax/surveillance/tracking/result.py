@@ -20,6 +20,7 @@ from ...support.errors import require_level
 from ...support.files import PathLike
 from ...support.messages import abridged
 from ...support.warning import warn
+from ...tracing import serial
 from .assumptions import TrackingAssumptions
 from .estimation import Estimation, estimated, estimated_signal
 from .forecasting import Outlook, dates_due
@@ -155,6 +156,7 @@ class Tracked(Tabulated, Continuable):
     def _table(self) -> pd.DataFrame:
         return self.summary().iloc[:, :6].map(lambda value: float(f"{value:.3g}") if value < 100 else np.round(value))
 
+    @serial
     def _forecast(
         self, horizon: float, scenario: Callable[[Model], Model] | None, noise: bool, draws: int, seed: int
     ) -> Forecast:

@@ -15,6 +15,7 @@ from ...support.errors import require_positive, warn_if_unused
 from ...support.messages import abridged
 from ...support.types import DateLike
 from ...support.warning import warn
+from ...tracing import serial
 from .assumptions import Population, TrackingAssumptions, people_in
 from .checks import by_note, why_untrackable
 from .data_date import checked_as_of, warn_if_taken_later
@@ -29,6 +30,7 @@ from .triangle import from_versions
 from .truncation import Truncation, learnt_truncations
 
 
+@serial
 def track(
     counts: pd.Series | pd.DataFrame,
     *,

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Self
@@ -14,6 +15,7 @@ from jax import Array
 from ....models import Model
 from ....optimization.search import Search
 from ....support.warning import warn
+from ....tracing import placed_for
 from ...draws import over_reports
 from ...estimates import NOT_IDENTIFIED, Estimate, Pointwise, Prediction, Sample
 from ...observation import Params, Reports
@@ -51,17 +53,20 @@ class OdeEngine(Engine):
         sample_sites(self.objective, observed)
 
     def fit(self, search: Search) -> Estimate:
-        estimate = find_mode(Programs(self.objective), search)
+        with self._placed():
+            estimate = find_mode(Programs(self.objective), search)
         warn(identifiability_warning(self.objective.space.names.labels, estimate.notes))
         return estimate
 
     def profile(self, estimate: Estimate, level: float) -> pd.DataFrame:
         errors = np.sqrt(np.diag(estimate.covariance))
-        return profile_intervals(Programs(self.objective), estimate.point, errors, level)
+        with self._placed():
+            return profile_intervals(Programs(self.objective), estimate.point, errors, level)
 
     def expected(self, every: Sequence[Reports], point: np.ndarray) -> list[np.ndarray]:
         """The means of any reports at one point."""
-        return Expected(dataclasses.replace(self.objective, reports=every))(point)
+        with self._placed():
+            return Expected(dataclasses.replace(self.objective, reports=every))(point)
 
     def fitted_table(self, point: np.ndarray) -> pd.DataFrame:
         objective = self.objective
@@ -76,7 +81,8 @@ class OdeEngine(Engine):
     def sample(self, estimate: Estimate | None, search: Search, options: Sampling) -> Sample:
         if options.method == "pmmh":
             raise ValueError("method='pmmh' needs a stochastic problem. Leave method= out.")
-        return sample_posterior(Programs(self.objective), estimate, search, options)
+        with self._placed():
+            return sample_posterior(Programs(self.objective), estimate, search, options)
 
     def draws_about(self, estimate: Estimate, count: int, rng: np.random.Generator) -> np.ndarray:
         """From the Laplace approximation."""
@@ -129,6 +135,10 @@ class OdeEngine(Engine):
 
         # Adaptive steps, as the fixed step was checked only on the data's days and with the fitted rates.
         return OdeEngine(dataclasses.replace(self.objective, build=build, reports=future, dt=None)).predict(draws, rng)
+
+    def _placed(self) -> contextlib.AbstractContextManager[None]:
+        """Descents and chains take one run after another, so only the model's own size can fill an accelerator."""
+        return placed_for(sum(map(math.prod, self.objective.outline.shapes.values())))
 
 
 @jax.jit
