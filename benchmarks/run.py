@@ -8,6 +8,7 @@ ALL = [
     "waits",
     "first_calls",
     "release",
+    "by_hand",
     "adaptive",
     "tuning",
     "sweep_spain",

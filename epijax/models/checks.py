@@ -157,7 +157,7 @@ def _sampled(rate: Rate, times: Array | None) -> Rate:
     if isinstance(rate, Switching):
         return rate.valued(rate.values)
     if not is_schedule(rate):
-        return rate
+        return _formed(rate)
     if times is None and (isinstance(rate, Function) or rate.combine in (operator.add, operator.mul)):
         return None
     sampled = jax.vmap(_value_at(rate))(*_moments(rate, times))
@@ -174,7 +174,11 @@ def _moments(rate: Rate, times: Array | None) -> tuple[Array, Array]:
 
 
 def _value_at(rate: Rate) -> Callable[[Array, Array], Rate]:
-    return lambda t, is_on: with_triggers_held(rate, [is_on] * len(triggers_in(rate)))(t)
+    return lambda t, is_on: _formed(with_triggers_held(rate, [is_on] * len(triggers_in(rate)))(t))
+
+
+def _formed(rate: Rate) -> Rate:
+    return rate.formed() if isinstance(rate, Sparse) else rate
 
 
 def _is_changing_matrix(rate: Rate) -> bool:

@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..support.types import AnyArray, PyTree
-from ..tracing import Captured, Program, capture, digest_of_arrays, is_traced
+from ..tracing import Captured, Program, capture, digest_of_arrays, is_traced, with_sines_stored
 from .arrays import Condition, as_array, as_period, as_times, ascending, describe, enforce, time_rounding
 from .labels import Labels, labels_of, unlabelled
 from .sparse import Pattern, Sparse, as_sparse, is_sparse, on_one_pattern
@@ -234,7 +234,7 @@ class Function(Schedule):
     def __call__(self, t: ArrayLike) -> Array:
         pairs = zip(self.arrays(), self.constant_dtypes, strict=True)
         numbers = tuple(array if dtype is None else jax.lax.stop_gradient(array) for array, dtype in pairs)
-        return Captured(self.program, numbers)(jnp.asarray(t, dtype=float))
+        return Captured(self.program, numbers)(jnp.asarray(t, dtype=float), after=with_sines_stored)
 
     def arrays(self) -> tuple[AnyArray, ...]:
         """Its numbers, each as an array."""

@@ -4,6 +4,7 @@ Its scatters are several times slower than its gathers. So every row is padded t
 that many gathers. Only what overflows the width is scattered. The transpose is stored as well, in the same way.
 """
 
+import dataclasses
 import functools
 import sys
 from collections.abc import Sequence
@@ -40,10 +41,16 @@ class Pattern(eqx.Module):
 
 
 class Sparse(eqx.Module):
-    """A matrix. `values` lists the padded rows and then those of the transpose."""
+    """A matrix. `values` lists the padded rows and then those of the transpose.
+
+    Attributes:
+        by_row, by_column: factors, as one number or one for each. They are kept apart, as they may change at each step.
+    """
 
     values: Array
     pattern: Pattern
+    by_row: Array | None = None
+    by_column: Array | None = None
 
     __array_ufunc__ = None
     ndim = 2
@@ -55,13 +62,14 @@ class Sparse(eqx.Module):
     def times(self, array: Array, transposed: bool = False) -> Array:
         """The product with an array, along that array's first axis."""
         rows = self.pattern.transposed if transposed else self.pattern.rows
+        before, after = (self.by_row, self.by_column) if transposed else (self.by_column, self.by_row)
         values = self._halves()[transposed].reshape(*rows.columns.shape, *[1] * (array.ndim - 1))
-        terms = values * _gathered(stored(array), rows.columns)
+        terms = values * _gathered(stored(_scaled_rows(array, before)), rows.columns)
         sums = functools.reduce(jnp.add, terms)
         count = self.shape[transposed]
         if rows.owners.size:
             sums = sums[:count].at[rows.owners].add(sums[count:], indices_are_sorted=True, mode="promise_in_bounds")
-        return stored(sums)
+        return stored(_scaled_rows(sums, after))
 
     def __mul__(self, factor: Rate) -> "Sparse":
         """Scaled by a number, or as in NumPy by a value for each column or a column of values for each row."""
@@ -73,16 +81,21 @@ class Sparse(eqx.Module):
                 f"A sparse matrix of shape {self.shape} can be multiplied by a number, or by a plain array of shape "
                 f"{self.shape[1:]} or {(self.shape[0], 1)}. Do other arithmetic in scipy.sparse first."
             )
-        if not factor.ndim:
-            return Sparse(self.values * factor, self.pattern)
-        by_column = factor.ndim == 1
-        halves = [
-            values * _factor_of_each(rows, factor.ravel(), is_gathered)
-            for values, rows, is_gathered in zip(
-                self._halves(), (self.pattern.rows, self.pattern.transposed), (by_column, not by_column), strict=True
-            )
-        ]
-        return Sparse(jnp.concatenate([half.ravel() for half in halves]), self.pattern)
+        side = "by_column" if factor.ndim == 1 else "by_row"
+        factor = factor.ravel() if factor.ndim else factor
+        earlier = getattr(self, side)
+        return dataclasses.replace(self, **{side: factor if earlier is None else earlier * factor})
+
+    def formed(self) -> "Sparse":
+        """The same matrix, with its factors in its values."""
+        halves = list(self._halves())
+        for factor, is_by_column in ((self.by_row, False), (self.by_column, True)):
+            if factor is not None:
+                factor = jnp.broadcast_to(factor, self.shape[is_by_column])
+                halves[0] *= _factor_of_each(self.pattern.rows, factor, is_by_column)
+                halves[1] *= _factor_of_each(self.pattern.transposed, factor, not is_by_column)
+        is_plain = self.by_row is None and self.by_column is None
+        return self if is_plain else Sparse(jnp.concatenate([half.ravel() for half in halves]), self.pattern)
 
     __rmul__ = __mul__
 
@@ -149,6 +162,10 @@ def _laid_out(matrix: ScipySparse) -> tuple[_Rows, tuple[np.ndarray, np.ndarray]
     columns = np.append(matrix.indices, 0)[np.where(is_entry, matrix.indptr[rows] + places, -1)]
     padded = _Rows(constant(columns.astype(np.int32)), constant(owners.astype(np.int32)))
     return padded, (np.tile(rows, width), columns.ravel()), is_entry.ravel()
+
+
+def _scaled_rows(array: Array, factor: Array | None) -> Array:
+    return array if factor is None else array * factor.reshape(-1, *[1] * (array.ndim - 1))
 
 
 def _factor_of_each(rows: _Rows, factor: Array, is_gathered: bool) -> Array:

@@ -16,7 +16,8 @@ from ..models.dynamics import Dynamics
 from ..models.validity import RateRange, doubtful_numbers
 from ..support.types import AnyArray, PyTree
 from ..tracing import as_one_kernel, is_traced
-from .layouts import Equations, Stacked, StateLayout, affordable_code, layout_for, vector_layout
+from ..tracing.versions import is_vmapped
+from .layouts import Equations, Separate, Stacked, StateLayout, affordable_code, layout_for, vector_layout
 from .rate_watch import RateWatch
 from .resuming import Origin
 from .rk4 import rk4_loop, rk4_step
@@ -33,6 +34,7 @@ Y = TypeVar("Y")
 
 _MOST_SUBSTEPS = 64  # Reverse mode stores all those of an interval.
 _MANY_INTERVALS = 25
+_MOST_STORED_APART = 2**23  # That layout stores only what a derivative reads, some 150 MB of so many values.
 
 
 class FixedStep(eqx.Module):
@@ -50,6 +52,7 @@ class FixedStep(eqx.Module):
     jumps_on_knots: bool = eqx.field(static=True)
     horizon: float | None = eqx.field(static=True)
     affordable: int = eqx.field(static=True)
+    is_vmapped: bool = eqx.field(static=True)
     is_even: bool = eqx.field(static=True)  # Whether all steps are equal, with no jump or pulse between.
 
     @classmethod
@@ -83,8 +86,9 @@ class FixedStep(eqx.Module):
             saved = tuple(place + 1 for place in saved)
         affordable = affordable_code(model, int(grid.steps.sum()))
         is_even = not jumps and not model._pulses and np.allclose(np.diff(knots, 2), 0, atol=1e-9 * dt)
+        is_batched = any(map(is_vmapped, jax.tree.leaves(model)))
         knots = knots.astype(jnp.result_type(float))
-        return cls(solver, adjoint, knots, saved, substeps, on_knots, horizon, affordable, is_even)
+        return cls(solver, adjoint, knots, saved, substeps, on_knots, horizon, affordable, is_batched, is_even)
 
     def __call__(self, dynamics: Dynamics, model: Model, origin: Origin | None = None) -> Solution:
         layout = layout_for(dynamics, self.affordable) if self.is_fused else vector_layout(dynamics)
@@ -98,6 +102,8 @@ class FixedStep(eqx.Module):
         ) -> tuple[IntegrationState[PyTree, _StepRecord], dict[str, Array]]:
             timeline = Timeline(knots, events, saved if traced_saved is None else traced_saved, spaced)
             integrator = Integrator(functools.partial(self._advance, layout, watched), self.substeps)
+            if isinstance(layout, Separate) and not self.is_vmapped:
+                integrator = integrator._replace(most_stored=_MOST_STORED_APART)
             record = self._first_record(layout, events, model, start, len(watched))
             return integrate(layout, model, timeline, integrator, start, record)
 

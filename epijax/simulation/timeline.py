@@ -81,11 +81,13 @@ class Integrator(NamedTuple, Generic[Y, Memory]):
         advance: the state and the memory at its end, from those at its start.
         steps: about how many steps that takes.
         after_pulse: the memory, from itself and the states before and after a pulse.
+        most_stored: the steps times states that reverse mode may store, if more than is usual.
     """
 
     advance: Callable[[Interval, Y, Memory], tuple[Y, Memory]]
     steps: int
     after_pulse: Callable[[Memory, Y, Y], Memory] = lambda memory, before, after: memory
+    most_stored: int | None = None
 
 
 def integrate(
@@ -116,8 +118,9 @@ def integrate(
     first_totals = layout.totals(state)
     start = IntegrationState(state, memory, jnp.array(False) if events.pulses else None)
     count = knots.size - 1
-    length = _segment_length(count, integrator.steps, sum(leaf.size for leaf in jax.tree.leaves(state)))
-    length = length if timeline.spaced[-1] else count
+    values = count * integrator.steps * sum(leaf.size for leaf in jax.tree.leaves(state))
+    is_long = values > (integrator.most_stored or _MOST_STORED_VALUES) and timeline.spaced[-1]
+    length = _segment_length(count, integrator.steps) if is_long else count
     if length < count:
         knots = jnp.append(knots, jnp.full(-count % length, lax.stop_gradient(knots[-1])))
     bounds = (jnp.arange(knots.size - 1), knots[:-1], knots[1:])
@@ -165,10 +168,8 @@ def _picked(rows: Array, places: Array) -> Array:
     return lax.map(lambda place: lax.dynamic_index_in_dim(rows, place, 0, False, allow_negative_indices=False), places)
 
 
-def _segment_length(intervals: int, steps: int, states: int) -> int:
-    """The intervals in a segment: all of them, or a number near the best for memory that leaves few over."""
-    if intervals * steps * states <= _MOST_STORED_VALUES:
-        return intervals
+def _segment_length(intervals: int, steps: int) -> int:
+    """The intervals in a segment: a number near the best for memory that leaves few over."""
     best = math.sqrt(intervals / (steps * _STORED_PER_STEP))
     nearby = range(max(1, int(best * 0.7)), int(best * 1.4) + 2)
     return min(intervals, min(nearby, key=lambda length: -intervals % length))

@@ -11,7 +11,7 @@ from .derivative_hooks import discardable, on_derivative
 from .description import digest_of_arrays, signature_of
 from .factored_products import terms_of, with_factored_products
 from .flags import flagged, with_success
-from .fusion import as_one_kernel, stable_ranks, stored
+from .fusion import as_one_kernel, stable_ranks, stored, with_sines_stored
 from .gradients import quickly_differentiable
 from .invariants import Factored, factored, hoisted
 from .jaxprs import is_traced, trace, tracing_advice
@@ -77,5 +77,6 @@ __all__ = [
     "tracing_advice",
     "with_factored_products",
     "with_shifted_seeds",
+    "with_sines_stored",
     "with_success",
 ]

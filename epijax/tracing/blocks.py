@@ -47,6 +47,8 @@ def lanes_for(equations: Sequence[Equation], most: int = _MOST_LANES) -> int:
         return 1 if max(rows) >= _WIDE_ROW else _ONE_VECTOR
     if any(_carries_many_wide_rows(loop) for loop in loops if loop.primitive.name == "scan"):
         return 1
+    # What is larger than a matrix over the state is most likely shared by the lanes, as a network's weights are.
+    largest = min(largest, max(1, *(size for loop in loops for size in _carried_sizes(loop))) ** 2)
     return max(1, min(_MOST_LANES, most, _CACHED_VALUES // largest) // _FEWEST_LANES) * _FEWEST_LANES
 
 
@@ -55,10 +57,14 @@ def holds_large_matrix(shapes: Iterable[tuple[int, ...]]) -> bool:
     return any(min(shape[-2:]) > _LARGEST_BATCHED_MATRIX for shape in shapes if len(shape) > 1)
 
 
+def _carried_sizes(loop: Equation) -> list[int]:
+    carried = loop.outvars[: scan_counts(loop)[1]] if loop.primitive.name == "scan" else loop.outvars
+    return [getattr(variable.aval, "size", 1) for variable in carried] or [1]
+
+
 def _carries_many_wide_rows(scan: Equation) -> bool:
     """So many that a block of them would leave the cache."""
-    sizes = [getattr(variable.aval, "size", 1) for variable in scan.outvars[: scan_counts(scan)[1]]]
-    wide = [size for size in sizes if size >= _WIDE_ROW]
+    wide = [size for size in _carried_sizes(scan) if size >= _WIDE_ROW]
     return len(wide) > _MANY_ROWS and sum(wide) * _FEWEST_LANES > 4 * _CACHED_VALUES
 
 
@@ -135,15 +141,26 @@ def map_in_blocks(fn: Callable[..., Any], is_batched: Sequence[bool], lanes: int
     size = next(len(arg) for arg, flag in zip(args, is_batched, strict=True) if flag)
     lanes = min(lanes, size)
 
-    def block(members: Array | slice) -> PyTree:
-        own = [jnp.moveaxis(arg[members], 0, -1) if flag else arg for arg, flag in zip(args, is_batched, strict=True)]
-        results = map_lanes(fn, (tuple(is_batched), lanes))(*own)
+    def block(first: Array) -> PyTree:
+        def own(arg: Array) -> Array:
+            return jnp.moveaxis(lax.dynamic_slice_in_dim(arg, first, lanes, allow_negative_indices=False), 0, -1)
+
+        operands = [own(arg) if flag else arg for arg, flag in zip(args, is_batched, strict=True)]
+        results = map_lanes(fn, (tuple(is_batched), lanes))(*operands)
         return jax.tree.map(lambda result: jnp.moveaxis(result, -1, 0), results)
 
     if lanes == size:
-        return block(slice(None))
-    members = jnp.minimum(jnp.arange(size + -size % lanes), size - 1).reshape(-1, lanes)
-    return jax.tree.map(lambda result: lax.collapse(result, 0, 2)[:size], lax.map(block, members))
+        return block(jnp.zeros((), int))
+    jaxpr, shapes = trace(block, jnp.zeros((), int))
+
+    def written(wholes: list[Array], first: Array) -> tuple[list[Array], None]:
+        pairs = zip(wholes, evaluate(jaxpr, [first]), strict=True)
+        return [lax.dynamic_update_slice_in_dim(*pair, first, 0, allow_negative_indices=False) for pair in pairs], None
+
+    # The last block overlaps the one before, as cutting padding off would copy every result.
+    firsts = jnp.minimum(jnp.arange(0, size, lanes), size - lanes)
+    zeros = [jnp.zeros((size, *each.shape[1:]), each.dtype) for each in jax.tree.leaves(shapes)]
+    return jax.tree.structure(shapes).unflatten(lax.scan(written, zeros, firsts)[0])
 
 
 _call: Any = Primitive(IN_BLOCKS)

@@ -79,14 +79,18 @@ class Captured(eqx.Module):
     program: Program = eqx.field(static=True)
     numbers: tuple[Any, ...]
 
-    def __call__(self, *args: PyTree) -> PyTree:
+    def __call__(
+        self, *args: PyTree, after: Callable[[Equation, Sequence[Array]], Sequence[Array]] | None = None
+    ) -> PyTree:
+        """`after` may replace the results of each equation."""
         jaxpr = self.program.jaxpr
         literals = iter(self.numbers[len(jaxpr.constvars) :])
         rule = rule_for_current_mesh(self.program.was_on_mesh)
 
         def with_literals(equation: Equation, operands: list[Any]) -> Sequence[Array]:
             pairs = zip(equation.invars, operands, strict=True)
-            return rule(equation, [next(literals) if is_hoisted(atom) else value for atom, value in pairs])
+            results = rule(equation, [next(literals) if is_hoisted(atom) else value for atom, value in pairs])
+            return after(equation, results) if after else results
 
         closed = with_constants(jaxpr, self.numbers[: len(jaxpr.constvars)])
         results = evaluate(closed, jax.tree.leaves(args), with_literals)

@@ -31,12 +31,28 @@ class MatrixTerm(NamedTuple):
     columns: Any = None
 
 
-class _Matrix(NamedTuple):
-    """An array, which is dead code if all its readers make do with `terms`. Those are None unless they say more."""
+class _Matrix:
+    """An array, which is dead code if all its readers make do with its terms. `origin` is the equation that made it."""
 
-    array: Any
-    terms: list[MatrixTerm] | None = None
-    diagonal: Any = None
+    def __init__(self, array: Any, origin: tuple[Equation, list["_Matrix"]] | None = None) -> None:
+        self.array = array
+        self._origin = origin
+
+    @functools.cached_property
+    def terms(self) -> list[MatrixTerm] | None:
+        """None unless they say more than the array does."""
+        if self._origin is None or min(self.array.shape) < 2:
+            return None
+        terms = _terms_from(*self._origin, self.array)
+        return terms if terms and len(terms) <= _MOST_TERMS and not all(map(_is_bare, terms)) else None
+
+    @property
+    def diagonal(self) -> Array | None:
+        """The vector, if this is `jnp.diag` of one."""
+        if self._origin is None or name_of(self._origin[0]) != "_diag":
+            return None
+        vector = self._origin[1][0].array
+        return vector if jnp.shape(vector) == self.array.shape[:1] else None
 
 
 def with_factored_products(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -70,13 +86,8 @@ class _MatrixFactoring(Interpreter):
         if name in ("dot_general", PRODUCT_ALONG) and (product := _product(equation, *operands)) is not None:
             return [_Matrix(product)]
         arrays = bind(equation, [operand.array for operand in operands])
-        if len(arrays) != 1 or jnp.ndim(arrays[0]) != 2 or not jnp.issubdtype(arrays[0].dtype, jnp.floating):
-            return list(map(_Matrix, arrays))
-        if name == "_diag" and jnp.shape(operands[0].array) == arrays[0].shape[:1]:
-            return [_Matrix(arrays[0], diagonal=operands[0].array)]
-        terms = _terms_from(equation, operands, arrays[0]) if min(arrays[0].shape) > 1 else None
-        is_useful = terms and len(terms) <= _MOST_TERMS and not all(map(_is_bare, terms))
-        return [_Matrix(arrays[0], terms if is_useful else None)]
+        is_matrix = len(arrays) == 1 and jnp.ndim(arrays[0]) == 2 and jnp.issubdtype(arrays[0].dtype, jnp.floating)
+        return [_Matrix(array, (equation, operands) if is_matrix else None) for array in arrays]
 
 
 def _is_bare(term: MatrixTerm) -> bool:
@@ -142,14 +153,14 @@ def _combined(combine: Callable[[Any, Any], Array], one: MatrixTerm, other: Matr
 
 def _product(equation: Equation, left: _Matrix, right: _Matrix) -> Array | None:
     """A product with a matrix in terms. None if there is none, or if the other side is wide enough to repay a sum."""
-    is_left = left.terms is not None
+    is_left = jnp.ndim(left.array) == 2
     matrix, other = (left, right) if is_left else (right, left)
-    if matrix.terms is None or other.diagonal is not None or (len(matrix.terms) > 1 and jnp.ndim(other.array) > 1):
+    if other.diagonal is not None or matrix.terms is None or (len(matrix.terms) > 1 and jnp.ndim(other.array) > 1):
         return None
     if equation.primitive.name == PRODUCT_ALONG:
         sums_rows = equation.params["transposed"]
         inner = outer = equation.params["axis"]
-        if not is_left:
+        if not is_left:  # It has a matrix for each lane.
             return None
     else:
         contracted, batched = equation.params["dimension_numbers"]

@@ -14,7 +14,7 @@ from jax import Array, lax
 from ..support.types import PyTree
 from . import placement, switch
 from .interpreter import Interpreter
-from .jaxprs import LOOPS, array_sizes, bind, callee, walk
+from .jaxprs import LOOPS, array_sizes, bind, callee, is_traced, walk
 from .primitives import FUSABLE, LARGEST_FUSED_PRODUCT, NOT_INLINED, ONE_KERNEL, REDUCTIONS, is_fusable_product
 from .versions import Equation, Jaxpr, pruned
 
@@ -33,6 +33,12 @@ def stored(tree: PyTree) -> PyTree:
     if not placement.takes_hints():
         return lax.optimization_barrier(tree)
     return unfused(_stored_copy)(tree)
+
+
+def with_sines_stored(equation: Equation, results: Sequence[Array]) -> Sequence[Array]:
+    """XLA takes a sine to be cheap, and computes it again in each of its readers."""
+    is_sine = equation.primitive.name in ("cos", "sin")
+    return stored(results) if is_sine and is_traced(results) and placement.takes_hints() else results
 
 
 def is_storing(equation: Equation) -> bool:

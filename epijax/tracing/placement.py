@@ -60,11 +60,11 @@ def placed_for(width: float | None, inputs: PyTree = None) -> Iterator[None]:
     ):
         yield
         return
-    if width is None:
-        width = max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(inputs)), default=1)
-    token = _is_moved.set(width < _WIDE)
+    sizes = [getattr(leaf, "size", 1) for leaf in jax.tree.leaves(inputs)] if width is None else [width]
+    is_narrow = max(sizes, default=1) < _WIDE
+    token = _is_moved.set(is_narrow)
     try:
-        with jax.default_device(host if width < _WIDE else None):
+        with jax.default_device(host if is_narrow else None):
             yield
     finally:
         _is_moved.reset(token)

@@ -52,6 +52,11 @@ def is_vmapped(leaf: object) -> bool:
     return isinstance(leaf, Tracer)
 
 
+def is_jitted_derivative(leaf: object) -> bool:
+    """Whether a value can be seen to be differentiated within a program that is being compiled."""
+    return isinstance(leaf, Tracer) and isinstance(getattr(leaf, "primal", None), Tracer)
+
+
 def as_jaxpr(param: Any) -> Jaxpr | None:
     """An equation's parameter, if it is a jaxpr. Constants that are passed apart, as lineax passes them, are None."""
     if _JAXPR_HOLDS_CONSTANTS:

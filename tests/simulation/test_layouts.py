@@ -13,7 +13,7 @@ from support import Hospital, central_difference, two_groups
 
 import epijax as ej
 from epijax.models import traced_flows
-from epijax.simulation import layouts, timeline
+from epijax.simulation import fixed_step, layouts, timeline
 from epijax.tracing.jaxprs import trace, walk
 
 TIMES = np.array([0, 4, 4.5, 12, 20])
@@ -190,6 +190,7 @@ def test_a_run_in_checkpointed_segments_has_the_same_values_and_gradient(times, 
 
     whole = outcome()
     monkeypatch.setattr(timeline, "_MOST_STORED_VALUES", 0)
+    monkeypatch.setattr(fixed_step, "_MOST_STORED_APART", 0)
     np.testing.assert_allclose(outcome(), whole, rtol=1e-11)
     jax.clear_caches()
 

@@ -1,9 +1,12 @@
 """How the solvers hold a model's state. Each layout reads the same list of transitions."""
 
+import jax
+
 from ...models import Model
 from ...models.dynamics import Dynamics
 from ...models.stages import Stages
-from ...tracing import expected_calls
+from ...tracing import CALLS_IN_A_SEARCH, expected_calls
+from ...tracing.versions import is_jitted_derivative
 from .base import Equations, Slope, StateLayout
 from .separate import Separate
 from .stacked import Joined, Stacked
@@ -20,7 +23,9 @@ _MOST_CODE = 200
 def affordable_code(model: Model, steps: int) -> int:
     """How many stages are worth compiling apart, if that is in doubt, for a run that is to be made many times."""
     stages = len(Stages(model).keys)
-    affordable = int(expected_calls() * steps * stages * model.population.size / _WORK_PER_STAGE)
+    # Whoever compiles a gradient means to descend along it.
+    calls = max(expected_calls(), CALLS_IN_A_SEARCH * any(map(is_jitted_derivative, jax.tree.leaves(model))))
+    affordable = int(calls * steps * stages * model.population.size / _WORK_PER_STAGE)
     return min(affordable, _MOST_CODE) if affordable >= stages > _MOST_SEPARATE_STAGES else 0
 
 

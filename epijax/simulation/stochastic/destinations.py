@@ -41,7 +41,7 @@ def _columns_of(matrix: Array | Sparse) -> tuple[Any, Column]:
         return size, lambda k: (lax.dynamic_index_in_dim(matrix, k, 1, keepdims=False), k)
     targets, owners = matrix.pattern.rows
     width = len(targets)
-    values = matrix.values[: targets.size].reshape(targets.shape)
+    values = matrix.formed().values[: targets.size].reshape(targets.shape)
     if not owners.size:
         return width, lambda k: (values[k], targets[k])
     groups = jnp.arange(size)
