@@ -1,52 +1,89 @@
-"""What each part of the tuning earns, and the warm speeds beside those of an earlier release.
+"""What each part of the tuning earns, on the work that it is meant for.
 
 Each variant runs in its own process. It takes turns, call by call, with one that has all of the tuning, so that a slow
-spell of the machine hits both. Set EPIJAX_RELEASE to a checkout of the release to compare with. Name variants after the
-script to run only those.
+spell of the machine hits both. Name parts after the script to run only those.
 """
 
-import json
-import os
+import functools
 import subprocess
 import sys
 from statistics import median
 from unittest import mock
 
 ROUNDS = 7
-# For each part, what to replace so that it does nothing.
+NO_HINTS = mock.Mock(takes_hints=lambda: False)
+
+
+def itself(value, *_):
+    return value
+
+
+def called(fn, *args):
+    return fn(*args)
+
+
+# For each part: what to replace so that it does nothing, and where that should show.
 WITHOUT = {
-    "lanes": {"tracing.lanes.switch": mock.Mock(is_on=lambda: False)},
-    "fused loops": {"tracing.compilation.with_fused_loops": lambda fn: lambda *args: fn(*args)},
-    "stored values": {"tracing.lanes.stored": lambda tree: tree, "sweeping.kernel.stored": lambda tree: tree},
-    "small loops": {"tracing.small_loops.marked_call": lambda loop, *args: loop(*args)},
-    "forward derivatives": {"tracing.variants._FEW_INPUTS": 0},
+    "lanes": ({"tracing.lanes.switch": mock.Mock(is_on=lambda: False)}, ["Spain", "16 groups"]),
+    "fused loops": ({"tracing.compilation.with_fused_loops": lambda fn: lambda *args: fn(*args)}, ["Spain", "a fit"]),
+    "stored values": ({"tracing.lanes.stored": itself, "sweeping.kernel.stored": itself}, ["Spain", "16 groups"]),
+    "small loops": ({"tracing.small_loops.marked_call": called}, ["64 states", "their gradient"]),
+    "stored sines": ({"models.schedules.with_sines_stored": lambda _, results: results}, ["a season"]),
+    "factored products": (
+        {"simulation.layouts.base.StateLayout.may_form_matrices": lambda *_: False},
+        ["a season in 250 groups"],
+    ),
+    "blocks": ({"tracing.blocks.placement": NO_HINTS}, ["vmap"]),
+    "gradients in lanes": ({"tracing.gradients._suits_lanes": lambda *_: False}, ["a fit"]),
+    "forward derivatives": ({"tracing.variants._FEW_INPUTS": 0}, ["an adaptive derivative"]),
+    "sorts by rank": ({"tracing.variants.without_short_sorts": called}, ["an adaptive gradient"]),
+    "invariants": (
+        {"simulation.layouts.stacked.hoisted": itself, "simulation.timeline.hoisted": itself},
+        ["1,950 states"],
+    ),
+    "row products": ({"tracing.row_products.placement": NO_HINTS}, ["1,950 states"]),
+    "matrix products": ({"tracing.matrix_products.placement": NO_HINTS}, ["1,768 states"]),
 }
 
 
 def workloads():
-    import final_size
-    import first_calls
+    import by_hand
     import fitting
     import jax
-    import numpy as np
+    import large_models
     import spain_problem as spain
     import sweep_groups
 
     import epijax as ej
 
-    def called(fn):
-        jitted, point = jax.jit(fn), np.array(first_calls.POINT)
-        return lambda: jitted(point)
+    def cell(size, rate, dt, task):
+        shape = by_hand.SHAPES[size]
+        solve = functools.partial(by_hand.with_epijax, shape, rate, dt)
+        return by_hand.as_task(task, solve, *by_hand.parameters(shape), by_hand.BATCHES[size])
+
+    def derivative():
+        few, arrays = by_hand.parameters((16,))
+        slope = jax.grad(
+            lambda seeds: by_hand.with_epijax((16,), "constant", None, few | {"seeds": seeds}, arrays).sum()
+        )
+        return functools.partial(jax.jit(slope), 10.0)
+
+    def large(case):
+        return functools.partial(jax.jit(case.deaths), case.value)
 
     return {
         "Spain": lambda: ej.sweep(spain.score, spain.grid(), reduce=spain.reducers, progress=False)["best"].to_pandas(),
         "16 groups": sweep_groups.with_epijax(0.5),
-        "final sizes": lambda: ej.sweep(final_size.remaining, final_size.grid, progress=False).attrs,
-        "fit": lambda: fitting.with_epijax(0),
-        "fixed run": called(first_calls.with_epijax(0.5)),
-        "fixed gradient": called(jax.grad(first_calls.with_epijax(0.5))),
-        "adaptive run": called(first_calls.with_epijax(None)),
-        "adaptive gradient": called(jax.grad(first_calls.with_epijax(None))),
+        "a fit": lambda: fitting.with_epijax(0),
+        "64 states": cell("64", "constant", 0.5, "run"),
+        "their gradient": cell("64", "constant", 0.5, "few"),
+        "a season": cell("4", "seasonal", 0.5, "run"),
+        "a season in 250 groups": cell("1000", "seasonal", 0.5, "few"),
+        "vmap": cell("64", "stepped", 0.5, "vmap"),
+        "an adaptive derivative": derivative(),
+        "an adaptive gradient": cell("64", "constant", None, "many"),
+        "1,950 states": large(large_models.regions()),
+        "1,768 states": large(large_models.rollout()),
     }
 
 
@@ -54,12 +91,9 @@ def serve(part):
     """Time each workload that standard input names, as the least of a few calls."""
     from common import timed
 
-    for name, idle in WITHOUT.get(part, {}).items():
+    for name, idle in WITHOUT.get(part, [{}])[0].items():
         mock.patch(f"epijax.{name}", idle).start()
     runs = workloads()
-    for run in runs.values():
-        timed(run)
-    print(json.dumps(list(runs)), flush=True)
     for line in sys.stdin:
         seconds = []
         while sum(seconds) < 0.1:
@@ -68,13 +102,11 @@ def serve(part):
 
 
 class Variant:
-    def __init__(self, name, settings):
-        command = [sys.executable, __file__, "--serve", name]
+    def __init__(self, part):
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        self.process = subprocess.Popen(command, env=os.environ | settings, text=True, **pipes)
-        self.workloads = json.loads(self.process.stdout.readline())
+        self.process = subprocess.Popen([sys.executable, __file__, "--serve", part], text=True, **pipes)
 
-    def warm(self, workload):
+    def seconds(self, workload):
         print(workload, file=self.process.stdin, flush=True)
         return float(self.process.stdout.readline())
 
@@ -83,22 +115,19 @@ def main(chosen):
     from common import data_file, heading, table, target
 
     data_file("isciii_2020-04-04.csv")
-    variants = {"off": {"EPIJAX_TUNING": "off"}} | {part: {} for part in WITHOUT}
-    if release := os.environ.get("EPIJAX_RELEASE"):
-        variants["release"] = {"PYTHONPATH": release}
-
-    heading(f"The tuning: warm times over those with all of it, the median of {ROUNDS} turns")
-    ours = Variant("all", {})
-    ratios = {}
-    for name in chosen or variants:
-        other = Variant(name, variants[name])
-        ratios[name] = [median(other.warm(each) / ours.warm(each) for _ in range(ROUNDS)) for each in ours.workloads]
+    heading(f"The tuning: warm times without a part over those with it, the median of {ROUNDS} turns")
+    whole = Variant("all")
+    rows = []
+    for part in chosen or WITHOUT:
+        other = Variant(part)
+        for workload in WITHOUT[part][1]:
+            _, *warm = (other.seconds(workload) / whole.seconds(workload) for _ in range(1 + ROUNDS))
+            rows.append((part, workload, median(warm)))
         other.process.communicate()
-    seconds = [median(ours.warm(each) for _ in range(ROUNDS)) for each in ours.workloads]
-    ours.process.communicate()
-    table(["variant", *ours.workloads], [("all, s", *seconds), *((name, *row) for name, row in ratios.items())])
-    if "release" in ratios:
-        target("worst warm time over the release's", 1 / min(ratios["release"]), most=1.1)
+    whole.process.communicate()
+    table(["part", "work", "times as long without"], rows)
+    most_earned = [max(ratio for own, _, ratio in rows if own == part) for part in chosen or WITHOUT]
+    target("the least that a part earns at its best", min(most_earned), least=1.2)
 
 
 if __name__ == "__main__":
