@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 
 
 def refuse_masked(name: str, value: object) -> None:
@@ -29,7 +30,9 @@ def copied(name: str, value: Any) -> Any:
     if isinstance(value, eqx.Module):
         has_numpy = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(value))
         return jax.tree.map(lambda leaf: copied(name, leaf), value) if has_numpy else value
-    is_table = hasattr(value, "to_numpy") or hasattr(value, "toarray")  # Of pandas, xarray or scipy.sparse.
+    if isinstance(value, pd.Series | pd.DataFrame):  # Even a deep copy would share its index.
+        return value.copy().set_axis(value.index.copy(deep=True))
+    is_table = hasattr(value, "to_numpy") or hasattr(value, "toarray")  # Of xarray or scipy.sparse.
     return value.copy() if is_table and hasattr(value, "copy") else value
 
 

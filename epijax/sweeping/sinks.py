@@ -112,7 +112,7 @@ class LabelledSink(Sink):
             name: (self.dimensions[grid.dimension_of(name)], grid.labels(name)) for name in grid.names
         }
         if table_index is not None and table_index.nlevels == 1 and self.dimensions[0] not in grid.names:
-            self.coords[self.dimensions[0]] = (self.dimensions[0], table_index.to_numpy())
+            self.coords[self.dimensions[0]] = (self.dimensions[0], table_index.to_numpy(copy=True))
         self.own_axes: dict[str, list[str]] = {}
         for name, axes in dims.items():
             self._name_axes(name, axes)

@@ -127,8 +127,8 @@ def test_a_sparse_matrix_keeps_its_factors_apart_and_agrees_with_the_dense_one()
     linked, dense = model(sparse.csr_array(links)), model(links)
     now = linked.at(5.0).beta
     np.testing.assert_array_equal(now.values, linked.at(0.0).beta.values)
-    np.testing.assert_allclose(now.formed().times(np.eye(SIZE)), dense.at(5.0).beta, rtol=1e-12)
-    np.testing.assert_allclose(now.formed().times(np.eye(SIZE), True), dense.at(5.0).beta.T, rtol=1e-12)
+    np.testing.assert_allclose(now.formed().times(jnp.eye(SIZE)), dense.at(5.0).beta, rtol=1e-12)
+    np.testing.assert_allclose(now.formed().times(jnp.eye(SIZE), True), dense.at(5.0).beta.T, rtol=1e-12)
     np.testing.assert_allclose(*(ej.simulate(each, [9], dt=0.25)["R"] for each in (linked, dense)), rtol=1e-12)
 
 
