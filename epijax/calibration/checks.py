@@ -15,6 +15,9 @@ from ..support.errors import keywords_of
 from ..support.messages import near_matches
 from ..support.warning import warn
 from ..tracing import dependent_outputs, trace
+from ..tracing.dependence import operation_count
+from ..tracing.jaxprs import has_loop
+from ..tracing.versions import pruned
 from .observation import Binomial, Observation, Params, Reports
 from .observation.observation import parameters_named_by, series_named_by
 from .observation.outline import Outline
@@ -23,10 +26,10 @@ from .specification import built
 
 def check_build(
     build: Callable[..., Model], names: Names, observations: Sequence[Observation], parents: Sequence[str]
-) -> tuple[Outline, np.ndarray]:
+) -> tuple[Outline, np.ndarray, int]:
     """Refuse parameters that are missing or idle, and series that the model lacks. Priors depend on `parents`.
 
-    It also returns, for each element of the parameters, whether the model depends on it.
+    It also returns, for each element of the parameters, whether the model depends on it; and the work of `build`.
     """
     shapes = {name: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for name, shape in names.shapes}
     named = [name for observation in observations for name in parameters_named_by(observation)]
@@ -54,7 +57,8 @@ def check_build(
             raise ValueError(
                 f"Nothing uses the parameter {name!r}. Use it in build, name it in an observation, or remove it."
             )
-    return outlines[0], names.pack({name: np.full(shape, is_used[name]) for name, shape in names.shapes}) > 0
+    in_model = names.pack({name: np.full(shape, is_used[name]) for name, shape in names.shapes}) > 0
+    return outlines[0], in_model, operation_count([each for each in pruned(jaxpr).eqns if has_loop(each)])
 
 
 def check_reports(every: Sequence[Reports], names: Names, outline: Outline) -> None:

@@ -27,7 +27,8 @@ LOSSES = ("likelihood", "rmse", "relative")
 class Specification:
     """The model, the priors and the data. Without `dt`, steps are adaptive or events are exact.
 
-    `in_model` says for each element of the parameters whether the model depends on it.
+    `in_model` says for each element of the parameters whether the model depends on it. `build_operations` counts
+    roughly the arithmetic of the loops in `build`, such as a burn-in or an equilibrium.
     """
 
     build: Callable[..., Model]
@@ -39,6 +40,7 @@ class Specification:
     dt: float | None
     solver: "diffrax.AbstractSolver | None"
     in_model: np.ndarray
+    build_operations: int
 
     @property
     def groups(self) -> tuple[str | int, ...] | None:

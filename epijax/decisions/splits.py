@@ -9,8 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..optimization.search import Search, promising
-from ..optimization.spg import SPGResult, spectral_projected_gradient
+from ..optimization.multistart import Descents, agreeing, leaders, multistart
+from ..optimization.search import Search
+from ..optimization.spg import spectral_projected_gradient
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -19,7 +20,7 @@ _SCREENING_STEPS = 6
 _MOST_EXCHANGES = 30
 _PATIENCE = 5
 _FINALISTS = 3
-_AGREEMENT = 1e-6
+_GAIN = 1e-6  # The least that counts, as a share of the outcome.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +71,7 @@ def best_splits(
     """
     rng = np.random.default_rng(search.seed)
 
-    def descend(starts: np.ndarray, steps: int, evaluate: Evaluate = rough) -> SPGResult:
+    def descend(starts: np.ndarray, steps: int, evaluate: Evaluate = rough) -> Descents:
         own = np.repeat(budgets, starts.shape[1])
         ends = spectral_projected_gradient(
             evaluate,
@@ -79,14 +80,14 @@ def best_splits(
             min(steps, search.max_steps),
             metric=np.maximum(splits.shares, 1e-12),
         )
-        return SPGResult(*(part.reshape(*starts.shape[:2], *part.shape[1:]) for part in ends))
+        return Descents(*(part.reshape(*starts.shape[:2], *part.shape[1:]) for part in ends))
 
     design = np.tile(_design(splits.caps.size, search.samples, rng), (budgets.size, 1, 1))
     screened = descend(splits.project_each(design, budgets), steps=0)
     if not np.isfinite(screened.values).any(axis=1).all():
         return None
-    candidates = descend(_leaders(screened, _CANDIDATES_PER_START * search.starts), _SCREENING_STEPS)
-    starts = ends = descend(_leaders(candidates, search.starts), search.max_steps)
+    stages = [(_CANDIDATES_PER_START * search.starts, _SCREENING_STEPS), (search.starts, search.max_steps)]
+    starts = ends = multistart(descend, screened, stages)
 
     count = 2 * _CANDIDATES_PER_START * search.starts
     idle = 0
@@ -94,15 +95,15 @@ def best_splits(
         best = _best(ends)
         exchanged = splits.project_each(_exchanges(_bases(ends, idle), splits.caps, count, rng), budgets)
         candidates = descend(exchanged, _SCREENING_STEPS)
-        rivals = descend(_leaders(candidates, search.starts // 2 + 1), search.max_steps)
-        ends = SPGResult(*(np.concatenate(parts, axis=1) for parts in zip(ends, rivals, strict=True)))
-        margin = _AGREEMENT * np.abs(best.values)
+        rivals = descend(leaders(candidates, search.starts // 2 + 1), search.max_steps)
+        ends = ends.joined(rivals)
+        margin = _GAIN * np.abs(best.values)
         idle = 0 if np.any(rivals.values < best.values - margin) else idle + 1
         is_unanimous = np.all(np.abs(ends.values - best.values) <= margin)
         if is_unanimous or idle == _PATIENCE:
             break
     best = _best(ends)
-    agreed = np.sum(starts.values <= best.values + _AGREEMENT * np.abs(best.values), axis=1)
+    agreed = agreeing(starts.values, best.values).sum(axis=1)
 
     if full is not None:
         pool = np.concatenate([ends.points, splits.proportional(budgets)[:, None]], axis=1)
@@ -134,17 +135,12 @@ def _exchanges(best: np.ndarray, caps: np.ndarray, count: int, rng: np.random.Ge
     return points
 
 
-def _bases(ends: SPGResult, idle: int) -> np.ndarray:
+def _bases(ends: Descents, idle: int) -> np.ndarray:
     """What to make exchanges in: the best split, and while that leads nowhere, the runners-up in turn."""
     return _distinct(ends, idle + 1)[:, idle:]
 
 
-def _leaders(ends: SPGResult, count: int) -> np.ndarray:
-    chosen = [np.resize(promising(values, count) if np.isfinite(values).any() else 0, count) for values in ends.values]
-    return np.take_along_axis(ends.points, np.array(chosen)[..., None], axis=1)
-
-
-def _distinct(ends: SPGResult, count: int) -> np.ndarray:
+def _distinct(ends: Descents, count: int) -> np.ndarray:
     """The best points of each budget, but for repeats."""
     chosen = []
     for points, values in zip(ends.points, ends.values, strict=True):
@@ -154,6 +150,5 @@ def _distinct(ends: SPGResult, count: int) -> np.ndarray:
     return np.array(chosen)
 
 
-def _best(ends: SPGResult) -> SPGResult:
-    order = np.argmin(ends.values, axis=1, keepdims=True)
-    return SPGResult(*(part[np.arange(len(order))[:, None], order] for part in ends))
+def _best(ends: Descents) -> Descents:
+    return ends.take(np.argmin(ends.values, axis=1, keepdims=True))

@@ -14,6 +14,7 @@ from ..support.warning import warn
 from .consistency import CONTRADICTION, contradicts
 from .draws import Draws
 from .kkt import KKTCheck, precision
+from .multistart import AGREEMENT
 from .nlp import ScenarioProgram
 from .penalty import Multistart, penalty_multistart
 from .result import Plan
@@ -23,7 +24,6 @@ from .space import Space
 from .traced import TracedProblem
 
 _USUAL_PROBABILITY = 0.95
-_AGREEMENT = 1e-5
 _FEW_VARIABLES = 8  # With no more, and no draws, every start is cheap enough to solve from.
 _MOST_FAILURES = 3
 _SAME_POINT = 1e-3
@@ -151,8 +151,12 @@ def _agreeing(checks: list[KKTCheck], multistart: Multistart) -> list[KKTCheck]:
     """The best, and those that are as good."""
     ranked = sorted(checks, key=lambda each: each.rank)
     is_infeasible, least = ranked[0].rank
-    allowed = max(_AGREEMENT, precision()) * abs(least) + (0 if is_infeasible else 1e-14 * multistart.spread)
-    return [each for each in ranked if each.rank <= (is_infeasible, least + allowed)]
+    resolution = precision() * abs(least) + (0 if is_infeasible else 1e-14 * multistart.spread)
+    return [
+        each
+        for each in ranked
+        if each.rank[0] == is_infeasible and each.rank[1] <= least + AGREEMENT * abs(least) + resolution
+    ]
 
 
 def _validated(traced: TracedProblem, best: KKTCheck, unseen: np.ndarray) -> tuple[float | None, float]:

@@ -25,6 +25,7 @@ from ..tracing import (
 from ..tracing.placement import Device
 from .lbfgs import Point, lbfgs
 from .monitor import Monitor
+from .multistart import Descents
 from .space import Space
 
 if TYPE_CHECKING:
@@ -33,25 +34,16 @@ if TYPE_CHECKING:
 Optimizer: TypeAlias = "optax.GradientTransformation | None"
 
 
-class Descents(NamedTuple):
-    """Where each start led, and whether it stopped of its own accord."""
-
-    ends: Point
-    stopped: np.ndarray
-
-
 class Landscape(eqx.Module):
     """A loss over a space. One compiled program serves to screen, descend, polish, profile and find curvature.
 
     Attributes:
-        given: the loss's further arguments.
         barrier: whether to subtract the logarithm of each parameter's distance from its bounds, which turns minus a
             log-density into that of the parameters' logits and logarithms.
     """
 
     loss: Captured
     space: Space
-    given: tuple[PyTree, ...] = ()
     barrier: np.ndarray = eqx.field(default=False, converter=np.asarray)
 
     @classmethod
@@ -70,14 +62,17 @@ class Landscape(eqx.Module):
             x = self.space.values(u)
             gaps = jnp.stack([x - self.space.lower, self.space.upper - x])
             log_gaps = jnp.log(jnp.where(self.barrier & jnp.isfinite(gaps), gaps, 1))
-            return (self.loss(x, *self.given) if self.given else quickly_differentiable(self.loss, x)) - log_gaps.sum()
+            return quickly_differentiable(self.loss, x) - log_gaps.sum()
 
         value, gradient = jax.value_and_grad(loss)(u)
         return Point.checked(u, value, jnp.where(free, gradient, 0))
 
+    def losses(self, u: np.ndarray) -> np.ndarray:
+        return self.evaluate(u).value
+
     def evaluate(self, u: np.ndarray, monitor: Monitor | None = None) -> Point:
         """The points at each row of `u`."""
-        return self.descend(u, evaluations=1, monitor=monitor).ends
+        return self._descend(u, 1, True, monitor, None)[0]
 
     def descend(
         self,
@@ -88,6 +83,17 @@ class Landscape(eqx.Module):
         optimizer: Optimizer = None,
     ) -> Descents:
         """Where each start leads with only its `free` coordinates moving. Each is a unit of the `monitor`'s work."""
+        ends, stopped = self._descend(starts, evaluations, free, monitor, optimizer)
+        return Descents(ends.u, ends.value, stopped)
+
+    def _descend(
+        self,
+        starts: np.ndarray,
+        evaluations: int,
+        free: np.ndarray | bool,
+        monitor: Monitor | None,
+        optimizer: Optimizer,
+    ) -> tuple[Point, np.ndarray]:
         device = device_of(self)
         on_cpu = not is_accelerator(device)
         size = _batch_size(device)
@@ -111,15 +117,11 @@ class Landscape(eqx.Module):
         batches = []
         firsts = range(0, len(starts), rows)
         for ends, stopped, spent in (on_threads if len(firsts) > 1 else map)(run, firsts):
-            batches.append(Descents(ends, stopped))
+            batches.append((ends, stopped))
             if monitor is not None:
                 monitor.note(self.space.values(ends.u), ends.value)
                 monitor.advance(len(stopped), int(spent.sum()))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
-
-    def prepare(self) -> None:
-        """Start compiling, so that the caller can do something else meanwhile."""
-        self._compiling(None)
 
     def _compiling(self, optimizer: Optimizer) -> Compiling:
         device = device_of(self)

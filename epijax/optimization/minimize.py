@@ -7,12 +7,11 @@ from ..support.errors import check_keywords, warn_if_unused
 from ..support.types import PyTree
 from ..support.warning import warn
 from ..tracing import serial
-from .consistency import CONTRADICTION
 from .constrained import plan
 from .landscape import Landscape, Optimizer
 from .priors import is_prior
 from .result import Minimum, Plan
-from .search import NO_GRADIENT, Search, SearchResult
+from .search import Search
 from .space import Space
 
 _USUAL_DRAWS = 200
@@ -109,16 +108,6 @@ def minimize(
             raise
         warn(search.monitor.interruption())
         return Minimum(space.names.plain(search.monitor.point), search.monitor.value, False, 0, 0)
-    if outcome.is_flat:
-        warn(NO_GRADIENT)
-    else:
-        warn_if_unconverged(outcome)
+    warn(outcome.failure)
     params = space.names.plain(space.values(outcome.u))
-    return Minimum(params, outcome.value, outcome.converged and not outcome.is_flat, outcome.agreed, len(outcome.ends))
-
-
-def warn_if_unconverged(outcome: SearchResult) -> None:
-    if outcome.is_contradicted:
-        warn(CONTRADICTION)
-    elif not outcome.converged:
-        warn("The search did not converge: the loss was still falling. Raise max_steps, or narrow the bounds.")
+    return Minimum(params, outcome.value, outcome.converged, outcome.agreed, len(outcome.ends.values))

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from .search import NoFiniteStart, Search, promising
-from .spg import SPGResult, spectral_projected_gradient
+from .multistart import Descents, leaders, promising
+from .search import NoFiniteStart, Search
+from .spg import spectral_projected_gradient
 from .traced import TracedProblem
 
 _SCREENING_DRAWS = 4
@@ -63,7 +64,7 @@ def penalty_multistart(
     candidates = penalised.descend(design[promising(screened, _CANDIDATES_PER_START * search.starts)], few, *_SCREENING)
     if not np.isfinite(candidates.values).any():
         raise _failing_draws()
-    points = candidates.points[promising(candidates.values, search.starts)]
+    points = leaders(candidates, search.starts)
     for penalty, steps in _STAGES:
         points = penalised.descend(points, few, penalty, min(steps, search.max_steps)).points
     values = penalised.descend(points, draws, _STAGES[-1][0], steps=0).values
@@ -84,7 +85,7 @@ class _PenaltyFunction:
     spread: float
     scales: np.ndarray
 
-    def descend(self, starts: np.ndarray, draws: np.ndarray, penalty: float, steps: int) -> SPGResult:
+    def descend(self, starts: np.ndarray, draws: np.ndarray, penalty: float, steps: int) -> Descents:
         space = self.traced.space
         reach = np.arcsinh((space.upper - space.lower) / space.scale)
         weights = self.traced.loss_only[0] / self.spread

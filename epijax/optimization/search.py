@@ -1,7 +1,4 @@
-"""Multistart search: screen a quasi-random design, descend from its best points, and restart near the winner.
-
-Raue et al. (2013). Lessons learned from quantitative dynamical modeling in systems biology. PLoS ONE 8(9), e74335.
-"""
+"""The options of a global search, its design, and the search of a landscape by gradients."""
 
 import dataclasses
 import itertools
@@ -9,28 +6,23 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..support.defaults import Default
 from ..support.errors import SolveError, require_count
 from ..support.limits import MOST_DRAWS, MOST_WORKERS
-from .consistency import contradicts
-from .landscape import Descents, Landscape, Optimizer
-from .lbfgs import Point
+from .consistency import CONTRADICTION, contradicts
+from .landscape import Landscape, Optimizer
 from .monitor import Monitor
+from .multistart import AGREEMENT, Descents, agreeing, multistart
 from .priors import draw_from
 from .space import Space
 
 _SCOUTS_PER_START = 16
 _SCOUTING_STEPS = 8
 _POLISH_SPREADS = np.array([0.0, 1e-1, 1e-2, 1e-4])
-_LOCAL_POLISH_SPREADS = np.array([0.0, 1e-3])
 _POLISH_ROUNDS = 8
-_WIDE_WAVES = (8, 56)  # The second runs only if the starts disagree.
-_FRUGAL_STRETCH = 200
-_INSIDE = 1e-3
-_AGREEMENT = 1e-5
+_MOST_POLISH = 1e-3  # The share of the way down that a user's optimiser may leave to the polish.
 _SETTLED = 1e-9
 _UNSET = Monitor()
 
@@ -38,6 +30,11 @@ NO_GRADIENT = (
     "The loss has no gradient: it is zero at every point screened, so the answer is only the best of those tried. "
     "Rounding, argmax and comparisons have none. Use a smooth form, such as a sigmoid for a threshold, or ej.Step for "
     "a change in time."
+)
+STILL_FALLING = "The search did not converge: the loss was still falling. Raise max_steps, or narrow the bounds."
+_STOPPED_SHORT = (
+    "The search did not converge: the optimizer stopped short of a minimum. Raise max_steps, change its learning rate, "
+    "or leave optimizer= out."
 )
 
 
@@ -47,31 +44,23 @@ class NoFiniteStart(SolveError):
 
 @dataclasses.dataclass(frozen=True)
 class SearchResult:
-    """Where each start ended, best first, in the coordinates u.
+    """Where each start ended, best first, in the coordinates u; how many agree; and why it has not converged."""
 
-    Attributes:
-        agreed: how many reached the best loss.
-        design: the points that were screened. `screened` has their losses.
-        is_flat: whether the loss varies, and yet had no gradient anywhere.
-        is_contradicted: whether the loss near the best point changes otherwise than its gradient says.
-    """
-
-    ends: np.ndarray
-    end_values: np.ndarray
-    converged: bool
+    ends: Descents
     agreed: int
-    design: np.ndarray
-    screened: np.ndarray
-    is_flat: bool = False
-    is_contradicted: bool = False
+    failure: str | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.failure is None
 
     @property
     def u(self) -> np.ndarray:
-        return self.ends[0]
+        return self.ends.points[0]
 
     @property
     def value(self) -> float:
-        return float(self.end_values[0])
+        return float(self.ends.values[0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,8 +69,6 @@ class Search:
 
     Attributes:
         init: rows of parameters, to start from in place of a design.
-        spare_evaluations: up to so many in all, further starts are drawn from far wider than the priors.
-        is_frugal: whether an evaluation is so costly that the search must do without scouts and most restarts.
     """
 
     seed: int
@@ -91,8 +78,6 @@ class Search:
     optimizer: Optimizer = None
     progress: bool = True
     init: np.ndarray | None = None
-    spare_evaluations: int = 0
-    is_frugal: bool = False
     monitor: Monitor = dataclasses.field(default=_UNSET)
 
     def __post_init__(self) -> None:
@@ -106,94 +91,55 @@ class Search:
             object.__setattr__(self, "monitor", Monitor(self.progress))
 
     def __call__(self, landscape: Landscape, parameters: Mapping[str, Any]) -> SearchResult:
-        space = landscape.space
-        last_evaluation = self.monitor.evaluations + self.spare_evaluations
-        design = self.design(space, parameters) if self.init is None else _off_bounds(space, self.init)
+        design = self.design(landscape.space, parameters)
         with self.monitor.stage(len(design), "points screened"):
-            screened = landscape.evaluate(design, self.monitor)
-        values = screened.value
+            _, values, gradients = landscape.evaluate(design, self.monitor)
         if not np.isfinite(values).any():
-            raise no_finite_start(space, design, self)
-        chosen = self._scouted(landscape, design, values) if self.init is None else design
-        ends = self._descended(landscape, chosen, "descents", self.optimizer).ends
-        # Where the least loss is zero, differences are judged against how far the search has come down.
-        floor = 1e-9 * (values.min() - ends.value.min())
-        for wave in _WIDE_WAVES if self.init is None else ():
-            if self.monitor.evaluations >= last_evaluation:
-                break
-            wide = self._descended(landscape, self._wide_starts(space, parameters, wave), "wide descents").ends
-            ends = jax.tree.map(lambda *parts: np.concatenate(parts), ends, wide)
-            if _agreeing(ends.value[np.isfinite(ends.value)], ends.value.min(), floor).all():
-                break
-        result = self.polished(landscape, ends, np.argsort(ends.value, kind="stable"), floor, design, values)
-        is_flat = not screened.gradient.any() and bool(np.ptp(values[np.isfinite(values)]) > 0)
+            raise no_finite_start(landscape.space, design, self)
+        stages = [(_SCOUTS_PER_START * self.starts, _SCOUTING_STEPS), (self.starts, self.max_steps)]
+        screened = Descents(design, values, np.zeros(len(design), bool))
+        ends = multistart(lambda starts, steps: self.descend(landscape, starts, steps), screened, stages).ranked()
+        result = self.polish(landscape, ends, values.min() - ends.values[0])
+        if not gradients.any() and np.ptp(values[np.isfinite(values)]) > 0:
+            return dataclasses.replace(result, failure=NO_GRADIENT)
+        if contradicts(lambda points: landscape.evaluate(points)[1:], result.u, self.seed):
+            return dataclasses.replace(result, failure=CONTRADICTION)
+        return result
 
-        def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return landscape.evaluate(points)[1:]
+    def descend(self, landscape: Landscape, starts: np.ndarray, steps: int) -> Descents:
+        with self.monitor.stage(len(starts), "descents"):
+            return landscape.descend(starts, steps, monitor=self.monitor, optimizer=self.optimizer)
 
-        is_contradicted = not is_flat and contradicts(evaluate, result.u, self.seed)
-        converged = result.converged and not is_contradicted
-        return dataclasses.replace(result, converged=converged, is_flat=is_flat, is_contradicted=is_contradicted)
+    def polish(self, landscape: Landscape, ends: Descents, fall: float, resolution: float = 0.0) -> SearchResult:
+        """Restart L-BFGS near the first end until that stops helping. It gets past kinks and walls of NaN.
 
-    def polished(
-        self,
-        landscape: Landscape,
-        ends: Point,
-        order: np.ndarray,
-        floor: float,
-        design: np.ndarray,
-        screened: np.ndarray,
-    ) -> SearchResult:
-        """Restart near the first end until that stops helping. It gets past kinks, walls of NaN and stale memory."""
-        points = ends.u[order]
-        values = ends.value[order]
+        `fall` is how far the descents came down. Where the least loss is zero, differences are judged against it.
+        """
+        points, values = ends.points.copy(), ends.values.copy()
         rng = np.random.default_rng(self.seed)
-        spreads = _POLISH_SPREADS if self.init is None and not self.is_frugal else _LOCAL_POLISH_SPREADS
-        converged = False
+        spreads = _POLISH_SPREADS if self.init is None and self.optimizer is None else _POLISH_SPREADS[::3]
+        rounding = _SETTLED * fall
+        failure = STILL_FALLING
         for _ in range(_POLISH_ROUNDS):
             starts = points[0] + spreads[:, None] * rng.normal(size=(spreads.size, points.shape[1]))
-            restarted, stopped = self._descended(landscape, starts, "restarts")
-            best = np.argmin(restarted.value)
-            gain = values[0] - restarted.value[best]
-            points[0] = restarted.u[best]
-            values[0] = restarted.value[best]
-            if converged := bool(gain <= _SETTLED * abs(values[0]) + floor and (stopped[0] or stopped[best])):
+            with self.monitor.stage(len(starts), "restarts"):
+                restarted = landscape.descend(starts, self.max_steps, monitor=self.monitor)
+            best = np.argmin(restarted.values)
+            gain = values[0] - restarted.values[best]
+            if self.optimizer is not None and gain > _MOST_POLISH * fall + AGREEMENT * abs(values[0]) + resolution:
+                failure = _STOPPED_SHORT
                 break
-        return SearchResult(points, values, converged, int(_agreeing(values, values[0], floor).sum()), design, screened)
-
-    def _scouted(self, landscape: Landscape, design: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The starts. A short descent tells a basin's depth far better than one value does."""
-        if self.is_frugal:
-            return design[promising(values, self.starts)]
-        leading = design[promising(values, _SCOUTS_PER_START * self.starts)]
-        with self.monitor.stage(len(leading), "short descents"):
-            scouts = landscape.descend(leading, _SCOUTING_STEPS, monitor=self.monitor).ends
-        return scouts.u[promising(scouts.value, self.starts)]
-
-    def _descended(self, landscape: Landscape, starts: np.ndarray, unit: str, optimizer: Optimizer = None) -> Descents:
-        """Costly descents go in stretches, so that an interruption loses little."""
-        stretch = min(self.max_steps, _FRUGAL_STRETCH) if self.is_frugal and optimizer is None else self.max_steps
-        stretches = self.max_steps // stretch
-        with self.monitor.stage(len(starts) * stretches, unit):
-            found = landscape.descend(starts, stretch, monitor=self.monitor, optimizer=optimizer)
-            for _ in range(stretches - 1):
-                if not (rows := np.flatnonzero(~found.stopped & np.isfinite(found.ends.value))).size:
-                    break
-                further = landscape.descend(found.ends.u[rows], stretch, monitor=self.monitor)
-                for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(further), strict=True):
-                    whole[rows] = part
-        return found
-
-    def _wide_starts(self, space: Space, parameters: Mapping[str, Any], count: int) -> np.ndarray:
-        """A mode may lie where the priors have little mass, most often near a bound."""
-        rng = np.random.default_rng([self.seed, count])
-        draws = space.names.pack(draw_from(parameters, count, int(rng.integers(2**31))), (count,))
-        _, is_free, _ = space.kinds(np)
-        return np.where(is_free[None], 2 * space.coordinates(draws), rng.uniform(size=draws.shape) ** 2 * np.pi / 2)
+            points[0] = restarted.points[best]
+            values[0] = restarted.values[best]
+            if gain <= _SETTLED * abs(values[0]) + rounding + resolution / 10 and restarted.stopped[[0, best]].any():
+                failure = None
+                break
+        agreed = int(agreeing(values, values[0], rounding + resolution).sum())
+        return SearchResult(Descents(points, values, ends.stopped), agreed, failure)
 
     def design(self, space: Space, parameters: Mapping[str, Any]) -> np.ndarray:
         """Quasi-random points: half even in the values, half even in the coordinates, which favours small values."""
-        unit = _richtmyer(self.samples, space.lower.size, self.seed)
+        unit = richtmyer(self.samples, space.lower.size, self.seed)
         with np.errstate(invalid="ignore"):  # Infinite bounds belong to priors, whose draws replace these.
             design = space.coordinates(space.lower + unit * (space.upper - space.lower))
         design[self.samples // 2 :] = unit[self.samples // 2 :] * np.pi / 2
@@ -213,26 +159,7 @@ def no_finite_start(space: Space, design: np.ndarray, search: Search) -> NoFinit
     )
 
 
-def _agreeing(values: np.ndarray, lowest: float, floor: float) -> np.ndarray:
-    return np.abs(values - lowest) <= _AGREEMENT * abs(lowest) + floor
-
-
-def _off_bounds(space: Space, points: np.ndarray) -> np.ndarray:
-    """Their coordinates. Right on a bound there is no gradient, and a model may be invalid."""
-    is_boxed, is_free, _ = space.kinds(np)
-    highest = np.where(is_boxed, np.pi / 2 - _INSIDE, np.inf)
-    return np.clip(space.coordinates(points), np.where(is_free, -np.inf, _INSIDE), highest)
-
-
-def promising(values: np.ndarray, count: int) -> np.ndarray:
-    """Where the lowest values are. The very best tend to share a basin, so half come from further down the ranking."""
-    ranked = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
-    leaders = (count + 1) // 2
-    others = np.linspace(leaders, max(count - 1, ranked.size // 2), count - leaders).astype(int)
-    return ranked[np.unique(np.minimum([*range(leaders), *others], ranked.size - 1))]
-
-
-def _richtmyer(count: int, dimensions: int, seed: int) -> np.ndarray:
+def richtmyer(count: int, dimensions: int, seed: int) -> np.ndarray:
     """Multiples of the roots of primes, modulo 1. Importing SciPy's Sobol points takes longer than many a search."""
     primes = (n for n in itertools.count(2) if all(n % factor for factor in range(2, math.isqrt(n) + 1)))
     steps = np.sqrt(list(itertools.islice(primes, dimensions)))

@@ -113,6 +113,21 @@ class Space(eqx.Module):
     def unstretched(self, v: np.ndarray) -> np.ndarray:
         return self.origin + self.scale * np.sinh(v)
 
+    def slopes(self, v: np.ndarray) -> np.ndarray:
+        """Those of `unstretched`."""
+        return self.scale * np.cosh(v)
+
+    @property
+    def stretched_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        lowest, highest = np.sort(self.stretched(np.array([self.lower, self.upper])), axis=0)
+        return lowest, highest
+
+    def off_bounds(self, u: np.ndarray, inset: float = 1e-3) -> np.ndarray:
+        """Coordinates moved inside. Right on a bound there is no gradient, and a model may be invalid."""
+        is_boxed, is_free, _ = self.kinds(np)
+        inside = np.clip(self.coordinates(self.values(u)), inset, np.where(is_boxed, np.pi / 2 - inset, np.inf))
+        return np.where(is_free, u, inside)
+
     def checked(self, points: object, argument: str) -> np.ndarray:
         """A row for each of a user's dicts of values, which must name every parameter and keep within its bounds."""
         every = [points] if isinstance(points, Mapping) else points

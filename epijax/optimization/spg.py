@@ -9,9 +9,10 @@ References:
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
+
+from .multistart import Descents
 
 _FIRST_STEP = 0.05
 _LONGEST_STEP = 1e3
@@ -19,14 +20,6 @@ _SHORTEST_STEP = 1e-9
 _ARMIJO = 1e-4
 _MEMORY = 8
 _PATIENCE = 25
-
-
-class SPGResult(NamedTuple):
-    """The best point of each descent, its value, and whether the descent stopped of its own accord."""
-
-    points: np.ndarray
-    values: np.ndarray
-    stopped: np.ndarray
 
 
 def spectral_projected_gradient(
@@ -37,7 +30,7 @@ def spectral_projected_gradient(
     *,
     metric: float | np.ndarray = 1.0,
     gain: float = 1e-10,
-) -> SPGResult:
+) -> Descents:
     """Descend from each row of `starts`, in coordinates of order 1.
 
     Args:
@@ -50,7 +43,7 @@ def spectral_projected_gradient(
     """
     points = starts.copy()
     values, gradients = evaluate(points)
-    best = SPGResult(points.copy(), values.copy(), ~np.isfinite(values))
+    best = Descents(points.copy(), values.copy(), ~np.isfinite(values))
     recent = np.repeat(values[:, None], _MEMORY, axis=1)
     step_lengths = _FIRST_STEP / _max_norm(gradients / metric)
     backtracking = np.ones(len(points))

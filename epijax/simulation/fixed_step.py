@@ -34,13 +34,27 @@ Y = TypeVar("Y")
 
 _MOST_SUBSTEPS = 64  # Reverse mode stores all those of an interval.
 _MANY_INTERVALS = 25
+_SLACK = 1e-9
 _MOST_STORED_APART = 2**23  # That layout stores only what a derivative reads, some 150 MB of so many values.
+
+
+class RuntimeStep(NamedTuple):
+    """A `dt` that may be traced, so that one program serves every step up to `longest`. It has no reverse mode."""
+
+    value: Array
+    longest: float
+
+
+class _Pace(NamedTuple):
+    dt: Array
+    longest_interval: Array
 
 
 class FixedStep(eqx.Module):
     """A plan of steps: time is cut at `knots`, and each interval takes `substeps` equal steps.
 
     Every output time is a knot. Jumps that are not known to lie on one are cut in as the plan is run.
+    With a `runtime_step`, each interval takes as many steps as that asks for.
     Without a `solver` the steps are RK4's, and diffrax, which is slow to import, is not needed.
     """
 
@@ -54,21 +68,30 @@ class FixedStep(eqx.Module):
     affordable: int = eqx.field(static=True)
     is_vmapped: bool = eqx.field(static=True)
     is_even: bool = eqx.field(static=True)  # Whether all steps are equal, with no jump or pulse between.
+    runtime_step: Array | None = None
 
     @classmethod
     def plan(
         cls,
         model: Model,
         times: np.ndarray,
-        dt: float,
+        dt: float | RuntimeStep,
         solver: "diffrax.AbstractSolver | None",
         horizon: float | None,
         start: float = 0.0,
         adjoint: "diffrax.AbstractAdjoint | None" = None,
     ) -> "FixedStep":
-        grid = StepGrid.of(times, start, dt, slack=1e-9)
+        runtime_step, dt = dt if isinstance(dt, RuntimeStep) else (None, dt)
+        grid = StepGrid.of(times, start, dt, _SLACK)
+        has_events = bool(steps_in(model) or model._pulses)
+        affordable = affordable_code(model, int(grid.steps.sum()))
+        lengths = np.diff(grid.ends) / grid.steps
+        is_even = not has_events and np.allclose(np.diff(lengths), 0, atol=_SLACK * dt)
         substeps = max(1, int(np.gcd.reduce(grid.steps)))
-        if steps_in(model) or model._pulses:  # Intervals of about a day, so that a jump splits no long one.
+        if runtime_step is not None:
+            grid = StepGrid.of(times, start, max(dt, 1 if has_events else grid.ends[-1]), _SLACK)
+            substeps = 1
+        elif has_events:  # Intervals of about a day, so that a jump splits no long one.
             substeps = math.gcd(substeps, max(1, round(1 / dt)))
         substeps = max(count for count in range(1, _MOST_SUBSTEPS + 1) if substeps % count == 0)
         # Few intervals of many steps: only the intervals' ends are stored.
@@ -84,11 +107,10 @@ class FixedStep(eqx.Module):
         if saved[0] == 0 and not model._pulses and solver is None and adjoint is None and knots.size > _MANY_INTERVALS:
             knots = np.append(start, knots)
             saved = tuple(place + 1 for place in saved)
-        affordable = affordable_code(model, int(grid.steps.sum()))
-        is_even = not jumps and not model._pulses and np.allclose(np.diff(knots, 2), 0, atol=1e-9 * dt)
         is_batched = any(map(is_vmapped, jax.tree.leaves(model)))
         knots = knots.astype(jnp.result_type(float))
-        return cls(solver, adjoint, knots, saved, substeps, on_knots, horizon, affordable, is_batched, is_even)
+        options = (substeps, on_knots, horizon, affordable, is_batched, is_even, runtime_step)
+        return cls(solver, adjoint, knots, saved, *options)
 
     def __call__(self, dynamics: Dynamics, model: Model, origin: Origin | None = None) -> Solution:
         layout = layout_for(dynamics, self.affordable) if self.is_fused else vector_layout(dynamics)
@@ -98,16 +120,23 @@ class FixedStep(eqx.Module):
         watched = doubtful_numbers(dynamics, model)
 
         def through(
-            model: Model, start: PyTree, knots: Array, events: TimeEvents, traced_saved: AnyArray | None
+            model: Model,
+            start: PyTree,
+            knots: Array,
+            events: TimeEvents,
+            traced_saved: AnyArray | None,
+            pace: _Pace | None,
         ) -> tuple[IntegrationState[PyTree, _StepRecord], dict[str, Array]]:
             timeline = Timeline(knots, events, saved if traced_saved is None else traced_saved, spaced)
-            integrator = Integrator(functools.partial(self._advance, layout, watched), self.substeps)
+            integrator = Integrator(functools.partial(self._advance, layout, watched, pace), self.substeps)
             if isinstance(layout, Separate) and not self.is_vmapped:
                 integrator = integrator._replace(most_stored=_MOST_STORED_APART)
             record = self._first_record(layout, events, model, start, len(watched))
             return integrate(layout, model, timeline, integrator, start, record)
 
-        end, totals = as_one_kernel(through, model, start, knots, events, None if self.jumps_on_knots else saved)
+        traced_saved = None if self.jumps_on_knots else saved
+        pace = None if self.runtime_step is None else _Pace(self.runtime_step, jnp.diff(self.knots).max(initial=0))
+        end, totals = as_one_kernel(through, model, start, knots, events, traced_saved, pace)
         if order.size > spaced.size:
             totals = {name: rows[order] for name, rows in totals.items()}
         counts = layout.counts(end.state)
@@ -122,13 +151,20 @@ class FixedStep(eqx.Module):
         return Solution(totals, layout.as_rows(end.state), status)
 
     def _advance(
-        self, layout: StateLayout[Y], watched: tuple[int, ...], interval: Interval, state: Y, record: "_StepRecord"
+        self,
+        layout: StateLayout[Y],
+        watched: tuple[int, ...],
+        pace: _Pace | None,
+        interval: Interval,
+        state: Y,
+        record: "_StepRecord",
     ) -> tuple[Y, "_StepRecord"]:
         _, held, t0, t1 = interval
         equations = layout.equations(held)
         state_events = StateEvents(layout, held)
         watch = RateWatch(layout, watched, held)
-        h = (t1 - t0) / self.substeps
+        substeps = self.substeps if pace is None else self._steps_in(interval, pace)
+        h = (t1 - t0) / substeps
         varying, steady, overdrawn = record.loads
         steady = _raised(steady, equations(t0, state).steady_exits, h) if steady else []
 
@@ -156,10 +192,17 @@ class FixedStep(eqx.Module):
             return step(t0 + k * h, t0 + (k + 1) * h, current)
 
         first = _Substep(state, varying, record.has_chattered, record.rates, record.solver_memory)
-        last = step(t0, t1, first) if self.substeps == 1 else lax.fori_loop(0, self.substeps, substep, first)
+        is_one_step = pace is None and self.substeps == 1
+        last = step(t0, t1, first) if is_one_step else lax.fori_loop(0, substeps, substep, first)
         overdrawn = [jnp.where(_is_negative(layout.counts(last.state), held), jnp.inf, load) for load in overdrawn]
         loads = _Loads(last.varying, steady, overdrawn)
         return last.state, _StepRecord(loads, last.has_chattered, last.rates, last.solver_memory)
+
+    def _steps_in(self, interval: Interval, pace: _Pace) -> Array:
+        """Where a jump cuts an interval, the count must not follow its time, or the run would not be smooth in that."""
+        days = interval.t1 - interval.t0 if self.jumps_on_knots else pace.longest_interval
+        slack = max(_SLACK, 100 * jnp.finfo(self.knots.dtype).eps)
+        return jnp.maximum(jnp.ceil(days / pace.dt * (1 - slack)), 1).astype(jnp.int32)
 
     def _step(
         self, layout: StateLayout[Any], equations: Equations[Any], t0: Array, t1: Array, before: "_Substep"

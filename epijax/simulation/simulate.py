@@ -22,7 +22,7 @@ from ..support.limits import MOST_STEPS, require_memory
 from ..support.types import AnyArray
 from ..tracing import batched_in_blocks, expected_calls, is_traced, quick_jit
 from ..tracing.versions import is_tracing, is_vmapped
-from .fixed_step import FixedStep
+from .fixed_step import FixedStep, RuntimeStep
 from .resuming import Origin, for_resuming
 from .smooth_stretches import function_sizes, stretches_for
 from .status import Status, first_failure, reported
@@ -108,6 +108,8 @@ def simulate(
         raise ValueError(f"stepsize_controller chooses the steps, and dt={dt} fixes them. Give one or the other.")
     elif rtol is not None or atol is not None:
         raise ValueError(f"rtol and atol control adaptive steps, and dt={dt} fixes the steps. Give one or the other.")
+    elif isinstance(dt, RuntimeStep):
+        method = FixedStep.plan(model, np.asarray(times, dtype=float), dt, solver, horizon)
     elif is_traced(start):
         raise ValueError(
             "With dt, the number of steps must be known when tracing, but the times of resume are traced. "

@@ -127,6 +127,10 @@ def walk(equation: Equation) -> Iterator[Equation]:
         yield from walk(inner)
 
 
+def has_loop(equation: Equation) -> bool:
+    return any(inner.primitive.name in LOOPS for inner in walk(equation))
+
+
 def array_sizes(equation: Equation) -> list[int]:
     """The number of elements in each operand and result. An equation with neither, such as a print, counts one."""
     return [getattr(atom.aval, "size", 1) for atom in (*equation.invars, *equation.outvars)] or [1]

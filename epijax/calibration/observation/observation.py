@@ -124,7 +124,15 @@ def series_named_by(observation: Observation) -> tuple[str, ...]:
 
 
 def parameters_named_by(observation: Observation) -> list[str]:
-    settings = [*observation.noise.settings.values(), observation.fraction, observation.weekday]
+    of_noise = [setting for setting in observation.noise.settings.values() if isinstance(setting, str)]
+    return [*of_noise, *parameters_of_means(observation)]
+
+
+def parameters_of_means(observation: Observation) -> list[str]:
+    """Those that the expected reports depend on, given the run."""
+    settings = [observation.fraction, observation.weekday]
+    if isinstance(observation.noise, Binomial):
+        settings += observation.noise.settings.values()
     if isinstance(observation.delay, Delay):
         settings += [observation.delay.mean, observation.delay.sd]
     return [setting for setting in settings if isinstance(setting, str)]

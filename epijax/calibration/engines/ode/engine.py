@@ -22,13 +22,13 @@ from ...observation import Params, Reports
 from ...parameters import Laplace, Transform
 from ...specification import Specification
 from ..base import Engine, Sampling, Scenario
-from .expected import Expected
-from .multistart import find_mode
 from .numpyro_model import sample_sites
 from .objective import Objective
 from .profile import profile_intervals
 from .programs import Programs
 from .sampling import sample_posterior
+from .search import find_mode
+from .solves import ADAPTIVE, Solves
 from .standard_errors import identifiability_warning
 
 _COMPARED_TIMES = 64
@@ -66,7 +66,8 @@ class OdeEngine(Engine):
     def expected(self, every: Sequence[Reports], point: np.ndarray) -> list[np.ndarray]:
         """The means of any reports at one point."""
         with self._placed():
-            return Expected(dataclasses.replace(self.objective, reports=every))(point)
+            objective = dataclasses.replace(self.objective, reports=every)
+            return objective.by_set(Solves(objective)(point[None], objective.dt or ADAPTIVE).means[0])
 
     def fitted_table(self, point: np.ndarray) -> pd.DataFrame:
         objective = self.objective
@@ -82,7 +83,7 @@ class OdeEngine(Engine):
         if options.method == "pmmh":
             raise ValueError("method='pmmh' needs a stochastic problem. Leave method= out.")
         with self._placed():
-            return sample_posterior(Programs(self.objective), estimate, search, options)
+            return sample_posterior(Programs(self.objective, of_posterior=True), estimate, search, options)
 
     def draws_about(self, estimate: Estimate, count: int, rng: np.random.Generator) -> np.ndarray:
         """From the Laplace approximation."""

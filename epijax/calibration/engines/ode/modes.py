@@ -6,20 +6,18 @@ the loss along it, and descends from each point of that profile. Each mode then 
 
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ....optimization.landscape import Landscape
-from ....optimization.lbfgs import Point
+from ....optimization.multistart import Descents
 from ....optimization.priors import Range, unwrapped
-from ....optimization.search import Search, SearchResult
+from ....optimization.search import Search
 from ...estimates import ON_BOUND
 from ...parameters import Laplace, Transform, hessian_by_differences
-from .multistart import RIVAL_DROP, find_mode
 from .objective import Objective
-from .programs import Programs
+from .programs import LocalSolver, Programs
+from .search import RIVAL_DROP, LikelihoodSearch, estimate_of
 
 _PROFILED_SHARES = 10
 _PROFILE_STEPS = 400
@@ -49,11 +47,11 @@ class ProfiledShare:
         lowest, highest = np.log(ends / (1 - ends))
         return expit(np.linspace(lowest, highest, _PROFILED_SHARES))
 
-    def loss_on_logit_scale(self, landscape: Landscape, points: Point) -> np.ndarray:
+    def loss_on_logit_scale(self, landscape: LocalSolver, points: Descents) -> np.ndarray:
         """On the share's own scale, a sliver near zero would count for as much as a half."""
-        share = landscape.space.names.unpack(landscape.space.values(points.u))[self.name]
+        share = landscape.space.names.unpack(landscape.space.values(points.points))[self.name]
         with np.errstate(divide="ignore"):
-            return points.value - np.log(share * (1 - share))
+            return points.values - np.log(share * (1 - share))
 
 
 class Mode(NamedTuple):
@@ -72,12 +70,19 @@ class RivalModes:
 
     def __init__(self, objective: Objective, share: ProfiledShare, search: Search) -> None:
         programs = Programs(objective)
-        self.estimate = find_mode(programs, _ProfilingSearch(**vars(search), share=share), is_budgeted=False)
+
+        def from_across_the_share(solver: LocalSolver, ends: Descents) -> Descents:
+            profile = _profile(solver, ends.points[0], share.name, share.grid())
+            ends = ends.joined(solver.descend(profile.points, _PROFILE_STEPS, monitor=search.monitor))
+            return ends.take(np.argsort(share.loss_on_logit_scale(solver, ends), kind="stable"))
+
+        found = LikelihoodSearch(programs, search).run(from_across_the_share)
+        self.estimate = estimate_of(programs, search, found)
         self._objective = objective
         self._share = share
         self._space = space = objective.space
         self._transform = Transform.unscaled(space)
-        self._landscape = programs.landscape(self.estimate.dt)
+        self._landscape = found.solver
         self._element = space.names.labels.index(share.name)
         noise = np.random.default_rng(search.seed).normal(size=(_DRAWS // 2, space.lower.size))
         self._antithetic_noise = np.vstack([noise, -noise])
@@ -86,7 +91,7 @@ class RivalModes:
     def peaks(self) -> list[Mode]:
         """The posterior's distinct modes, the fit's own first."""
         points = self.estimate.rivals
-        drops = self._evaluated(points).value - self.estimate.value
+        drops = self._evaluated(points).values - self.estimate.value
         places = self._unconstrained(points)
         distinct: list[int] = []
         for row in np.flatnonzero(drops < RIVAL_DROP):
@@ -112,10 +117,12 @@ class RivalModes:
                 profiles[label] = _AWAY_FROM_ZERO
         modes = []
         for label, values in profiles.items():
-            points = _profile(self._landscape, best.u[0], label, values)
+            points = _profile(self._landscape, best.points[0], label, values)
             drops = share.loss_on_logit_scale(self._landscape, points) - lowest
             for row in np.flatnonzero(drops < _RIDGE_DROP):
-                modes.append(self._mode(self._space.values(points.u[row]), drops[row] / _RIDGE_DROP, is_peak=False))
+                modes.append(
+                    self._mode(self._space.values(points.points[row]), drops[row] / _RIDGE_DROP, is_peak=False)
+                )
         return modes
 
     def _shares_nearby(self) -> np.ndarray:
@@ -153,32 +160,17 @@ class RivalModes:
     def _unconstrained(self, points: np.ndarray) -> np.ndarray:
         return self._transform.unconstrained(points, inset=1e-9)
 
-    def _evaluated(self, points: np.ndarray) -> Point:
-        return self._landscape.evaluate(self._space.coordinates(points))
+    def _evaluated(self, points: np.ndarray) -> Descents:
+        u = self._space.coordinates(points)
+        return Descents(u, self._landscape.losses(u), np.ones(len(u), bool))
 
 
-@dataclasses.dataclass(frozen=True)
-class _ProfilingSearch(Search):
-    """The usual search, and then descents from across the range of `share`."""
-
-    share: ProfiledShare = dataclasses.field(kw_only=True)
-
-    def __call__(self, landscape: Landscape, parameters: Mapping[str, Any]) -> SearchResult:
-        found = super().__call__(landscape, parameters)
-        profile = _profile(landscape, found.u, self.share.name, self.share.grid())
-        starts = np.vstack([found.u, found.ends, profile.u])
-        with self.monitor.stage(len(starts), "rival explanations"):
-            ends = landscape.descend(starts, self.max_steps, monitor=self.monitor).ends
-        order = np.argsort(self.share.loss_on_logit_scale(landscape, ends), kind="stable")
-        return self.polished(landscape, ends, order, 0.0, found.design, found.screened)
-
-
-def _profile(landscape: Landscape, u: np.ndarray, label: str, values: np.ndarray) -> Point:
+def _profile(landscape: LocalSolver, u: np.ndarray, label: str, values: np.ndarray) -> Descents:
     """The best points near `u` that have one parameter at each of `values`."""
     space = landscape.space
     is_held = np.array(space.names.labels) == label
     starts = space.coordinates(np.where(is_held, values[:, None], space.values(u)))
-    return landscape.descend(starts, _PROFILE_STEPS, free=~is_held).ends
+    return landscape.descend(starts, _PROFILE_STEPS, free=~is_held)
 
 
 def _excess_curvature(spec: Range, values: np.ndarray) -> np.ndarray:

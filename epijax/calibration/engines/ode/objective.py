@@ -1,21 +1,32 @@
 """A deterministic problem's expected reports and its loss."""
 
 import dataclasses
+import functools
 import itertools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ....models.levels import group_shape
 from ....optimization.priors import log_spread, parents_of
 from ....simulation import Trajectory, simulate
 from ....support.types import SomeArray
 from ...observation import Params
 from ...observation.columns import in_batches
 from ...observation.function import SeriesInTime
+from ...observation.observation import parameters_of_means
 from ...specification import Specification
 
+_WORK_IN_A_SEARCH = (
+    3e9  # In steps times states. It takes from 5 s on two cores for a small model, to 20 s for a large one.
+)
+_STATES_FOR_OVERHEAD = 16  # A step of the smallest model costs as much as so many more states.
 _COST_OF_IMPLICIT_STEP = 200
+_OPERATIONS_PER_STATE = 40
+_USUAL_ADAPTIVE_STEP = 0.25  # The fixed step that costs as much.
+_SOLVES_IN_A_FULL_SEARCH = 60_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,13 +42,44 @@ class Objective(Specification):
 
         return is_implicit(self.solver)
 
-    @property
-    def cost_of_solver(self) -> int:
-        """About how many Runge-Kutta steps one of its steps is worth."""
-        return _COST_OF_IMPLICIT_STEP if self.is_implicit else 1
+    def affordable_solves(self, dt: float) -> float:
+        """In a search at this step. Work is counted, not timed, so that a seed gives the same answer on any machine."""
+        states = len(self.outline.structure["_keys"]) * np.prod(group_shape(self.outline.groups))
+        steps = self.last_day / (dt or _USUAL_ADAPTIVE_STEP) + self.times.size / 2
+        run = steps * (states + _STATES_FOR_OVERHEAD) * (_COST_OF_IMPLICIT_STEP if self.is_implicit else 1)
+        algebra = self.in_model.size**2 + self.observed.size * (1 + self.in_model.size / 20)
+        return float(_WORK_IN_A_SEARCH / (run + algebra + self.build_operations / _OPERATIONS_PER_STATE))
 
-    def run(self, params: Params) -> Trajectory:
-        return simulate(self.model(params), self.times, dt=self.dt, solver=self.solver, throw=False)
+    def is_costly(self, dt: float) -> bool:
+        return self.affordable_solves(dt) < _SOLVES_IN_A_FULL_SEARCH
+
+    @functools.cached_property
+    def in_reports(self) -> np.ndarray:
+        """Which elements of the parameters turn a run into means, as a fraction or a delay does."""
+        return self._marked({name for reports in self.reports for name in parameters_of_means(reports.observation)})
+
+    @functools.cached_property
+    def in_noise(self) -> np.ndarray:
+        return self._marked(
+            {name for each in self.reports for name in each.noise.settings.values() if isinstance(name, str)}
+        )
+
+    def _marked(self, chosen: set[str]) -> np.ndarray:
+        names = self.space.names
+        return names.pack({name: np.full(shape, name in chosen) for name, shape in names.shapes}) > 0
+
+    @functools.cached_property
+    def observed(self) -> np.ndarray:
+        """Every report, set after set, with a stand-in for those that are not counted."""
+        return np.concatenate([reports.filled for reports in self.reports])
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        return np.concatenate([reports.weights * reports.present for reports in self.reports])
+
+    def run(self, params: Params, dt: Any = None) -> Trajectory:
+        """`dt` replaces the problem's step."""
+        return simulate(self.model(params), self.times, dt=dt or self.dt, solver=self.solver, throw=False)
 
     def means(self, params: Params) -> Array:
         """The mean of every report, set after set."""
@@ -68,23 +110,26 @@ class Objective(Specification):
 
     def loss_given(self, mean: Array, params: Params) -> Array:
         """The cheap part of the loss, which needs no solve."""
+        return self.misfit(mean, params) + self.penalty(params)
+
+    def misfit(self, mean: Array, params: Params) -> Array:
+        """The data's part of the loss."""
         if self.is_likelihood:
-            terms = (self.log_likelihoods(mean, params), *self.log_priors(params))
-            return -jnp.asarray(sum(each.sum() for each in terms))
-        values = np.concatenate([np.nan_to_num(reports.values) for reports in self.reports])
-        weights = np.concatenate([reports.weights * reports.present for reports in self.reports])
+            return -self.log_likelihoods(mean, params).sum()
+        values, weights = self.observed, self.weights
         if self.loss_name == "rmse":
             days = np.unique(np.concatenate([reports.times[reports.present] for reports in self.reports])).size
             return jnp.sqrt(jnp.sum(weights / days * (mean - values) ** 2))
         return jnp.sum(weights / weights.sum() * jnp.abs(1 - values / jnp.where(weights > 0, mean, 1)))
 
-    def non_centred_loss_given(self, mean: Array, params: Params) -> Array:
-        """The loss in the non-centred parameterisation: each dependent parameter is measured in its prior's scale.
+    def penalty(self, params: Params, is_centred: bool = True) -> Array:
+        """The priors' part. Unless it `is_centred`, each dependent parameter is measured in its prior's scale.
 
         The centred loss falls without end as such a scale shrinks to nothing, so its minimum is no start for chains.
         """
-        log_scales = [log_spread(spec, params) for spec in self.parameters.values() if parents_of(spec)]
-        return self.loss_given(mean, params) - sum(log_scales)
+        dependent = [] if is_centred else filter(parents_of, self.parameters.values())
+        terms = [each.sum() for each in self.log_priors(params)] + [log_spread(spec, params) for spec in dependent]
+        return -jnp.asarray(sum(terms), float)
 
     def log_likelihood_drop(self, loss: np.ndarray | float, lowest: float) -> np.ndarray:
         """How much less likely a loss is than the lowest.
@@ -93,5 +138,4 @@ class Objective(Specification):
         """
         if self.is_likelihood:
             return np.asarray(loss - lowest)
-        count = sum(np.count_nonzero(reports.present * reports.weights) for reports in self.reports)
-        return count * np.log(loss / max(lowest, np.finfo(float).tiny))
+        return np.count_nonzero(self.weights) * np.log(loss / max(lowest, np.finfo(float).tiny))

@@ -13,16 +13,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ....support.errors import SolveError, require_level
+from ....support.errors import require_level
 from ....support.warning import warn
-from .effort import suits_gauss_newton
 from .programs import Programs
-from .step_check import SLACK_AWAY_FROM_MODE, refined
+from .solves import ADAPTIVE
+from .steps import step_around
 
 _ROUNDS = 40
 _EVALUATIONS = 1000
 _TOLERANCE = 1e-3
-_REFINEMENTS = 4
 
 
 class _ProfileLimits(NamedTuple):
@@ -36,37 +35,21 @@ class _ProfileLimits(NamedTuple):
 
 def profile_intervals(programs: Programs, best: np.ndarray, errors: np.ndarray, level: float) -> pd.DataFrame:
     """At the fit's step, or at a finer one if that is inaccurate at a limit, or fails just beyond one."""
-    check = programs.check
-    if not (dt := programs.objective.dt):
-        profile = _profile_at(programs, None, best, errors, level)
-        warn(*profile.warnings)
-        return profile.table
-    for _ in range(_REFINEMENTS + 1):
-        check.prepare(dt)
+    dt = programs.objective.dt or ADAPTIVE
+    while True:
         profile = _profile_at(programs, dt, best, errors, level)
-        excess = max((check.excess(x, dt) for x in profile.inside), default=0.0) / SLACK_AWAY_FROM_MODE
-        if (beyond := check.cut_off(profile.failed, dt, np.inf)) is not None:
-            dt = check.step_that_holds(beyond, dt)
-        elif 1 < excess < np.inf:
-            dt = refined(dt, excess)
-        else:
+        finer = step_around(programs.solves, dt, profile.inside, profile.failed) if dt else dt
+        if finer == dt:
             warn(*profile.warnings)
             return profile.table
-        if dt is None:
-            break
-    raise SolveError(
-        "No fixed step agreed with the adaptive solver at the profile's limits. Bound the fastest rates more tightly, "
-        "or give the problem solver=diffrax.Kvaerno5()."
-    )
+        dt = finer
 
 
-def _profile_at(
-    programs: Programs, dt: float | None, best: np.ndarray, errors: np.ndarray, level: float
-) -> _ProfileLimits:
+def _profile_at(programs: Programs, dt: float, best: np.ndarray, errors: np.ndarray, level: float) -> _ProfileLimits:
     objective = programs.objective.with_step(dt)
     space = objective.space
-    landscape = programs.gauss_newton(dt) if suits_gauss_newton(objective) else programs.landscape(dt)
-    lowest = float(landscape.descend(space.coordinates(best)[None], 1).ends.value[0])
+    landscape = programs.local_solver(dt)
+    lowest = float(landscape.losses(space.coordinates(best)[None])[0])
     wanted = statistics.NormalDist().inv_cdf(require_level(level)[1])
     # A row for each end: the lower ones, then the upper ones.
     held = np.tile(np.eye(best.size, dtype=bool), (2, 1))
@@ -90,12 +73,12 @@ def _profile_at(
         target = space.coordinates(best + held[rows] * (sign * distance)[rows, None])
         # The jitter frees other parameters from bounds, where their gradient vanishes.
         starts = np.where(held[rows], target, anchor[rows] + 1e-3 * rng.normal(size=target.shape))
-        ends = landscape.descend(starts, _EVALUATIONS, free=~held[rows]).ends
-        drop = objective.log_likelihood_drop(ends.value, lowest)
+        ends = landscape.descend(starts, _EVALUATIONS, free=~held[rows])
+        drop = objective.log_likelihood_drop(ends.values, lowest)
         root = np.sqrt(2 * np.maximum(drop, 0))
         deepest = min(deepest, drop.min())
         within = root < wanted
-        anchor[rows[within]] = ends.u[within]
+        anchor[rows[within]] = ends.points[within]
         outside[rows[~within]] = starts[~within]
         inner[:, rows[within]] = distance[rows[within]], root[within]
         outer[:, rows[~within]] = distance[rows[~within]], root[~within]

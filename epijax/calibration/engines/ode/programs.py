@@ -1,41 +1,64 @@
 """What the searches and samplers of one call share, so that nothing is traced twice."""
 
 import dataclasses
+import functools
 
 from ....optimization.landscape import Landscape
-from ....tracing import CALLS_IN_A_SEARCH, expecting_calls
-from .gauss_newton import GaussNewton
+from .levenberg_marquardt import LevenbergMarquardt
+from .losses import LogLoss, Loss, Penalty, misfit_program
 from .objective import Objective
-from .step_check import StepCheck
+from .solves import Solves
+
+_MOST_COLUMNS = 128  # With more parameters than this or the next, a gradient is a better buy than a Jacobian.
+_MOST_COSTLY_COLUMNS = 40
+
+LocalSolver = LevenbergMarquardt | Landscape
 
 
 class Programs:
-    """A problem's loss at each step, and the check of those steps.
+    """A problem's solves and its loss, or with `of_posterior` minus the log-density of its unconstrained parameters.
 
     It must not outlive the call that made it, since the user may then edit what `build` reads.
     """
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, of_posterior: bool = False) -> None:
         self.objective = objective
-        self.check = StepCheck(objective)
-        self._landscapes: dict[tuple[float | None, bool], Landscape] = {}
-        self._gauss_newton: dict[float | None, GaussNewton] = {}
+        self.of_posterior = of_posterior
+        self.solves = Solves(objective)
+        self.solves.prepare()  # First, as it takes longest.
+        penalty = Penalty(objective, of_posterior)
+        self._misfit = misfit_program(objective)
+        self.loss = Loss(objective, self._misfit, penalty)
+        self.log_loss = LogLoss(objective, penalty)
+        self._landscape = functools.cache(self._traced)
 
-    def landscape(self, dt: float | None, non_centred: bool = False) -> Landscape:
-        if (dt, non_centred) not in self._landscapes:
-            stepped = self.objective.with_step(dt)
-            loss_given = stepped.non_centred_loss_given if non_centred else stepped.loss_given
-            landscape = Landscape.of(lambda params: loss_given(stepped.means(params), params), stepped.space)
-            self._landscapes[dt, non_centred] = landscape
-        return self._landscapes[dt, non_centred]
+    @functools.cached_property
+    def plain_loss(self) -> Loss:
+        """The problem's own, even `of_posterior`."""
+        return Loss(self.objective, self._misfit, Penalty(self.objective, of_posterior=False))
 
-    def posterior_landscape(self, dt: float) -> Landscape:
-        """Minus the log-density of the unconstrained parameters, whose modes are where the mass is."""
-        return dataclasses.replace(self.landscape(dt, self.objective.is_hierarchical), barrier=True)
+    def levenberg_marquardt(self, dt: float) -> LevenbergMarquardt:
+        return LevenbergMarquardt(self.solves, self.loss, self.log_loss, dt)
 
-    def gauss_newton(self, dt: float | None) -> GaussNewton:
-        if dt not in self._gauss_newton:
-            with expecting_calls(CALLS_IN_A_SEARCH):
-                expected = self.check.program(dt)
-            self._gauss_newton[dt] = GaussNewton(self.objective.with_step(dt), expected)
-        return self._gauss_newton[dt]
+    def landscape(self, dt: float) -> Landscape:
+        """The same loss, for methods that need its gradient in reverse mode."""
+        return dataclasses.replace(
+            self._landscape(dt, not self.of_posterior or not self.objective.is_hierarchical), barrier=self.of_posterior
+        )
+
+    def plain_landscape(self, dt: float) -> Landscape:
+        """The problem's own loss, even `of_posterior`."""
+        return self._landscape(dt, True)
+
+    def local_solver(self, dt: float) -> LocalSolver:
+        objective = self.objective
+        most = _MOST_COSTLY_COLUMNS if objective.is_costly(dt) else _MOST_COLUMNS
+        suits_jacobian = objective.in_model.sum() <= most and objective.in_model.size <= 2 * _MOST_COLUMNS
+        return self.levenberg_marquardt(dt) if suits_jacobian or not dt else self.landscape(dt)
+
+    def _traced(self, dt: float, is_centred: bool) -> Landscape:
+        stepped = self.objective.with_step(dt)
+        return Landscape.of(
+            lambda params: stepped.misfit(stepped.means(params), params) + stepped.penalty(params, is_centred),
+            stepped.space,
+        )

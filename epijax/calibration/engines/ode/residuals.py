@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from ...observation import Params, Poisson, Reports
@@ -10,6 +11,7 @@ from ...observation.delay import cut_delay
 from .objective import Objective
 
 _WORST_MEDIAN_SQUARE = 4.0  # Residuals three times as wide as normal ones.
+_FALSE_ALARMS = 1e-3  # Of fits with the right model, at most so many are said to miss their data.
 _FEWEST_FOR_DISPERSION = 30
 _WORST_SPREAD = 2.0  # Thirty normal residuals pass this less than once in 1,000 fits.
 _LONGEST_MEMORY = 7  # Reports. Over a week, the effects of the weekday cancel.
@@ -20,10 +22,14 @@ _LEAST_MISS = 0.3  # Below this or the next, a smooth error is too small to matt
 _LEAST_RELATIVE_MISS = 1e-3
 
 
+def cut_delays(objective: Objective, params: Params) -> list[str]:
+    delays = [cut_delay(reports.observation.delay, params) for reports in objective.reports]
+    return list(dict.fromkeys(filter(None, delays)))
+
+
 def residual_warnings(objective: Objective, means: Sequence[np.ndarray], params: Params) -> list[str]:
     """A warning for each way in which the fit at `params` may mislead."""
-    delays = [cut_delay(reports.observation.delay, params) for reports in objective.reports]
-    messages = list(dict.fromkeys(filter(None, delays)))
+    messages = []
     if not objective.is_likelihood:
         return messages
     misfits = []
@@ -35,7 +41,11 @@ def residual_warnings(objective: Objective, means: Sequence[np.ndarray], params:
         used = np.isfinite(residuals) & (reports.weights > 0)
         if isinstance(reports.observation.noise, Poisson) and not reports.is_total:
             of_poisson += list(residuals[used])
-        if used.any() and np.median(residuals[used] ** 2) > _WORST_MEDIAN_SQUARE:
+        if (
+            used.any()
+            and np.median(residuals[used] ** 2) > _WORST_MEDIAN_SQUARE
+            and _chance_of(reports, mean, params) < _FALSE_ALARMS / len(means)
+        ):
             misfits.append(reports.label)
         elif not is_exact and has_long_runs(residuals[used], reports.is_total):
             runs.append(_longest_run(reports, residuals, used))
@@ -56,6 +66,20 @@ def residual_warnings(objective: Objective, means: Sequence[np.ndarray], params:
             'Give noise=ej.NegativeBinomial("k"), with the parameter "k": (0, 1).'
         )
     return messages
+
+
+def _chance_of(reports: Reports, mean: np.ndarray, params: Params) -> float:
+    """A bound on the chance that half of the reports would be as far off if the model were right.
+
+    By Chernoff's bound, a report has a deviance above D with a chance of at most 2 exp(-D / 2), however small its mean.
+    """
+    from scipy.special import bdtrc
+
+    terms = jax.jit(jax.vmap(lambda mean: reports.log_likelihood(mean, params)))(np.array([reports.filled, mean]))
+    used = reports.counted
+    deviances = np.sort(2 * np.subtract(*np.asarray(terms))[used] / reports.weights[used])
+    half = (deviances.size + 1) // 2
+    return float(bdtrc(half - 1, deviances.size, min(2 * np.exp(-deviances[-half] / 2), 1)))
 
 
 def _overdispersion(residuals: np.ndarray) -> float | None:

@@ -5,24 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....optimization.search import NoFiniteStart, Search
-from ....support.errors import SolveError
+from ....optimization.search import Search
 from ...estimates import ON_BOUND, Estimate, Sample
 from ...parameters import Laplace, Transform
 from ..base import Sampling
-from .effort import within_means
-from .first_step import first_step
-from .multistart import Found, search_at_fine_step, warn_of_misfit
 from .nuts import compiling_nuts
 from .potential import Potential
 from .programs import Programs
+from .search import Found, LikelihoodSearch, warn_of_misfit
 from .standard_errors import standard_errors_at
-from .step_check import SLACK_AWAY_FROM_MODE, StepCheck, refined
+from .steps import step_around
 from .svi import run_svi
-from .warmup import run_nuts
+from .warmup import Starts, run_nuts
 
 _CHECKED_DRAWS = 32
-_REFINEMENTS = 3
 _FURTHER_OUT = 1.05  # Of an extreme draw's distance from the median.
 _LEAST_SVI_EFFICIENCY = 0.05
 _LOWEST_MODE = 20.0  # In log-density below the highest. A wide mode may hold more mass than a tall one.
@@ -40,41 +36,30 @@ class _Modes(NamedTuple):
 
 
 def sample_posterior(programs: Programs, estimate: Estimate | None, search: Search, options: Sampling) -> Sample:
-    objective = programs.objective
-    space = objective.space
-    dt = first_step(objective)
-    programs.posterior_landscape(dt).prepare()
     if options.method == "nuts":  # The step seldom changes, so the sampler can compile during the search.
-        compiling_nuts(Potential.of(programs.landscape(dt)), modes=1)
+        compiling_nuts(Potential.of(programs.plain_landscape(programs.solves.usual)), modes=1)
     if estimate is not None and search.init is None:
-        search = dataclasses.replace(search, init=_starts_after(programs, estimate, search, dt))
-
-    for _ in range(_REFINEMENTS + 1):
-        found = search_at_fine_step(programs, search, dt, of_posterior=True)
-        modes = _modes_of(programs, found)
-        potential = Potential.of(programs.landscape(found.dt))
+        search = dataclasses.replace(search, init=_starts_after(programs, estimate, search))
+    found = LikelihoodSearch(programs, search).run()
+    modes = _modes_of(programs, found)
+    dt = found.dt
+    while True:
         rng = np.random.default_rng(search.seed)
-        by_method = _by_nuts if options.method == "nuts" else _by_svi
-        sample = by_method(potential, modes, options, rng, found.dt, search.progress)
-        dt = _step_for(programs.check, sample, rng)
-        if dt == found.dt:
-            if estimate is None:
-                warn_of_misfit(programs, found)
-            return sample
-        search = dataclasses.replace(search, init=space.values(found.result.ends))
-    raise _no_step()
+        sample = (_by_nuts if options.method == "nuts" else _by_svi)(programs, dt, modes, options, rng, search.progress)
+        if (finer := _step_for(programs, sample, rng)) == dt:
+            break
+        dt = finer
+    if estimate is None:
+        warn_of_misfit(programs, found)
+    return sample
 
 
-def _starts_after(programs: Programs, estimate: Estimate, search: Search, dt: float) -> np.ndarray:
+def _starts_after(programs: Programs, estimate: Estimate, search: Search) -> np.ndarray:
     """A fit's modes. One on a bound may be a spike far from the mass, so the search is then made afresh as well."""
     if ON_BOUND not in estimate.notes:
         return estimate.rivals
-    objective = programs.objective.with_step(dt)
-    try:
-        afresh = within_means(search, objective)(programs.posterior_landscape(dt), objective.parameters)
-    except NoFiniteStart:
-        return estimate.rivals
-    return np.vstack([estimate.rivals, objective.space.values(afresh.ends[np.isfinite(afresh.end_values)])])
+    afresh = LikelihoodSearch(programs, search).run().result.ends
+    return np.vstack([estimate.rivals, programs.objective.space.values(afresh.points[np.isfinite(afresh.values)])])
 
 
 def _modes_of(programs: Programs, found: Found) -> _Modes:
@@ -82,23 +67,43 @@ def _modes_of(programs: Programs, found: Found) -> _Modes:
     result = found.result
     approximations: list[Laplace] = []
     log_masses = []
-    for u, value in zip(result.ends, result.end_values, strict=True):
+    for u, value in zip(result.ends.points, result.ends.values, strict=True):
         x = objective.space.values(u)
         if not value < result.value + _LOWEST_MODE or len(approximations) == _MOST_MODES:
             break
         if all(np.linalg.norm(each.whitened(x)) > _APART for each in approximations):
-            covariance, _ = standard_errors_at(objective, found.landscape, u, value)
+            covariance, _ = standard_errors_at(objective, found.solver, u, value)
             approximations.append(Laplace.from_covariance(Transform(objective.space), x, covariance))
             log_masses.append(np.linalg.slogdet(approximations[-1].root)[1] - value)
     order = np.argsort(log_masses, kind="stable")[::-1]
     return _Modes([approximations[k] for k in order], np.exp(np.array(log_masses)[order] - max(log_masses)))
 
 
+def _scattered(programs: Programs, dt: float, modes: list[Laplace], chains: int, rng: np.random.Generator) -> Starts:
+    transform = modes[0].transform
+
+    @np.errstate(all="ignore")
+    def energies(z: np.ndarray) -> np.ndarray:
+        x = transform.constrained(z)
+        return programs.plain_loss.values(programs.solves(x, dt).means, x) - transform.log_jacobian(z)
+
+    dealt = [modes[chain % len(modes)] for chain in range(chains)]
+    centres = np.array([each.mode for each in dealt])
+    scatter = np.array([each.root @ rng.normal(size=each.size) for each in dealt])
+    highest = energies(centres) + 20 + 5 * centres.shape[1]
+    for _ in range(10):
+        if (is_low := energies(centres + scatter) < highest).all():
+            break
+        scatter[~is_low] /= 2
+    return Starts(centres + scatter, energies(centres + scatter))
+
+
 def _by_nuts(
-    potential: Potential, modes: _Modes, options: Sampling, rng: np.random.Generator, dt: float, progress: bool
+    programs: Programs, dt: float, modes: _Modes, options: Sampling, rng: np.random.Generator, progress: bool
 ) -> Sample:
+    potential = Potential.of(programs.plain_landscape(dt))
     sampled = modes.approximations[: min(np.count_nonzero(modes.masses > _LEAST_MASS), options.chains)]
-    kept = run_nuts(potential, sampled, options, rng, progress)
+    kept = run_nuts(potential, sampled, _scattered(programs, dt, sampled, options.chains, rng), options, rng, progress)
     draws = potential.transform.constrained(np.asarray(kept.y))
     stats = {name: np.asarray(getattr(kept, name)) for name in ("diverging", "energy", "n_steps")}
     sentences = [_modes_warning(potential.transform, draws, np.asarray(kept.mode))]
@@ -129,8 +134,9 @@ def _modes_warning(transform: Transform, draws: np.ndarray, modes: np.ndarray) -
 
 
 def _by_svi(
-    potential: Potential, modes: _Modes, options: Sampling, rng: np.random.Generator, dt: float, progress: bool
+    programs: Programs, dt: float, modes: _Modes, options: Sampling, rng: np.random.Generator, progress: bool
 ) -> Sample:
+    potential = Potential.of(programs.plain_landscape(dt))
     w, efficiency = run_svi(potential, modes.approximations[0], options.chains * options.draws, rng)
     draws = modes.approximations[0].values(w).reshape(options.chains, options.draws, -1)
     warning = None
@@ -141,28 +147,13 @@ def _by_svi(
     return Sample(draws, {}, "svi", dt, warning)
 
 
-def _step_for(check: StepCheck, sample: Sample, rng: np.random.Generator) -> float:
+def _step_for(programs: Programs, sample: Sample, rng: np.random.Generator) -> float:
     """The sample's own step, unless its error matters over the posterior, or it fails right beside the draws."""
-    objective = check.objective
+    objective = programs.objective
     draws = np.concatenate(sample.draws)
-    excesses = [check.excess(x, sample.dt) for x in rng.choice(draws, _CHECKED_DRAWS)]
-    if (excess := float(np.quantile(excesses, 0.9, method="lower")) / SLACK_AWAY_FROM_MODE) > 1:
-        return refined(sample.dt, excess)
     transform = Transform(objective.space)
     z = transform.unconstrained(draws)
     extremes = z[np.append(z.argmin(axis=0), z.argmax(axis=0))[np.tile(objective.in_model, 2)]]
     median = np.median(z, axis=0, keepdims=True)
     further_out = transform.constrained(median + _FURTHER_OUT * (extremes - median))
-    beyond = check.cut_off(np.vstack([further_out, rng.choice(draws, _CHECKED_DRAWS)]), sample.dt, np.inf)
-    if beyond is None:
-        return sample.dt
-    if finer := check.step_that_holds(beyond, sample.dt):
-        return finer
-    raise _no_step()
-
-
-def _no_step() -> SolveError:
-    return SolveError(
-        "No fixed step agreed with the adaptive solver over the posterior. Tighten the fastest rates' priors, or give "
-        "the problem solver=diffrax.Kvaerno5()."
-    )
+    return step_around(programs.solves, sample.dt, rng.choice(draws, _CHECKED_DRAWS), further_out, share=0.9)

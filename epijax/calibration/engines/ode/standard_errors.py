@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from ....optimization.landscape import Landscape
 from ....optimization.priors import PRIOR_SAMPLE, draw_from
 from ...estimates import NOT_IDENTIFIED, ON_BOUND
 from ...parameters import hessian_by_differences, symmetrised
+from .levenberg_marquardt import LevenbergMarquardt
 from .objective import Objective
+from .programs import LocalSolver
 
 _DIFFERENCE = 1e-5
 _FLAT = 1e-7  # An eigenvalue of the unit-diagonal Hessian that differencing cannot tell from zero.
 
 
 def standard_errors_at(
-    objective: Objective, landscape: Landscape, u: np.ndarray, value: float
+    objective: Objective, landscape: LocalSolver, u: np.ndarray, value: float
 ) -> tuple[np.ndarray, list[str]]:
     """The covariance, which is NaN for parameters on a bound and infinite along flat directions, and a note on each."""
     space = landscape.space
@@ -29,8 +30,11 @@ def standard_errors_at(
 
     # The relative error has kinks, so its curvature says nothing.
     if objective.loss_name != "relative" and not on_bound.all():
-        hessian = hessian_by_differences(gradients, u, _DIFFERENCE)
-        information = symmetrised(hessian * objective.log_likelihood_drop(value + unit, value) / unit)
+        if isinstance(landscape, LevenbergMarquardt) and not landscape.has_second_differences:
+            information = landscape.information(u)
+        else:
+            hessian = hessian_by_differences(gradients, u, _DIFFERENCE)
+            information = symmetrised(hessian * objective.log_likelihood_drop(value + unit, value) / unit)
         slopes = (space.values(u + _DIFFERENCE) - space.values(u - _DIFFERENCE)) / (2 * _DIFFERENCE)
         inside = np.ix_(~on_bound, ~on_bound)
         covariance[inside] = _inverse(information[inside]) * np.outer(slopes, slopes)[inside]
@@ -48,7 +52,7 @@ def identifiability_warning(labels: list[str], notes: list[str]) -> str | None:
     return " ".join(filter(None, sentences)) or None
 
 
-def _on_bound(landscape: Landscape, u: np.ndarray, value: float) -> np.ndarray:
+def _on_bound(landscape: LocalSolver, u: np.ndarray, value: float) -> np.ndarray:
     """Parameters next to a bound that lose nothing by moving onto it."""
     space = landscape.space
     x = space.values(u)
@@ -56,7 +60,9 @@ def _on_bound(landscape: Landscape, u: np.ndarray, value: float) -> np.ndarray:
     is_near = np.abs(x - nearest) < 1e-4 * np.abs(space.scale)
     # Not quite onto it, where a model may be invalid.
     closer = np.where(is_near, np.where(is_near, nearest, 0) * (1 - 1e-3) + x * 1e-3, x)
-    moved = landscape.evaluate(np.where(np.eye(u.size, dtype=bool), space.coordinates(closer), u)).value
+    moved = np.full(u.size, np.inf)
+    if is_near.any():
+        moved[is_near] = landscape.losses(np.where(np.eye(u.size, dtype=bool)[is_near], space.coordinates(closer), u))
     return is_near & ((moved <= value + 1e-8 * abs(value)) | (np.abs(x - nearest) < 1e-12 * np.abs(space.scale)))
 
 

@@ -8,6 +8,7 @@ Cov(y) and Cov(∇)⁻¹, both of which are the covariance if the posterior is n
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -32,8 +33,20 @@ _FIRST_STEP_SIZE = 0.3
 _FIRST_DEPTH = 4  # Long trees under a poor mass matrix cost more than they teach. Each window may go one deeper.
 
 
+class Starts(NamedTuple):
+    """A row of z for each chain, dealt out over the modes in turn, and the potential energy there."""
+
+    z: np.ndarray
+    energies: np.ndarray
+
+
 def run_nuts(
-    potential: Potential, modes: Sequence[Laplace], options: Sampling, rng: np.random.Generator, progress: bool
+    potential: Potential,
+    modes: Sequence[Laplace],
+    starts: Starts,
+    options: Sampling,
+    rng: np.random.Generator,
+    progress: bool,
 ) -> Transitions:
     """Those after the warm-up, as arrays (chain, draw, ...), with z in the place of y. Each mode needs a chain."""
     jumping = int(_JUMPING * options.warmup) if len(modes) > 1 else 0
@@ -41,7 +54,7 @@ def run_nuts(
     ends = {int(share * adapting) for share in _WINDOW_ENDS}
     ends = sorted(end for end in ends if _SHORTEST_WINDOW <= end <= adapting - _SHORTEST_WINDOW)
     with progress_bar(options.chains * (options.warmup + options.draws), "draws", progress) as bar:
-        chains = _Chains(potential, modes, options, rng, bar)
+        chains = _Chains(potential, modes, starts, options, rng, bar)
         for number, (first, last) in enumerate(itertools.pairwise([0, *ends])):
             chains.learn_from(chains.adapted(last - first, _FIRST_DEPTH + number))
         chains.adapted(adapting - max(ends, default=0))
@@ -56,7 +69,13 @@ def run_nuts(
 
 class _Chains:
     def __init__(
-        self, potential: Potential, modes: Sequence[Laplace], options: Sampling, rng: np.random.Generator, bar: tqdm
+        self,
+        potential: Potential,
+        modes: Sequence[Laplace],
+        starts: Starts,
+        options: Sampling,
+        rng: np.random.Generator,
+        bar: tqdm,
     ) -> None:
         self.potential = potential
         self._kernel = compiling_nuts(potential, len(modes)).result()
@@ -67,9 +86,8 @@ class _Chains:
         self._means = np.array([each.mode for each in modes])
         self._roots = np.array([each.root for each in modes])  # Of each mode's covariance.
         self._inverse_mass_roots = self._roots.copy()
-        starts = potential.scattered_starts(modes, options.chains, rng)
         seeds = rng.integers(2**31, size=options.chains)
-        self.every = list(map(Chain.starting_at, starts, potential.of_z(starts), self._dealt.tolist(), seeds.tolist()))
+        self.every = list(map(Chain.starting_at, *starts, self._dealt.tolist(), seeds.tolist()))
 
     def advanced(self, length: int, is_adapting: bool, depth: int = DEEPEST_TREE) -> Transitions:
         roots = self._inverse_mass_roots

@@ -1,0 +1,364 @@
+"""The Levenberg-Marquardt method within bounds, from many starts at once, on batches of forward solves.
+
+The loss is h(m(x), x): the means m need a solve, and the likelihood and priors h are cheap. Each iteration takes m as
+linear, by finite differences: in XLA a tangent costs more than a second solve, and needs a program of its own. It tries
+several dampings at once, and bends each step by what its trial showed of the curvature of m. Each start has its own
+fixed step, which is halved if it stands in the way.
+
+Martens (2020). New insights and perspectives on the natural gradient method. Journal of Machine Learning Research
+21(146), 1-76.
+Transtrum and Sethna (2012). Improvements to the Levenberg-Marquardt algorithm for nonlinear least-squares minimization.
+arXiv:1201.5885.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ....optimization.lbfgs import Point
+from ....optimization.monitor import Monitor
+from ....optimization.multistart import Descents
+from ....optimization.space import Space
+from .losses import LogLoss, Loss, finite
+from .solves import Solved, Solves
+
+_DAMPINGS = np.array([0.03, 0.3, 3, 30])  # Times the last that worked.
+_COSTLY_DAMPINGS = np.array([0.1, 1.5])
+_LEAST_DAMPING = 1e-5
+_COLUMNS_PER_BEND = 12  # The dearer a Jacobian is, the more is made of it.
+_MOST_BENDS = 3
+_LONGEST_STEP = 2.0
+_NEAR_BOUND = 0.01  # From further off, a step goes only nine tenths of the way.
+_ADAPTIVE_DIFFERENCE = 3e-4  # Adaptive steps make the means rough on a smaller scale.
+_WINDOW = 8  # Iterations, over which progress is judged.
+_NEGLIGIBLE = 0.01  # This and the next are in log-likelihood.
+_SAME_BASIN = 0.5
+_PATIENCE = 4  # Windows, in which a descent must be able to catch up with the best.
+_MOST_BLOCKED = 3  # Iterations in a row with a trial at which the step fails.
+_DEAREST = 4  # What finer steps may multiply the cost of an iteration by.
+
+
+class _Rows(NamedTuple):
+    """Points, with a row in each field."""
+
+    x: np.ndarray
+    values: np.ndarray
+    means: np.ndarray
+    series: np.ndarray
+    has_failed: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "_Rows":
+        return _Rows(*(part[rows] for part in self))
+
+    def put(self, rows: np.ndarray, others: "_Rows") -> None:
+        for whole, part in zip(self, others, strict=True):
+            whole[rows] = part
+
+
+class _Quadratic(NamedTuple):
+    """The loss about rows of points, in steps of v that keep from `lowest` to `highest`."""
+
+    jacobian: np.ndarray
+    weights: np.ndarray
+    gradient: np.ndarray
+    hessian: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "_Quadratic":
+        return _Quadratic(*(part[rows] for part in self))
+
+    def steps(self, dampings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An array (point, damping, coordinate), and which of its elements are held at a limit.
+
+        A coordinate that would pass its limit is held there, and the others are solved for again.
+        """
+        lowest, highest = self.lowest[:, None], self.highest[:, None]
+        gradient = self.gradient[:, None] + 0 * dampings
+        is_held = np.where(gradient >= 0, -lowest, highest) < 1e-14
+        steps = np.zeros(gradient.shape)
+        pending = np.ones(dampings.shape[:2], bool)
+        for _ in range(3):
+            steps[pending] = self._solved(dampings, np.where(is_held, steps, -gradient), is_held, pending)
+            limited = np.clip(steps, lowest, highest)
+            passes = ~is_held & (limited != steps)
+            steps, is_held, pending = limited, is_held | passes, passes.any(axis=2)
+        return steps, is_held
+
+    def bent(self, steps: np.ndarray, is_held: np.ndarray, dampings: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """The steps that make up for `errors`, by which the means strayed from the line."""
+        pull = (errors * self.weights[:, None]) @ self.jacobian.mT
+        bends = self._solved(dampings, np.where(is_held, 0, -pull), is_held, np.ones(dampings.shape[:2], bool))
+        return np.clip(steps + bends.reshape(steps.shape), self.lowest[:, None], self.highest[:, None])
+
+    def _solved(self, dampings: np.ndarray, wanted: np.ndarray, is_held: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        matrices = self.hessian[np.nonzero(chosen)[0]]
+        matrices[is_held[chosen]] = 0
+        diagonal = np.einsum("...ii->...i", matrices)
+        diagonal += np.where(is_held[chosen], 1, dampings[chosen] + 1e-13 * diagonal)
+        return finite(np.linalg.solve(matrices, wanted[chosen, :, None])[..., 0])
+
+    def scales(self) -> np.ndarray:
+        """Each coordinate's share of the damping. Marquardt's, the curvature, lets what has no effect run to a bound.
+
+        Levenberg's, the same for all, leaves it stranded. This lies between.
+        """
+        curvatures = np.einsum("...ii->...i", self.hessian) + _NEGLIGIBLE
+        return np.cbrt(curvatures / np.median(curvatures, axis=1, keepdims=True))
+
+    def promise(self, steps: np.ndarray) -> np.ndarray:
+        return -np.sum(steps * (self.gradient[:, None] + steps @ self.hessian / 2), axis=2)
+
+
+@dataclasses.dataclass(frozen=True)
+class LevenbergMarquardt:
+    """It takes the place of a `Landscape`, and like that works in the coordinates u of its space.
+
+    Attributes:
+        dt: the longest step.
+        tolerance: a descent ends where the log-likelihood can rise by less.
+        rival: a loss that is known already. Descents that lag far behind it or the leader are given up.
+        deadline: what `solves` may have spent before only the leader goes on.
+        is_logarithmic: whether to descend the loss of the logarithms.
+    """
+
+    solves: Solves
+    loss: Loss
+    log_loss: LogLoss
+    dt: float
+    tolerance: float = 1e-9
+    rival: float | None = None
+    deadline: float = np.inf
+    is_logarithmic: bool = False
+
+    @property
+    def space(self) -> Space:
+        return self.loss.space
+
+    @property
+    def is_costly(self) -> bool:
+        return self.solves.objective.is_costly(self.dt)
+
+    @property
+    def has_second_differences(self) -> bool:
+        """Whether the solves are cheap and exact enough to give the Hessian."""
+        columns = self.loss.objective.in_model.sum()
+        return bool(
+            self.dt and not self.is_costly and 4 * columns**2 * self.solves.cost(self.dt) < 0.1 and _eps() < 1e-10
+        )
+
+    @np.errstate(all="ignore")
+    def losses(self, u: np.ndarray) -> np.ndarray:
+        x = self.space.values(u)
+        return self.loss.as_stated(self.loss.values(self.solves(x, self.dt).means, x))
+
+    @np.errstate(all="ignore")
+    def evaluate(self, u: np.ndarray, difference: float | None = None) -> Point:
+        """The losses and their gradients, by central differences of the means."""
+        space = self.space
+        x = space.values(u)
+        h = difference or max(_eps() ** (1 / 3) * 10, 0 if self.dt else _ADAPTIVE_DIFFERENCE)
+        here = self._scored(self.solves(x, self.dt), x)
+        steps = np.full(len(u), self.dt)
+        ahead, behind = (self._moved_means(here, steps, space.values(u + side * h)) for side in (1, -1))
+        slopes, direct = self.loss.gradients(here.means, x)
+        by_means = np.sum((ahead - behind) * slopes[:, None], axis=2, where=self.loss.objective.weights > 0)
+        gradients = (by_means + direct * (space.values(u + h) - space.values(u - h))) / (2 * h)
+        values = self.loss.as_stated(here.values)
+        if not self.loss.objective.is_likelihood:
+            gradients *= values[:, None] / np.count_nonzero(self.loss.objective.weights)
+        is_usable = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
+        return Point(u, np.where(is_usable, values, np.inf), np.where(is_usable[:, None], gradients, 0))
+
+    @np.errstate(all="ignore")
+    def information(self, u: np.ndarray) -> np.ndarray:
+        """The Fisher information and the priors' curvature at a point, which cost only a Jacobian."""
+        space = self.space
+        x = space.values(u[None])
+        quadratic = self._quadratic(
+            self._scored(self.solves(x, self.dt), x), np.full(1, self.dt), np.ones(x.shape, bool)
+        )
+        h = 1e-5
+        slopes = (space.stretched(space.values(u + h)) - space.stretched(space.values(u - h))) / (2 * h)
+        return quadratic.hessian[0] * np.outer(slopes, slopes)
+
+    @np.errstate(all="ignore")
+    def descend(
+        self, starts: np.ndarray, iterations: int, free: np.ndarray | bool = True, monitor: Monitor | None = None
+    ) -> Descents:
+        """Where each start leads with only its `free` coordinates moving."""
+        free = np.broadcast_to(free, starts.shape)
+        given = self.space.values(starts)
+        x = np.where(free, self.space.unstretched(np.clip(self.space.stretched(given), *self._box)), given)
+        solved, steps = self.solves.holding(x, self.dt)
+        here = self._scored(solved, x, free)
+        dampings = np.full(len(x), np.nan)
+        blocked = np.zeros(len(x), int)
+        history = np.full((len(x), _WINDOW), np.inf)
+        is_running = np.isfinite(here.values)
+        stopped = np.zeros(len(x), bool)
+        for _ in range(iterations):
+            is_running &= ~self._lags(here.values, history[:, 0] - here.values)
+            if not (rows := self._affordable(np.flatnonzero(is_running), here.values, steps)).size:
+                break
+            before = here.take(rows)
+            quadratic = self._quadratic(before, steps[rows], free[rows] & ~self._descended_loss.is_profiled)
+            has_ended, stopped[rows] = self._judged(quadratic, history[rows] - before.values[:, None])
+            is_running[rows] = ~has_ended
+            if not (rows := rows[~has_ended]).size:
+                continue
+            before, quadratic = before.take(~has_ended), quadratic.take(~has_ended)
+            after, dampings[rows], is_blocked = self._stepped(
+                before, quadratic, dampings[rows], steps[rows], free[rows]
+            )
+            here.put(rows, after)
+            history[rows] = np.column_stack([history[rows, 1:], before.values])
+            blocked[rows] = np.where(is_blocked, blocked[rows] + 1, 0)
+            if (rows := np.flatnonzero((blocked >= _MOST_BLOCKED) & self.solves.can_halve(steps))).size:
+                steps[rows] /= 2
+                here.put(rows, self._scored(self.solves(here.x[rows], steps[rows]), here.x[rows]))
+                blocked[rows], history[rows] = 0, np.inf
+                is_running &= np.isfinite(here.values)
+            if monitor and not self.is_logarithmic:
+                monitor.note(here.x, self.loss.as_stated(here.values))
+                monitor.advance(0, 0)
+        points = np.where(free, self.space.coordinates(here.x), starts)
+        return Descents(points, here.values if self.is_logarithmic else self.loss.as_stated(here.values), stopped)
+
+    def _judged(self, quadratic: _Quadratic, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which descents are to end, and which of those at a minimum. `gains` are those since each recent iteration."""
+        is_slow = gains[:, 0] < max(self.tolerance, _NEGLIGIBLE / 10)
+        is_settled, is_level = np.zeros((2, len(gains)), bool)
+        if (rows := np.flatnonzero((gains[:, -1] < 1) | np.isinf(gains[:, -1]))).size:
+            near = quadratic.take(rows)
+            probes, _ = near.steps(np.tile([[_LEAST_DAMPING], [1]], (rows.size, 1, 1)))
+            promise = np.abs(near.promise(probes))
+            length = np.abs(probes[:, 0]).max(axis=1)
+            # Data without noise leave a loss that is all rounding, and that always seems able to fall.
+            is_settled[rows] = (promise.max(axis=1) < self.tolerance) | (length < _eps() ** (2 / 3))
+            is_level[rows] = (promise[:, 1] < _NEGLIGIBLE) | (length < _eps() ** (1 / 3))
+        return is_settled | is_slow, is_settled | (is_slow & is_level)
+
+    def _lags(self, values: np.ndarray, progress: np.ndarray) -> np.ndarray:
+        """Which descents would not catch up with the best at their present pace, or before the budget is spent."""
+        if self.rival is None:
+            return np.zeros(len(values), bool)
+        lag = values - min(self.rival, values.min())
+        is_overdue = self.solves.spent > self.deadline
+        return ((lag > _SAME_BASIN) & (progress * _PATIENCE < lag)) | (is_overdue & (lag > 0))
+
+    def _affordable(self, rows: np.ndarray, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """The descents to go on with. Those that need fine steps wait, unless they are among the best."""
+        rows = rows[np.argsort(values[rows], kind="stable")]
+        costs = self.dt / steps[rows] if self.dt else np.ones(rows.size)
+        is_affordable = (
+            (costs <= _DEAREST) | (np.cumsum(costs) <= _DEAREST * len(values)) | (values[rows] == values.min())
+        )
+        return np.sort(rows[is_affordable])
+
+    def _stepped(
+        self, here: _Rows, quadratic: _Quadratic, damping: np.ndarray, steps: np.ndarray, free: np.ndarray
+    ) -> tuple[_Rows, np.ndarray, np.ndarray]:
+        """The best of each point and its trials, the damping to go on with, and whether the step failed at a trial."""
+        first = np.maximum(np.abs(quadratic.gradient).max(axis=1) / 10, _LEAST_DAMPING)
+        dampings = np.where(np.isnan(damping), first, damping)[:, None] * (
+            _COSTLY_DAMPINGS if self.is_costly else _DAMPINGS
+        )
+        count = dampings.shape[1]
+        scaled = dampings[..., None] * quadratic.scales()[:, None]
+        moves, is_held = quadratic.steps(scaled)
+        trials = self._tried(here, moves, steps, free)
+        is_blocked = trials.has_failed.reshape(-1, count).any(axis=1)
+        is_poor = ~(here.values - trials.values[::count] > 0.75 * quadratic.promise(moves)[:, 0])
+        if (rows := np.flatnonzero(is_poor)).size and (columns := np.any(free & self._in_means, axis=0).sum()):
+            places = (rows[:, None] * count + np.arange(count)).ravel()
+            poor, centres, again, bent = quadratic.take(rows), here.take(rows), trials.take(places), moves[rows]
+            for _ in range(min(1 + columns // _COLUMNS_PER_BEND, _MOST_BENDS)):
+                changes = self.log_loss.changes(centres.means[:, None], again.means.reshape(rows.size, count, -1))
+                bent = poor.bent(moves[rows], is_held[rows], scaled[rows], finite(changes - bent @ poor.jacobian))
+                again = self._tried(centres, bent, steps[rows], free[rows])
+                is_better = again.values < trials.values[places]
+                trials.put(places[is_better], again.take(is_better))
+        chosen = trials.values.reshape(-1, count).argmin(axis=1) + count * np.arange(len(damping))
+        after = trials.take(chosen)
+        is_worse = ~(after.values < here.values)
+        after.put(is_worse, here.take(is_worse))
+        damping = np.where(is_worse, 10 * dampings[:, -1], dampings.ravel()[chosen])
+        return after, np.clip(damping, _LEAST_DAMPING, 1e100), is_blocked
+
+    def _tried(self, here: _Rows, moves: np.ndarray, steps: np.ndarray, free: np.ndarray) -> _Rows:
+        rows = np.repeat(np.arange(len(steps)), moves.shape[1])
+        moved = self.space.unstretched(self.space.stretched(here.x)[rows] + moves.reshape(rows.size, -1))
+        x = np.where(free[rows], moved, here.x[rows])
+        if np.any(free & self._in_means):
+            return self._scored(self.solves(x, steps[rows]), x, free[rows])
+        return self._scored(Solved(here.means[rows], here.series[rows], np.zeros(rows.size)), x, free[rows])
+
+    def _scored(self, solved: Solved, x: np.ndarray, free: np.ndarray | None = None) -> _Rows:
+        """With the best of those sds that are `free`."""
+        loss = self._descended_loss
+        if free is not None and loss.is_profiled.any():
+            x = self.loss.with_best_sds(solved.means, x, free & loss.is_profiled)
+        return _Rows(x, loss.values(solved.means, x), solved.means, solved.series, solved.needs_finer_step)
+
+    def _quadratic(self, here: _Rows, steps: np.ndarray, free: np.ndarray) -> _Quadratic:
+        space = self.space
+        v = space.stretched(here.x)
+        lowest, highest = self._box
+        # Near a bound of zero a parameter may be far smaller than its range.
+        h = (
+            _eps() ** 0.4 * np.clip(v - lowest, 0.01, 1)
+            if self.dt
+            else np.full(v.shape, max(_ADAPTIVE_DIFFERENCE, _eps() ** 0.4))
+        )
+        h = np.where(v + h > highest, -h, h)
+        changes = self._moved_means(here, steps, space.unstretched(v + h), free) - here.means[:, None]
+        if (has_failed := np.isnan(changes).all(axis=2) & (v - h > lowest) & (v - h < highest)).any():
+            behind = here.means[:, None] - self._moved_means(here, steps, space.unstretched(v - h), has_failed)
+            changes[has_failed] = behind[has_failed]
+        jacobian = finite(changes) / h[..., None]
+        slopes, weights, gradient, hessian = self._descended_loss.expansion(here.means, here.x, free.any(axis=0))
+        gradient = finite(gradient + (jacobian @ slopes[..., None])[..., 0])
+        hessian = finite(hessian + (jacobian * weights[:, None]) @ jacobian.mT)
+        is_gentle = self.loss.penalty.of_posterior
+        down, up = (
+            np.minimum(np.where((gap > _NEAR_BOUND) | is_gentle, 0.9, 1) * gap, _LONGEST_STEP)
+            for gap in (v - lowest, highest - v)
+        )
+        return _Quadratic(jacobian, weights, gradient, hessian, -np.maximum(down, 0) * free, np.maximum(up, 0) * free)
+
+    def _moved_means(
+        self, here: _Rows, steps: np.ndarray, moved: np.ndarray, free: np.ndarray | bool = True
+    ) -> np.ndarray:
+        """An array (point, parameter, report): the means with each parameter in turn at its `moved` value."""
+        means = np.repeat(here.means[:, None], here.x.shape[1], axis=1)
+        is_wanted = np.broadcast_to(free, here.x.shape)
+        for is_solved, is_of_kind in ((True, self.loss.objective.in_model), (False, self.solves.needs_no_solve)):
+            rows, columns = np.nonzero(is_wanted & is_of_kind)
+            if rows.size:
+                x = here.x[rows]
+                x[np.arange(rows.size), columns] = moved[rows, columns]
+                means[rows, columns] = (
+                    self.solves(x, steps[rows]).means if is_solved else self.solves.observed(here.series[rows], x)
+                )
+        return means
+
+    @property
+    def _descended_loss(self) -> Loss | LogLoss:
+        return self.log_loss if self.is_logarithmic else self.loss
+
+    @property
+    def _in_means(self) -> np.ndarray:
+        return self.loss.objective.in_model | self.solves.needs_no_solve
+
+    @property
+    def _box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds of v, a little inside those of the parameters, on which a model may be invalid."""
+        lowest, highest = self.space.stretched_bounds
+        return lowest + 30 * _eps(), highest - 30 * _eps() * (1 + finite(highest))
+
+
+def _eps() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps)

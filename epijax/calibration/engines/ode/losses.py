@@ -1,0 +1,247 @@
+"""The part of a loss that needs no solve, with its slopes and a curvature that is never negative.
+
+Values are in units of log-likelihood. Coordinates v are those of `Space.stretched`, which are logarithmic over a wide
+range.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ....optimization.batches import Rowwise, vectors
+from ....tracing import capture
+from ...observation import Gaussian
+from ...observation.distribution import CustomNoise
+from .objective import Objective
+
+_BLOCK_VALUES = 2**13
+_LINEAR_BELOW = 0.02  # Of a set's largest report.
+_LEAST_LOG_ERROR = 0.1  # Without it, a set of one report could be met exactly for a loss of minus infinity.
+
+
+class Expansion(NamedTuple):
+    """A loss to second order about rows of points: in each mean, and in v with the means held."""
+
+    slopes: np.ndarray
+    weights: np.ndarray
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+
+class Penalty:
+    """The priors' part. That `of_posterior` is for the density of the parameters' logits and logarithms."""
+
+    def __init__(self, objective: Objective, of_posterior: bool) -> None:
+        self.space = space = objective.space
+        self.of_posterior = of_posterior
+        self._program = None
+        if space.has_prior.any():
+            penalty = jax.value_and_grad(lambda x: objective.penalty(space.names.unpack(x), not of_posterior))
+            self._program = Rowwise(capture(penalty, *vectors(space.lower.size)), [space.lower.size], block=256)
+        self.moved = np.flatnonzero(space.has_prior | of_posterior | objective.is_hierarchical)
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its values and gradients."""
+        values, gradients = self._program(x) if self._program else (np.zeros(len(x)), np.zeros(x.shape))
+        if self.of_posterior:
+            below, above = x - self.space.lower, self.space.upper - x
+            values = values - sum(np.log(np.where(np.isfinite(gap), gap, 1)).sum(axis=1) for gap in (below, above))
+            gradients = gradients - 1 / below + 1 / above
+        return values, gradients
+
+
+class Loss:
+    """A problem's own loss."""
+
+    def __init__(self, objective: Objective, misfit: Rowwise, penalty: Penalty) -> None:
+        self.objective = objective
+        self.space = objective.space
+        self.penalty = penalty
+        self._misfit = misfit
+        self._count = np.count_nonzero(objective.weights)
+        self._sds = _gaussian_sds(objective)
+        self.is_profiled = self._sds.any(axis=0) & ~np.isin(np.arange(self.space.lower.size), penalty.moved)
+
+    def values(self, means: np.ndarray, x: np.ndarray) -> np.ndarray:
+        values = self.in_log_likelihood(self._misfit(means, x)[0]) + self.penalty(x)[0]
+        return np.where(np.isfinite(values), values, np.inf)
+
+    def in_log_likelihood(self, losses: np.ndarray) -> np.ndarray:
+        return losses if self.objective.is_likelihood else self._count * np.log(losses + np.finfo(float).tiny)
+
+    def as_stated(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `in_log_likelihood`."""
+        return values if self.objective.is_likelihood else np.exp(values / self._count)
+
+    def with_best_sds(self, means: np.ndarray, x: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Each `free` sd of normal noise becomes the root mean square of its errors, which is its best value."""
+        if not (columns := np.flatnonzero(self._sds.any(axis=0))).size:
+            return x
+        weights = self._sds[:, columns]
+        squares = np.where(self.objective.weights > 0, means - self.objective.observed, 0) ** 2
+        best = np.zeros(x.shape)
+        best[:, columns] = np.sqrt(squares @ weights / weights.sum(axis=0))
+        inset = 1e-12 * np.abs(self.space.scale)
+        best = np.clip(best, self.space.lower + inset, self.space.upper - inset)
+        return np.where(free & self._sds.any(axis=0) & np.isfinite(best), best, x)
+
+    def gradients(self, means: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In the means, and in x with those held."""
+        slopes, direct = self._misfit_gradients(means, x)
+        return slopes, direct + self.penalty(x)[1]
+
+    def expansion(self, means: np.ndarray, x: np.ndarray, moved: np.ndarray) -> Expansion:
+        """The weight of a report is the mean curvature between it and its mean.
+
+        For normal, Poisson, binomial and negative binomial noise that is the Fisher information, and for others the
+        weight of iteratively reweighted least squares.
+        """
+        objective = self.objective
+        slopes, direct = self._misfit_gradients(means, x)
+        at_data = self._misfit_gradients(objective.observed[None], x)[0] if self._has_custom_noise else 0.0
+        weights = np.abs(finite((slopes - finite(at_data)) / (means - objective.observed)))
+        gradient, hessian = _expanded_penalty(self.penalty, x)
+
+        def of_noise(rows: np.ndarray, nearby: np.ndarray) -> np.ndarray:
+            return self._misfit_gradients(means[rows], nearby)[1]
+
+        own = _expanded(self.penalty, of_noise, x, direct, np.flatnonzero(objective.in_noise & moved))
+        return Expansion(finite(slopes), weights, gradient + own[0], hessian + own[1])
+
+    @functools.cached_property
+    def _has_custom_noise(self) -> bool:
+        """Such noise need not be likeliest where the mean is the report."""
+        return self.objective.is_likelihood and any(
+            isinstance(each.noise, CustomNoise) for each in self.objective.reports
+        )
+
+    def _misfit_gradients(self, means: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        losses, slopes, direct = self._misfit(means, x)
+        return slopes if self.objective.is_likelihood else slopes * self._count / losses[:, None], direct
+
+
+class LogLoss:
+    """The priors, and normal errors of unknown size in the logarithms of the reports.
+
+    Far from the answer an epidemic is wrong by powers of ten. This loss is then nearly quadratic, and needs no noise.
+    """
+
+    def __init__(self, objective: Objective, penalty: Penalty) -> None:
+        self.objective = objective
+        self.penalty = penalty
+        sizes = [reports.times.size for reports in objective.reports]
+        self._sets = np.repeat(np.arange(len(sizes)), sizes)
+        self._firsts = np.cumsum([0, *sizes[:-1]])
+        self._is_counted = objective.weights > 0
+        self._counts = np.add.reduceat(self._is_counted.astype(float), self._firsts)
+        largest = np.maximum.reduceat(np.abs(objective.observed), self._firsts)
+        self._floors = _LINEAR_BELOW * np.where(largest > 0, largest, 1)[self._sets]
+        self.is_profiled = np.zeros(objective.space.lower.size, bool)
+
+    def linked(self, means: np.ndarray) -> np.ndarray:
+        """The logarithm, but for what is near zero or below it."""
+        return np.arcsinh(means / self._floors)
+
+    def changes(self, means: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Those that are as large to first order as the changes in the logarithms."""
+        return (self.linked(others) - self.linked(means)) / self.link_slopes(means)
+
+    def link_slopes(self, means: np.ndarray) -> np.ndarray:
+        return 1 / np.hypot(means, self._floors)
+
+    def values(self, means: np.ndarray, x: np.ndarray) -> np.ndarray:
+        values = np.log(self._errors(means)[1]) @ self._counts / 2 + self.penalty(x)[0]
+        return np.where(np.isfinite(values), values, np.inf)
+
+    def expansion(self, means: np.ndarray, x: np.ndarray, moved: np.ndarray) -> Expansion:
+        errors, variances = self._errors(means)
+        precisions = self._is_counted / variances[:, self._sets]
+        slopes = finite(self.link_slopes(means))
+        return Expansion(precisions * errors * slopes, precisions * slopes**2, *_expanded_penalty(self.penalty, x))
+
+    def _errors(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        errors = np.where(self._is_counted, self.linked(means) - self.linked(self.objective.observed), 0)
+        squares = np.add.reduceat(errors**2, self._firsts, axis=1)
+        return errors, squares / np.maximum(self._counts, 1) + _LEAST_LOG_ERROR**2
+
+
+def misfit_program(objective: Objective) -> Rowwise:
+    """From means and a point to the data's part of the loss, and its gradient in each."""
+    sizes = (objective.observed.size, objective.space.lower.size)
+
+    def misfit(means: Array, x: Array) -> tuple[Array, ...]:
+        value_and_gradients = jax.value_and_grad(
+            lambda means, x: objective.misfit(means, objective.space.names.unpack(x)), (0, 1)
+        )
+        value, gradients = value_and_gradients(means, x)
+        return value, *gradients
+
+    block = int(np.clip(2 ** np.floor(np.log2(_BLOCK_VALUES / sizes[0])), 2, 64))
+    return Rowwise(capture(misfit, *vectors(*sizes)), sizes, block)
+
+
+def finite(values: np.ndarray | float) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _expanded_penalty(penalty: Penalty, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return _expanded(penalty, lambda _, nearby: penalty(nearby)[1], x, penalty(x)[1], penalty.moved)
+
+
+def _expanded(
+    penalty: Penalty,
+    gradients: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    x: np.ndarray,
+    gradient: np.ndarray,
+    columns: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient in v of a cheap term, and the size of its curvature in some `columns`, by differences.
+
+    `gradients` takes points near some of the rows of `x`, and the numbers of those rows first.
+    """
+    space = penalty.space
+    v = space.stretched(x)
+    gradient = finite(gradient * space.slopes(v))
+    hessian = np.zeros((*x.shape, x.shape[1]))
+    if not columns.size:
+        return gradient, hessian
+    lowest, highest = space.stretched_bounds
+    eps = float(jnp.finfo(jnp.result_type(float)).eps)
+    gaps = np.minimum(np.minimum(v - lowest, highest - v), 1)
+    steps = (np.maximum(eps ** (1 / 3) * gaps, eps ** (2 / 3)) * np.where(v - lowest < highest - v, 1, -1))[
+        :, columns, None
+    ]
+    nearby = (v[:, None] + steps * np.eye(x.shape[1])[columns]).reshape(-1, x.shape[1])
+    moved = gradients(np.repeat(np.arange(len(x)), columns.size), space.unstretched(nearby)) * space.slopes(nearby)
+    block = finite((moved.reshape(len(x), columns.size, -1) - gradient[:, None]) / steps)[..., columns]
+    hessian[:, columns[:, None], columns] = _absolute((block + block.mT) / 2)
+    return gradient, hessian
+
+
+def _absolute(matrices: np.ndarray) -> np.ndarray:
+    """Symmetric matrices with each eigenvalue made positive."""
+    is_diagonal = np.eye(matrices.shape[-1], dtype=bool)
+    if np.all(np.abs(matrices[:, ~is_diagonal]) < 1e-6):
+        return np.abs(matrices) * is_diagonal
+    eigenvalues, axes = np.linalg.eigh(matrices)
+    return axes * np.abs(eigenvalues)[:, None] @ axes.mT
+
+
+def _gaussian_sds(objective: Objective) -> np.ndarray:
+    """An array (report, parameter) of the reports' weights, where that parameter is their sd and nothing else."""
+    size = objective.space.lower.size
+    places = objective.space.names.unpack(np.arange(size))
+    weights = np.zeros((objective.weights.size, size))
+    has_other_uses = objective.in_model | objective.in_reports | (not objective.is_likelihood)
+    for reports, rows in zip(objective.reports, objective.by_set(np.arange(len(weights))), strict=True):
+        for name in (each for each in reports.noise.settings.values() if isinstance(each, str)):
+            if isinstance(reports.noise, Gaussian):
+                weights[rows, reports.own(places)[name]] = objective.weights[rows]
+            else:
+                has_other_uses[places[name]] = True
+    return weights * ~has_other_uses

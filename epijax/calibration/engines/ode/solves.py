@@ -1,0 +1,153 @@
+"""A problem's expected reports at many points at once: one program serves every fixed step, and one adaptive steps."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ....optimization.batches import Rowwise, vectors
+from ....optimization.space import Names
+from ....simulation import Status
+from ....simulation.fixed_step import RuntimeStep
+from ....tracing import CALLS_IN_A_SEARCH, Captured, capture, expecting_calls
+from ....tracing.blocks import lanes_for
+from ....tracing.jaxprs import walk
+from .objective import Objective
+
+ADAPTIVE = 0.0
+"""What stands for a step where the steps are adaptive."""
+
+_FAULTS_OF_THE_STEP = (Status.STEP_TOO_LARGE, Status.NOT_FINITE, Status.CHATTERING)
+_COST_OF_A_CALL = 3e-5  # As a share of a search.
+_LANES = 32
+_COSTLY_LANES = 8  # A small search has few rows at a time.
+_FEWEST_STEPS = 256
+_MOST_STEPS = 200_000  # In one run.
+_FEWEST_AFFORDABLE = 300  # Solves.
+
+
+class Solved(NamedTuple):
+    """A row for each point. `series` are what the reports read of the run, if any parameter acts only on that."""
+
+    means: np.ndarray
+    series: np.ndarray
+    status: np.ndarray
+
+    @property
+    def needs_finer_step(self) -> np.ndarray:
+        return np.isin(self.status, _FAULTS_OF_THE_STEP)
+
+
+class Solves:
+    """It must not outlive the call that made it, since the user may then edit what `build` reads.
+
+    Attributes:
+        usual: a step that seldom needs refining. Short series tend to come from fast epidemics.
+        longest: the step to try first, which is longer than that only if solves are costly.
+        count: how many solves have been made. `spent` is their cost, as a share of what a search may afford.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective.with_step(None)
+        days = objective.last_day
+        self.usual = self.longest = 0.25 if days <= 21 else 0.5 if days <= 200 else 1.0
+        if objective.is_costly(self.usual):
+            self.longest = max(self.usual, 2 ** np.floor(np.log2(max(days, 1) / _FEWEST_STEPS)))
+        self._planned = max(self.longest, objective.dt or 0)
+        if objective.dt:
+            self.usual = self.longest = objective.dt
+        self.count = 0
+        self.spent = 0.0
+        self.needs_no_solve = objective.in_reports & ~objective.in_model
+        self._size = objective.space.lower.size
+        inputs = [name for reports in objective.reports for name in reports.inputs] * bool(self.needs_no_solve.any())
+        self._series = Names(
+            tuple({name: (objective.times.size, *objective.outline.shapes[name]) for name in inputs}.items())
+        )
+        self._affordable = functools.cache(objective.affordable_solves)
+
+    def prepare(self) -> None:
+        """Start compiling what a search needs."""
+        _ = self._fixed, self.needs_no_solve.any() and self._observed
+
+    def __call__(self, points: np.ndarray, steps: np.ndarray | float) -> Solved:
+        """Each point with its own step."""
+        steps = np.broadcast_to(steps, len(points))
+        groups = [np.flatnonzero(steps == dt) for dt in np.unique(steps)]
+        parts = [self._solved(points[rows], float(steps[rows[0]])) for rows in groups]
+        if len(parts) == 1:
+            return Solved(*parts[0])
+        order = np.argsort(np.concatenate(groups))
+        return Solved(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
+
+    def holding(self, points: np.ndarray, dt: float) -> tuple[Solved, np.ndarray]:
+        """Each point at the longest step from `dt` down that does not fail, if one can be afforded; and those steps."""
+        steps = np.full(len(points), dt)
+        solved = self(points, steps)
+        while (rows := np.flatnonzero(solved.needs_finer_step & self.can_halve(steps))).size:
+            steps[rows] /= 2
+            for whole, part in zip(solved, self(points[rows], steps[rows]), strict=True):
+                whole[rows] = part
+        return solved, steps
+
+    def can_halve(self, steps: np.ndarray | float) -> np.ndarray:
+        return np.asarray(steps) > self._finest
+
+    def observed(self, series: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The means at points that differ from those of the `series` only in what `needs_no_solve`."""
+        return self._observed(series, points)[0]
+
+    def cost(self, dt: float) -> float:
+        """That of one solve, as a share of what a search may afford."""
+        return 1 / self._affordable(dt)
+
+    @functools.cached_property
+    def _finest(self) -> float:
+        dt = self.longest
+        while dt > self.usual / 4 or (
+            self._affordable(dt / 2) > _FEWEST_AFFORDABLE and 2 * self.objective.last_day / dt < _MOST_STEPS
+        ):
+            dt /= 2
+        return dt
+
+    def _solved(self, points: np.ndarray, dt: float) -> list[np.ndarray]:
+        program = self._fixed if dt else self.adaptive
+        self.count += len(points)
+        self.spent += max(len(points), program.block) * self.cost(dt) + _COST_OF_A_CALL
+        return program(points, shared=[dt] if dt else [])
+
+    def _solve(self, x: Array, dt: Array | None = None) -> tuple[Array, Array, Array]:
+        objective = self.objective
+        params = objective.space.names.unpack(x)
+        run = objective.run(params, None if dt is None else RuntimeStep(dt, self._planned))
+        series = jnp.concatenate([jnp.zeros(0), *(run[name].ravel() for name, _ in self._series.shapes)])
+        return objective.means_given(run, params), series, run.status
+
+    @functools.cached_property
+    def _fixed(self) -> Rowwise:
+        with expecting_calls(CALLS_IN_A_SEARCH):
+            function = capture(self._solve, *vectors(self._size), jax.ShapeDtypeStruct((), jnp.result_type(float)))
+        return Rowwise(function, [self._size], self._lanes_for(function), in_lanes=True, shared=1)
+
+    @functools.cached_property
+    def adaptive(self) -> Rowwise:
+        with expecting_calls(2):  # Several points are always checked.
+            return Rowwise(capture(self._solve, *vectors(self._size)), [self._size], block=1, in_lanes=True)
+
+    @functools.cached_property
+    def _observed(self) -> Rowwise:
+        def means(series: Array, x: Array) -> tuple[Array]:
+            return (self.objective.means_given(self._series.unpack(series), self.objective.space.names.unpack(x)),)
+
+        sizes = (sum(int(np.prod(shape)) for _, shape in self._series.shapes), self._size)
+        return Rowwise(capture(means, *vectors(*sizes)), sizes, _COSTLY_LANES)
+
+    def _lanes_for(self, function: Captured) -> int:
+        """Lanes would wait for one another in the loops of an implicit solver, or in those of `build`."""
+        if self.objective.is_implicit or self.objective.build_operations:
+            return 1
+        suited = lanes_for([inner for equation in function.program.jaxpr.eqns for inner in walk(equation)])
+        return min(suited, _COSTLY_LANES if self.objective.is_costly(self.usual) else _LANES)

@@ -1,0 +1,123 @@
+"""The choice of a fixed step that does not shape the answer, for fits, profiles and posteriors alike."""
+
+import numpy as np
+
+from ....simulation import Status
+from ....support.errors import SolveError
+from .objective import Objective
+from .solves import ADAPTIVE, Solves
+
+_RELATIVE_ERROR = 1e-3
+_RELATIVE_ERROR_WITHOUT_NOISE = 1e-4
+_ERROR_IN_STANDARD_ERRORS = 0.05
+_FIRST_RELATIVE_ERROR = 0.02  # A search finds the right basin with so much.
+_MOST_HIDDEN = 0.3  # The share of points at which the first step may fail.
+SLACK_AWAY_FROM_MODE = 4  # Draws and a profile's limits lie further out than the mode, and need less accuracy.
+_LEAST_GAIN = 2  # What two refinements must divide the error by. Where they work, each divides it by 16 or more.
+_MOST_STEPS = 200_000  # In one run.
+
+FASTER_RATES = "Lower the bounds of the fastest rates, or give the problem solver=diffrax.Kvaerno5()."
+
+
+class NoStepAgrees(SolveError):
+    """Finer steps do not bring the means to the adaptive solver's."""
+
+
+def first_step(solves: Solves, probes: np.ndarray) -> float:
+    """The longest that holds at most of the points, and there changes little if it is halved."""
+    dt = solves.longest
+    coarse = solves(probes, dt) if dt > solves.usual else None
+    while coarse is not None and dt > solves.usual:
+        fine = solves(probes, dt / 2)
+        errors = _relative_errors(solves.objective, coarse.means, fine.means)
+        is_poor = coarse.needs_finer_step | ((fine.status == Status.OK) & (errors > _FIRST_RELATIVE_ERROR))
+        if is_poor.mean() <= _MOST_HIDDEN:
+            break
+        dt, coarse = dt / 2, fine
+    return float(dt)
+
+
+def sound_step(solves: Solves, dt: float, points: np.ndarray, slack: float = 1.0, share: float = 1.0) -> float:
+    """The step from `dt` down whose means agree with the adaptive solver's at a `share` of the points.
+
+    Trying a step here costs a few runs, where a search at it costs thousands.
+    """
+    objective = solves.objective
+    exact = solves(points, ADAPTIVE)
+    if not (is_solved := exact.status == Status.OK).any():
+        params = objective.space.names.plain(points[0])
+        raise SolveError(
+            f"The adaptive solver fails at the best fit, {params}, so the fit cannot be checked. "
+            + objective.run(params).message
+        )
+    points, means = points[is_solved], exact.means[is_solved]
+    excesses: dict[float, float] = {}
+    while True:
+        each = [_excess(objective, *row) for row in zip(solves(points, dt).means, means, points, strict=True)]
+        excesses[dt] = excess = float(np.quantile(each, share, method="lower")) / slack
+        if excess <= 1:
+            return dt
+        # A fourth-order error falls 16 times with each halving.
+        dt /= 2 ** int(np.clip(np.ceil(np.log2(2 * excess) / 4), 1, 3)) if np.isfinite(excess) else 2
+        earlier = [np.inf, np.inf, *excesses.values()][-3]
+        if objective.last_day / dt > _MOST_STEPS or excess * _LEAST_GAIN > earlier:
+            tried = ", ".join(f"{excess:.3g} at dt={dt:.3g}" for dt, excess in excesses.items())
+            raise NoStepAgrees(
+                "Refining the step does not bring it to agree with the adaptive solver at "
+                f"{objective.space.names.plain(points[np.argmax(each)])}. Its error, as a multiple of what is "
+                f"tolerated, is {tried}. Declare any jump in time with ej.Step. If some rates are far faster than the "
+                "rest, give the problem solver=diffrax.Kvaerno5(). "
+                "If the model is chaotic, no step will do: fit a shorter stretch of the data."
+            )
+
+
+def holding_step(solves: Solves, dt: float, points: np.ndarray) -> float | None:
+    """The step from `dt` down that fails at none of the points, or None if that cannot be afforded.
+
+    A point at which adaptive steps fail too, and not for want of steps, is no fault of the step.
+    """
+    failing = points[solves(points, dt).needs_finer_step]
+    if not len(failing):
+        return dt
+    failing = failing[np.isin(solves(failing, ADAPTIVE).status, (Status.OK, Status.TOO_MANY_STEPS))]
+    if not len(failing):
+        return dt
+    solved, steps = solves.holding(failing, dt)
+    return None if solved.needs_finer_step.any() else float(steps.min())
+
+
+def step_around(solves: Solves, dt: float, inside: np.ndarray, outside: np.ndarray, share: float = 1.0) -> float:
+    """A step for a region about the mode: accurate `inside` it, and not failing just `outside`."""
+    holding = holding_step(solves, dt, np.vstack([inside, outside]))
+    if holding is None:
+        raise SolveError(f"No fixed step holds over all the parameters that the data allow. {FASTER_RATES}")
+    return sound_step(solves, holding, inside, SLACK_AWAY_FROM_MODE, share)
+
+
+def _relative_errors(objective: Objective, stepped: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    """The largest in each row. A mean that is tiny beside the others of its set counts for less."""
+    worst = []
+    for reports, *means in zip(objective.reports, objective.by_set(stepped), objective.by_set(exact), strict=True):
+        errors, sizes = (np.abs(each[..., reports.present]) for each in (means[0] - means[1], means[1]))
+        worst.append(np.max(errors / (sizes + 0.01 * sizes.max(axis=-1, keepdims=True) + 1e-9), axis=-1))
+    return np.nan_to_num(np.max(worst, axis=0), nan=np.inf)
+
+
+def _excess(objective: Objective, stepped: np.ndarray, exact: np.ndarray, x: np.ndarray) -> float:
+    """A step's error at a point, as a multiple of what is tolerated."""
+    relative = float(_relative_errors(objective, stepped, exact))
+    if relative > 1e100:
+        return np.inf
+    if not objective.is_likelihood:
+        return relative / _RELATIVE_ERROR_WITHOUT_NOISE
+    if relative < 1e-6:  # Noise-free data can drive a fitted sd to zero, where no step is fine enough.
+        return relative / _RELATIVE_ERROR
+    params = objective.space.names.unpack(x)
+    squares = 0.0
+    for reports, error, mean in zip(
+        objective.reports, objective.by_set(stepped - exact), objective.by_set(exact), strict=True
+    ):
+        variance = reports.variance(np.where(reports.present, mean, reports.filled), params)
+        squares += np.sum(reports.weights * error**2 / variance, where=reports.present)
+    # No parameter is biased by more standard errors than the length of the whitened error.
+    return max(relative / _RELATIVE_ERROR, float(np.sqrt(squares)) / _ERROR_IN_STANDARD_ERRORS)

@@ -1,0 +1,62 @@
+"""The multistart that every search shares: ever fewer descents, taken ever further, and a count of those that agree.
+
+Raue et al. (2013). Lessons learned from quantitative dynamical modeling in systems biology. PLoS ONE 8(9), e74335.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+AGREEMENT = 1e-5
+
+
+class Descents(NamedTuple):
+    """Where each start led, its loss there, and whether it stopped of its own accord.
+
+    The starts are the last axis of `values`. Any axes before it are separate problems.
+    """
+
+    points: np.ndarray
+    values: np.ndarray
+    stopped: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Descents":
+        points = np.take_along_axis(self.points, rows[..., None], axis=-2)
+        return Descents(points, *(np.take_along_axis(part, rows, axis=-1) for part in self[1:]))
+
+    def ranked(self) -> "Descents":
+        return self.take(np.argsort(self.values, axis=-1, kind="stable"))
+
+    def joined(self, *others: "Descents") -> "Descents":
+        return Descents(*(np.concatenate(parts, self.values.ndim - 1) for parts in zip(self, *others, strict=True)))
+
+
+def multistart(
+    descend: Callable[[np.ndarray, int], Descents], screened: Descents, stages: Iterable[tuple[int, int]]
+) -> Descents:
+    """Each stage is a count of starts and their steps. A short descent tells a basin's depth better than a value."""
+    ends = screened
+    for count, steps in stages:
+        ends = descend(leaders(ends, count), steps)
+    return ends
+
+
+def leaders(ends: Descents, count: int) -> np.ndarray:
+    """The promising points. Separate problems get as many each, with repeats if need be."""
+    if ends.values.ndim == 1:
+        return ends.points[promising(ends.values, count)]
+    return ends.take(np.array([np.resize(promising(values, count), count) for values in ends.values])).points
+
+
+def promising(values: np.ndarray, count: int) -> np.ndarray:
+    """Where the lowest values are. The very best tend to share a basin, so half come from further down the ranking."""
+    ranked = np.argsort(values, kind="stable")[: max(np.isfinite(values).sum(), 1)]
+    best = (count + 1) // 2
+    others = np.linspace(best, max(count - 1, ranked.size // 2), count - best).astype(int)
+    return ranked[np.unique(np.minimum([*range(best), *others], ranked.size - 1))]
+
+
+def agreeing(values: np.ndarray, lowest: np.ndarray | float, resolution: float = 0.0) -> np.ndarray:
+    """Which starts reached the lowest loss. `resolution` is a difference that does not matter, as near zero."""
+    return np.isfinite(values) & (np.abs(values - lowest) <= AGREEMENT * np.abs(lowest) + resolution)
