@@ -25,6 +25,7 @@ class Monitor:
         with progress_bar(total, unit, self._is_shown) as self._bar:
             try:
                 yield
+                self.advance(max(total - self._bar.n, 0), 0)
             finally:
                 self._bar = None
 
@@ -35,11 +36,11 @@ class Monitor:
             self.point = points[best].copy()
             self.value = float(values[best])
 
-    def advance(self, units: int, evaluations: int) -> None:
+    def advance(self, units: float, evaluations: int) -> None:
         self.evaluations += evaluations
         if self._bar is not None:
             self._bar.set_postfix_str(f"best loss {self.value:.7g}", refresh=False)
-            self._bar.update(units)
+            self._bar.update(min(units, self._bar.total - self._bar.n) if self._bar.total else units)
 
     def interruption(self) -> str:
         return (

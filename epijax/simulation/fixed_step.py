@@ -39,14 +39,19 @@ _MOST_STORED_APART = 2**23  # That layout stores only what a derivative reads, s
 
 
 class RuntimeStep(NamedTuple):
-    """A `dt` that may be traced, so that one program serves every step up to `longest`. It has no reverse mode."""
+    """A `dt` that may be traced, so that one program serves every step up to `longest`. It has no reverse mode.
 
-    value: Array
+    Each step that `dt` asks for is taken in so many `parts`.
+    """
+
+    dt: Array
+    parts: Array
     longest: float
 
 
 class _Pace(NamedTuple):
     dt: Array
+    parts: Array
     longest_interval: Array
 
 
@@ -68,7 +73,7 @@ class FixedStep(eqx.Module):
     affordable: int = eqx.field(static=True)
     is_vmapped: bool = eqx.field(static=True)
     is_even: bool = eqx.field(static=True)  # Whether all steps are equal, with no jump or pulse between.
-    runtime_step: Array | None = None
+    runtime_step: tuple[Array, Array] | None = None
 
     @classmethod
     def plan(
@@ -81,7 +86,7 @@ class FixedStep(eqx.Module):
         start: float = 0.0,
         adjoint: "diffrax.AbstractAdjoint | None" = None,
     ) -> "FixedStep":
-        runtime_step, dt = dt if isinstance(dt, RuntimeStep) else (None, dt)
+        runtime_step, dt = (dt[:2], dt.longest) if isinstance(dt, RuntimeStep) else (None, dt)
         grid = StepGrid.of(times, start, dt, _SLACK)
         has_events = bool(steps_in(model) or model._pulses)
         affordable = affordable_code(model, int(grid.steps.sum()))
@@ -135,7 +140,7 @@ class FixedStep(eqx.Module):
             return integrate(layout, model, timeline, integrator, start, record)
 
         traced_saved = None if self.jumps_on_knots else saved
-        pace = None if self.runtime_step is None else _Pace(self.runtime_step, jnp.diff(self.knots).max(initial=0))
+        pace = None if self.runtime_step is None else _Pace(*self.runtime_step, jnp.diff(self.knots).max(initial=0))
         end, totals = as_one_kernel(through, model, start, knots, events, traced_saved, pace)
         if order.size > spaced.size:
             totals = {name: rows[order] for name, rows in totals.items()}
@@ -202,7 +207,7 @@ class FixedStep(eqx.Module):
         """Where a jump cuts an interval, the count must not follow its time, or the run would not be smooth in that."""
         days = interval.t1 - interval.t0 if self.jumps_on_knots else pace.longest_interval
         slack = max(_SLACK, 100 * jnp.finfo(self.knots.dtype).eps)
-        return jnp.maximum(jnp.ceil(days / pace.dt * (1 - slack)), 1).astype(jnp.int32)
+        return (jnp.maximum(jnp.ceil(days / pace.dt * (1 - slack)), 1) * pace.parts).astype(jnp.int32)
 
     def _step(
         self, layout: StateLayout[Any], equations: Equations[Any], t0: Array, t1: Array, before: "_Substep"

@@ -27,6 +27,7 @@ from .solves import Solved, Solves
 _DAMPINGS = np.array([0.03, 0.3, 3, 30])  # Times the last that worked.
 _COSTLY_DAMPINGS = np.array([0.1, 1.5])
 _LEAST_DAMPING = 1e-5
+_UNTHREADED_PRODUCT = 2**18  # Multiplications.
 _COLUMNS_PER_BEND = 12  # The dearer a Jacobian is, the more is made of it.
 _MOST_BENDS = 3
 _LONGEST_STEP = 2.0
@@ -37,7 +38,7 @@ _NEGLIGIBLE = 0.01  # This and the next are in log-likelihood.
 _SAME_BASIN = 0.5
 _PATIENCE = 4  # Windows, in which a descent must be able to catch up with the best.
 _MOST_BLOCKED = 3  # Iterations in a row with a trial at which the step fails.
-_DEAREST = 4  # What finer steps may multiply the cost of an iteration by.
+_DEAREST = 4  # What finer steps may multiply the cost of any descent by.
 
 
 class _Rows(NamedTuple):
@@ -120,7 +121,7 @@ class LevenbergMarquardt:
         dt: the longest step.
         tolerance: a descent ends where the log-likelihood can rise by less.
         rival: a loss that is known already. Descents that lag far behind it or the leader are given up.
-        deadline: what `solves` may have spent before only the leader goes on.
+        deadline: what `solves` may have spent before only the best two go on.
         is_logarithmic: whether to descend the loss of the logarithms.
     """
 
@@ -155,11 +156,11 @@ class LevenbergMarquardt:
         return self.loss.as_stated(self.loss.values(self.solves(x, self.dt).means, x))
 
     @np.errstate(all="ignore")
-    def evaluate(self, u: np.ndarray, difference: float | None = None) -> Point:
-        """The losses and their gradients, by central differences of the means."""
+    def evaluate(self, u: np.ndarray, is_local: bool = False) -> Point:
+        """The losses and their gradients, by central differences of the means. If `is_local`, those span no jump."""
         space = self.space
         x = space.values(u)
-        h = difference or max(_eps() ** (1 / 3) * 10, 0 if self.dt else _ADAPTIVE_DIFFERENCE)
+        h = max(10 * _eps() ** (1 / 2 if is_local else 1 / 3), 0 if self.dt else _ADAPTIVE_DIFFERENCE)
         here = self._scored(self.solves(x, self.dt), x)
         steps = np.full(len(u), self.dt)
         ahead, behind = (self._moved_means(here, steps, space.values(u + side * h)) for side in (1, -1))
@@ -200,8 +201,10 @@ class LevenbergMarquardt:
         is_running = np.isfinite(here.values)
         stopped = np.zeros(len(x), bool)
         for _ in range(iterations):
+            spent = self.solves.spent
             is_running &= ~self._lags(here.values, history[:, 0] - here.values)
-            if not (rows := self._affordable(np.flatnonzero(is_running), here.values, steps)).size:
+            finest = self._finest(here.values)
+            if not (rows := np.flatnonzero(is_running & (steps >= finest))).size:
                 break
             before = here.take(rows)
             quadratic = self._quadratic(before, steps[rows], free[rows] & ~self._descended_loss.is_profiled)
@@ -216,20 +219,25 @@ class LevenbergMarquardt:
             here.put(rows, after)
             history[rows] = np.column_stack([history[rows, 1:], before.values])
             blocked[rows] = np.where(is_blocked, blocked[rows] + 1, 0)
-            if (rows := np.flatnonzero((blocked >= _MOST_BLOCKED) & self.solves.can_halve(steps))).size:
+            if (
+                rows := np.flatnonzero(
+                    (blocked >= _MOST_BLOCKED) & (steps / 2 >= finest) & self.solves.can_halve(steps)
+                )
+            ).size:
                 steps[rows] /= 2
                 here.put(rows, self._scored(self.solves(here.x[rows], steps[rows]), here.x[rows]))
                 blocked[rows], history[rows] = 0, np.inf
                 is_running &= np.isfinite(here.values)
             if monitor and not self.is_logarithmic:
                 monitor.note(here.x, self.loss.as_stated(here.values))
-                monitor.advance(0, 0)
+            if monitor:
+                monitor.advance(100 * (self.solves.spent - spent), 0)
         points = np.where(free, self.space.coordinates(here.x), starts)
         return Descents(points, here.values if self.is_logarithmic else self.loss.as_stated(here.values), stopped)
 
     def _judged(self, quadratic: _Quadratic, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which descents are to end, and which of those at a minimum. `gains` are those since each recent iteration."""
-        is_slow = gains[:, 0] < max(self.tolerance, _NEGLIGIBLE / 10)
+        is_slow = gains[:, 0] < max(10 * self.tolerance, _NEGLIGIBLE / 10)
         is_settled, is_level = np.zeros((2, len(gains)), bool)
         if (rows := np.flatnonzero((gains[:, -1] < 1) | np.isinf(gains[:, -1]))).size:
             near = quadratic.take(rows)
@@ -247,16 +255,18 @@ class LevenbergMarquardt:
             return np.zeros(len(values), bool)
         lag = values - min(self.rival, values.min())
         is_overdue = self.solves.spent > self.deadline
-        return ((lag > _SAME_BASIN) & (progress * _PATIENCE < lag)) | (is_overdue & (lag > 0))
-
-    def _affordable(self, rows: np.ndarray, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """The descents to go on with. Those that need fine steps wait, unless they are among the best."""
-        rows = rows[np.argsort(values[rows], kind="stable")]
-        costs = self.dt / steps[rows] if self.dt else np.ones(rows.size)
-        is_affordable = (
-            (costs <= _DEAREST) | (np.cumsum(costs) <= _DEAREST * len(values)) | (values[rows] == values.min())
+        return ((lag > _SAME_BASIN) & (progress * _PATIENCE < lag)) | (
+            is_overdue & (values > np.sort(values)[:2].max())
         )
-        return np.sort(rows[is_affordable])
+
+    def _finest(self, values: np.ndarray) -> np.ndarray:
+        """The shortest step that each descent is worth. Finer steps cost more, so only the best may take them."""
+        ranks = np.argsort(np.argsort(values, kind="stable"))
+        if self.rival is None and not self.is_logarithmic:
+            return np.zeros(len(values))
+        return np.where(
+            ranks > 0, self.dt / np.maximum(8 * _DEAREST / (ranks + 1), _DEAREST), self.dt / 16 * self.is_logarithmic
+        )
 
     def _stepped(
         self, here: _Rows, quadratic: _Quadratic, damping: np.ndarray, steps: np.ndarray, free: np.ndarray
@@ -321,7 +331,7 @@ class LevenbergMarquardt:
         jacobian = finite(changes) / h[..., None]
         slopes, weights, gradient, hessian = self._descended_loss.expansion(here.means, here.x, free.any(axis=0))
         gradient = finite(gradient + (jacobian @ slopes[..., None])[..., 0])
-        hessian = finite(hessian + (jacobian * weights[:, None]) @ jacobian.mT)
+        hessian = finite(hessian + _gram(jacobian, weights))
         is_gentle = self.loss.penalty.of_posterior
         down, up = (
             np.minimum(np.where((gap > _NEAR_BOUND) | is_gentle, 0.9, 1) * gap, _LONGEST_STEP)
@@ -358,6 +368,14 @@ class LevenbergMarquardt:
         """The bounds of v, a little inside those of the parameters, on which a model may be invalid."""
         lowest, highest = self.space.stretched_bounds
         return lowest + 30 * _eps(), highest - 30 * _eps() * (1 + finite(highest))
+
+
+def _gram(jacobian: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """J W Jᵀ, in pieces too small for the threads of BLAS, which would go on spinning on the cores that solve."""
+    weighted = jacobian * weights[:, None]
+    length = max(_UNTHREADED_PRODUCT // jacobian.shape[1] ** 2, 16)
+    pieces = [slice(first, first + length) for first in range(0, weights.shape[1], length)]
+    return np.asarray(sum(weighted[..., piece] @ jacobian[..., piece].mT for piece in pieces))
 
 
 def _eps() -> float:

@@ -19,7 +19,7 @@ from ...observation import Gaussian
 from ...observation.distribution import CustomNoise
 from .objective import Objective
 
-_BLOCK_VALUES = 2**13
+_BLOCK_VALUES = 2**14
 _LINEAR_BELOW = 0.02  # Of a set's largest report.
 _LEAST_LOG_ERROR = 0.1  # Without it, a set of one report could be met exactly for a loss of minus infinity.
 
@@ -181,7 +181,7 @@ def misfit_program(objective: Objective) -> Rowwise:
         value, gradients = value_and_gradients(means, x)
         return value, *gradients
 
-    block = int(np.clip(2 ** np.floor(np.log2(_BLOCK_VALUES / sizes[0])), 2, 64))
+    block = int(np.clip(2 ** np.floor(np.log2(_BLOCK_VALUES / sizes[0])), 2, 32))
     return Rowwise(capture(misfit, *vectors(*sizes)), sizes, block)
 
 

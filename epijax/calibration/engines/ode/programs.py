@@ -50,11 +50,13 @@ class Programs:
         """The problem's own loss, even `of_posterior`."""
         return self._landscape(dt, True)
 
+    def suits_jacobian(self, dt: float) -> bool:
+        in_model = self.objective.in_model
+        most = _MOST_COSTLY_COLUMNS if self.objective.is_costly(self.solves.longest) else _MOST_COLUMNS
+        return not dt or (in_model.sum() <= most and in_model.size <= 2 * _MOST_COLUMNS)
+
     def local_solver(self, dt: float) -> LocalSolver:
-        objective = self.objective
-        most = _MOST_COSTLY_COLUMNS if objective.is_costly(dt) else _MOST_COLUMNS
-        suits_jacobian = objective.in_model.sum() <= most and objective.in_model.size <= 2 * _MOST_COLUMNS
-        return self.levenberg_marquardt(dt) if suits_jacobian or not dt else self.landscape(dt)
+        return self.levenberg_marquardt(dt) if self.suits_jacobian(dt) else self.landscape(dt)
 
     def _traced(self, dt: float, is_centred: bool) -> Landscape:
         stepped = self.objective.with_step(dt)

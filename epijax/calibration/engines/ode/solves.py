@@ -22,10 +22,10 @@ ADAPTIVE = 0.0
 
 _FAULTS_OF_THE_STEP = (Status.STEP_TOO_LARGE, Status.NOT_FINITE, Status.CHATTERING)
 _COST_OF_A_CALL = 3e-5  # As a share of a search.
-_LANES = 32
+_LANES = 16
 _COSTLY_LANES = 8  # A small search has few rows at a time.
 _FEWEST_STEPS = 256
-_MOST_STEPS = 200_000  # In one run.
+MOST_STEPS = 200_000  # In one run.
 _FEWEST_AFFORDABLE = 300  # Solves.
 
 
@@ -93,6 +93,10 @@ class Solves:
                 whole[rows] = part
         return solved, steps
 
+    def finer(self, points: np.ndarray, dt: float) -> Solved:
+        """What a step is checked against: thirds of it, which sample other times than any halving, and every day."""
+        return Solved(*self._solved(points, min(dt, 3 * self.usual), parts=3))
+
     def can_halve(self, steps: np.ndarray | float) -> np.ndarray:
         return np.asarray(steps) > self._finest
 
@@ -108,33 +112,34 @@ class Solves:
     def _finest(self) -> float:
         dt = self.longest
         while dt > self.usual / 4 or (
-            self._affordable(dt / 2) > _FEWEST_AFFORDABLE and 2 * self.objective.last_day / dt < _MOST_STEPS
+            self._affordable(dt / 2) > _FEWEST_AFFORDABLE and 2 * self.objective.last_day / dt < MOST_STEPS
         ):
             dt /= 2
         return dt
 
-    def _solved(self, points: np.ndarray, dt: float) -> list[np.ndarray]:
-        program = self._fixed if dt else self.adaptive
+    def _solved(self, points: np.ndarray, dt: float, parts: int = 1) -> list[np.ndarray]:
+        program = self._fixed if dt else self._adaptive
         self.count += len(points)
-        self.spent += max(len(points), program.block) * self.cost(dt) + _COST_OF_A_CALL
-        return program(points, shared=[dt] if dt else [])
+        self.spent += max(len(points), program.block) * self.cost(dt / parts) + _COST_OF_A_CALL
+        return program(points, shared=[dt, parts] if dt else [])
 
-    def _solve(self, x: Array, dt: Array | None = None) -> tuple[Array, Array, Array]:
+    def _solve(self, x: Array, *step: Array) -> tuple[Array, Array, Array]:
         objective = self.objective
         params = objective.space.names.unpack(x)
-        run = objective.run(params, None if dt is None else RuntimeStep(dt, self._planned))
+        run = objective.run(params, RuntimeStep(step[0], step[1], self._planned) if step else None)
         series = jnp.concatenate([jnp.zeros(0), *(run[name].ravel() for name, _ in self._series.shapes)])
         return objective.means_given(run, params), series, run.status
 
     @functools.cached_property
     def _fixed(self) -> Rowwise:
+        number = jax.ShapeDtypeStruct((), jnp.result_type(float))
         with expecting_calls(CALLS_IN_A_SEARCH):
-            function = capture(self._solve, *vectors(self._size), jax.ShapeDtypeStruct((), jnp.result_type(float)))
-        return Rowwise(function, [self._size], self._lanes_for(function), in_lanes=True, shared=1)
+            function = capture(self._solve, *vectors(self._size), number, number)
+        return Rowwise(function, [self._size], self._lanes_for(function), in_lanes=True, shared=2)
 
     @functools.cached_property
-    def adaptive(self) -> Rowwise:
-        with expecting_calls(2):  # Several points are always checked.
+    def _adaptive(self) -> Rowwise:
+        with expecting_calls(2):
             return Rowwise(capture(self._solve, *vectors(self._size)), [self._size], block=1, in_lanes=True)
 
     @functools.cached_property

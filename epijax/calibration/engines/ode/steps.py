@@ -5,7 +5,7 @@ import numpy as np
 from ....simulation import Status
 from ....support.errors import SolveError
 from .objective import Objective
-from .solves import ADAPTIVE, Solves
+from .solves import ADAPTIVE, MOST_STEPS, Solves
 
 _RELATIVE_ERROR = 1e-3
 _RELATIVE_ERROR_WITHOUT_NOISE = 1e-4
@@ -14,13 +14,16 @@ _FIRST_RELATIVE_ERROR = 0.02  # A search finds the right basin with so much.
 _MOST_HIDDEN = 0.3  # The share of points at which the first step may fail.
 SLACK_AWAY_FROM_MODE = 4  # Draws and a profile's limits lie further out than the mode, and need less accuracy.
 _LEAST_GAIN = 2  # What two refinements must divide the error by. Where they work, each divides it by 16 or more.
-_MOST_STEPS = 200_000  # In one run.
 
 FASTER_RATES = "Lower the bounds of the fastest rates, or give the problem solver=diffrax.Kvaerno5()."
+_NO_STEP = (
+    "Declare any jump in time with ej.Step. If some rates are far faster than the rest, give the problem "
+    "solver=diffrax.Kvaerno5(). If the model is chaotic, no step will do: fit a shorter stretch of the data."
+)
 
 
 class NoStepAgrees(SolveError):
-    """Finer steps do not bring the means to the adaptive solver's."""
+    """Finer steps do not settle the means."""
 
 
 def first_step(solves: Solves, probes: np.ndarray) -> float:
@@ -38,36 +41,30 @@ def first_step(solves: Solves, probes: np.ndarray) -> float:
 
 
 def sound_step(solves: Solves, dt: float, points: np.ndarray, slack: float = 1.0, share: float = 1.0) -> float:
-    """The step from `dt` down whose means agree with the adaptive solver's at a `share` of the points.
+    """The step from `dt` down whose means agree with those of far finer steps at a `share` of the points.
 
     Trying a step here costs a few runs, where a search at it costs thousands.
     """
     objective = solves.objective
-    exact = solves(points, ADAPTIVE)
-    if not (is_solved := exact.status == Status.OK).any():
-        params = objective.space.names.plain(points[0])
-        raise SolveError(
-            f"The adaptive solver fails at the best fit, {params}, so the fit cannot be checked. "
-            + objective.run(params).message
-        )
-    points, means = points[is_solved], exact.means[is_solved]
     excesses: dict[float, float] = {}
     while True:
-        each = [_excess(objective, *row) for row in zip(solves(points, dt).means, means, points, strict=True)]
+        stepped, finer = solves(points, dt), solves.finer(points, dt)
+        rows = np.flatnonzero((stepped.status == Status.OK) | (finer.status == Status.OK))
+        each = [_excess(objective, stepped.means[row], finer.means[row], points[row]) for row in rows] or [0.0]
         excesses[dt] = excess = float(np.quantile(each, share, method="lower")) / slack
         if excess <= 1:
             return dt
         # A fourth-order error falls 16 times with each halving.
-        dt /= 2 ** int(np.clip(np.ceil(np.log2(2 * excess) / 4), 1, 3)) if np.isfinite(excess) else 2
+        dt /= 2 ** int(np.clip(np.ceil(np.log2(2 * excess) / 4), 1, 3))
         earlier = [np.inf, np.inf, *excesses.values()][-3]
-        if objective.last_day / dt > _MOST_STEPS or excess * _LEAST_GAIN > earlier:
+        if objective.last_day / dt > MOST_STEPS or excess * _LEAST_GAIN > earlier:
+            params = objective.space.names.plain(points[rows[np.argmax(each)]])
             tried = ", ".join(f"{excess:.3g} at dt={dt:.3g}" for dt, excess in excesses.items())
+            run = objective.run(params)
+            advice = _NO_STEP if run.status == Status.OK else f"The adaptive solver fails there too. {run.message}"
             raise NoStepAgrees(
-                "Refining the step does not bring it to agree with the adaptive solver at "
-                f"{objective.space.names.plain(points[np.argmax(each)])}. Its error, as a multiple of what is "
-                f"tolerated, is {tried}. Declare any jump in time with ej.Step. If some rates are far faster than the "
-                "rest, give the problem solver=diffrax.Kvaerno5(). "
-                "If the model is chaotic, no step will do: fit a shorter stretch of the data."
+                f"Refining the step does not settle the expected reports at {params}. Its error, as a multiple of what "
+                f"is tolerated, is {tried}. {advice}"
             )
 
 
@@ -76,14 +73,11 @@ def holding_step(solves: Solves, dt: float, points: np.ndarray) -> float | None:
 
     A point at which adaptive steps fail too, and not for want of steps, is no fault of the step.
     """
-    failing = points[solves(points, dt).needs_finer_step]
-    if not len(failing):
-        return dt
-    failing = failing[np.isin(solves(failing, ADAPTIVE).status, (Status.OK, Status.TOO_MANY_STEPS))]
-    if not len(failing):
-        return dt
-    solved, steps = solves.holding(failing, dt)
-    return None if solved.needs_finer_step.any() else float(steps.min())
+    solved, steps = solves.holding(points, dt)
+    failing = points[solved.needs_finer_step]
+    if len(failing) and np.isin(solves(failing, ADAPTIVE).status, (Status.OK, Status.TOO_MANY_STEPS)).any():
+        return None
+    return float(steps[solved.status == Status.OK].min(initial=dt))
 
 
 def step_around(solves: Solves, dt: float, inside: np.ndarray, outside: np.ndarray, share: float = 1.0) -> float:
