@@ -6,12 +6,14 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..support.running import core_count, on_threads
 from ..tracing import Captured, capture, compiling, device_of, is_accelerator, map_lanes
 
-_WORTH_THREADS = 1.5e-3  # Seconds.
+_WORTH_THREADS = 5e-3  # Seconds.
+_VALUES_IN_A_CALL = 2**16
+_MOST_BLOCKS = 16
 _ACCELERATOR_BLOCK = 256
 
 
@@ -22,52 +24,75 @@ def vectors(*sizes: int) -> list[jax.ShapeDtypeStruct]:
 class Rowwise:
     """Rows go through a function in blocks, on every core. It compiles in the background until it is called.
 
-    The function takes vectors of the given `sizes`, and then so many `shared` numbers. It returns a tuple of arrays.
-    With `in_lanes` a block is the last axis of every value, which suits a loop over a small state.
+    The function takes vectors of the given `sizes`, and then so many `settings`: numbers that a block's rows have
+    alike. It returns a tuple of arrays. With `in_lanes` a block is the last axis of every value, which suits a loop
+    over a small state.
     """
 
     def __init__(
-        self, function: Captured, sizes: Sequence[int], block: int, in_lanes: bool = False, shared: int = 0
+        self, function: Captured, sizes: Sequence[int], block: int, in_lanes: bool = False, settings: int = 0
     ) -> None:
         device = device_of(function)
         self.block = _ACCELERATOR_BLOCK if is_accelerator(device) and block > 1 else block
+        values = self.block * (sum(sizes) + sum(output.size for output in function.program.outputs))
+        self._most_blocks = int(np.clip(_VALUES_IN_A_CALL // values, 1, _MOST_BLOCKS))
         self._dtype = jnp.result_type(float)
         self._function = jax.device_put(function, device)
         self._seconds = np.inf  # For a block.
-        rows = [np.zeros((self.block, size), self._dtype) for size in sizes]
-        numbers = [np.zeros((), self._dtype)] * shared
-        self._kernel = compiling(_in_lanes if in_lanes else _in_rows, self._function, rows, numbers)
+        rows = [np.zeros((self._most_blocks, self.block, size), self._dtype) for size in sizes]
+        numbers = np.zeros((self._most_blocks, settings), self._dtype)
+        self._kernel = compiling(_run_blocks, self._function, in_lanes, rows, numbers, np.zeros((), np.int32))
 
-    def __call__(self, *arrays: np.ndarray, shared: Sequence[float] = ()) -> list[np.ndarray]:
-        """Each result, with a row for each of the arguments'. One row stands for all."""
+    def __call__(self, *arrays: np.ndarray, settings: np.ndarray | None = None) -> list[np.ndarray]:
+        """Each result, with a row for each row of the arguments. An argument of one row stands for all."""
         count = max(map(len, arrays))
+        settings = np.zeros((count, 0)) if settings is None else settings
+        blocks = self._blocks(settings)
         kernel = self._kernel.result()
-        numbers = [np.asarray(each, self._dtype) for each in shared]
+        results = [np.empty((count, *output.shape)) for output in self._function.program.outputs]
 
-        def run(firsts: np.ndarray) -> list[list[np.ndarray]]:
+        def run(share: np.ndarray) -> None:
             began = time.perf_counter()
-            blocks = []
-            for first in firsts:
-                places = np.arange(first, first + self.block)
-                rows = [each.take(places, axis=0, mode="clip").astype(self._dtype, copy=False) for each in arrays]
-                blocks.append(list(map(np.asarray, kernel(self._function, rows, numbers))))
-            self._seconds = (time.perf_counter() - began) / len(firsts)
-            return blocks
+            for first in range(0, len(share), self._most_blocks):
+                places = share[first : first + self._most_blocks]
+                rows = [self._padded(each.take(places, axis=0, mode="clip")) for each in arrays]
+                parts = kernel(self._function, rows, self._padded(settings[places[:, 0]]), np.int32(len(places)))
+                for result, part in zip(results, parts, strict=True):
+                    result[places] = np.asarray(part)[: len(places)]
+            self._seconds = (time.perf_counter() - began) / len(share)
 
-        firsts = np.arange(0, count, self.block)
-        is_shared_out = len(firsts) > 1 and len(firsts) * self._seconds > _WORTH_THREADS
-        shares = np.array_split(firsts, min(core_count(), len(firsts)) if is_shared_out else 1)
-        blocks = [block for share in (on_threads if is_shared_out else map)(run, shares) for block in share]
-        return [np.concatenate(parts, dtype=float)[:count] for parts in zip(*blocks, strict=True)]
+        threads = min(core_count(), len(blocks)) if len(blocks) * self._seconds > _WORTH_THREADS else 1
+        list((on_threads if threads > 1 else map)(run, [blocks[first::threads] for first in range(threads)]))
+        return results
+
+    def _blocks(self, settings: np.ndarray) -> np.ndarray:
+        """The rows in each. Those with the same settings go together, and are repeated to fill their last block."""
+        order = np.lexsort(settings.T) if settings.size else np.arange(len(settings))
+        groups = np.split(order, 1 + np.flatnonzero(np.diff(settings[order], axis=0).any(axis=1)))
+        filled = [group.take(np.arange(len(group) + -len(group) % self.block), mode="clip") for group in groups]
+        return np.concatenate(filled).reshape(-1, self.block)
+
+    def _padded(self, blocks: np.ndarray) -> np.ndarray:
+        padded = np.empty((self._most_blocks, *blocks.shape[1:]), self._dtype)
+        padded[: len(blocks)] = blocks
+        return padded
 
 
-def _in_rows(function: Captured, rows: list[Array], shared: list[Array]) -> Sequence[Array]:
-    return jax.vmap(lambda rows: function(*rows, *shared))(rows)
+def _run_blocks(function: Captured, in_lanes: bool, rows: list[Array], settings: Array, count: Array) -> list[Array]:
+    blocks, size, _ = rows[0].shape
 
+    def add_block(number: Array, results: list[Array]) -> list[Array]:
+        own = [each[number] for each in rows]
+        numbers = list(settings[number])
+        if in_lanes:
+            batch = ((True,) * len(own) + (False,) * len(numbers), size)
+            parts = [jnp.moveaxis(each, -1, 0) for each in map_lanes(function, batch)(*(x.T for x in own), *numbers)]
+        else:
+            parts = jax.vmap(lambda own: function(*own, *numbers))(own)
+        return [lax.dynamic_update_index_in_dim(*pair, number, 0) for pair in zip(results, parts, strict=True)]
 
-def _in_lanes(function: Captured, rows: list[Array], shared: list[Array]) -> Sequence[Array]:
-    batch = ((True,) * len(rows) + (False,) * len(shared), len(rows[0]))
-    return [jnp.moveaxis(each, -1, 0) for each in map_lanes(function, batch)(*(each.T for each in rows), *shared)]
+    empty = [jnp.zeros((blocks, size, *output.shape), output.dtype) for output in function.program.outputs]
+    return add_block(count - 1, empty) if blocks == 1 else lax.fori_loop(0, count, add_block, empty)
 
 
 class Batches:

@@ -21,7 +21,7 @@ ADAPTIVE = 0.0
 """What stands for a step where the steps are adaptive."""
 
 _FAULTS_OF_THE_STEP = (Status.STEP_TOO_LARGE, Status.NOT_FINITE, Status.CHATTERING)
-_COST_OF_A_CALL = 3e-5  # As a share of a search.
+_COST_OF_A_CALL = 1e-4  # As a share of a search.
 _LANES = 16
 _COSTLY_LANES = 8  # A small search has few rows at a time.
 _FEWEST_STEPS = 256
@@ -73,15 +73,16 @@ class Solves:
         """Start compiling what a search needs."""
         _ = self._fixed, self.needs_no_solve.any() and self._observed
 
-    def __call__(self, points: np.ndarray, steps: np.ndarray | float) -> Solved:
-        """Each point with its own step."""
+    def __call__(self, points: np.ndarray, steps: np.ndarray | float, parts: int = 1) -> Solved:
+        """Each point with its own step, which is taken in so many `parts`."""
         steps = np.broadcast_to(steps, len(points))
-        groups = [np.flatnonzero(steps == dt) for dt in np.unique(steps)]
-        parts = [self._solved(points[rows], float(steps[rows[0]])) for rows in groups]
-        if len(parts) == 1:
-            return Solved(*parts[0])
-        order = np.argsort(np.concatenate(groups))
-        return Solved(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
+        program = self._fixed if steps.any() else self._adaptive
+        self.count += len(points)
+        self.spent += _COST_OF_A_CALL
+        for dt, count in zip(*np.unique(steps, return_counts=True), strict=True):
+            self.spent += max(count, program.block) * self.cost(dt / parts)
+        settings = np.column_stack([steps, np.full(len(steps), parts)]) if steps.any() else None
+        return Solved(*program(points, settings=settings))
 
     def holding(self, points: np.ndarray, dt: float) -> tuple[Solved, np.ndarray]:
         """Each point at the longest step from `dt` down that does not fail, if one can be afforded; and those steps."""
@@ -95,7 +96,7 @@ class Solves:
 
     def finer(self, points: np.ndarray, dt: float) -> Solved:
         """What a step is checked against: thirds of it, which sample other times than any halving, and every day."""
-        return Solved(*self._solved(points, min(dt, 3 * self.usual), parts=3))
+        return self(points, min(dt, 3 * self.usual), parts=3)
 
     def can_halve(self, steps: np.ndarray | float) -> np.ndarray:
         return np.asarray(steps) > self._finest
@@ -117,12 +118,6 @@ class Solves:
             dt /= 2
         return dt
 
-    def _solved(self, points: np.ndarray, dt: float, parts: int = 1) -> list[np.ndarray]:
-        program = self._fixed if dt else self._adaptive
-        self.count += len(points)
-        self.spent += max(len(points), program.block) * self.cost(dt / parts) + _COST_OF_A_CALL
-        return program(points, shared=[dt, parts] if dt else [])
-
     def _solve(self, x: Array, *step: Array) -> tuple[Array, Array, Array]:
         objective = self.objective
         params = objective.space.names.unpack(x)
@@ -135,7 +130,7 @@ class Solves:
         number = jax.ShapeDtypeStruct((), jnp.result_type(float))
         with expecting_calls(CALLS_IN_A_SEARCH):
             function = capture(self._solve, *vectors(self._size), number, number)
-        return Rowwise(function, [self._size], self._lanes_for(function), in_lanes=True, shared=2)
+        return Rowwise(function, [self._size], self._lanes_for(function), in_lanes=True, settings=2)
 
     @functools.cached_property
     def _adaptive(self) -> Rowwise:
