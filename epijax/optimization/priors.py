@@ -103,10 +103,41 @@ def _draw_prior(prior: Prior, count: int, rng: np.random.Generator) -> np.ndarra
         return rng.beta(np.asarray(base.concentration1), np.asarray(base.concentration0), shape)
     if type(base).__name__ == "Gamma":
         return rng.gamma(np.asarray(base.concentration), 1 / np.asarray(base.rate), shape)
+    shares = rng.uniform(1e-9, 1 - 1e-9, shape)
     try:
-        return np.asarray(_quantiles(base, rng.uniform(1e-9, 1 - 1e-9, shape)))
+        quantiles = _closed_form_quantiles(base, shares)
+        return np.asarray(_quantiles(base, shares)) if quantiles is None else quantiles
     except (NotImplementedError, ImportError):
         return np.asarray(_samples(prior, rng.integers(2**31), count))
+
+
+def _closed_form_quantiles(prior: Prior, q: np.ndarray) -> np.ndarray | None:
+    """Those of the usual priors."""
+    from scipy.special import ndtr, ndtri
+
+    def field(name: str, of: Prior = prior, default: float = 0.0) -> np.ndarray:
+        return np.asarray(getattr(of, name, default), dtype=float)
+
+    match type(prior).__name__:
+        case "Normal":
+            return field("loc") + field("scale") * ndtri(q)
+        case "LogNormal":
+            return np.exp(field("loc") + field("scale") * ndtri(q))
+        case "HalfNormal":
+            return field("scale") * ndtri((1 + q) / 2)
+        case "Exponential":
+            return -np.log1p(-q) / field("rate")
+        case "Uniform":
+            return field("low") + q * (field("high") - field("low"))
+        case kind if kind.endswith("TruncatedDistribution") and type(prior.base_dist).__name__ == "Normal":
+            centre, scale = field("loc", prior.base_dist), field("scale", prior.base_dist)
+            low, high = (
+                (field("low", default=-np.inf) - centre) / scale,
+                (field("high", default=np.inf) - centre) / scale,
+            )
+            side = np.where(low > 0, -1, 1)  # Only the lower tail keeps its digits.
+            return centre + scale * side * ndtri((1 - q) * ndtr(side * low) + q * ndtr(side * high))
+    return None
 
 
 @jax.jit

@@ -160,8 +160,15 @@ class Reports:
         reported = [values[..., 0] if delay is None else values @ delay_shares(delay, params) for values in lagged]
         return reported[0] if self.since is None else reported[0] - reported[1]
 
-    def mean(self, delayed: Array, denominator: Array | None, params: Params, row: Array | None = None) -> Array:
-        """The mean of each report, or of one."""
+    def mean(
+        self,
+        delayed: Array,
+        denominator: Array | None,
+        params: Params,
+        row: Array | None = None,
+        values: Params | None = None,
+    ) -> Array:
+        """The mean of each report, or of one. `values` replace the noise's own."""
         observation = self.observation
         mean = delayed
         if observation.weekday is not None:
@@ -171,7 +178,7 @@ class Reports:
         if not isinstance(self.noise, Binomial):
             return mean
         share = mean / (np.asarray(self.noise.of, dtype=float) if denominator is None else denominator)
-        return self.noise.positives(share, self.noise_values(params, row))
+        return self.noise.positives(share, values or self.noise_values(params, row))
 
     def log_likelihood(self, mean: Array, params: Params, row: Array | None = None) -> Array:
         """The weighted term of each report, or of one. It is zero where a report is not counted."""

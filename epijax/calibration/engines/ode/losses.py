@@ -42,7 +42,7 @@ class Penalty:
         self._program = None
         if space.has_prior.any():
             penalty = jax.value_and_grad(lambda x: objective.penalty(space.names.unpack(x), not of_posterior))
-            self._program = Rowwise(capture(penalty, *vectors(space.lower.size)), [space.lower.size], block=256)
+            self._program = Rowwise(capture(penalty, *vectors(space.lower.size)), [space.lower.size], block=64)
         self.moved = np.flatnonzero(space.has_prior | of_posterior | objective.is_hierarchical)
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
