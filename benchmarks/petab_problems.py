@@ -46,10 +46,22 @@ def bertozzi():
 
 class HIV(ej.Model):
     compartments = ("S", "I1", "I2", "I3", "T1", "T2", "T3")
-    rates: dict
+    __annotations__ = dict.fromkeys(
+        [
+            "infected_normal_transmission_rate_relative",
+            "infected_weak_transmission_rate_relative",
+            "infected_normal_worsen_rate",
+            "infected_moderate_worsen_rate",
+            "infected_weak_treatment_rate",
+            "treated_weak_improve_rate",
+            "treated_moderate_improve_rate",
+            "behavioural_change_rate",
+        ],
+        ej.Rate,
+    )
 
     def infectiousness(self):
-        early, late = (self.rates[f"infected_{stage}_transmission_rate_relative"] for stage in ("normal", "weak"))
+        early, late = (vars(self)[f"infected_{stage}_transmission_rate_relative"] for stage in ("normal", "weak"))
         return {"I1": early, "I2": 1, "I3": late, "T1": 0.04, "T2": 0.04, "T3": 0.04}
 
     def flows(self, state):
@@ -64,8 +76,8 @@ class HIV(ej.Model):
         deaths = [0.0288, 0.0888, 0.1368, 0.3108, 0.0408, 0.0528, 0.1752]
         return [
             ej.Flow(None, "S", 1_032_672),
-            ej.Infection("S", "I1", jnp.exp(-self.rates["behavioural_change_rate"] * infected)),
-            *(ej.Flow(*ends, self.rates[f"{name}_rate"]) for name, ends in moves.items()),
+            ej.Infection("S", "I1", jnp.exp(-vars(self)["behavioural_change_rate"] * infected)),
+            *(ej.Flow(*ends, vars(self)[f"{name}_rate"]) for name, ends in moves.items()),
             *(ej.Flow(name, None, rate) for name, rate in zip(self.compartments, deaths, strict=True)),
         ]
 
@@ -79,11 +91,7 @@ def rahman():
     def build(infected_moderate_transmission_rate, **rates):
         initial = {"I1": 16_300, "I2": 9000, "I3": 11_000}
         return HIV(
-            population=17_976_300,
-            beta=infected_moderate_transmission_rate,
-            mixing="alive",
-            rates=rates,
-            initial=initial,
+            population=17_976_300, beta=infected_moderate_transmission_rate, mixing="alive", initial=initial, **rates
         )
 
     prevalence = ej.Observation("prevalence", data_of("rahman", "observable_prevalence"), noise=ej.Gaussian(1.0))
@@ -92,13 +100,15 @@ def rahman():
 
 class Lagos(ej.Model):
     compartments = ("S", "E", "A", "I", "Q", "R", "D")
-    rates: dict
+    __annotations__ = dict.fromkeys(
+        ["alpha", "d_0", "d_D", "gamma_0", "gamma_a", "gamma_i", "nu", "psi", "sigma", "theta"], ej.Rate
+    )
 
     def infectiousness(self):
-        return {"I": 1, "A": self.rates["alpha"]}
+        return {"I": 1, "A": vars(self)["alpha"]}
 
     def flows(self, state):
-        p = self.rates
+        p = vars(self)
         exits = {"IR": "gamma_0", "AR": "gamma_a", "QR": "gamma_i", "ID": "d_0", "QD": "d_D"}
         return [
             ej.Infection("S", "E"),
@@ -119,7 +129,7 @@ def okuonghae():
         rates = {name: value for name, value in p.items() if not name.startswith("sd_")}
         people = 14_367_982 + sum(initial.values())
         return Lagos(
-            population=people, beta=transmission_rate_effective, mixing=tuple("SEAIR"), rates=rates, initial=initial
+            population=people, beta=transmission_rate_effective, mixing=tuple("SEAIR"), initial=initial, **rates
         )
 
     series = {"ActiveCases": "Q", "Cumulative": lambda run: run["detected"] + 1}
@@ -133,10 +143,30 @@ def okuonghae():
 class Sidarthe(ej.Model):
     compartments = tuple("SIDARTHE")
     dead = ("E",)
-    rates: dict
+    __annotations__ = dict.fromkeys(
+        [
+            "alpha",
+            "bet",
+            "gamma",
+            "delta",
+            "epsilon",
+            "zeta",
+            "eta",
+            "theta",
+            "kappa",
+            "lam",
+            "mu",
+            "nu",
+            "xi",
+            "rho",
+            "sigma",
+            "tau",
+        ],
+        ej.Rate,
+    )
 
     def infectiousness(self):
-        return {name: self.rates[rate] for name, rate in zip("IDAR", ("alpha", "beta", "gamma", "delta"), strict=True)}
+        return {name: vars(self)[rate] for name, rate in zip("IDAR", ("alpha", "bet", "gamma", "delta"), strict=True)}
 
     def flows(self, state):
         moves = {
@@ -145,7 +175,7 @@ class Sidarthe(ej.Model):
             None: {"IA": "zeta", "IH": "lam", "DR": "eta", "AH": "kappa", "RT": "nu", "TE": "tau"},
         }
         flows = [
-            ej.Flow(*ends, self.rates[rate], name=name) for name, own in moves.items() for ends, rate in own.items()
+            ej.Flow(*ends, vars(self)[rate], name=name) for name, own in moves.items() for ends, rate in own.items()
         ]
         return [ej.Infection("S", "I"), *flows]
 
@@ -163,11 +193,10 @@ def giordano():
         rates = {
             rate: ej.Step(sorted(own)[1:], [p[f"{rate}_{day}"] for day in sorted(own)]) for rate, own in days.items()
         }
+        rates["bet"] = rates.pop("beta")
         initial = {"I": 3.33333333e-6, "D": 3.33333333e-7, "A": 1.66666666e-8, "R": 3.33333333e-8}
         people = 0.9999963 + sum(initial.values())
-        return Sidarthe(
-            population=people, beta=1.0, mixing="density", rates=rates | {"tau": tau, "theta": theta}, initial=initial
-        )
+        return Sidarthe(population=people, beta=1.0, mixing="density", tau=tau, theta=theta, initial=initial, **rates)
 
     series = {
         "TotalCases": lambda run: run["diagnosed"] + 3.666666663e-7,

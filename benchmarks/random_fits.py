@@ -32,17 +32,17 @@ def random_problem(seed):
 
     class Random(ej.Model):
         compartments = ("S", *infected, "R")
-        rates: dict
+        __annotations__ = {f"{a}_{b}": ej.Rate for a, b in links}
 
         def infectiousness(self):
             return dict.fromkeys(infected, 1)
 
         def flows(self, state):
-            return [ej.Infection("S", "I0"), *(ej.Flow(a, b, self.rates[f"{a}_{b}"]) for a, b in links)]
+            return [ej.Infection("S", "I0"), *(ej.Flow(a, b, getattr(self, f"{a}_{b}")) for a, b in links)]
 
     def build(beta, seeds, **rest):
         rates = {name: value for name, value in rest.items() if not name.startswith("noise")}
-        return Random(population=1e6, beta=beta, rates=rates, initial={"I0": seeds})
+        return Random(population=1e6, beta=beta, initial={"I0": seeds}, **rates)
 
     truth["beta"] = rng.uniform(1.8, 4) / float(ej.r0(build(beta=1.0, **truth)))
     run = ej.simulate(build(**truth), DAYS, dt=0.125)

@@ -1,9 +1,12 @@
 """What long computations share: threads on every core, and a progress bar."""
 
 import collections
+import contextlib
+import importlib.util
 import os
 import sys
-from collections.abc import Callable, Generator, Iterable
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -12,6 +15,8 @@ from tqdm import tqdm
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_limiting_blas = threading.Lock()
 
 
 def core_count() -> int:
@@ -53,6 +58,19 @@ def in_background(fn: Callable[[], Result]) -> Future[Result]:
     future = pool.submit(_with_our_settings(fn))
     pool.shutdown(wait=False)
     return future
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For small products and factorisations beside our own threads, where those of BLAS would only spin and compete."""
+    with contextlib.ExitStack() as stack:
+        # The limit is the whole process's, so only one caller at a time may set it and put it back.
+        if importlib.util.find_spec("threadpoolctl") and _limiting_blas.acquire(blocking=False):
+            from threadpoolctl import threadpool_limits
+
+            stack.callback(_limiting_blas.release)
+            stack.enter_context(threadpool_limits(1, "blas"))
+        yield
 
 
 def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> tqdm:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from ..support.types import PyTree
 from .interpreter import Interpreter, Scan, While
 from .jaxprs import LOOPS, array_sizes, callee, inner_equations, trace, walk
-from .primitives import ELEMENTWISE
+from .primitives import ELEMENTWISE, LAPACK
 from .versions import Equation, Jaxpr, pruned
 
 _GUESSED_TRIPS = 30
@@ -72,7 +72,10 @@ def operation_count(equations: Sequence[Any]) -> int:
     for equation in equations:
         trips = _GUESSED_TRIPS if equation.primitive.name == "while" else equation.params.get("length", 1)
         inner = inner_equations(equation)
-        total += trips * operation_count(inner) if inner else array_sizes(equation)[-1]
+        if equation.primitive.name in LAPACK:  # A factorisation is cubic in the side of its matrix.
+            total += array_sizes(equation)[0] * equation.invars[0].aval.shape[-1]
+        else:
+            total += trips * operation_count(inner) if inner else array_sizes(equation)[-1]
     return total
 
 

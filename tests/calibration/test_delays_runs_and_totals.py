@@ -1,10 +1,12 @@
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, stats
 
 import epijax as ej
-from epijax.calibration.engines.ode.residuals import cut_delays, has_long_runs
+from epijax.calibration.engines.ode.residuals import cut_delays, has_long_runs, residual_warnings
 from epijax.calibration.observation.delay import delay_shares
 from epijax.calibration.problem import specification_of
 
@@ -117,3 +119,26 @@ def test_counts_that_vary_more_than_poisson_noise_are_warned_of():
     assert fitted(means).params["beta"] == pytest.approx(0.4, rel=0.01)
     with pytest.warns(UserWarning, match="times as much as Poisson noise"):
         fitted(means * rng.gamma(25, 1 / 25, 80))
+
+
+def test_the_warning_of_misfit_seldom_fires_on_reports_from_the_model_itself():
+    """Single reports of small means have Pearson residuals of any size."""
+    means = np.geomspace(0.02, 50, 16)
+
+    def build(gamma):
+        return ej.SIR(population=np.full(16, 100), beta=np.zeros((16, 16)), gamma=gamma, initial={"I": means})
+
+    def warnings_for(counts):
+        reports = [
+            dataclasses.replace(each, values=np.array([count]))
+            for each, count in zip(objective.reports, counts, strict=True)
+        ]
+        return residual_warnings(dataclasses.replace(objective, reports=reports), means[:, None], {})
+
+    objective = specification_of(
+        ej.Problem(build, {"gamma": (0, 1)}, ej.Observation("I", pd.DataFrame([[1] * 16], [1])))
+    )
+    draws = np.random.default_rng(0).poisson(means, (40, 16)).astype(float)
+    assert np.mean((np.abs(draws - means) > 2 * np.sqrt(means)).any(axis=1)) > 0.3
+    assert not any(map(warnings_for, draws))
+    assert "misses I[15] by far more" in warnings_for(np.append(draws[0, :-1], 100))[0]

@@ -101,6 +101,14 @@ def test_the_loss_can_be_swept_and_is_the_numpyro_models_density():
         (dist.Beta(2, 7), stats.beta(2, 7)),
         (dist.Gamma(3, 5), stats.gamma(3, scale=1 / 5)),
         (dist.Normal(2, 3), stats.norm(2, 3)),
+        (dist.LogNormal(1, 0.5), stats.lognorm(0.5, scale=np.e)),
+        (dist.HalfNormal(3), stats.halfnorm(0, 3)),
+        (dist.Exponential(4), stats.expon(0, 0.25)),
+        (dist.Uniform(-1, 3), stats.uniform(-1, 4)),
+        (dist.TruncatedNormal(1, 2, low=0, high=4), stats.truncnorm(-0.5, 1.5, 1, 2)),
+        (dist.TruncatedNormal(0, 1, low=9), stats.truncnorm(9, np.inf)),
+        (dist.TruncatedNormal(0, 1, high=-1), stats.truncnorm(-np.inf, -1)),
+        (dist.Cauchy(1, 2), stats.cauchy(1, 2)),
     ],
 )
 def test_priors_are_drawn_as_scipy_has_them(prior, same):

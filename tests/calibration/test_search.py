@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import optax
 import pandas as pd
 import pytest
 from scipy import integrate, optimize, stats
 
 import epijax as ej
+from epijax.calibration.problem import specification_of
 from epijax.optimization.monitor import Monitor
 
 pytestmark = pytest.mark.slow
@@ -347,12 +349,84 @@ def test_a_costly_model_with_a_hidden_switch_is_finished_by_adaptive_steps():
     assert fit.profile()["upper"].iloc[0] - 0.45 == pytest.approx(1.96 * error, rel=0.05)
 
 
+def test_an_optimum_far_inside_the_stiff_part_of_the_bounds_is_found():
+    fit = ej.fit(observing_carriers(300.0, 0.05, {"leaving": (1e-3, 1e6), "beta": (1e-3, 1e3)}))
+    assert list(fit.params.values()) == pytest.approx([300, 0.5], rel=1e-3)
+    assert fit.converged
+
+
 def test_a_fit_says_if_no_affordable_step_reaches_a_promising_part_of_the_bounds():
-    data = pd.Series(by_scipy(3000.0)[2], DAYS)
-    problem = ej.Problem(carriers, {"leaving": (0.1, 1e4)}, ej.Observation("I", data, noise=ej.Gaussian(1)))
-    with pytest.warns(UserWarning) as said:  # noqa: PT030 (the residuals are large too)
-        assert not ej.fit(problem).converged
+    with pytest.warns(UserWarning, match="Not identified|On a bound|fixed step fails") as said:
+        assert not ej.fit(observing_carriers(3e4, 1e-3, {"leaving": (0.1, 1e5)})).converged
     assert any("fixed step fails" in str(each.message) and "Kvaerno5" in str(each.message) for each in said)
+
+
+def test_wide_bounds_and_noise_of_unknown_size_against_scipy():
+    rng = np.random.default_rng(0)
+    data = rng.normal(by_scipy(0.8)[1:3], [[20], [300]])
+    observations = [
+        ej.Observation(name, pd.Series(row, DAYS), noise=ej.Gaussian(f"sd_{name}"))
+        for name, row in zip("AI", data, strict=True)
+    ]
+    fit = ej.fit(ej.Problem(carriers, dict.fromkeys(["leaving", "beta", "sd_A", "sd_I"], (1e-5, 1e4)), observations))
+
+    def sds(x):
+        return np.sqrt(np.mean((by_scipy(*x)[1:3] - data) ** 2, axis=1))
+
+    best = optimize.minimize(lambda x: np.log(sds(x)).sum(), [0.8, 0.5], method="Nelder-Mead", options={"xatol": 1e-7})
+    assert list(fit.params.values()) == pytest.approx([*best.x, *sds(best.x)], rel=1e-4)
+    assert fit.value == pytest.approx(60 * (best.fun + 1 + np.log(2 * np.pi)), abs=1e-2)
+    assert fit.summary().loc["sd_I", "sd"] == pytest.approx(fit.params["sd_I"] / np.sqrt(120), rel=0.02)
+    assert fit.value == pytest.approx(float(fit.problem.loss(**fit.params)), rel=1e-12)
+
+
+def test_a_given_optimizer_makes_the_descents():
+    problem = observing_carriers(1.0, 20, {"leaving": (0.3, 2), "beta": (0.2, 1)})
+    fit = ej.fit(problem, optimizer=optax.adam(optax.cosine_decay_schedule(0.02, 600)), max_steps=600, starts=4)
+    assert (list(fit.params.values()), fit.converged) == (pytest.approx([1, 0.5], rel=1e-3), True)
+    with pytest.warns(UserWarning, match="optimizer stopped short"):
+        still = ej.fit(problem, optimizer=optax.set_to_zero(), max_steps=50, init={"leaving": 1.2, "beta": 0.45})
+    assert (list(still.params.values()), still.converged) == (pytest.approx([1.2, 0.45]), False)
+
+
+def test_a_search_in_doubt_says_so_and_does_not_blame_the_model():
+    data = pd.Series(by_scipy(1.0)[2] * np.resize([0.3, 1.7], 60), DAYS)
+    problem = ej.Problem(carriers, {"leaving": (0.3, 2)}, ej.Observation("I", data, noise=ej.Gaussian(20)))
+    with pytest.warns(UserWarning, match="Only 1 of the search's 1 starts"):
+        ej.fit(problem, starts=1)
+    with pytest.warns(UserWarning, match="misses I by far more"):
+        assert ej.fit(problem).agreed == 16
+
+
+def test_hundreds_of_parameters_are_fitted_by_gradients():
+    rates = np.random.default_rng(0).uniform(0.1, 0.4, 140)
+
+    def build(gamma):
+        return ej.SIR(population=np.full(140, 100), beta=np.zeros((140, 140)), gamma=gamma, initial={"I": 100})
+
+    data = pd.DataFrame(100 * np.exp(-np.outer([2, 4], rates)), [2, 4])
+    fit = ej.fit(ej.Problem(build, {"gamma": (np.zeros(140), 1)}, ej.Observation("I", data, noise=ej.Gaussian(1))))
+    np.testing.assert_allclose(fit.params["gamma"], rates, rtol=1e-3)
+
+
+def test_a_fit_in_float32():
+    with jax.enable_x64(False):
+        fit = ej.fit(observing_carriers(1.0, 20, {"leaving": (0.3, 2), "beta": (0.2, 1)}))
+    assert list(fit.params.values()) == pytest.approx([1, 0.5], rel=1e-3)
+    slopes = np.array([by_scipy(1.001)[1] - by_scipy(0.999)[1], by_scipy(1, 0.501)[1] - by_scipy(1, 0.499)[1]]) / 2e-3
+    np.testing.assert_allclose(fit.covariance, np.linalg.inv(slopes @ slopes.T / 400), rtol=0.1)
+
+
+def test_the_cost_of_a_solve_counts_what_build_does():
+    def burnt_in(leaving):
+        run = ej.simulate(carriers(leaving), [20_000], dt=0.25)
+        return carriers(leaving).replace(initial={name: run[name][0] for name in "AIR"})
+
+    observation = ej.Observation("I", pd.Series(100, DAYS))
+    plain, burnt = (
+        specification_of(ej.Problem(build, {"leaving": (0.3, 2)}, observation)) for build in (carriers, burnt_in)
+    )
+    assert 100 < plain.affordable_solves(0.5) / burnt.affordable_solves(0.5) < 10_000  # It takes 670 times the steps.
 
 
 def test_an_argument_without_effect_is_warned_of():

@@ -27,7 +27,7 @@ def test_a_good_step_through_a_trough_is_kept():
 
 
 def test_refining_stops_when_it_does_not_help():
-    def build(x):  # The adaptive solver is not promised to see so short an event, so no step agrees with it.
+    def build(x):  # No step sees all of so short an event, and each power of two meets the last term.
         return sir(
             beta=lambda t: x + 9 * jnp.exp(-(((t - 10.2345) / 0.004) ** 2)) + 0.01 * (t == jnp.round(t * 2**20) / 2**20)
         )
@@ -36,12 +36,13 @@ def test_refining_stops_when_it_does_not_help():
         ej.fit(problem_of(build, 0.5, np.arange(1, 30), (0.1, 1)))
 
 
-def test_a_failure_of_the_adaptive_solver_is_passed_on():
+def test_a_trough_too_deep_for_floats_is_not_fitted_in_silence():
     def build(x):
-        return ej.SIR(population=1e6, beta=ej.Step([20, 1000], [x, 0, 1.2]), gamma=0.5, initial={"I": 10})
+        return ej.SIR(population=1e6, beta=ej.Step([20, 1600], [x, 0, 1.2]), gamma=0.5, initial={"I": 10})
 
-    data = pd.Series([45.0, 200, 900, 0], [5, 10, 15, 1900])
-    with pytest.raises(ej.SolveError, match=r"adaptive solver fails at the best fit.*further than floats"):
+    days = np.append([5, 10, 15], np.arange(2550, 2800, 10))
+    data = pd.Series(np.append([45.0, 200, 900], np.zeros(25)), days)
+    with pytest.raises(ej.SolveError, match=r"adaptive solver fails there too.*further than floats"):
         ej.fit(ej.Problem(build, {"x": (0.6, 1)}, [ej.Observation("I", data)], loss="rmse"), samples=32, starts=2)
 
 

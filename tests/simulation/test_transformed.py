@@ -9,6 +9,7 @@ from support import assert_solves, central_difference, sir, two_groups
 
 import epijax as ej
 from epijax.simulation import layouts
+from epijax.simulation.fixed_step import RuntimeStep
 from epijax.tracing.jaxprs import array_sizes, inner_equations, walk
 from epijax.tracing.versions import pruned
 
@@ -170,3 +171,12 @@ def test_a_compiled_gradient_of_a_large_model_gets_the_layout_of_a_fit():
     for transformed in (jax.jit(loss), jax.grad(loss), jax.jit(jax.grad(loss))):
         transformed(0.2)
     assert [code >= 22 for code in chosen] == [False, False, True]
+
+
+@pytest.mark.parametrize("beta", [0.5, ej.Step([7.3], [0.5, 0.2])], ids=["constant", "a jump within a day"])
+def test_a_step_given_at_run_time_takes_the_steps_of_a_plain_one(beta):
+    model = ej.SIR(population=1000, beta=beta, gamma=0.2, initial={"I": 5})
+    stepped = jax.jit(lambda dt, parts: ej.simulate(model, 12, dt=RuntimeStep(dt, parts, 1.0))["I"])
+    np.testing.assert_allclose(stepped(0.25, 1.0), ej.simulate(model, 12, dt=0.25)["I"], rtol=1e-13)
+    np.testing.assert_array_equal(stepped(0.5, 2.0), stepped(0.25, 1.0))
+    assert not np.allclose(stepped(1.0, 1.0), stepped(0.25, 1.0), rtol=1e-6)

@@ -27,7 +27,6 @@ from .solves import Solved, Solves
 _DAMPINGS = np.array([0.03, 0.3, 3, 30])  # Times the last that worked.
 _COSTLY_DAMPINGS = np.array([0.1, 1.5])
 _LEAST_DAMPING = 1e-5
-_UNTHREADED_PRODUCT = 2**18  # Multiplications.
 _COLUMNS_PER_BEND = 12  # The dearer a Jacobian is, the more is made of it.
 _MOST_BENDS = 3
 _LONGEST_STEP = 2.0
@@ -331,7 +330,7 @@ class LevenbergMarquardt:
         jacobian = finite(changes) / h[..., None]
         slopes, weights, gradient, hessian = self._descended_loss.expansion(here.means, here.x, free.any(axis=0))
         gradient = finite(gradient + (jacobian @ slopes[..., None])[..., 0])
-        hessian = finite(hessian + _gram(jacobian, weights))
+        hessian = finite(hessian + (jacobian * weights[:, None]) @ jacobian.mT)
         is_gentle = self.loss.penalty.of_posterior
         down, up = (
             np.minimum(np.where((gap > _NEAR_BOUND) | is_gentle, 0.9, 1) * gap, _LONGEST_STEP)
@@ -368,14 +367,6 @@ class LevenbergMarquardt:
         """The bounds of v, a little inside those of the parameters, on which a model may be invalid."""
         lowest, highest = self.space.stretched_bounds
         return lowest + 30 * _eps(), highest - 30 * _eps() * (1 + finite(highest))
-
-
-def _gram(jacobian: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """J W Jᵀ, in pieces too small for the threads of BLAS, which would go on spinning on the cores that solve."""
-    weighted = jacobian * weights[:, None]
-    length = max(_UNTHREADED_PRODUCT // jacobian.shape[1] ** 2, 16)
-    pieces = [slice(first, first + length) for first in range(0, weights.shape[1], length)]
-    return np.asarray(sum(weighted[..., piece] @ jacobian[..., piece].mT for piece in pieces))
 
 
 def _eps() -> float:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ....support.errors import require_level
+from ....support.running import one_blas_thread
 from ....support.warning import warn
 from .programs import Programs
 from .solves import ADAPTIVE
@@ -33,6 +34,7 @@ class _ProfileLimits(NamedTuple):
     warnings: list[str]
 
 
+@one_blas_thread()
 def profile_intervals(programs: Programs, best: np.ndarray, errors: np.ndarray, level: float) -> pd.DataFrame:
     """At the fit's step, or at a finer one if that is inaccurate at a limit, or fails just beyond one."""
     dt = programs.objective.dt or ADAPTIVE

@@ -16,6 +16,7 @@ from ....optimization.multistart import Descents, agreeing, promising
 from ....optimization.search import STILL_FALLING, NoFiniteStart, Search, SearchResult, no_finite_start
 from ....simulation.status import Status, message_of
 from ....support.defaults import Default
+from ....support.running import one_blas_thread
 from ....support.warning import warn
 from ...estimates import Estimate
 from .programs import LocalSolver, Programs
@@ -58,6 +59,7 @@ def find_mode(programs: Programs, search: Search) -> Estimate:
     return estimate_of(programs, search, LikelihoodSearch(programs, search).run())
 
 
+@one_blas_thread()
 def estimate_of(programs: Programs, search: Search, found: Found) -> Estimate:
     warn_of_misfit(programs, found)
     result = found.result
@@ -109,6 +111,7 @@ class LikelihoodSearch:
         self._scouts = int(np.clip(scouts, _FEWEST_STARTS, _SCOUTS_PER_START * search.starts))
         self._starts = min(search.starts, self._scouts) if isinstance(search.starts, Default) else search.starts
 
+    @one_blas_thread()
     def run(self, further: Callable[[LocalSolver, Descents], Descents] | None = None) -> Found:
         """`further` may add to the ends, and says which is the best by putting it first."""
         with self.search.monitor.stage(100, "% of the budget for descents"):
