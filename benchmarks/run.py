@@ -21,6 +21,8 @@ ALL = [
     "final_size",
     "places",
     "fitting",
+    "published_fits",
+    "random_fits",
     "sampling",
     "policy_fits",
     "policy_posteriors",

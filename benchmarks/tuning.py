@@ -25,7 +25,10 @@ def called(fn, *args):
 # For each part: what to replace so that it does nothing, and where that should show.
 WITHOUT = {
     "lanes": ({"tracing.lanes.switch": mock.Mock(is_on=lambda: False)}, ["Spain", "16 groups"]),
-    "fused loops": ({"tracing.compilation.with_fused_loops": lambda fn: lambda *args: fn(*args)}, ["Spain", "a fit"]),
+    "fused loops": (
+        {"tracing.compilation.with_fused_loops": lambda fn: lambda *args: fn(*args)},
+        ["Spain", "a posterior"],
+    ),
     "stored values": ({"tracing.lanes.stored": itself, "sweeping.kernel.stored": itself}, ["Spain", "16 groups"]),
     "small loops": ({"tracing.small_loops.marked_call": called}, ["64 states", "their gradient"]),
     "stored sines": ({"models.schedules.with_sines_stored": lambda _, results: results}, ["a season"]),
@@ -34,12 +37,12 @@ WITHOUT = {
         ["a season in 250 groups"],
     ),
     "blocks": ({"tracing.blocks.placement": NO_HINTS}, ["vmap"]),
-    "gradients in lanes": ({"tracing.gradients._suits_lanes": lambda *_: False}, ["a fit"]),
+    "gradients in lanes": ({"tracing.gradients._suits_lanes": lambda *_: False}, ["a posterior", "a loss"]),
     "forward derivatives": ({"tracing.variants._FEW_INPUTS": 0}, ["an adaptive derivative"]),
     "sorts by rank": ({"tracing.variants.without_short_sorts": called}, ["an adaptive gradient"]),
     "invariants": (
         {"simulation.layouts.stacked.hoisted": itself, "simulation.timeline.hoisted": itself},
-        ["1,950 states"],
+        ["1,950 states", "1,768 states", "a large gradient"],
     ),
     "row products": ({"tracing.row_products.placement": NO_HINTS}, ["1,950 states"]),
     "matrix products": ({"tracing.matrix_products.placement": NO_HINTS}, ["1,768 states"]),
@@ -48,9 +51,9 @@ WITHOUT = {
 
 def workloads():
     import by_hand
-    import fitting
     import jax
     import large_models
+    import pandas as pd
     import spain_problem as spain
     import sweep_groups
 
@@ -68,13 +71,21 @@ def workloads():
         )
         return functools.partial(jax.jit(slope), 10.0)
 
-    def large(case):
-        return functools.partial(jax.jit(case.deaths), case.value)
+    def large(case, transform=itself):
+        return functools.partial(jax.jit(transform(case.deaths)), case.value)
+
+    def outbreak(beta, gamma):
+        return ej.SIR(population=763, beta=beta, gamma=gamma, initial={"I": 1})
+
+    in_bed = pd.Series(ej.simulate(outbreak(1.7, 0.45), 30, dt=0.25)["I"].round())
+    school = ej.Problem(outbreak, {"beta": (0, 3), "gamma": (0, 1)}, ej.Observation("I", in_bed), dt=0.25)
 
     return {
         "Spain": lambda: ej.sweep(spain.score, spain.grid(), reduce=spain.reducers, progress=False)["best"].to_pandas(),
         "16 groups": sweep_groups.with_epijax(0.5),
-        "a fit": lambda: fitting.with_epijax(0),
+        "a posterior": lambda: ej.infer(school, init={"beta": 1.7, "gamma": 0.45}, progress=False).samples,
+        "a loss": lambda: ej.minimize(lambda **params: school.loss(**params), school.parameters, progress=False).value,
+        "a large gradient": large(large_models.rollout(), jax.grad),
         "64 states": cell("64", "constant", 0.5, "run"),
         "their gradient": cell("64", "constant", 0.5, "few"),
         "a season": cell("4", "seasonal", 0.5, "run"),

@@ -30,10 +30,10 @@ def fit(
 ) -> Fit:
     """Minimise a problem's loss: the maximum likelihood, or with priors the posterior's mode.
 
-    The search is global, and its effort follows the cost of a solve. It uses a fixed step, which is compared with the
-    adaptive solver and refined if need be. A warning names the parameters that sit on a bound or are not identified,
-    and another says if the residuals are too large for the noise or come in long runs. Ctrl-C ends the search, and
-    returns the best point so far. A stochastic problem is searched without gradients, by particle filters.
+    The search is global, and its effort follows the cost of a solve. It uses a fixed step, which is compared with a
+    finer one and refined if need be. It warns if only one start reached the best loss, of parameters that sit on a
+    bound or are not identified, and of residuals that are too large for the noise or come in long runs. Ctrl-C ends
+    the search, and returns the best point so far. A stochastic problem is searched by particle filters.
 
     Example:
         `ej.fit(problem).summary()`
@@ -42,8 +42,8 @@ def fit(
         problem: the model, its parameters and the data.
         seed: the same seed gives the same answer.
         samples: the points screened. If solves are costly the default is lowered, but a number that you give is not.
-        starts: the same for the descents.
-        max_steps: the most gradients for each descent.
+        starts: the same for the descents. By default there are more if they disagree.
+        max_steps: the most iterations or gradients for each descent.
         optimizer: an optax optimiser for the descents. It works in coordinates of order 1.
         progress: whether a long search shows its best loss and the time left.
         particles: how many a stochastic problem's filters have. By default, as few as will do.

@@ -82,13 +82,15 @@ class Problem:
             raise ValueError(f"loss={loss!r} is not a likelihood, so it cannot be combined with priors. Give bounds.")
         if not given or not all(isinstance(each, Observation) for each in given):
             raise ValueError(f"There is no data to fit: observations must list ej.Observation, but is {given!r}.")
-        outline, *of_build = check_build(
+        outline, in_model, operations = check_build(
             build, space.names, given, [name for spec in parameters.values() for name in parents_of(spec)]
         )
         reports = [each for source in given for each in reports_of(source, outline, start, loss == "likelihood")]
         check_reports(reports, space.names, outline)
         self._observations = given
-        specification = Specification(build, parameters, space, outline, reports, loss, dt, solver, *of_build)
+        specification = Specification(
+            build, parameters, space, outline, reports, loss, dt, solver, in_model, operations
+        )
         self._engine: Engine = (ParticleEngine if stochastic else OdeEngine)(specification)
 
     @property

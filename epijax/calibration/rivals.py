@@ -13,5 +13,5 @@ _STARTS = 4
 
 def fit_with_rivals(problem: Problem, along: ProfiledShare, seed: int) -> tuple[Fit, RivalModes]:
     """For a deterministic problem. It leaves any warning about the parameters to its caller."""
-    modes = RivalModes(Objective(**vars(specification_of(problem))), along, Search(seed, _SAMPLES, _STARTS))
+    modes = RivalModes(Objective.of(specification_of(problem)), along, Search(seed, _SAMPLES, _STARTS))
     return Fit._of(modes.estimate, problem), modes

@@ -53,7 +53,7 @@ def promising(values: np.ndarray, count: int) -> np.ndarray:
     """Where the lowest values are. The very best tend to share a basin, so half come from further down the ranking."""
     ranked = np.argsort(values, kind="stable")[: max(np.isfinite(values).sum(), 1)]
     best = (count + 1) // 2
-    others = np.linspace(best, max(count - 1, ranked.size // 2), count - best).astype(int)
+    others = np.linspace(max(count - 1, ranked.size // 2), best, count - best).astype(int)
     return ranked[np.unique(np.minimum([*range(best), *others], ranked.size - 1))]
 
 

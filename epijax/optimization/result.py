@@ -19,8 +19,9 @@ class Minimum(Tabulated):
     Attributes:
         params: its parameters by name.
         value: the loss there.
-        converged: whether restarts near it could no longer lower the loss.
-        agreed: how many starts reached that loss, to 1e-5 relative. If few did, a lower minimum may exist.
+        converged: whether it is a minimum: steps or restarts near it could no longer lower the loss.
+        agreed: how many starts reached that loss, to 1e-5 relative, or in a fit 0.05 in log-likelihood. If few did, a
+            lower minimum may exist.
         starts: how many starts there were.
     """
 

@@ -349,6 +349,7 @@ def test_a_costly_model_with_a_hidden_switch_is_finished_by_adaptive_steps():
     assert fit.profile()["upper"].iloc[0] - 0.45 == pytest.approx(1.96 * error, rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:Only 1 of the search")
 def test_an_optimum_far_inside_the_stiff_part_of_the_bounds_is_found():
     fit = ej.fit(observing_carriers(300.0, 0.05, {"leaving": (1e-3, 1e6), "beta": (1e-3, 1e3)}))
     assert list(fit.params.values()) == pytest.approx([300, 0.5], rel=1e-3)
@@ -390,12 +391,17 @@ def test_a_given_optimizer_makes_the_descents():
 
 
 def test_a_search_in_doubt_says_so_and_does_not_blame_the_model():
-    data = pd.Series(by_scipy(1.0)[2] * np.resize([0.3, 1.7], 60), DAYS)
-    problem = ej.Problem(carriers, {"leaving": (0.3, 2)}, ej.Observation("I", data, noise=ej.Gaussian(20)))
-    with pytest.warns(UserWarning, match="Only 1 of the search's 1 starts"):
-        ej.fit(problem, starts=1)
+    def build(x):  # Each period has a minimum of its own depth.
+        return carriers(1.0, beta=0.4 + 0.002 * x + 0.02 * jnp.sin(x))
+
+    data = pd.Series(by_scipy(1.0, 0.6)[2], DAYS)
+    problem = ej.Problem(build, {"x": (0, 60)}, ej.Observation("I", data, noise=ej.Gaussian(20)))
+    with pytest.warns(UserWarning, match="Only 1 of the search's 3 starts.*residuals are poor"):
+        ej.fit(problem, starts=3, samples=3)
     with pytest.warns(UserWarning, match="misses I by far more"):
-        assert ej.fit(problem).agreed == 16
+        fit = ej.fit(problem)
+    assert fit.params["x"] == pytest.approx(18 * np.pi + np.arccos(-0.1), rel=1e-4)
+    assert fit.agreed >= 3
 
 
 def test_hundreds_of_parameters_are_fitted_by_gradients():

@@ -32,7 +32,7 @@ class Fit(Minimum):
     Attributes:
         covariance: of the estimates, from the curvature of the loss. For a stochastic problem it is the rough spread
             of the search's last guesses.
-        dt: the fixed step, which agreed with the adaptive solver at the answer. It is 0 for adaptive steps or
+        dt: the fixed step, which agreed with a far finer one at the answer. It is 0 for adaptive steps or
             exact events.
         problem: the problem, with that step. It is None if the fit was loaded without one.
         solves: how many times the search solved the model, with or without a gradient, or ran a filter.

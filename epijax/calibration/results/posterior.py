@@ -32,7 +32,7 @@ class Posterior(Tabulated):
         samples: for each parameter, an array (chain, draw, ...).
         stats: NUTS's "diverging", "energy" and "n_steps" at each draw. SVI has none. PMMH has "accepted".
         method: "nuts", "svi" or, for a stochastic problem, "pmmh".
-        dt: the fixed step, which agreed with the adaptive solver on a sample of the draws. For a stochastic
+        dt: the fixed step, which agreed with a far finer one on a sample of the draws. For a stochastic
             problem it is the problem's own, or 0 for exact events.
         problem: the problem, with that step. It is None if the posterior was loaded without one.
     """

@@ -36,7 +36,7 @@ _COMPARED_TIMES = 64
 
 class OdeEngine(Engine):
     def __init__(self, specification: Specification) -> None:
-        self.specification = self.objective = Objective(**vars(specification))
+        self.specification = self.objective = Objective.of(specification)
 
     def with_step(self, dt: float | None) -> Self:
         return type(self)(self.objective.with_step(dt))

@@ -22,7 +22,7 @@ from ....optimization.monitor import Monitor
 from ....optimization.multistart import Descents
 from ....optimization.space import Space
 from .losses import LogLoss, Loss, finite
-from .solves import Solved, Solves
+from .solves import SolvedRows, Solves
 
 _DAMPINGS = np.array([0.03, 0.3, 3, 30])  # Times the last that worked.
 _COSTLY_DAMPINGS = np.array([0.1, 1.5])
@@ -40,7 +40,7 @@ _MOST_BLOCKED = 3  # Iterations in a row with a trial at which the step fails.
 _DEAREST = 4  # What finer steps may multiply the cost of any descent by.
 
 
-class _Rows(NamedTuple):
+class _Iterates(NamedTuple):
     """Points, with a row in each field."""
 
     x: np.ndarray
@@ -49,10 +49,10 @@ class _Rows(NamedTuple):
     series: np.ndarray
     has_failed: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "_Rows":
-        return _Rows(*(part[rows] for part in self))
+    def take(self, rows: np.ndarray) -> "_Iterates":
+        return _Iterates(*(part[rows] for part in self))
 
-    def put(self, rows: np.ndarray, others: "_Rows") -> None:
+    def put(self, rows: np.ndarray, others: "_Iterates") -> None:
         for whole, part in zip(self, others, strict=True):
             whole[rows] = part
 
@@ -268,8 +268,8 @@ class LevenbergMarquardt:
         )
 
     def _stepped(
-        self, here: _Rows, quadratic: _Quadratic, damping: np.ndarray, steps: np.ndarray, free: np.ndarray
-    ) -> tuple[_Rows, np.ndarray, np.ndarray]:
+        self, here: _Iterates, quadratic: _Quadratic, damping: np.ndarray, steps: np.ndarray, free: np.ndarray
+    ) -> tuple[_Iterates, np.ndarray, np.ndarray]:
         """The best of each point and its trials, the damping to go on with, and whether the step failed at a trial."""
         first = np.maximum(np.abs(quadratic.gradient).max(axis=1) / 10, _LEAST_DAMPING)
         dampings = np.where(np.isnan(damping), first, damping)[:, None] * (
@@ -279,7 +279,7 @@ class LevenbergMarquardt:
         scaled = dampings[..., None] * quadratic.scales()[:, None]
         moves, is_held = quadratic.steps(scaled)
         trials = self._tried(here, moves, steps, free)
-        is_blocked = trials.has_failed.reshape(-1, count).any(axis=1)
+        is_blocked = trials.has_failed.reshape(-1, count).max(axis=1)
         is_poor = ~(here.values - trials.values[::count] > 0.75 * quadratic.promise(moves)[:, 0])
         if (rows := np.flatnonzero(is_poor)).size and (columns := np.any(free & self._in_means, axis=0).sum()):
             places = (rows[:, None] * count + np.arange(count)).ravel()
@@ -297,22 +297,22 @@ class LevenbergMarquardt:
         damping = np.where(is_worse, 10 * dampings[:, -1], dampings.ravel()[chosen])
         return after, np.clip(damping, _LEAST_DAMPING, 1e100), is_blocked
 
-    def _tried(self, here: _Rows, moves: np.ndarray, steps: np.ndarray, free: np.ndarray) -> _Rows:
+    def _tried(self, here: _Iterates, moves: np.ndarray, steps: np.ndarray, free: np.ndarray) -> _Iterates:
         rows = np.repeat(np.arange(len(steps)), moves.shape[1])
         moved = self.space.unstretched(self.space.stretched(here.x)[rows] + moves.reshape(rows.size, -1))
         x = np.where(free[rows], moved, here.x[rows])
         if np.any(free & self._in_means):
             return self._scored(self.solves(x, steps[rows]), x, free[rows])
-        return self._scored(Solved(here.means[rows], here.series[rows], np.zeros(rows.size)), x, free[rows])
+        return self._scored(SolvedRows(here.means[rows], here.series[rows], *np.zeros((2, rows.size))), x, free[rows])
 
-    def _scored(self, solved: Solved, x: np.ndarray, free: np.ndarray | None = None) -> _Rows:
+    def _scored(self, solved: SolvedRows, x: np.ndarray, free: np.ndarray | None = None) -> _Iterates:
         """With the best of those sds that are `free`."""
         loss = self._descended_loss
         if free is not None and loss.is_profiled.any():
             x = self.loss.with_best_sds(solved.means, x, free & loss.is_profiled)
-        return _Rows(x, loss.values(solved.means, x), solved.means, solved.series, solved.needs_finer_step)
+        return _Iterates(x, loss.values(solved.means, x), solved.means, solved.series, solved.needs_finer_step)
 
-    def _quadratic(self, here: _Rows, steps: np.ndarray, free: np.ndarray) -> _Quadratic:
+    def _quadratic(self, here: _Iterates, steps: np.ndarray, free: np.ndarray) -> _Quadratic:
         space = self.space
         v = space.stretched(here.x)
         lowest, highest = self._box
@@ -328,7 +328,7 @@ class LevenbergMarquardt:
             behind = here.means[:, None] - self._moved_means(here, steps, space.unstretched(v - h), has_failed)
             changes[has_failed] = behind[has_failed]
         jacobian = finite(changes) / h[..., None]
-        slopes, weights, gradient, hessian = self._descended_loss.expansion(here.means, here.x, free.any(axis=0))
+        slopes, weights, gradient, hessian = self._descended_loss.expansion(here.means, here.x, free.max(axis=0))
         gradient = finite(gradient + (jacobian @ slopes[..., None])[..., 0])
         hessian = finite(hessian + (jacobian * weights[:, None]) @ jacobian.mT)
         is_gentle = self.loss.penalty.of_posterior
@@ -339,7 +339,7 @@ class LevenbergMarquardt:
         return _Quadratic(jacobian, weights, gradient, hessian, -np.maximum(down, 0) * free, np.maximum(up, 0) * free)
 
     def _moved_means(
-        self, here: _Rows, steps: np.ndarray, moved: np.ndarray, free: np.ndarray | bool = True
+        self, here: _Iterates, steps: np.ndarray, moved: np.ndarray, free: np.ndarray | bool = True
     ) -> np.ndarray:
         """An array (point, parameter, report): the means with each parameter in turn at its `moved` value."""
         means = np.repeat(here.means[:, None], here.x.shape[1], axis=1)

@@ -31,6 +31,10 @@ _SOLVES_IN_A_FULL_SEARCH = 60_000
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Objective(Specification):
+    @classmethod
+    def of(cls, specification: Specification) -> "Objective":
+        return cls(*(getattr(specification, field.name) for field in dataclasses.fields(cls)))
+
     def with_step(self, dt: float | None) -> "Objective":
         return dataclasses.replace(self, dt=dt or None)
 
@@ -47,7 +51,7 @@ class Objective(Specification):
         states = len(self.outline.structure["_keys"]) * np.prod(group_shape(self.outline.groups))
         steps = self.last_day / (dt or _USUAL_ADAPTIVE_STEP) + self.times.size / 2
         run = steps * (states + _STATES_FOR_OVERHEAD) * (_COST_OF_IMPLICIT_STEP if self.is_implicit else 1)
-        algebra = self.in_model.size**2 + self.observed.size * (1 + self.in_model.size / 20)
+        algebra = self.in_model.size**2 + self.weights.size * (1 + self.in_model.size / 20)
         return float(_WORK_IN_A_SEARCH / (run + algebra + self.build_operations / _OPERATIONS_PER_STATE))
 
     def is_costly(self, dt: float) -> bool:

@@ -12,6 +12,7 @@ from .programs import Programs
 _DECADES = 2  # A positive range of so many is searched on the log scale alone.
 _WIDE_EVERY = 8  # One point in so many is drawn from far wider than the priors, since a mode may lie in their tails.
 _SHARE_FOR_A_RETRY = 0.01  # Of what a search may afford.
+_FEWEST_RETRIED = 8
 _FEWEST_SOLVED = 0.25  # Of the design.
 _SHRINKINGS = (0.85, 0.7, 0.5, 0.25)
 
@@ -27,7 +28,8 @@ class Screened(NamedTuple):
 def design(objective: Objective, count: int, seed: int) -> np.ndarray:
     """Draws from the priors, and quasi-random points within bounds, half of which favour small values."""
     space = objective.space
-    unit = richtmyer(count, space.lower.size, seed)
+    halves = [richtmyer(count, space.lower.size, 2 * seed + half) for half in range(2)]
+    unit = np.stack(halves, axis=1).reshape(2 * count, -1)[:count]  # In turn, so that any first part is a fair sample.
     with np.errstate(all="ignore"):  # Infinite bounds belong to priors, whose draws replace these.
         x = np.where(
             np.arange(count)[:, None] % 2,
@@ -63,18 +65,19 @@ def screen(programs: Programs, x: np.ndarray, dt: float) -> Screened:
             rows = rows[is_solved]
             x[rows], means[rows], is_pending[rows] = points[rows], again.means[is_solved], False
 
-    finer = dt
+    finer = dt / 2
+    retry(x, finer, fewest=len(x))
     while solves.can_halve(finer / 2) and (
-        is_pending.all() or solves.cost(finer / 4) < _SHARE_FOR_A_RETRY / 16 or finer == dt
+        is_pending.all() or _FEWEST_RETRIED * solves.cost(finer / 4) < _SHARE_FOR_A_RETRY
     ):
         finer /= 4
-        retry(x, finer, fewest=8)
+        retry(x, finer, _FEWEST_RETRIED)
     v = space.stretched(x)
     for share in _SHRINKINGS:
         for anchor in np.quantile(v, [0, 1, 0.5], axis=0):
             if 1 - is_pending.mean() < _FEWEST_SOLVED:
                 shrunk = space.unstretched(anchor + share * (v - anchor))
                 retry(np.where(programs.objective.in_model, shrunk, x), dt / 4, fewest=2)
-    x = programs.loss.with_best_sds(means, x, np.True_)
+    x = programs.loss.with_best_sds(means, x, np.ones(x.shape, bool))
     values = programs.loss.values(means, x)
     return Screened(x, programs.loss.as_stated(values), programs.log_loss.values(means, x))

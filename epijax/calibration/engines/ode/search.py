@@ -78,13 +78,19 @@ def estimate_of(programs: Programs, search: Search, found: Found) -> Estimate:
 def warn_of_misfit(programs: Programs, found: Found) -> None:
     """The model is not blamed for what may be the search's fault."""
     objective = programs.objective
-    best = objective.space.values(found.result.u)
-    params = objective.space.names.unpack(best)
-    misfits = residual_warnings(objective, objective.by_set(programs.solves(best[None], found.dt).means[0]), params)
+    params = objective.space.names.unpack(objective.space.values(found.result.u))
+    misfits = _misfits(programs, found.result.u, found.dt)
     if doubt := found.result.failure or found.doubt:
         misfits = [doubt + " The residuals are poor there, so do not rely on the intervals." * bool(misfits)]
     for message in (*cut_delays(objective, params), *misfits):
         warn(message)
+
+
+def _misfits(programs: Programs, u: np.ndarray, dt: float) -> list[str]:
+    objective = programs.objective
+    x = objective.space.values(u)
+    means = programs.solves.holding(x[None], dt)[0].means[0]
+    return residual_warnings(objective, objective.by_set(means), objective.space.names.unpack(x))
 
 
 class LikelihoodSearch:
@@ -126,7 +132,8 @@ class LikelihoodSearch:
             f"Only 1 of the search's {len(ends.values)} starts reached the best loss, so a better fit may exist. "
             "Raise starts= and samples=, narrow the bounds, or compare with another seed."
         )
-        return Found(result, dt, solver, doubt if self.search.init is None and result.agreed < 2 else None)
+        is_global = self.search.init is None and self.search.starts > 1
+        return Found(result, dt, solver, doubt if is_global and result.agreed < 2 else None)
 
     def _from(self, x: np.ndarray) -> Descents:
         ends = self._descend(self.space.off_bounds(self.space.coordinates(x)), self.dt).ranked()
@@ -143,13 +150,14 @@ class LikelihoodSearch:
         idle = 0
         for wave in range(1, _MOST_WAVES if isinstance(self.search.starts, Default) else 0):
             agreed = self._agreeing(ends).sum()
-            is_settled = agreed >= max(3, _MOST * len(ends.values)) or (agreed >= 3 and idle >= 2)
+            is_unanimous = agreed >= max(3, _MOST * len(ends.values))
+            is_settled = agreed >= 3 and (idle >= 2 or (is_unanimous and not self._may_have_missed(ends)))
             if is_settled or self.solves.spent + (self.solves.spent - spent) / 2 > self._deadline:
                 break
             spent = self.solves.spent
             rng = np.random.default_rng([self.search.seed, wave])
             x = design(self.objective, self._samples, int(rng.integers(2**31)))
-            if is_from_best := wave % 2 == 1 and x.shape[1] > 2:
+            if is_from_best := wave % 2 == 1 and x.shape[1] > 1:
                 best = self.space.values(ends.points[rng.integers(min(3, len(ends.values)), size=len(x))])
                 is_redrawn = rng.random(x.shape).argsort(axis=1) < _REDRAWN * x.shape[1]
                 x = np.where(is_redrawn, x, best)[: 4 * self._scouts]
@@ -158,6 +166,12 @@ class LikelihoodSearch:
             if not (idle and is_from_best):  # A copy of the best that returns to it says nothing of other optima.
                 ends = ends.joined(new).ranked()
         return ends
+
+    def _may_have_missed(self, ends: Descents) -> bool:
+        """Poor residuals are a reason to look further, where that is cheap, before the model is blamed."""
+        if self.objective.is_costly(self.dt):
+            return False
+        return bool(_misfits(self.programs, ends.points[0], self.dt))
 
     def _wave(self, x: np.ndarray, rival: float) -> Descents:
         screened = screen(self.programs, x, self.dt)

@@ -12,6 +12,7 @@ from ....optimization.batches import Rowwise, vectors
 from ....optimization.space import Names
 from ....simulation import Status
 from ....simulation.fixed_step import RuntimeStep
+from ....simulation.trajectory import LAST_STATE
 from ....tracing import CALLS_IN_A_SEARCH, Captured, capture, expecting_calls
 from ....tracing.blocks import lanes_for
 from ....tracing.jaxprs import walk
@@ -22,6 +23,7 @@ ADAPTIVE = 0.0
 
 _FAULTS_OF_THE_STEP = (Status.STEP_TOO_LARGE, Status.NOT_FINITE, Status.CHATTERING)
 _COST_OF_A_CALL = 1e-4  # As a share of a search.
+_NEAR_UNDERFLOW = 1e6
 _LANES = 16
 _COSTLY_LANES = 8  # A small search has few rows at a time.
 _FEWEST_STEPS = 256
@@ -29,12 +31,16 @@ MOST_STEPS = 200_000  # In one run.
 _FEWEST_AFFORDABLE = 300  # Solves.
 
 
-class Solved(NamedTuple):
-    """A row for each point. `series` are what the reports read of the run, if any parameter acts only on that."""
+class SolvedRows(NamedTuple):
+    """A row for each point. `series` are what the reports read of the run, if any parameter acts only on that.
+
+    `least` is the smallest count at the end of the run that is not zero.
+    """
 
     means: np.ndarray
     series: np.ndarray
     status: np.ndarray
+    least: np.ndarray
 
     @property
     def needs_finer_step(self) -> np.ndarray:
@@ -73,7 +79,7 @@ class Solves:
         """Start compiling what a search needs."""
         _ = self._fixed, self.needs_no_solve.any() and self._observed
 
-    def __call__(self, points: np.ndarray, steps: np.ndarray | float, parts: int = 1) -> Solved:
+    def __call__(self, points: np.ndarray, steps: np.ndarray | float, parts: int = 1) -> SolvedRows:
         """Each point with its own step, which is taken in so many `parts`."""
         steps = np.broadcast_to(steps, len(points))
         program = self._fixed if steps.any() else self._adaptive
@@ -82,9 +88,9 @@ class Solves:
         for dt, count in zip(*np.unique(steps, return_counts=True), strict=True):
             self.spent += max(count, program.block) * self.cost(dt / parts)
         settings = np.column_stack([steps, np.full(len(steps), parts)]) if steps.any() else None
-        return Solved(*program(points, settings=settings))
+        return SolvedRows(*program(points, settings=settings))
 
-    def holding(self, points: np.ndarray, dt: float) -> tuple[Solved, np.ndarray]:
+    def holding(self, points: np.ndarray, dt: float) -> tuple[SolvedRows, np.ndarray]:
         """Each point at the longest step from `dt` down that does not fail, if one can be afforded; and those steps."""
         steps = np.full(len(points), dt)
         solved = self(points, steps)
@@ -94,9 +100,14 @@ class Solves:
                 whole[rows] = part
         return solved, steps
 
-    def finer(self, points: np.ndarray, dt: float) -> Solved:
-        """What a step is checked against: thirds of it, which sample other times than any halving, and every day."""
-        return self(points, min(dt, 3 * self.usual), parts=3)
+    def finer(self, points: np.ndarray, dt: float) -> SolvedRows:
+        """What a step is checked against: thirds of it, which sample other times than any halving, and every day.
+
+        Near the least float a count stops falling and cannot grow back, at any fixed step. Adaptive steps notice that.
+        """
+        thirds = self(points, min(dt, 3 * self.usual), parts=3)
+        has_underflowed = thirds.least < _NEAR_UNDERFLOW * jnp.finfo(jnp.result_type(float)).tiny
+        return self(points, ADAPTIVE) if has_underflowed.any() else thirds
 
     def can_halve(self, steps: np.ndarray | float) -> np.ndarray:
         return np.asarray(steps) > self._finest
@@ -118,12 +129,13 @@ class Solves:
             dt /= 2
         return dt
 
-    def _solve(self, x: Array, *step: Array) -> tuple[Array, Array, Array]:
+    def _solve(self, x: Array, *step: Array) -> tuple[Array, ...]:
         objective = self.objective
         params = objective.space.names.unpack(x)
         run = objective.run(params, RuntimeStep(step[0], step[1], self._planned) if step else None)
         series = jnp.concatenate([jnp.zeros(0), *(run[name].ravel() for name, _ in self._series.shapes)])
-        return objective.means_given(run, params), series, run.status
+        last = run._series[LAST_STATE]
+        return objective.means_given(run, params), series, run.status, jnp.where(last > 0, last, jnp.inf).min()
 
     @functools.cached_property
     def _fixed(self) -> Rowwise:

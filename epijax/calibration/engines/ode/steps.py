@@ -57,7 +57,8 @@ def sound_step(solves: Solves, dt: float, points: np.ndarray, slack: float = 1.0
         # A fourth-order error falls 16 times with each halving.
         dt /= 2 ** int(np.clip(np.ceil(np.log2(2 * excess) / 4), 1, 3))
         earlier = [np.inf, np.inf, *excesses.values()][-3]
-        if objective.last_day / dt > MOST_STEPS or excess * _LEAST_GAIN > earlier:
+        has_no_reference = (finer.status == Status.UNDERFLOW).all()
+        if has_no_reference or objective.last_day / dt > MOST_STEPS or excess * _LEAST_GAIN > earlier:
             params = objective.space.names.plain(points[rows[np.argmax(each)]])
             tried = ", ".join(f"{excess:.3g} at dt={dt:.3g}" for dt, excess in excesses.items())
             run = objective.run(params)
