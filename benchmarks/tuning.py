@@ -37,13 +37,8 @@ WITHOUT = {
         ["a season in 250 groups"],
     ),
     "blocks": ({"tracing.blocks.placement": NO_HINTS}, ["vmap"]),
-    "gradients in lanes": ({"tracing.gradients._suits_lanes": lambda *_: False}, ["a posterior", "a loss"]),
     "forward derivatives": ({"tracing.variants._FEW_INPUTS": 0}, ["an adaptive derivative"]),
     "sorts by rank": ({"tracing.variants.without_short_sorts": called}, ["an adaptive gradient"]),
-    "invariants": (
-        {"simulation.layouts.stacked.hoisted": itself, "simulation.timeline.hoisted": itself},
-        ["1,950 states", "1,768 states", "a large gradient"],
-    ),
     "row products": ({"tracing.row_products.placement": NO_HINTS}, ["1,950 states"]),
     "matrix products": ({"tracing.matrix_products.placement": NO_HINTS}, ["1,768 states"]),
 }
@@ -71,8 +66,8 @@ def workloads():
         )
         return functools.partial(jax.jit(slope), 10.0)
 
-    def large(case, transform=itself):
-        return functools.partial(jax.jit(transform(case.deaths)), case.value)
+    def large(case):
+        return functools.partial(jax.jit(case.deaths), case.value)
 
     def outbreak(beta, gamma):
         return ej.SIR(population=763, beta=beta, gamma=gamma, initial={"I": 1})
@@ -84,8 +79,6 @@ def workloads():
         "Spain": lambda: ej.sweep(spain.score, spain.grid(), reduce=spain.reducers, progress=False)["best"].to_pandas(),
         "16 groups": sweep_groups.with_epijax(0.5),
         "a posterior": lambda: ej.infer(school, init={"beta": 1.7, "gamma": 0.45}, progress=False).samples,
-        "a loss": lambda: ej.minimize(lambda **params: school.loss(**params), school.parameters, progress=False).value,
-        "a large gradient": large(large_models.rollout(), jax.grad),
         "64 states": cell("64", "constant", 0.5, "run"),
         "their gradient": cell("64", "constant", 0.5, "few"),
         "a season": cell("4", "seasonal", 0.5, "run"),

@@ -20,7 +20,6 @@ from ..tracing import (
     device_of,
     expecting_calls,
     is_accelerator,
-    quickly_differentiable,
 )
 from ..tracing.placement import Device
 from .lbfgs import Point, lbfgs
@@ -62,7 +61,7 @@ class Landscape(eqx.Module):
             x = self.space.values(u)
             gaps = jnp.stack([x - self.space.lower, self.space.upper - x])
             log_gaps = jnp.log(jnp.where(self.barrier & jnp.isfinite(gaps), gaps, 1))
-            return quickly_differentiable(self.loss, x) - log_gaps.sum()
+            return self.loss(x) - log_gaps.sum()
 
         value, gradient = jax.value_and_grad(loss)(u)
         return Point.checked(u, value, jnp.where(free, gradient, 0))

@@ -12,7 +12,6 @@ from .description import digest_of_arrays, signature_of
 from .factored_products import terms_of, with_factored_products
 from .flags import flagged, with_success
 from .fusion import as_one_kernel, stable_ranks, stored, with_sines_stored
-from .gradients import quickly_differentiable
 from .invariants import Factored, factored, hoisted
 from .jaxprs import is_traced, trace, tracing_advice
 from .lanes import map_lanes
@@ -65,7 +64,6 @@ __all__ = [
     "possibly_negative_outputs",
     "product_along",
     "quick_jit",
-    "quickly_differentiable",
     "row_products",
     "run_compiled",
     "serial",

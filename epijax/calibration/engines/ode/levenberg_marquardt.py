@@ -22,6 +22,7 @@ from ....optimization.monitor import Monitor
 from ....optimization.multistart import Descents
 from ....optimization.space import Space
 from .losses import LogLoss, Loss, finite
+from .quadratic import NEGLIGIBLE, Quadratic
 from .solves import SolvedRows, Solves
 
 _DAMPINGS = np.array([0.03, 0.3, 3, 30])  # Times the last that worked.
@@ -33,8 +34,7 @@ _LONGEST_STEP = 2.0
 _NEAR_BOUND = 0.01  # From further off, a step goes only nine tenths of the way.
 _ADAPTIVE_DIFFERENCE = 3e-4  # Adaptive steps make the means rough on a smaller scale.
 _WINDOW = 8  # Iterations, over which progress is judged.
-_NEGLIGIBLE = 0.01  # This and the next are in log-likelihood.
-_SAME_BASIN = 0.5
+_SAME_BASIN = 0.5  # In log-likelihood.
 _PATIENCE = 4  # Windows, in which a descent must be able to catch up with the best.
 _MOST_BLOCKED = 3  # Iterations in a row with a trial at which the step fails.
 _DEAREST = 4  # What finer steps may multiply the cost of any descent by.
@@ -55,61 +55,6 @@ class _Iterates(NamedTuple):
     def put(self, rows: np.ndarray, others: "_Iterates") -> None:
         for whole, part in zip(self, others, strict=True):
             whole[rows] = part
-
-
-class _Quadratic(NamedTuple):
-    """The loss about rows of points, in steps of v that keep from `lowest` to `highest`."""
-
-    jacobian: np.ndarray
-    weights: np.ndarray
-    gradient: np.ndarray
-    hessian: np.ndarray
-    lowest: np.ndarray
-    highest: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "_Quadratic":
-        return _Quadratic(*(part[rows] for part in self))
-
-    def steps(self, dampings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """An array (point, damping, coordinate), and which of its elements are held at a limit.
-
-        A coordinate that would pass its limit is held there, and the others are solved for again.
-        """
-        lowest, highest = self.lowest[:, None], self.highest[:, None]
-        gradient = self.gradient[:, None] + 0 * dampings
-        is_held = np.where(gradient >= 0, -lowest, highest) < 1e-14
-        steps = np.zeros(gradient.shape)
-        pending = np.ones(dampings.shape[:2], bool)
-        for _ in range(3):
-            steps[pending] = self._solved(dampings, np.where(is_held, steps, -gradient), is_held, pending)
-            limited = np.clip(steps, lowest, highest)
-            passes = ~is_held & (limited != steps)
-            steps, is_held, pending = limited, is_held | passes, passes.any(axis=2)
-        return steps, is_held
-
-    def bent(self, steps: np.ndarray, is_held: np.ndarray, dampings: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """The steps that make up for `errors`, by which the means strayed from the line."""
-        pull = (errors * self.weights[:, None]) @ self.jacobian.mT
-        bends = self._solved(dampings, np.where(is_held, 0, -pull), is_held, np.ones(dampings.shape[:2], bool))
-        return np.clip(steps + bends.reshape(steps.shape), self.lowest[:, None], self.highest[:, None])
-
-    def _solved(self, dampings: np.ndarray, wanted: np.ndarray, is_held: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        matrices = self.hessian[np.nonzero(chosen)[0]]
-        matrices[is_held[chosen]] = 0
-        diagonal = np.einsum("...ii->...i", matrices)
-        diagonal += np.where(is_held[chosen], 1, dampings[chosen] + 1e-13 * diagonal)
-        return finite(np.linalg.solve(matrices, wanted[chosen, :, None])[..., 0])
-
-    def scales(self) -> np.ndarray:
-        """Each coordinate's share of the damping. Marquardt's, the curvature, lets what has no effect run to a bound.
-
-        Levenberg's, the same for all, leaves it stranded. This lies between.
-        """
-        curvatures = np.einsum("...ii->...i", self.hessian) + _NEGLIGIBLE
-        return np.cbrt(curvatures / np.median(curvatures, axis=1, keepdims=True))
-
-    def promise(self, steps: np.ndarray) -> np.ndarray:
-        return -np.sum(steps * (self.gradient[:, None] + steps @ self.hessian / 2), axis=2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,9 +90,8 @@ class LevenbergMarquardt:
     def has_second_differences(self) -> bool:
         """Whether the solves are cheap and exact enough to give the Hessian."""
         columns = self.loss.objective.in_model.sum()
-        return bool(
-            self.dt and not self.is_costly and 4 * columns**2 * self.solves.cost(self.dt) < 0.1 and _eps() < 1e-10
-        )
+        is_exact = bool(self.dt) and _eps() < 1e-10
+        return is_exact and not self.is_costly and bool(4 * columns**2 * self.solves.cost(self.dt) < 0.1)
 
     @np.errstate(all="ignore")
     def losses(self, u: np.ndarray) -> np.ndarray:
@@ -177,9 +121,8 @@ class LevenbergMarquardt:
         """The Fisher information and the priors' curvature at a point, which cost only a Jacobian."""
         space = self.space
         x = space.values(u[None])
-        quadratic = self._quadratic(
-            self._scored(self.solves(x, self.dt), x), np.full(1, self.dt), np.ones(x.shape, bool)
-        )
+        here = self._scored(self.solves(x, self.dt), x)
+        quadratic = self._quadratic(here, np.full(1, self.dt), np.ones(x.shape, bool))
         h = 1e-5
         slopes = (space.stretched(space.values(u + h)) - space.stretched(space.values(u - h))) / (2 * h)
         return quadratic.hessian[0] * np.outer(slopes, slopes)
@@ -203,26 +146,25 @@ class LevenbergMarquardt:
             spent = self.solves.spent
             is_running &= ~self._lags(here.values, history[:, 0] - here.values)
             finest = self._finest(here.values)
-            if not (rows := np.flatnonzero(is_running & (steps >= finest))).size:
+            rows = np.flatnonzero(is_running & (steps >= finest))
+            if not rows.size:
                 break
             before = here.take(rows)
             quadratic = self._quadratic(before, steps[rows], free[rows] & ~self._descended_loss.is_profiled)
             has_ended, stopped[rows] = self._judged(quadratic, history[rows] - before.values[:, None])
             is_running[rows] = ~has_ended
-            if not (rows := rows[~has_ended]).size:
+            if has_ended.all():
                 continue
+            rows = rows[~has_ended]
             before, quadratic = before.take(~has_ended), quadratic.take(~has_ended)
-            after, dampings[rows], is_blocked = self._stepped(
-                before, quadratic, dampings[rows], steps[rows], free[rows]
-            )
+            settings = (dampings[rows], steps[rows], free[rows])
+            after, dampings[rows], is_blocked = self._stepped(before, quadratic, *settings)
             here.put(rows, after)
             history[rows] = np.column_stack([history[rows, 1:], before.values])
             blocked[rows] = np.where(is_blocked, blocked[rows] + 1, 0)
-            if (
-                rows := np.flatnonzero(
-                    (blocked >= _MOST_BLOCKED) & (steps / 2 >= finest) & self.solves.can_halve(steps)
-                )
-            ).size:
+            may_halve = (steps / 2 >= finest) & self.solves.can_halve(steps)
+            rows = np.flatnonzero(may_halve & (blocked >= _MOST_BLOCKED))
+            if rows.size:
                 steps[rows] /= 2
                 here.put(rows, self._scored(self.solves(here.x[rows], steps[rows]), here.x[rows]))
                 blocked[rows], history[rows] = 0, np.inf
@@ -234,9 +176,9 @@ class LevenbergMarquardt:
         points = np.where(free, self.space.coordinates(here.x), starts)
         return Descents(points, here.values if self.is_logarithmic else self.loss.as_stated(here.values), stopped)
 
-    def _judged(self, quadratic: _Quadratic, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _judged(self, quadratic: Quadratic, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which descents are to end, and which of those at a minimum. `gains` are those since each recent iteration."""
-        is_slow = gains[:, 0] < max(10 * self.tolerance, _NEGLIGIBLE / 10)
+        is_slow = gains[:, 0] < max(10 * self.tolerance, NEGLIGIBLE / 10)
         is_settled, is_level = np.zeros((2, len(gains)), bool)
         if (rows := np.flatnonzero((gains[:, -1] < 1) | np.isinf(gains[:, -1]))).size:
             near = quadratic.take(rows)
@@ -245,7 +187,7 @@ class LevenbergMarquardt:
             length = np.abs(probes[:, 0]).max(axis=1)
             # Data without noise leave a loss that is all rounding, and that always seems able to fall.
             is_settled[rows] = (promise.max(axis=1) < self.tolerance) | (length < _eps() ** (2 / 3))
-            is_level[rows] = (promise[:, 1] < _NEGLIGIBLE) | (length < _eps() ** (1 / 3))
+            is_level[rows] = (promise[:, 1] < NEGLIGIBLE) | (length < _eps() ** (1 / 3))
         return is_settled | is_slow, is_settled | (is_slow & is_level)
 
     def _lags(self, values: np.ndarray, progress: np.ndarray) -> np.ndarray:
@@ -253,28 +195,25 @@ class LevenbergMarquardt:
         if self.rival is None:
             return np.zeros(len(values), bool)
         lag = values - min(self.rival, values.min())
-        is_overdue = self.solves.spent > self.deadline
-        return ((lag > _SAME_BASIN) & (progress * _PATIENCE < lag)) | (
-            is_overdue & (values > np.sort(values)[:2].max())
-        )
+        is_too_slow = (lag > _SAME_BASIN) & (progress * _PATIENCE < lag)
+        is_overdue = (self.solves.spent > self.deadline) & (values > np.sort(values)[:2].max())
+        return is_too_slow | is_overdue
 
     def _finest(self, values: np.ndarray) -> np.ndarray:
         """The shortest step that each descent is worth. Finer steps cost more, so only the best may take them."""
-        ranks = np.argsort(np.argsort(values, kind="stable"))
         if self.rival is None and not self.is_logarithmic:
             return np.zeros(len(values))
-        return np.where(
-            ranks > 0, self.dt / np.maximum(8 * _DEAREST / (ranks + 1), _DEAREST), self.dt / 16 * self.is_logarithmic
-        )
+        ranks = np.argsort(np.argsort(values, kind="stable"))
+        of_leader = self.dt / 16 if self.is_logarithmic else 0.0
+        return np.where(ranks > 0, self.dt / np.maximum(8 * _DEAREST / (ranks + 1), _DEAREST), of_leader)
 
     def _stepped(
-        self, here: _Iterates, quadratic: _Quadratic, damping: np.ndarray, steps: np.ndarray, free: np.ndarray
+        self, here: _Iterates, quadratic: Quadratic, damping: np.ndarray, steps: np.ndarray, free: np.ndarray
     ) -> tuple[_Iterates, np.ndarray, np.ndarray]:
         """The best of each point and its trials, the damping to go on with, and whether the step failed at a trial."""
         first = np.maximum(np.abs(quadratic.gradient).max(axis=1) / 10, _LEAST_DAMPING)
-        dampings = np.where(np.isnan(damping), first, damping)[:, None] * (
-            _COSTLY_DAMPINGS if self.is_costly else _DAMPINGS
-        )
+        factors = _COSTLY_DAMPINGS if self.is_costly else _DAMPINGS
+        dampings = np.outer(np.where(np.isnan(damping), first, damping), factors)
         count = dampings.shape[1]
         scaled = dampings[..., None] * quadratic.scales()[:, None]
         moves, is_held = quadratic.steps(scaled)
@@ -312,16 +251,14 @@ class LevenbergMarquardt:
             x = self.loss.with_best_sds(solved.means, x, free & loss.is_profiled)
         return _Iterates(x, loss.values(solved.means, x), solved.means, solved.series, solved.needs_finer_step)
 
-    def _quadratic(self, here: _Iterates, steps: np.ndarray, free: np.ndarray) -> _Quadratic:
+    def _quadratic(self, here: _Iterates, steps: np.ndarray, free: np.ndarray) -> Quadratic:
         space = self.space
         v = space.stretched(here.x)
         lowest, highest = self._box
         # Near a bound of zero a parameter may be far smaller than its range.
-        h = (
-            _eps() ** 0.4 * np.clip(v - lowest, 0.01, 1)
-            if self.dt
-            else np.full(v.shape, max(_ADAPTIVE_DIFFERENCE, _eps() ** 0.4))
-        )
+        h = _eps() ** 0.4 * np.clip(v - lowest, 0.01, 1)
+        if not self.dt:
+            h = np.full(v.shape, max(_ADAPTIVE_DIFFERENCE, _eps() ** 0.4))
         h = np.where(v + h > highest, -h, h)
         changes = self._moved_means(here, steps, space.unstretched(v + h), free) - here.means[:, None]
         if (has_failed := np.isnan(changes).all(axis=2) & (v - h > lowest) & (v - h < highest)).any():
@@ -332,11 +269,9 @@ class LevenbergMarquardt:
         gradient = finite(gradient + (jacobian @ slopes[..., None])[..., 0])
         hessian = finite(hessian + (jacobian * weights[:, None]) @ jacobian.mT)
         is_gentle = self.loss.penalty.of_posterior
-        down, up = (
-            np.minimum(np.where((gap > _NEAR_BOUND) | is_gentle, 0.9, 1) * gap, _LONGEST_STEP)
-            for gap in (v - lowest, highest - v)
-        )
-        return _Quadratic(jacobian, weights, gradient, hessian, -np.maximum(down, 0) * free, np.maximum(up, 0) * free)
+        gaps = np.array([v - lowest, highest - v])
+        down, up = np.clip(np.where((gaps > _NEAR_BOUND) | is_gentle, 0.9, 1) * gaps, 0, _LONGEST_STEP) * free
+        return Quadratic(jacobian, weights, gradient, hessian, -down, up)
 
     def _moved_means(
         self, here: _Iterates, steps: np.ndarray, moved: np.ndarray, free: np.ndarray | bool = True
@@ -349,9 +284,10 @@ class LevenbergMarquardt:
             if rows.size:
                 x = here.x[rows]
                 x[np.arange(rows.size), columns] = moved[rows, columns]
-                means[rows, columns] = (
-                    self.solves(x, steps[rows]).means if is_solved else self.solves.observed(here.series[rows], x)
-                )
+                if is_solved:
+                    means[rows, columns] = self.solves(x, steps[rows]).means
+                else:
+                    means[rows, columns] = self.solves.observed(here.series[rows], x)
         return means
 
     @property

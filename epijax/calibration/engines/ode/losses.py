@@ -213,9 +213,8 @@ def _expanded(
     lowest, highest = space.stretched_bounds
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
     gaps = np.minimum(np.minimum(v - lowest, highest - v), 1)
-    steps = (np.maximum(eps ** (1 / 3) * gaps, eps ** (2 / 3)) * np.where(v - lowest < highest - v, 1, -1))[
-        :, columns, None
-    ]
+    inwards = np.where(v - lowest < highest - v, 1, -1)
+    steps = (inwards * np.maximum(eps ** (1 / 3) * gaps, eps ** (2 / 3)))[:, columns, None]
     nearby = (v[:, None] + steps * np.eye(x.shape[1])[columns]).reshape(-1, x.shape[1])
     moved = gradients(np.repeat(np.arange(len(x)), columns.size), space.unstretched(nearby)) * space.slopes(nearby)
     block = finite((moved.reshape(len(x), columns.size, -1) - gradient[:, None]) / steps)[..., columns]

@@ -19,9 +19,7 @@ from ...observation.function import SeriesInTime
 from ...observation.observation import parameters_of_means
 from ...specification import Specification
 
-_WORK_IN_A_SEARCH = (
-    3e9  # In steps times states. It takes from 5 s on two cores for a small model, to 20 s for a large one.
-)
+_WORK_IN_A_SEARCH = 3e9  # Steps times states: on two cores, 5 s for a small model and 20 s for a large one.
 _STATES_FOR_OVERHEAD = 16  # A step of the smallest model costs as much as so many more states.
 _COST_OF_IMPLICIT_STEP = 200
 _OPERATIONS_PER_STATE = 40

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ....optimization.landscape import Landscape
-from ....tracing import Captured, quickly_differentiable
+from ....tracing import Captured
 from ...parameters import Transform
 from .centring import Centring
 
@@ -28,5 +28,5 @@ class Potential(eqx.Module):
     def __call__(self, y: Array) -> Array:
         log_scales = self.centring.log_scales(y, jnp)
         x, log_slopes = self.transform.constrained_with_log_slopes(y * jnp.exp(log_scales), jnp)
-        energy = quickly_differentiable(self.loss, x) - log_slopes.sum() - log_scales.sum()
+        energy = self.loss(x) - log_slopes.sum() - log_scales.sum()
         return jnp.where(jnp.isnan(energy), jnp.inf, energy)  # A failed solve rejects the proposal.

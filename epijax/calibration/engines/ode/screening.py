@@ -31,11 +31,8 @@ def design(objective: Objective, count: int, seed: int) -> np.ndarray:
     halves = [richtmyer(count, space.lower.size, 2 * seed + half) for half in range(2)]
     unit = np.stack(halves, axis=1).reshape(2 * count, -1)[:count]  # In turn, so that any first part is a fair sample.
     with np.errstate(all="ignore"):  # Infinite bounds belong to priors, whose draws replace these.
-        x = np.where(
-            np.arange(count)[:, None] % 2,
-            space.values(unit * np.pi / 2),
-            space.lower + unit * (space.upper - space.lower),
-        )
+        uniform = space.lower + unit * (space.upper - space.lower)
+        x = np.where(np.arange(count)[:, None] % 2, space.values(unit * np.pi / 2), uniform)
         is_wide = (space.lower > 0) & (space.upper >= 10**_DECADES * space.lower)
         x = np.where(is_wide, space.lower * (space.upper / space.lower) ** unit, x)
     draws = space.names.pack(draw_from(objective.parameters, count, seed), (count,))
@@ -67,10 +64,10 @@ def screen(programs: Programs, x: np.ndarray, dt: float) -> Screened:
 
     finer = dt / 2
     retry(x, finer, fewest=len(x))
-    while solves.can_halve(finer / 2) and (
-        is_pending.all() or _FEWEST_RETRIED * solves.cost(finer / 4) < _SHARE_FOR_A_RETRY
-    ):
+    while solves.can_halve(finer / 2):
         finer /= 4
+        if not is_pending.all() and _FEWEST_RETRIED * solves.cost(finer) >= _SHARE_FOR_A_RETRY:
+            break
         retry(x, finer, _FEWEST_RETRIED)
     v = space.stretched(x)
     for share in _SHRINKINGS:

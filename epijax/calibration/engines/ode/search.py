@@ -66,9 +66,8 @@ def estimate_of(programs: Programs, search: Search, found: Found) -> Estimate:
     objective = programs.objective
     space = objective.space
     covariance, notes = standard_errors_at(objective, found.solver, result.u, result.value)
-    rivals = space.values(
-        result.ends.points[objective.log_likelihood_drop(result.ends.values, result.value) < RIVAL_DROP]
-    )
+    drops = objective.log_likelihood_drop(result.ends.values, result.value)
+    rivals = space.values(result.ends.points[drops < RIVAL_DROP])
     outcome = (result.value, result.converged, result.agreed, len(result.ends.values))
     is_small = search.init is None and isinstance(search.starts, Default) and objective.is_costly(found.dt)
     solves = programs.solves.count + search.monitor.evaluations
@@ -110,9 +109,8 @@ class LikelihoodSearch:
         columns = objective.in_model.sum()
         self._samples = search.samples
         if isinstance(search.samples, Default) and objective.is_costly(self.dt):
-            self._samples = int(
-                np.clip(min(affordable / 8, _SAMPLES_PER_COLUMN * columns), _FEWEST_SAMPLES, search.samples)
-            )
+            wanted = min(affordable / 8, _SAMPLES_PER_COLUMN * columns)
+            self._samples = int(np.clip(wanted, _FEWEST_SAMPLES, search.samples))
         scouts = affordable / _SOLVES_PER_COLUMN / (columns + 8)
         self._scouts = int(np.clip(scouts, _FEWEST_STARTS, _SCOUTS_PER_START * search.starts))
         self._starts = min(search.starts, self._scouts) if isinstance(search.starts, Default) else search.starts
@@ -182,9 +180,8 @@ class LikelihoodSearch:
         if not np.isfinite(screened.log_values).any():
             return Descents(u[:1], np.full(1, np.inf), np.zeros(1, bool))
         if self._by_gradients(self.dt):
-            return self._descend(
-                self.space.off_bounds(u[promising(screened.log_values, self._starts)]), self.dt
-            ).ranked()
+            starts = self.space.off_bounds(u[promising(screened.log_values, self._starts)])
+            return self._descend(starts, self.dt).ranked()
         starts = self._scouted(u, screened)
         if len(starts) > self._starts:
             scouts = self._descend(starts, self.dt, rival, _SCOUTING_ITERATIONS).ranked()
@@ -199,15 +196,13 @@ class LikelihoodSearch:
         """Most scouts fit the logarithms first. The rest do not, lest all be led into the one basin."""
         count = max(self._starts, self._scouts)
         direct = promising(screened.values, count // 4)
-        others = promising(
-            np.where(np.isin(np.arange(len(u)), direct), np.inf, screened.log_values), count - direct.size
-        )
+        is_taken = np.isin(np.arange(len(u)), direct)
+        others = promising(np.where(is_taken, np.inf, screened.log_values), count - direct.size)
         is_noise = self.objective.in_noise & ~self.objective.in_model & ~self.objective.in_reports
         rough = dataclasses.replace(self.programs.levenberg_marquardt(self.dt), tolerance=0.1)
         iterations = min(_LOG_ITERATIONS, self.search.max_steps)
-        fitted = dataclasses.replace(rough, is_logarithmic=True).descend(
-            u[others], iterations, ~is_noise, self.search.monitor
-        )
+        logarithmic = dataclasses.replace(rough, is_logarithmic=True)
+        fitted = logarithmic.descend(u[others], iterations, ~is_noise, self.search.monitor)
         starts = np.vstack([fitted.points, u[direct]])
         is_unsolved = is_noise & ~self.programs.loss.is_profiled
         return rough.descend(starts, 2 * _LOG_ITERATIONS, is_noise).points if is_unsolved.any() else starts
@@ -242,14 +237,11 @@ class LikelihoodSearch:
             axes = _NEIGHBOUR * np.eye(best.size)[self.objective.in_model]
             neighbours = self.space.values(ends.points[0] + np.vstack([0 * best, axes, -axes]))
             if (holding := holding_step(self.solves, dt, neighbours)) is None:
-                return (
-                    ends,
-                    float(self.solves.holding(best, dt)[1][0]),
-                    (
-                        f"The search did not converge: its fixed step fails near {self.space.names.plain(best[0])}, "
-                        f"where there may be a better fit, and a finer one would take too long. {FASTER_RATES}"
-                    ),
+                failure = (
+                    f"The search did not converge: its fixed step fails near {self.space.names.plain(best[0])}, "
+                    f"where there may be a better fit, and a finer one would take too long. {FASTER_RATES}"
                 )
+                return ends, float(self.solves.holding(best, dt)[1][0]), failure
             if not is_refined and self._is_contradicted(ends.points[0], holding):  # No step would mend a hidden jump.
                 return ends, holding, CONTRADICTION
             finer = self._sound_step(holding, best)
@@ -275,9 +267,8 @@ class LikelihoodSearch:
         """By L-BFGS, which copes with kinks and with a curvature that the Jacobian does not show."""
         ends = result.ends
         if not self._by_gradients(dt) and (not dt or self.objective.is_costly(self.dt)):
-            return dataclasses.replace(
-                result, failure=None if ends.stopped[self._agreeing(ends)].any() else STILL_FALLING
-            )
+            has_stopped = ends.stopped[self._agreeing(ends)].any()
+            return dataclasses.replace(result, failure=None if has_stopped else STILL_FALLING)
         ends.points[0] = self.space.off_bounds(ends.points[0], 1e-6)
         fall = self._best_screened - ends.values[0] if np.isfinite(self._best_screened) else abs(ends.values[0])
         return self.search.polish(self.programs.landscape(dt), ends, max(fall, 0), self._resolution(ends.values[0]))
@@ -309,11 +300,8 @@ class LikelihoodSearch:
         error = no_finite_start(self.space, self.space.coordinates(x), self.search)
         if (status := Status(int(self.solves(x[:1], ADAPTIVE).status[0]))) == Status.OK:
             return error
-        advice = (
-            message_of(status)
-            .replace("pass solver=", "give the problem solver=")
-            .replace("; otherwise raise max_steps", "")
-        )
+        advice = message_of(status).replace("pass solver=", "give the problem solver=")
+        advice = advice.replace("; otherwise raise max_steps", "")
         return NoFiniteStart(f"{error} There, with adaptive steps: {advice}")
 
     def _agreeing(self, ends: Descents) -> np.ndarray:
