@@ -14,6 +14,8 @@ import jax
 
 import epijax as ej
 
+os.environ.setdefault("EPIJAX_CACHE", "off")  # Or a first call would be timed without its compiling.
+
 
 def heading(title):
     device = jax.local_devices()[0]

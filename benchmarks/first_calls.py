@@ -93,7 +93,8 @@ def main():
     require(np.allclose(medians[:, 5:], medians[0, 5:], rtol=1e-4), "the gradients differ")
     rows = [(", ".join(case), *row[:5].tolist()) for case, row in zip(cases, medians, strict=True)]
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05"}
+        cache = {"XDG_CACHE_HOME": folder, "EPIJAX_CACHE": "on"}
+        cache |= {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05"}
         for case in cases[::2]:
             _, again = (run(*case, **cache) for _ in range(2))
             rows.append((", ".join(case) + ", cached on disk (one process)", *again[:5]))

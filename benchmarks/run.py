@@ -26,6 +26,7 @@ ALL = [
     "sampling",
     "policy_fits",
     "policy_posteriors",
+    "emulator",
     "decisions",
     "scale",
     "stochastic",

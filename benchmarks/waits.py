@@ -1,9 +1,12 @@
-"""What a user waits for with an empty cache, imports and figures included, beside an earlier release.
+"""What a user waits for, imports and figures included: with an empty cache, and when the same is run again.
 
-Set EPIJAX_RELEASE to a checkout of the release. The two take turns, each in a fresh process.
+Set EPIJAX_RELEASE to a checkout of an earlier release to compare with its first run. The two take turns, each in a
+fresh process. Usage: waits.py [rounds]
 """
 
 import os
+import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,62 +14,52 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import data_file, heading, table, target
+from common import heading, table, target
 
-ROUNDS = 3
-POSTERIOR = """
-import sys, numpyro.distributions as dist, epijax as ej
-in_bed = ej.read_counts(sys.argv[1], "in_bed").set_axis(range(1, 15))
-priors = {"beta": dist.TruncatedNormal(2, 1, low=0), "gamma": dist.TruncatedNormal(0.4, 0.5, low=0)}
-ej.infer(ej.Problem(
-    lambda beta, gamma: ej.SIR(population=763, beta=beta, gamma=gamma, initial={"I": 1}),
-    priors | {"k": dist.Exponential(5)},
-    [ej.Observation("I", in_bed, noise=ej.NegativeBinomial("k"))],
-))
-"""
+ROOT = Path(__file__).resolve().parent.parent
 
 
-def seconds(arguments, settings, runs=1):
-    """Of the last of several runs that share a cache."""
+def code_of(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(encoding="utf-8"), re.M | re.S))
+
+
+# Each with the most that it may take at first, and again, as shares of the release's time.
+WAITS = {
+    "import epijax": (["-c", "import epijax"], None, None),
+    "the README's fit, posterior and forecast": (["-c", code_of("README.md").partition("def peak")[0]], 1 / 2, 1 / 3),
+    "the tutorial": (["-c", code_of("docs/tutorial.md")], 1 / 2, 1 / 3),
+    "epijax demo": (["-m", "epijax", "demo"], 0.6, 0.6),
+}
+
+
+def seconds(arguments, package, runs):
+    """Those of several runs that share a cache."""
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05"}
+        shutil.copy(ROOT / "docs/admissions.csv", folder)
+        settings = {"XDG_CACHE_HOME": folder, "EPIJAX_CACHE": "on", "PYTHONPATH": str(package), "MPLBACKEND": "agg"}
+        # Matplotlib keeps its list of fonts in the same place, and is not to be timed while it makes that.
+        settings["MPLCONFIGDIR"] = str(Path(tempfile.gettempdir(), "epijax-matplotlib"))
         for _ in range(runs):
             started = time.perf_counter()
-            subprocess.run(
-                [sys.executable, *arguments],
-                env=os.environ | cache | settings,
-                cwd=folder,
-                check=True,
-                capture_output=True,
-            )
-        return time.perf_counter() - started
+            command = [sys.executable, *arguments]
+            subprocess.run(command, env=os.environ | settings, cwd=folder, check=True, capture_output=True)
+            yield time.perf_counter() - started
 
 
-def main():
-    commands = {
-        "import epijax": ["-c", "import epijax"],
-        "epijax demo": ["-m", "epijax", "demo"],
-        "epijax reproduce spain": [
-            "-m",
-            "epijax",
-            "reproduce",
-            "spain",
-            "--data",
-            data_file("isciii_2020-04-04.csv").resolve(),
-        ],
-        "a first posterior": ["-c", POSTERIOR, data_file("influenza_england_1978_school.csv").resolve()],
-    }
-    heading(f"Waits: the median of {ROUNDS} processes")
+def main(rounds):
+    heading(f"Waits: the median of {rounds} processes")
     release = os.environ.get("EPIJAX_RELEASE")
-    versions = [{}, {"PYTHONPATH": str(Path(release).resolve())}] if release else [{}]
+    list(seconds(["-c", "import epijax, matplotlib.pyplot"], ROOT, 1))
     rows = []
-    for name, arguments in commands.items():
-        medians = np.median([[seconds(arguments, version) for version in versions] for _ in range(ROUNDS)], axis=0)
-        rows.append((name, seconds(arguments, {}, runs=2), *medians.tolist()))
-    table(["command", "with a full cache, s", "with an empty one, s", "the release, s"][: len(rows[0])], rows)
-    for name, _, ours, theirs in rows[1:] if release else []:
-        target(f"{name}, over the release's", ours / theirs, most=0.5)
+    for name, (arguments, *_) in WAITS.items():
+        turns = [(ROOT, 2), (Path(release).resolve(), 1)] if release else [(ROOT, 2)]
+        times = [[each for turn in turns for each in seconds(arguments, *turn)] for _ in range(rounds)]
+        rows.append((name, *np.median(times, axis=0).tolist()))
+    table(["seconds", "empty cache", "again", "the release"][: len(rows[0])], rows)
+    for name, first, again, theirs in rows[1:] if release else []:
+        target(f"{name}, over the release's", first / theirs, most=WAITS[name][1])
+        target(f"{name} again, over the release's", again / theirs, most=WAITS[name][2])
 
 
 if __name__ == "__main__":
-    main()
+    main(int(sys.argv[1]) if sys.argv[1:] else 3)

@@ -61,10 +61,10 @@ from .models import (
 from .optimization import Minimum, Plan, minimize
 from .plotting import plot
 from .simulation import Ensemble, Status, System, Trajectory, simulate, simulate_stochastic
-from .support.cache import enable_cache
 from .support.errors import SolveError
 from .surveillance import Backtest, Tracked, UnobservedGroup, backtest, estimate_unobserved, track
 from .sweeping import Best, Histogram, Profile, Summary, sobol_indices, sweep
+from .tracing.disk_cache import enable_cache
 
 __version__ = _metadata.version("epijax")
 

@@ -33,4 +33,5 @@ def tuned(monkeypatch):
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache_and_no_display(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ["EPIJAX_CACHE"] = "off"  # Tests patch the package, which a stored program would not notice.
     os.environ["MPLBACKEND"] = "agg"

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..models import Model
-from ..optimization.space import Names
+from ..optimization.names import Names
 from ..simulation.system import System
 from ..simulation.trajectory import require_series
 from ..support.errors import keywords_of
@@ -31,7 +31,7 @@ def check_build(
 
     It also returns, for each element of the parameters, whether the model depends on it; and the work of `build`.
     """
-    shapes = {name: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for name, shape in names.shapes}
+    shapes = {name: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for name, shape in names.stated.shapes}
     named = [name for observation in observations for name in parameters_named_by(observation)]
     needed = [*keywords_of(build)[1], *named]
     for name in needed:
@@ -57,12 +57,12 @@ def check_build(
             raise ValueError(
                 f"Nothing uses the parameter {name!r}. Use it in build, name it in an observation, or remove it."
             )
-    in_model = names.pack({name: np.full(shape, is_used[name]) for name, shape in names.shapes}) > 0
+    in_model = names.mask(is_used.get)
     return outlines[0], in_model, operation_count([each for each in pruned(jaxpr).eqns if has_loop(each)])
 
 
 def check_reports(every: Sequence[Reports], names: Names, outline: Outline) -> None:
-    shapes = dict(names.shapes)
+    shapes = dict(names.stated.shapes)
     labels = [reports.label for reports in every]
     if repeated := {label for label in labels if labels.count(label) > 1}:
         raise ValueError(f"Two observations are both labelled {repeated.pop()!r}. Give one a name=.")

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..optimization.names import Names
+
 ON_BOUND = "on a bound"
 NOT_IDENTIFIED = "not identified"
 
@@ -36,6 +38,35 @@ class Estimate:
         unknown = np.full((point.size, point.size), np.nan)
         return cls(point, value, False, 0, 0, unknown, [""] * point.size, point[None], dt, solves)
 
+    def stated(self, names: Names) -> "Estimate":
+        """With a simplex or an ordered vector as its values, in place of its unconstrained coordinates."""
+        return self._repacked(names, names.stated, names.jacobian(self.point)) if names.supports else self
+
+    def unstated(self, names: Names) -> "Estimate":
+        """The inverse of `stated`."""
+        if not names.supports:
+            return self
+        jacobian = names.jacobian(names.pack(names.stated.unpack(self.point)))
+        return self._repacked(names.stated, names, np.linalg.pinv(jacobian, rcond=0))
+
+    def _repacked(self, old: Names, new: Names, jacobian: np.ndarray) -> "Estimate":
+        """By the delta method. Any doubt about a vector that is tied together holds for all of its elements."""
+        tied = [name for name, _ in (*old.supports, *new.supports)]
+        covariance = jacobian @ np.nan_to_num(self.covariance, posinf=0, neginf=0) @ jacobian.T
+        variances = np.diag(self.covariance)
+        notes = []
+        for name, places in old.split(np.arange(self.point.size)).items():
+            for number, row in enumerate(np.flatnonzero(new.mask(name.__eq__))):
+                sources = places.ravel() if name in tied else places.ravel()[[number]]
+                notes.append(max(self.notes[source] for source in sources))
+                if np.isnan(variances[sources]).any():
+                    covariance[row] = covariance[:, row] = np.nan
+                elif np.isinf(variances[sources]).any():
+                    covariance[row, row] = np.inf
+        point = new.pack(old.unpack(self.point))
+        rivals = new.pack(old.unpack(self.rivals), self.rivals.shape[:1])
+        return dataclasses.replace(self, point=point, covariance=covariance, notes=notes, rivals=rivals)
+
 
 class Sample(NamedTuple):
     """Draws (chain, draw, parameter), the sampler's statistics, and what it has against them."""
@@ -45,6 +76,7 @@ class Sample(NamedTuple):
     method: str
     dt: float
     warning: str | None
+    is_interrupted: bool = False
 
 
 class Prediction(NamedTuple):

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 from ..optimization.search import Search
 from ..support.defaults import Default
-from ..support.errors import warn_if_unused
+from ..support.errors import require_seed, warn_if_unused
+from ..support.types import Seed
 from ..support.warning import warn
 from .estimates import Estimate
 from .observation import Params
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 def fit(
     problem: Problem,
     *,
-    seed: int = 0,
+    seed: Seed = 0,
     samples: int = Search.samples,
     starts: int = Search.starts,
     max_steps: int = Search.max_steps,
@@ -54,7 +55,7 @@ def fit(
     """
     engine = engine_of(problem).with_particles(particles)
     starting_points = None if init is None else engine.specification.space.checked(init, "init")
-    search = Search(seed, samples, starts, max_steps, optimizer, progress, starting_points)
+    search = Search(require_seed(seed), samples, starts, max_steps, optimizer, progress, starting_points)
     if init is not None:
         is_chosen = {"samples": samples, "starts": starts if not problem.stochastic else Search.starts}
         warn_if_unused("with init=", **{name: not isinstance(value, Default) for name, value in is_chosen.items()})

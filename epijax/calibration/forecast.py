@@ -10,8 +10,9 @@ import pandas as pd
 
 from ..models import Model
 from ..optimization.priors import draw_from
-from ..support.errors import require_count, require_positive, warn_if_unused
+from ..support.errors import require_count, require_positive, require_seed, warn_if_unused
 from ..support.limits import MOST_DAYS, MOST_DRAWS, require_memory
+from ..support.types import Seed
 from ..support.warning import warn
 from .draws import noisy
 from .estimates import Prediction
@@ -38,7 +39,7 @@ def forecast(
     scenario: Callable[[Model], Model] | None = None,
     noise: bool = True,
     draws: int = 1000,
-    seed: int = 0,
+    seed: Seed = 0,
     particles: int | None = None,
 ) -> Forecast:
     """Draw each observation's reports for `horizon` days after the data's last row, at its usual spacing.
@@ -66,6 +67,7 @@ def forecast(
     """
     if not isinstance(source, Posterior | Fit | Continuable):
         raise ValueError(f"forecast needs the result of ej.track, ej.infer or ej.fit, not {type(source).__name__}.")
+    seed = require_seed(seed)
     horizon = require_positive("horizon", horizon)
     require_count("horizon", math.ceil(horizon), most=MOST_DAYS)
     draws = _affordable_draws(source, draws, horizon)
@@ -92,7 +94,7 @@ def forecast(
     return _drawn(specification, future, prediction, noise, seed, is_future=True)
 
 
-def predictive(source: Problem | Posterior | Fit, *, noise: bool = True, draws: int = 1000, seed: int = 0) -> Forecast:
+def predictive(source: Problem | Posterior | Fit, *, noise: bool = True, draws: int = 1000, seed: Seed = 0) -> Forecast:
     """Draw reports on the data's own days: from the priors of a `Problem`, or from a `Posterior` or a `Fit`.
 
     Args:
@@ -106,6 +108,7 @@ def predictive(source: Problem | Posterior | Fit, *, noise: bool = True, draws: 
     """
     if not isinstance(source, Problem | Posterior | Fit):
         raise ValueError(f"predictive needs a Problem, a Posterior or a Fit, not {type(source).__name__}.")
+    seed = require_seed(seed)
     engine = engine_of(source).with_step(None) if isinstance(source, Problem) else engine_of(source.problem)
     reports = sum(each.times.size for each in engine.specification.reports)
     rows = _parameters(source, _affordable_draws(source, draws, reports), seed)
@@ -116,7 +119,7 @@ def predictive(source: Problem | Posterior | Fit, *, noise: bool = True, draws: 
 def _affordable_draws(source: object, draws: int, rows: float) -> int:
     """`draws`, checked. A posterior gives no more than it has, however many are asked for."""
     draws = require_count("draws", draws)
-    made = min(draws, sum(map(len, source._flat))) if isinstance(source, Posterior) else draws
+    made = min(draws, math.prod(source._shape)) if isinstance(source, Posterior) else draws
     require_count("draws", made, most=MOST_DRAWS)
     require_memory(f"{made:,} draws of {rows:,.0f} rows", made * rows, "Use fewer draws.")
     return draws
@@ -127,7 +130,7 @@ def _parameters(source: Problem | Posterior | Fit, draws: int, seed: int) -> np.
     if isinstance(source, Problem):
         return specification_of(source).space.names.pack(draw_from(source.parameters, draws, seed), (draws,))
     if isinstance(source, Posterior):
-        rows = np.concatenate(source._flat)
+        rows = np.concatenate(source._points)
         return rows[np.linspace(0, len(rows) - 1, min(len(rows), draws)).astype(int)]
     engine = engine_of(source.problem)
     engine.specification.require_likelihood()

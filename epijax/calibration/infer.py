@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 from ..optimization.search import Search
-from ..support.errors import require_count, unknown_name, warn_if_unused
+from ..support.errors import require_count, require_seed, unknown_name, warn_if_unused
 from ..support.limits import MOST_DRAWS, MOST_WORKERS, require_memory
+from ..support.types import Seed
 from ..support.warning import warn
 from .diagnostics import convergence_warning
 from .engines import Sampling
@@ -12,7 +13,7 @@ from .observation import Params
 from .problem import Problem, engine_of
 from .results import Fit, Posterior
 
-_METHODS = ("nuts", "svi", "pmmh")
+_METHODS = ("nuts", "emulator", "svi", "pmmh")
 _USUAL_WARMUP = 1000
 _USUAL_ACCEPTANCE = 0.85
 
@@ -20,8 +21,8 @@ _USUAL_ACCEPTANCE = 0.85
 def infer(
     problem: Problem | Fit,
     *,
-    seed: int = 0,
-    method: str = "nuts",
+    seed: Seed = 0,
+    method: str | None = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int = _USUAL_WARMUP,
@@ -33,7 +34,8 @@ def infer(
     """Sample a problem's posterior. Bounds count as uniform priors.
 
     This is Bayesian inference by MCMC. A search first finds the modes, and a Laplace approximation the mass of each.
-    The chains start scattered over those that hold much of it. Bad diagnostics give a warning.
+    The chains start scattered over those that hold much of it. Bad diagnostics give a warning. Ctrl-C after the
+    warm-up returns the draws so far.
     A stochastic problem has no gradient, so particle marginal Metropolis-Hastings ("pmmh") takes the place of NUTS.
 
     Example:
@@ -42,7 +44,9 @@ def infer(
     Args:
         problem: a problem, or a fit of one to start from.
         seed: the same seed gives the same draws.
-        method: "nuts", or "svi" for a quick approximation, which is normal on the logit or log scale.
+        method: "nuts"; "emulator", which samples a stand-in for the model and corrects the draws by exact solves; or
+            "svi", a quick approximation that is normal on the logit or log scale. The default is NUTS, or the emulator
+            where that suits and NUTS would take over a few minutes.
         chains: how many. They run on all cores.
         draws: how many each chain keeps.
         warmup: how many each discards while NUTS adapts.
@@ -54,7 +58,7 @@ def infer(
     Returns:
         The draws, with their credible intervals and diagnostics.
     """
-    if method not in _METHODS:
+    if method is not None and method not in _METHODS:
         raise unknown_name("method", method, _METHODS)
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
@@ -67,14 +71,17 @@ def infer(
     engine.specification.require_likelihood()
     require_memory("The draws", chains * draws * engine.specification.space.lower.size, "Use fewer chains or draws.")
     starting_points = None if init is None else engine.specification.space.checked(init, "init")
-    search = Search(seed, progress=progress, init=starting_points)
+    search = Search(require_seed(seed), progress=progress, init=starting_points)
     options = Sampling(method, chains, draws, warmup, target_accept)
     sample = engine.sample(estimate if init is None else None, search, options)
     warn_if_unused(
         f"with {sample.method.upper()}",
         warmup=sample.method == "svi" and warmup != _USUAL_WARMUP,
-        target_accept=sample.method != "nuts" and target_accept != _USUAL_ACCEPTANCE,
+        target_accept=sample.method not in ("nuts", "emulator") and target_accept != _USUAL_ACCEPTANCE,
     )
     posterior = Posterior._of(sample, fitted)
-    warn(convergence_warning(posterior.summary(), chains), sample.warning)
+    interruption = (
+        f"The sampler was interrupted, so each chain has {sample.draws.shape[1]} draws." * sample.is_interrupted
+    )
+    warn(interruption, convergence_warning(posterior.summary(), chains), sample.warning)
     return posterior

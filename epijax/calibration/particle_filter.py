@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..support.errors import require_count
+from ..support.errors import require_count, require_seed
 from ..support.limits import MOST_DRAWS, MOST_WORKERS
+from ..support.types import Seed
 from ..tracing import is_traced
 from .engines.particle.replicates import USUAL_PARTICLES, USUAL_REPLICATES, replicated_filter
 from .problem import Problem, specification_of
@@ -17,7 +18,7 @@ def particle_filter(
     *,
     particles: int = USUAL_PARTICLES,
     replicates: int = USUAL_REPLICATES,
-    seed: int = 0,
+    seed: Seed = 0,
 ) -> Filtered:
     """Estimate a stochastic problem's log-likelihood, and the hidden states, at given parameters.
 
@@ -48,5 +49,5 @@ def particle_filter(
     point = specification.space.names.checked(params, "params")
     particles = require_count("particles", particles, 2, MOST_DRAWS)
     replicates = require_count("replicates", replicates, most=MOST_WORKERS)
-    seed = require_count("seed", seed, 0)
+    seed = require_seed(seed)
     return Filtered(*replicated_filter(specification, point, particles, replicates, seed), problem.start)

@@ -146,7 +146,7 @@ class Problem:
         self._engine.numpyro_model(observed)
 
     def __repr__(self) -> str:
-        shapes = dict(self._engine.specification.space.names.shapes)
+        shapes = dict(self._engine.specification.space.names.stated.shapes)
         ranges = [f"{name}{list(shapes[name]) or ''} " + _range_of(spec) for name, spec in self.parameters.items()]
         start = "" if self.start is None else f" from {self.start:%Y-%m-%d}"
         kind = "Stochastic problem" if self.stochastic else "Problem"

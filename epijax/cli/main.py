@@ -4,13 +4,11 @@ import argparse
 import contextlib
 import importlib
 import io
-import os
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..support.cache import enable_cache
 from ..support.messages import abridged
 from ..support.report import Report
 from . import output
@@ -22,7 +20,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # A file's labels need not fit the terminal's encoding.
     args = parser().parse_args(argv)
     folder = args.out or Path("epijax-results", getattr(args, "name", args.command))
-    _keep_compilations()
     try:
         output.check_writable(folder)
         with warnings.catch_warnings(record=True) as caught:
@@ -62,11 +59,3 @@ def _report(args: argparse.Namespace) -> Report:
         return submit(args)
     study = importlib.import_module(f"epijax.studies.{getattr(args, 'name', args.command).replace('-', '_')}")
     return study.run(**{name: value for name, value in vars(args).items() if name not in ("command", "name", "out")})
-
-
-def _keep_compilations() -> None:
-    """Cache compiled programs on disk, unless the user has set JAX's cache up or the folder cannot be made."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with contextlib.suppress(OSError, RuntimeError):
-        enable_cache()

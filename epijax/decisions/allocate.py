@@ -17,8 +17,9 @@ from ..models.model import group_labels, living_of, require_model
 from ..optimization.batches import Batches
 from ..optimization.draws import Draws
 from ..optimization.search import Search
-from ..support.errors import SolveError, require_positive, unknown_name, warn_if_unused
+from ..support.errors import SolveError, require_positive, require_seed, unknown_name, warn_if_unused
 from ..support.inputs import refuse_masked
+from ..support.types import Seed
 from ..support.warning import warn
 from ..tracing import CALLS_IN_A_SEARCH, capture, expecting_calls, serial
 from .allocation import Allocation
@@ -46,7 +47,7 @@ def allocate(
     days: float | None = None,
     dt: float | None = None,
     draws: int = _USUAL_DRAWS,
-    seed: int = 0,
+    seed: Seed = 0,
     samples: int = 256,
     starts: int = 8,
     max_steps: int = 500,
@@ -77,11 +78,11 @@ def allocate(
     Returns:
         An `Allocation`, with the `doses` of each group and the outcome, beside those of a proportional split.
     """
-    search = Search(seed, samples, starts, max_steps)
+    search = Search(require_seed(seed), samples, starts, max_steps)
     source, build = _models(model)
     is_uncertain = isinstance(model, Posterior)
     warn_if_unused("without a posterior", draws=not is_uncertain and draws != _USUAL_DRAWS)
-    halves = source.split(draws, seed) if is_uncertain else ([0], [0])
+    halves = source.split(draws, search.seed) if is_uncertain else ([0], [0])
     seen, unseen = (source.rows[places] for places in halves)
     example = build(source.names.unpack(seen[0]))
     vaccine = _vaccine(example, efficacy, leaky, into)

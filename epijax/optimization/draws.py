@@ -9,7 +9,7 @@ import numpy as np
 from ..support.errors import keywords_of, require_count, unknown_name
 from ..support.inputs import refuse_masked
 from ..sweeping.grid import fits_floats
-from .space import Names
+from .names import Names
 
 _BUILT = "model"
 

@@ -61,7 +61,7 @@ class Landscape(eqx.Module):
             x = self.space.values(u)
             gaps = jnp.stack([x - self.space.lower, self.space.upper - x])
             log_gaps = jnp.log(jnp.where(self.barrier & jnp.isfinite(gaps), gaps, 1))
-            return self.loss(x) - log_gaps.sum()
+            return self.loss(x) - log_gaps.sum() - jnp.where(self.barrier, self.space.names.log_jacobian(x), 0)
 
         value, gradient = jax.value_and_grad(loss)(u)
         return Point.checked(u, value, jnp.where(free, gradient, 0))

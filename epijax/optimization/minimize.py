@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypedDict, Unpack, overload
 
-from ..support.errors import check_keywords, warn_if_unused
-from ..support.types import PyTree
+from ..support.errors import check_keywords, require_seed, warn_if_unused
+from ..support.types import PyTree, Seed
 from ..support.warning import warn
 from ..tracing import serial
 from .constrained import plan
@@ -50,7 +50,7 @@ def minimize(
     over: object = None,
     draws: int = _USUAL_DRAWS,
     probability: float | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
     samples: int = Search.samples,
     starts: int = Search.starts,
     max_steps: int = Search.max_steps,
@@ -96,7 +96,7 @@ def minimize(
     if probability is not None and (over is None or constraints is None):
         raise ValueError("probability= is how surely constraints= must hold over the draws in over=. Give both.")
     warn_if_unused("without over=", draws=over is None and draws != _USUAL_DRAWS)
-    search = Search(seed, samples, starts, max_steps, optimizer, progress)
+    search = Search(require_seed(seed), samples, starts, max_steps, optimizer, progress)
     if constraints is not None or over is not None:
         return plan(fn, bounds, space, search, constraints=constraints, over=over, draws=draws, probability=probability)
     check_keywords(fn, list(bounds), "bound")

@@ -1,5 +1,6 @@
 """Parameters' priors: their densities, and draws from them. A prior may be a function of other parameters."""
 
+import contextlib
 import functools
 import graphlib
 from collections.abc import Mapping
@@ -101,14 +102,17 @@ def _draw_prior(prior: Prior, count: int, rng: np.random.Generator) -> np.ndarra
     shape = (count, *prior.shape())
     if type(base).__name__ == "Beta":
         return rng.beta(np.asarray(base.concentration1), np.asarray(base.concentration0), shape)
+    if type(base).__name__ == "Dirichlet":
+        sizes = np.maximum(rng.gamma(np.asarray(base.concentration), size=shape), np.finfo(float).tiny)
+        return sizes / sizes.sum(axis=-1, keepdims=True)
     if type(base).__name__ == "Gamma":
         return rng.gamma(np.asarray(base.concentration), 1 / np.asarray(base.rate), shape)
     shares = rng.uniform(1e-9, 1 - 1e-9, shape)
-    try:
-        quantiles = _closed_form_quantiles(base, shares)
-        return np.asarray(_quantiles(base, shares)) if quantiles is None else quantiles
-    except (NotImplementedError, ImportError):
-        return np.asarray(_samples(prior, rng.integers(2**31), count))
+    if not base.event_shape:
+        with contextlib.suppress(NotImplementedError, ImportError):
+            quantiles = _closed_form_quantiles(base, shares)
+            return np.asarray(_quantiles(base, shares)) if quantiles is None else quantiles
+    return np.asarray(_samples(prior, rng.integers(2**31), count))
 
 
 def _closed_form_quantiles(prior: Prior, q: np.ndarray) -> np.ndarray | None:
@@ -131,10 +135,8 @@ def _closed_form_quantiles(prior: Prior, q: np.ndarray) -> np.ndarray | None:
             return field("low") + q * (field("high") - field("low"))
         case kind if kind.endswith("TruncatedDistribution") and type(prior.base_dist).__name__ == "Normal":
             centre, scale = field("loc", prior.base_dist), field("scale", prior.base_dist)
-            low, high = (
-                (field("low", default=-np.inf) - centre) / scale,
-                (field("high", default=np.inf) - centre) / scale,
-            )
+            low = (field("low", default=-np.inf) - centre) / scale
+            high = (field("high", default=np.inf) - centre) / scale
             side = np.where(low > 0, -1, 1)  # Only the lower tail keeps its digits.
             return centre + scale * side * ndtri((1 - q) * ndtr(side * low) + q * ndtr(side * high))
     return None

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..support.display import Tabulated
 from ..support.types import PyTree
-from .space import Names
+from .names import Names
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

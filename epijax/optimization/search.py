@@ -81,7 +81,6 @@ class Search:
     monitor: Monitor = dataclasses.field(default=_UNSET)
 
     def __post_init__(self) -> None:
-        require_count("seed", self.seed, 0)
         require_count("samples", self.samples, most=MOST_DRAWS)
         require_count("starts", self.starts, most=MOST_WORKERS)
         require_count("max_steps", self.max_steps)

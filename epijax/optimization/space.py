@@ -1,63 +1,15 @@
-"""Named parameters as one vector, and coordinates in which an optimiser meets no bounds or bad scaling."""
+"""Parameters' ranges, and coordinates in which an optimiser meets no bounds or bad scaling."""
 
-import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
-from ..support.errors import unknown_name
 from ..support.inputs import refuse_masked
-from ..support.types import AnyArray, Namespace, SomeArray
-from .priors import PRIOR_SAMPLE, Prior, Range, draw_from, in_order, is_prior, parents_of, prior_at
-
-
-class Names(eqx.Module):
-    """How named arrays lie in a flat vector."""
-
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, params: Mapping[str, Any]) -> "Names":
-        return cls(tuple((name, np.shape(value)) for name, value in params.items()))
-
-    def unpack(self, flat: AnyArray) -> dict[str, Any]:
-        """The parameters in the last axis of `flat`. Its other axes stay in front."""
-        params = {}
-        start = 0
-        for name, shape in self.shapes:
-            params[name] = flat[..., start : start + math.prod(shape)].reshape((*flat.shape[:-1], *shape))
-            start += math.prod(shape)
-        return params
-
-    def pack(self, params: Mapping[str, Any], batch: tuple[int, ...] = ()) -> np.ndarray:
-        return np.concatenate([np.reshape(params[name], (*batch, -1)) for name, _ in self.shapes], axis=-1, dtype=float)
-
-    def checked(self, params: object, argument: str) -> np.ndarray:
-        """`pack`, for what a user gives."""
-        if not isinstance(params, Mapping):
-            raise ValueError(f"{argument} must map each parameter to a value, as fit.params does, not {params!r}.")
-        refuse_masked(f"A value in {argument}", dict(params))
-        shapes = dict(self.shapes)
-        for name in params.keys() - shapes.keys():
-            raise unknown_name(f"parameter in {argument}:", name, shapes)
-        if missing := [name for name in shapes if name not in params]:
-            raise ValueError(f"{argument} needs {', '.join(map(repr, missing))} too: a value for every parameter.")
-        for name, shape in self.shapes:
-            value = np.asarray(params[name])
-            if value.shape != shape or value.dtype.kind not in "iuf" or not np.isfinite(value).all():
-                raise ValueError(f"{argument}[{name!r}] must be finite and have shape {shape}, but is {value!r}.")
-        return self.pack(params)
-
-    def plain(self, flat: np.ndarray) -> dict[str, Any]:
-        """One point, with Python floats for the scalars."""
-        return {name: value if value.ndim else float(value) for name, value in self.unpack(np.array(flat)).items()}
-
-    @property
-    def labels(self) -> list[str]:
-        """A label for each element, such as "beta[0, 1]"."""
-        return [f"{name}{list(index) or ''}" for name, shape in self.shapes for index in np.ndindex(shape)]
+from ..support.types import Namespace, SomeArray
+from .names import JOINT_SUPPORTS, Names, unconstrain
+from .priors import PRIOR_SAMPLE, Prior, Range, draw_from, in_order, is_prior, parents_of, prior_at, unwrapped
 
 
 class Space(eqx.Module):
@@ -73,23 +25,27 @@ class Space(eqx.Module):
     upper: np.ndarray
     origin: np.ndarray
     scale: np.ndarray
-    has_prior: Prior
+    has_prior: np.ndarray
 
     @classmethod
     def of(cls, parameters: object, argument: str) -> "Space":
         if not isinstance(parameters, Mapping) or not parameters:
             raise ValueError(f"{argument} must map names to ranges, such as {{'beta': (0, 5)}}, not {parameters!r}.")
-        ranges: dict[str, list[np.ndarray]] = {}
+        for name, spec in parameters.items():
+            _refuse_module(f"{argument}[{name!r}]", spec)
+        ranges: dict[str, _Range] = {}
         for name, spec in in_order(parameters).items():
             label = f"{argument}[{name!r}]"
             refuse_masked(label, spec)
-            if parents_of(spec):
-                ranges[name] = _dependent_range(label, name, {known: parameters[known] for known in (*ranges, name)})
+            if is_prior(spec):
+                needed = (*ranges, name) if parents_of(spec) else (name,)
+                ranges[name] = _prior_range(label, name, {known: parameters[known] for known in needed})
             else:
-                ranges[name] = _prior_range(label, spec) if is_prior(spec) else _box(label, spec)
-        names = Names.of({name: ranges[name][0] for name in parameters})
-        has_prior = names.pack({name: np.full(shape, is_prior(parameters[name])) for name, shape in names.shapes}) > 0
-        lower, upper, origin, scale = (names.pack({n: parts[k] for n, parts in ranges.items()}) for k in range(4))
+                ranges[name] = _box(label, spec)
+        shapes = tuple((name, ranges[name].lower.shape) for name in parameters)
+        names = Names(shapes, tuple((name, support) for name in parameters if (support := ranges[name].support)))
+        has_prior = names.mask(lambda name: is_prior(parameters[name]))
+        lower, upper, origin, scale = (Names(shapes).pack({n: ranges[n][k] for n in ranges}) for k in range(4))
         return cls(names, lower, upper, origin, scale, has_prior)
 
     def values(self, u: SomeArray) -> SomeArray:
@@ -135,12 +91,25 @@ class Space(eqx.Module):
             raise ValueError(f"{argument} must be a dict of values, such as fit.params, or a list of them.")
         labels = [argument] if len(every) == 1 else [f"{argument}[{number}]" for number in range(len(every))]
         rows = np.array([self.names.checked(each, label) for each, label in zip(every, labels, strict=True)])
+        for row, label in zip(rows, labels, strict=True):
+            self.require_within(row[None], label, "Move it, or widen them.")
+        return rows
+
+    def require_within(self, rows: np.ndarray, argument: str, remedy: str) -> None:
         for row, k in np.argwhere((rows < self.lower[None]) | (rows > self.upper[None])):
             raise ValueError(
-                f"{labels[row]} has {self.names.labels[k]} = {rows[row, k]:g}, which is outside its bounds "
-                f"({self.lower[k]:g}, {self.upper[k]:g}). Move it, or widen them."
+                f"{argument} has {self.names.labels[k]} = {rows[row, k]:g}, which is outside its bounds "
+                f"({self.lower[k]:g}, {self.upper[k]:g}). {remedy}"
             )
-        return rows
+
+    @property
+    def stated_bounds(self) -> np.ndarray:
+        """The lower and the upper ones of the values themselves."""
+        bounds = self.names.split(np.array([self.lower, self.upper]))
+        stated = self.names.stated
+        for name, support in self.names.supports:
+            bounds[name] = np.multiply.outer(JOINT_SUPPORTS[support], np.ones(dict(stated.shapes)[name]))
+        return stated.pack(bounds, (2,))
 
     def kinds(self, xp: Namespace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Which parameters have two bounds, which have none, and the range of w for the former."""
@@ -149,7 +118,23 @@ class Space(eqx.Module):
         return boxed, xp.isinf(self.lower) & xp.isinf(self.upper), reach
 
 
-def _box(label: str, bounds: Range) -> list[np.ndarray]:
+class _Range(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+    origin: np.ndarray
+    scale: np.ndarray
+    support: str | None = None
+
+
+def _refuse_module(label: str, spec: Range) -> None:
+    if any(isinstance(part, eqx.Module) for part in (spec if isinstance(spec, tuple | list) else [spec])):
+        raise ValueError(
+            f"{label} is an equinox module, but needs (lower, upper) or a prior. To train a network, take the gradient "
+            "through ej.simulate in an optax loop of your own, as docs/jax.md shows."
+        )
+
+
+def _box(label: str, bounds: Range) -> _Range:
     try:
         lower, upper = np.broadcast_arrays(*(np.asarray(bound, dtype=float) for bound in bounds))
     except (TypeError, ValueError):
@@ -163,22 +148,49 @@ def _box(label: str, bounds: Range) -> list[np.ndarray]:
             f"{label} is {bounds!r}: the bounds are reversed or equal. Put the lower first, or fix "
             "the value in your function."
         )
-    return [lower, upper, lower, np.where(lower > 0, np.minimum(lower, upper - lower), (upper - lower) / 4)]
+    return _Range(lower, upper, lower, np.where(lower > 0, np.minimum(lower, upper - lower), (upper - lower) / 4))
 
 
-def _prior_range(label: str, prior: Prior) -> list[np.ndarray]:
-    lower, upper = _support(label, prior)
-    return _scaled_range(lower, upper, draw_from({"x": prior}, PRIOR_SAMPLE, 0)["x"])
-
-
-def _dependent_range(label: str, name: str, parameters: Mapping[str, Any]) -> list[np.ndarray]:
-    """A bound that moves with other parameters is left open."""
-    draws = draw_from(parameters, PRIOR_SAMPLE, 0)
-    examples = [prior_at(parameters[name], {known: values[row] for known, values in draws.items()}) for row in range(8)]
+def _prior_range(label: str, name: str, parameters: Mapping[str, Any]) -> _Range:
+    """`parameters` hold it and all that it depends on. A bound that moves with those is left open."""
+    spec = parameters[name]
+    try:
+        draws = draw_from(parameters, PRIOR_SAMPLE, 0)
+    except NotImplementedError:
+        raise ValueError(
+            f"{label} cannot be drawn from, so no search can start. Give a proper prior. One on an ordered vector is "
+            "dist.TransformedDistribution(dist.Normal(0, 1).expand([3]), dist.transforms.OrderedTransform())."
+        ) from None
+    rows = range(8 if parents_of(spec) else 1)
+    examples = [prior_at(spec, {known: values[row] for known, values in draws.items()}) for row in rows]
+    if support := _joint_support(label, examples[0]):
+        free = unconstrain(support, draws[name])
+        unbounded = np.full(free.shape[1:], np.inf)
+        return _scaled_range(-unbounded, unbounded, free)._replace(support=support)
     lowers, uppers = np.moveaxis(np.array([_support(label, prior) for prior in examples]), 1, 0)
     lower = np.where((lowers == lowers[:1]).all(axis=0), lowers[0], -np.inf)
     upper = np.where((uppers == uppers[:1]).all(axis=0), uppers[0], np.inf)
     return _scaled_range(lower, upper, draws[name])
+
+
+def _joint_support(label: str, prior: Prior) -> str | None:
+    from numpyro.distributions import constraints, transforms
+
+    prior = unwrapped(prior)
+    support = prior.support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    if name := next((name for name in JOINT_SUPPORTS if support is getattr(constraints, name)), None):
+        return name
+    # A support is that of the last transform, which forgets that an earlier one put the vector in order.
+    if not any(isinstance(each, transforms.OrderedTransform) for each in getattr(prior, "transforms", ())):
+        return None
+    lower, upper = _support(label, prior)
+    if np.isfinite(upper).any() or not (np.all(lower == 0) or np.isinf(lower).all()):
+        raise ValueError(
+            f"{label} is ordered, so it may have no bound but a lower one of 0. Shift or scale it in build."
+        )
+    return "positive_ordered_vector" if np.all(lower == 0) else "ordered_vector"
 
 
 def _support(label: str, prior: Prior) -> list[np.ndarray]:
@@ -189,13 +201,14 @@ def _support(label: str, prior: Prior) -> list[np.ndarray]:
         support = support.base_constraint
     if support.is_discrete or not (support is constraints.real or {"lower_bound", "upper_bound"} & set(dir(support))):
         raise ValueError(
-            f"{label} has support {support}, but priors must be continuous on an interval. Transform one in build."
+            f"{label} has support {support}, but priors must be continuous on an interval, a simplex or an ordered "
+            "vector. Transform one in build."
         )
     bounds = (getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf))
     return [np.broadcast_to(np.asarray(bound, dtype=float), prior.shape()) for bound in bounds]
 
 
-def _scaled_range(lower: np.ndarray, upper: np.ndarray, draws: np.ndarray) -> list[np.ndarray]:
+def _scaled_range(lower: np.ndarray, upper: np.ndarray, draws: np.ndarray) -> _Range:
     low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
     origin = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, middle))
-    return [lower, upper, origin, np.where(np.isinf(lower) & np.isinf(upper), high - low, middle - origin)]
+    return _Range(lower, upper, origin, np.where(np.isinf(lower) & np.isinf(upper), high - low, middle - origin))

@@ -12,7 +12,7 @@ from ..calibration.engines import OdeEngine
 from ..calibration.observation import Reports
 from ..calibration.problem import specification_of
 from ..optimization import Minimum
-from ..optimization.space import Names
+from ..optimization.names import Names
 from ..support.errors import unknown_name
 from ..surveillance import UnobservedGroup
 from .charts import Band, Chart, Curve, Sheet, Stairs, time_axis
@@ -55,7 +55,7 @@ def _fitted_curves(result: Fit) -> dict[tuple[str, str], tuple[pd.Index, np.ndar
     """What each observation's reports would be on the days between its own, on the scale that they are drawn on."""
     specification = specification_of(result.problem)
     between = [_between(reports) for reports in specification.reports]
-    means = OdeEngine(specification).expected(between, result._flat)
+    means = OdeEngine(specification).expected(between, result._estimate.point)
     return {
         (reports.target, reports.group): (_middles(reports), mean / _scale_of(reports)[0])
         for reports, mean in zip(between, means, strict=True)

@@ -7,6 +7,9 @@ import numbers
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
+import jax
+import numpy as np
+
 from .messages import abridged, near_matches
 from .warning import warn
 
@@ -31,6 +34,24 @@ def require_count(name: str, value: object, least: int = 1, most: float = math.i
     if int(value) > most:
         raise ValueError(f"{name} is {int(value):,}, and the limit is {most:,}.")
     return int(value)
+
+
+def require_seed(seed: Any) -> int:
+    """A whole number as it is, or one that stands for a JAX key."""
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) and not seed.shape:
+        seed = jax.random.key_data(seed)
+    if is_raw_key(seed):
+        return int(np.random.SeedSequence(np.asarray(seed)).generate_state(1)[0] >> 1)
+    if isinstance(seed, jax.Array | np.ndarray) and not seed.shape and seed.dtype.kind in "iu":
+        seed = int(seed)
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
+        raise ValueError(f"seed must be a whole number of at least 0, or one jax.random.key, not {seed!r}.")
+    return int(seed)
+
+
+def is_raw_key(seed: object) -> bool:
+    """Whether it is what `jax.random.PRNGKey` returns."""
+    return isinstance(seed, jax.Array | np.ndarray) and seed.shape in ((2,), (4,)) and seed.dtype == np.uint32
 
 
 def require_positive(name: str, value: Any) -> float:

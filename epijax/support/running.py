@@ -52,6 +52,19 @@ def on_threads(fn: Callable[[Item], Result], items: Iterable[Item], threads: int
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def until_interrupted(items: Iterable[Item]) -> tuple[list[Item], bool]:
+    """The items that come before Ctrl-C, and whether it came. If none does, the interrupt is passed on."""
+    done = []
+    try:
+        for item in items:
+            done.append(item)
+    except KeyboardInterrupt:
+        if not done:
+            raise
+        return done, True
+    return done, False
+
+
 def in_background(fn: Callable[[], Result]) -> Future[Result]:
     """Start `fn` on a thread of its own. XLA compiles without the interpreter lock, so compilations overlap."""
     pool = ThreadPoolExecutor(1, thread_name_prefix="epijax")

@@ -21,3 +21,6 @@ Namespace: TypeAlias = ModuleType
 
 PyTree: TypeAlias = Any
 """Any nest of containers and modules with arrays at its leaves."""
+
+Seed: TypeAlias = int | Array
+"""A whole number, or a JAX key."""

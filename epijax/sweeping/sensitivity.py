@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from ..support.display import Tabulated
-from ..support.errors import SolveError, require_count, require_level, warn_if_unused
+from ..support.errors import SolveError, require_count, require_level, require_seed, warn_if_unused
 from ..support.inputs import refuse_masked
 from ..support.limits import MOST_DRAWS, require_memory
+from ..support.types import Seed
 from .sweep import sweep
 
 _RESAMPLES = 500
@@ -46,7 +48,7 @@ def sobol_indices(
     *,
     samples: int = 4096,
     level: float = 0.95,
-    seed: int = 0,
+    seed: Seed = 0,
     **options: Any,
 ) -> SobolIndices:
     """First-order and total Sobol indices, for parameters that are independent and uniform within `bounds`.
@@ -76,7 +78,7 @@ def sobol_indices(
     names = list(bounds)
     lower, upper = _limits(bounds)
     tails = require_level(level)
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(require_seed(seed) if isinstance(seed, Array) else seed)
     power = (require_count("samples", samples, 2, MOST_DRAWS) - 1).bit_length()
     require_memory("The design", 2**power * (len(names) + 2) * len(names), "Use fewer samples.")
     unit = qmc.Sobol(2 * len(names), rng=rng).random_base2(power)

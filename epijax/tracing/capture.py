@@ -41,13 +41,13 @@ class Program:
         structure = jax.tree.structure(outputs)
         # Unlike the key, this is the same in another process. It says nothing of derivative rules or callbacks.
         self.fingerprint = hashlib.sha256(f"{description.text} {structure}".encode()).hexdigest()
-        self._key = (description, structure) if switch.is_on() else object()
+        self.key = (description, structure) if switch.is_on() else object()
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
+        return isinstance(other, Program) and self.key == other.key
 
     def __repr__(self) -> str:
         return f"Program({self.fingerprint[:8]})"

@@ -25,8 +25,18 @@ from . import switch
 from .fusion import with_fused_loops
 from .jaxprs import walk
 from .meshes import is_on_mesh, on_any_mesh
-from .placement import Device, device_of, devices_holding, is_accelerator, placed_for, takes_hints, without_mesh
+from .placement import (
+    Device,
+    default_device,
+    device_of,
+    devices_holding,
+    is_accelerator,
+    placed_for,
+    takes_hints,
+    without_mesh,
+)
 from .primitives import LAPACK
+from .stored_programs import StoredProgram
 from .unrolling import with_unrolled_loops
 from .versions import QUICK_OPTIONS, Equation, is_tracing, sharding_on
 
@@ -120,31 +130,36 @@ def _compile(fn: Kernel, args_type: TreeType, device: Device) -> Future[Kernel]:
     def flat(*arrays: jax.Array) -> PyTree:
         return fn(*args_type.filled(arrays))
 
-    plain = jax.jit(flat)
+    def start(function: Kernel, options: Any = None) -> Callable[[], Kernel]:
+        return _start_compiling(function, args, options, device, identity=(fn, args_type))
+
     if not takes_hints(device):
         is_unrolled = is_accelerator(device) and switch.is_on()
-        return in_background(_lowered(jax.jit(with_unrolled_loops(flat)) if is_unrolled else plain, args, device))
-    tuned = _lowered(jax.jit(with_fused_loops(flat), compiler_options=_CPU_OPTIONS), args, device)
+        return in_background(start(with_unrolled_loops(flat) if is_unrolled else flat))
+    tuned = start(with_fused_loops(flat), _CPU_OPTIONS)
 
     def tuned_or_plain() -> Kernel:
         try:
             return tuned()
         except jax.errors.JaxRuntimeError as error:
             warnings.warn(f"XLA refused the CPU tuning, so this runs more slowly: {error}", stacklevel=2)
-            return _lowered(plain, args, device)()
+            return start(flat)()
 
     return in_background(tuned_or_plain)
 
 
-def _lowered(jitted: jax.stages.Wrapped, args: PyTree, device: Device) -> Callable[[], Kernel]:
-    """Do Python's part of a compilation, and return XLA's."""
+def _start_compiling(fn: Kernel, args: PyTree, options: Any, device: Device, identity: object) -> Callable[[], Kernel]:
+    """Do Python's part of a compilation, and return XLA's. `identity` says all that `fn` computes."""
     with jax.default_device(device), uncollected():
-        traced = jitted.trace(*args)
+        stored = StoredProgram(identity, options, device)
+        if executable := stored.load():
+            return lambda: executable
+        traced = jax.jit(fn, keep_unused=True, compiler_options=options).trace(*args)
         lowered = traced.lower()
     equations = (inner for equation in traced.jaxpr.eqns for inner in walk(equation))
     if device.platform == "cpu" and any(map(_is_batched_lapack, equations)):
-        return lambda: _one_at_a_time(lowered.compile())
-    return lowered.compile
+        return lambda: _one_at_a_time(stored.compile(lowered))
+    return lambda: stored.compile(lowered)
 
 
 def _one_at_a_time(executable: Kernel) -> Kernel:
@@ -166,7 +181,10 @@ def quick_jit(fn: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(*args: PyTree) -> PyTree:
         args_type, arrays = TreeType.of(args)
-        return _jit(fn, args_type, not is_tracing() and takes_hints(device_of(arrays)))(arrays)
+        if not _runs_plainly(arrays):
+            return _jit(fn, args_type, not is_tracing() and takes_hints(device_of(arrays)))(arrays)
+        are_weak = tuple(getattr(each, "weak_type", False) for each in arrays)
+        return _ahead_of_time(fn, args_type, are_weak, default_device())(arrays)
 
     @functools.wraps(fn)
     def placed(*args: PyTree) -> PyTree:
@@ -176,15 +194,33 @@ def quick_jit(fn: Callable[..., Any]) -> Callable[..., Any]:
     return placed
 
 
+def _runs_plainly(arrays: list[Any]) -> bool:
+    """Whether a call needs nothing of `jax.jit` but its executable, which can then be kept on disk."""
+    config: Any = jax.config
+    is_debugged = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    return not (is_tracing() or is_debugged or devices_holding(arrays) or is_on_mesh() or is_accelerator())
+
+
+@functools.lru_cache(MOST_KEPT)
+def _ahead_of_time(fn: Kernel, args_type: TreeType, are_weak: tuple[bool, ...], device: Device) -> Kernel:
+    shapes = [each.update(weak_type=is_weak) for each, is_weak in zip(args_type.shapes, are_weak, strict=True)]
+    options = QUICK_OPTIONS if takes_hints(device) else None
+    return _start_compiling(_of_arrays(fn, args_type), [shapes], options, device, (fn, args_type, are_weak))()
+
+
 @functools.lru_cache(MOST_KEPT)
 def _jit(fn: Kernel, args_type: TreeType, is_tuned: bool) -> Kernel:
+    return jax.jit(_of_arrays(fn, args_type), compiler_options=QUICK_OPTIONS if is_tuned else None)
+
+
+def _of_arrays(fn: Kernel, args_type: TreeType) -> Kernel:
     """JAX keeps a function's code for as long as the function lives, so each type of arguments gets its own."""
 
     def of_arrays(arrays: list[jax.Array]) -> PyTree:
         return fn(*args_type.filled(arrays))
 
     of_arrays.__name__ = fn.__name__
-    return jax.jit(of_arrays, compiler_options=QUICK_OPTIONS if is_tuned else None)
+    return of_arrays
 
 
 def run_compiled(fn: Callable[..., Any], *args: PyTree) -> PyTree:

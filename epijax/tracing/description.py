@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from ..support.types import PyTree
-from .jaxprs import CUSTOM_RULES, Atom, bind, callee, is_traced, trace
+from .jaxprs import CUSTOM_RULES, Atom, bind, callee, has_loop, is_traced, trace
 from .versions import Equation, Jaxpr, Literal, Tracer, as_jaxpr
 
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
@@ -34,6 +34,21 @@ class Description(NamedTuple):
 
     text: str
     objects: tuple[Hashable, ...]
+
+
+class UnreadRules:
+    """The derivative rules within one trace of a jitted function. It is equal only to itself."""
+
+    def __init__(self, equations: list[Equation]) -> None:
+        self._equations = equations
+        self._rules: list[Hashable] | None = None
+
+    def read(self) -> list[Hashable]:
+        """What they are in another process too. That of a loop takes too long to trace, and stays unknown."""
+        if self._rules is None:
+            is_known = not any(map(has_loop, self._equations))
+            self._rules = [_rule_of(equation, ()) for equation in self._equations] if is_known else [object()]
+        return self._rules
 
 
 _of_jits: weakref.WeakKeyDictionary[Any, Description] = weakref.WeakKeyDictionary()
@@ -170,7 +185,7 @@ def _of_jit(jaxpr: Jaxpr) -> Description:
         writer = _Writer(rules_open=None)
         writer.write(jaxpr)
         if writer.unread_rules:
-            writer.objects.append(object())
+            writer.objects.append(UnreadRules(writer.unread_rules))
         _of_jits[jaxpr] = writer.description()
     return _of_jits[jaxpr]
 

@@ -12,7 +12,7 @@ from scipy import stats
 import epijax as ej
 from epijax.calibration import Posterior
 from epijax.calibration.problem import specification_of
-from epijax.optimization.space import Names
+from epijax.optimization.names import Names
 
 HERE = Path(__file__).parent
 GROUPS = ["0/17 yrs", "Älter [18+]"]

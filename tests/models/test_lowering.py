@@ -125,7 +125,7 @@ def test_code_that_has_long_gone_unused_is_freed(monkeypatch):
     made, jit = [], jax.jit
     with monkeypatch.context() as patch:
         patch.setattr(jax, "jit", lambda fn, **options: made.append(weakref.ref(fn)) or jit(fn, **options))
-        compilation._jit.cache_clear()
+        compilation._ahead_of_time.cache_clear()
         ej.simulate(sir(), 3, dt=1)
     assert made[0]() is not None
     other = quick_jit(lambda count: count)

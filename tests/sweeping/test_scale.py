@@ -154,7 +154,7 @@ def wait_for_chunks(path, count, alive=lambda: True):
 def test_kills_at_random_moments_then_three_devices(tmp_path, uninterrupted, monkeypatch):
     path, rng = tmp_path / "progress", np.random.default_rng(0)
     command = [sys.executable, resumable.__file__, path]
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("EPIJAX_CACHE", "on")
     for stop in (signal.SIGINT, signal.SIGKILL):
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
             wait_for_chunks(path, chunks_done(path) + 2, lambda: process.poll() is None)

@@ -20,7 +20,7 @@ Scenario = Callable[[Model], Model]
 class Sampling(NamedTuple):
     """The options of `infer`."""
 
-    method: str
+    method: str | None
     chains: int
     draws: int
     warmup: int

@@ -133,9 +133,12 @@ def parameters_of_means(observation: Observation) -> list[str]:
     settings = [observation.fraction, observation.weekday]
     if isinstance(observation.noise, Binomial):
         settings += observation.noise.settings.values()
-    if isinstance(observation.delay, Delay):
-        settings += [observation.delay.mean, observation.delay.sd]
-    return [setting for setting in settings if isinstance(setting, str)]
+    return [setting for setting in settings if isinstance(setting, str)] + parameters_of_delay(observation)
+
+
+def parameters_of_delay(observation: Observation) -> list[str]:
+    delay = observation.delay
+    return [each for each in (delay.mean, delay.sd) if isinstance(each, str)] if isinstance(delay, Delay) else []
 
 
 def _as_noise(noise: object) -> Noise:

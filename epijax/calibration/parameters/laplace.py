@@ -10,7 +10,6 @@ from collections.abc import Callable
 import equinox as eqx
 import numpy as np
 
-from ...support.types import Namespace, SomeArray
 from .transform import Transform
 
 _WIDEST_SD = 1.5  # Of what a fit could not measure, on the unconstrained scale.
@@ -54,10 +53,7 @@ class Laplace(eqx.Module):
 
     def values(self, w: np.ndarray) -> np.ndarray:
         """The parameters at each row of w."""
-        return self.values_with_log_slopes(w)[0]
-
-    def values_with_log_slopes(self, w: SomeArray, xp: Namespace = np) -> tuple[SomeArray, SomeArray]:
-        return self.transform.constrained_with_log_slopes(xp.add(self.mode, w @ self.root.T), xp)
+        return self.transform.constrained(self.mode + w @ self.root.T)
 
     def whitened(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `values`."""

@@ -27,12 +27,13 @@ class Transform(eqx.Module):
         _, is_free, _ = space.kinds(np)
         return cls(dataclasses.replace(space, origin=np.where(is_free, 0, space.origin), scale=np.sign(space.scale)))
 
-    def constrained(self, z: np.ndarray) -> np.ndarray:
-        return self.constrained_with_log_slopes(z)[0]
+    def constrained(self, z: SomeArray, xp: Namespace = np) -> SomeArray:
+        return self.constrained_with_log_slopes(z, xp)[0]
 
-    def log_jacobian(self, z: np.ndarray) -> np.ndarray:
-        """What turns a log-density of x into that of z."""
-        return self.constrained_with_log_slopes(z)[1].sum(axis=-1)
+    def log_jacobian(self, z: SomeArray, xp: Namespace = np) -> SomeArray:
+        """What turns a log-density of the parameters into that of z."""
+        x, log_slopes = self.constrained_with_log_slopes(z, xp)
+        return log_slopes.sum(axis=-1) + self.space.names.log_jacobian(x)
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
         """Each dx/dz."""

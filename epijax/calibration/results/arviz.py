@@ -8,7 +8,7 @@ import numpy as np
 from ...support.aliases import aliases, unused
 from ...support.errors import require_extra
 from ...support.warning import warn
-from ..draws import noisy
+from ..draws import log_priors_at, noisy
 from ..estimates import Pointwise
 from ..problem import Problem, engine_of
 from ..specification import Specification
@@ -46,6 +46,8 @@ def to_arviz(problem: Problem | None, draws: np.ndarray, stats: Mapping[str, np.
     keys = _arviz_keys(samples, is_tree)
     posterior = parameter_dataset({keys[name]: values for name, values in samples.items()}, specification.groups)
     groups = {"posterior": _with_long_names(posterior, keys)}
+    log_priors = {keys[name]: terms for name, terms in log_priors_at(specification, draws).items()}
+    groups["log_prior"] = _with_long_names(parameter_dataset(log_priors, specification.groups), keys)
     if stats:
         groups["sample_stats"] = parameter_dataset(stats, None)
     keys = _arviz_keys([reports.label for reports in specification.reports], is_tree)

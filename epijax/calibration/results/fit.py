@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ...models import Model
 from ...optimization import Minimum
-from ...optimization.space import Names
+from ...optimization.names import Names
 from ...support.errors import require_level
 from ...support.files import PathLike, atomic_path
 from ..estimates import Estimate
@@ -53,18 +53,20 @@ class Fit(Minimum):
     def _of(cls, estimate: Estimate, problem: Problem) -> "Fit":
         specification = specification_of(problem)
         space = specification.space
+        names = space.names.stated
+        estimate = estimate.stated(space.names)
         return cls(
-            params=space.names.plain(estimate.point),
+            params=names.plain(estimate.point),
             value=estimate.value,
             converged=estimate.converged,
             agreed=estimate.agreed,
             starts=estimate.starts,
-            covariance=pd.DataFrame(estimate.covariance, index=space.names.labels, columns=space.names.labels),
+            covariance=pd.DataFrame(estimate.covariance, index=names.labels, columns=names.labels),
             dt=estimate.dt,
             problem=with_step(problem, estimate.dt),
             _data=specification.fingerprint,
             _notes=estimate.notes,
-            _bounds=np.array([space.lower, space.upper]),
+            _bounds=space.stated_bounds,
             _rivals=estimate.rivals,
             _is_stochastic=problem.stochastic,
             solves=estimate.solves,
@@ -96,6 +98,8 @@ class Fit(Minimum):
     def profile(self, level: float = 0.95) -> pd.DataFrame:
         """Profile-likelihood intervals. Unlike those of `summary`, they hold near bounds and in curved valleys.
 
+        The elements of a simplex or an ordered vector are free to move, but get no limits of their own.
+
         Args:
             level: that of the confidence intervals.
         """
@@ -103,7 +107,7 @@ class Fit(Minimum):
 
     def to_pandas(self) -> pd.DataFrame:
         """Each report beside its "expected" value and its "residual", in standard deviations of the noise if any."""
-        return engine_of(self.problem).fitted_table(self._flat)
+        return engine_of(self.problem).fitted_table(self._estimate.point)
 
     def save(self, path: PathLike) -> None:
         """Write the estimates as JSON, for `ej.load`. The problem is code, and is not stored.
@@ -126,8 +130,10 @@ class Fit(Minimum):
 
     @property
     def _estimate(self) -> Estimate:
+        """As the problem's engine reads it."""
         outcome = (self.value, self.converged, self.agreed, self.starts)
-        return Estimate(self._flat, *outcome, self.covariance.to_numpy(), self._notes, self._rivals, self.dt)
+        stated = Estimate(self._flat, *outcome, self.covariance.to_numpy(), self._notes, self._rivals, self.dt)
+        return stated.unstated(specification_of(self.problem).space.names)
 
     def _headline(self) -> str:
         size = f" in a small search of {self.solves:,} solves" if self._is_small_search else ""

@@ -34,6 +34,8 @@ class StoredPosterior(NamedTuple):
     method: str
     dt: float
     data: str
+    interrupted: bool
+    stochastic: bool
 
 
 def write_netcdf(path: PathLike, record: StoredPosterior, groups: Sequence[str | int] | None) -> None:
@@ -48,6 +50,8 @@ def write_netcdf(path: PathLike, record: StoredPosterior, groups: Sequence[str |
         "method": record.method,
         "dt": record.dt,
         "data": record.data,
+        "interrupted": int(record.interrupted),
+        "stochastic": int(record.stochastic),
         "parameters": json.dumps(keys),
     }
     with atomic_path(path) as scratch:
@@ -71,7 +75,8 @@ def read_netcdf(dataset: "xr.Dataset") -> StoredPosterior:
     stats = {
         str(key).removeprefix(_STAT): values.to_numpy() for key, values in dataset.items() if key not in keys.values()
     }
-    return StoredPosterior(samples, stats, attrs["method"], float(attrs["dt"]), attrs["data"])
+    flags = (attrs.get("interrupted", False), attrs.get("stochastic", attrs["method"] == "pmmh"))
+    return StoredPosterior(samples, stats, attrs["method"], float(attrs["dt"]), attrs["data"], *map(bool, flags))
 
 
 def _version_1_keys(dataset: "xr.Dataset") -> dict[str, str]:

@@ -1,19 +1,22 @@
 """The result of `infer`."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ...models import Model
-from ...optimization.space import Names
+from ...optimization.names import Names
 from ...support.display import Tabulated
-from ...support.errors import require_level
+from ...support.errors import require_level, require_seed
 from ...support.files import PathLike
-from ..diagnostics import convergence
-from ..draws import over_draws
+from ...support.types import Seed
+from ...support.warning import warn
+from ..diagnostics import convergence, convergence_warning
+from ..draws import checked_draws, over_draws
 from ..estimates import Sample
 from ..problem import Problem, specification_of, with_step
 from .arviz import to_arviz
@@ -30,11 +33,14 @@ class Posterior(Tabulated):
 
     Attributes:
         samples: for each parameter, an array (chain, draw, ...).
-        stats: NUTS's "diverging", "energy" and "n_steps" at each draw. SVI has none. PMMH has "accepted".
-        method: "nuts", "svi" or, for a stochastic problem, "pmmh".
+        stats: the sampler's statistics at each draw, under ArviZ's names. NUTS has "lp", "diverging", "energy",
+            "acceptance_rate", "step_size", "n_steps", "tree_depth" and "reached_max_treedepth". The emulator has the
+            first two, and PMMH "accepted".
+        method: "nuts", "emulator", "svi", "pmmh" for a stochastic problem, or "external" after `from_draws`.
         dt: the fixed step, which agreed with a far finer one on a sample of the draws. For a stochastic
             problem it is the problem's own, or 0 for exact events.
         problem: the problem, with that step. It is None if the posterior was loaded without one.
+        interrupted: whether Ctrl-C cut the chains short.
     """
 
     samples: dict[str, np.ndarray]
@@ -43,16 +49,35 @@ class Posterior(Tabulated):
     dt: float
     problem: Problem | None
     _data: str
+    interrupted: bool = False
+    _is_stochastic: bool = False
 
     @classmethod
-    def _of(cls, sample: Sample, problem: Problem | None) -> "Posterior":
+    def _of(cls, sample: Sample, problem: Problem) -> "Posterior":
         specification = specification_of(problem)
         samples = specification.space.names.unpack(sample.draws)
-        stepped = problem and with_step(problem, sample.dt)
-        return cls(samples, sample.stats, sample.method, sample.dt, stepped, specification.fingerprint)
+        stepped = with_step(problem, sample.dt)
+        flags = (sample.is_interrupted, problem.stochastic)
+        return cls(samples, sample.stats, sample.method, sample.dt, stepped, specification.fingerprint, *flags)
+
+    @classmethod
+    def from_draws(cls, problem: Problem, draws: Mapping[str, ArrayLike]) -> "Posterior":
+        """A posterior from another sampler's draws, to be forecast, compared and saved. Bad diagnostics give a warning.
+
+        Example:
+            `ej.Posterior.from_draws(problem, mcmc.get_samples(group_by_chain=True))`
+
+        Args:
+            problem: what was sampled.
+            draws: an array (chain, draw, ...) for each parameter, on the scale of its prior. Other names are ignored.
+        """
+        points = checked_draws(specification_of(problem), draws)
+        posterior = cls._of(Sample(points, {}, "external", problem.dt or 0.0, None), problem)
+        warn(convergence_warning(posterior.summary(), len(points)))
+        return posterior
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter's mean, sd and central interval. After NUTS also "ess", "r_hat" and "divergences".
+        """Each parameter's mean, sd and central interval. Chains also have "ess", "r_hat" and "divergences".
 
         Args:
             level: the probability of the credible interval.
@@ -62,10 +87,10 @@ class Posterior(Tabulated):
         mean = draws.mean(axis=(0, 1))
         sd = draws.std(axis=(0, 1), ddof=1)
         columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
-        if self.method == "nuts":
-            columns |= convergence(draws) | {"divergences": int(self.stats["diverging"].sum())}
-        if self.method == "pmmh":
+        if self.method != "svi":
             columns |= convergence(draws)
+        if "diverging" in self.stats:
+            columns["divergences"] = int(self.stats["diverging"].sum())
         return pd.DataFrame(columns, index=self._names.labels)
 
     def map(self, fn: Callable[[Model], Any]) -> Any:
@@ -82,16 +107,17 @@ class Posterior(Tabulated):
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each (chain, draw) and a column for each parameter's element, which `sweep` takes as points."""
-        index = pd.MultiIndex.from_product(map(range, self._flat.shape[:2]), names=["chain", "draw"])
+        index = pd.MultiIndex.from_product(map(range, self._shape), names=["chain", "draw"])
         return pd.DataFrame(self._flat.reshape(len(index), -1), index=index, columns=self._names.labels)
 
-    def to_arviz(self, *, seed: int = 0) -> Any:
-        """For ArviZ: the draws and their statistics, the data, its pointwise log-likelihood and predictive draws.
+    def to_arviz(self, *, seed: Seed = 0) -> Any:
+        """For ArviZ: the draws and their statistics, their log priors, the data, its pointwise log-likelihood
+        and predictive draws.
 
         Args:
             seed: for the predictive draws.
         """
-        return to_arviz(self.problem, self._flat, self.stats, seed)
+        return to_arviz(self.problem, self._points, self.stats, require_seed(seed))
 
     def save(self, path: PathLike) -> None:
         """Write the draws as NetCDF, for `ej.load`. The problem is code, and is not stored.
@@ -100,7 +126,9 @@ class Posterior(Tabulated):
             path: the file.
         """
         groups = None if self.problem is None else specification_of(self.problem).groups
-        record = StoredPosterior(self.samples, self.stats, self.method, self.dt, self._data)
+        record = StoredPosterior(
+            self.samples, self.stats, self.method, self.dt, self._data, self.interrupted, self._is_stochastic
+        )
         write_netcdf(path, record, groups)
 
     @property
@@ -108,13 +136,24 @@ class Posterior(Tabulated):
         return Names.of({name: draws[0, 0] for name, draws in self.samples.items()})
 
     @property
+    def _shape(self) -> tuple[int, ...]:
+        return next(iter(self.samples.values())).shape[:2]
+
+    @property
     def _flat(self) -> np.ndarray:
-        return self._names.pack(self.samples, next(iter(self.samples.values())).shape[:2])
+        return self._names.pack(self.samples, self._shape)
+
+    @property
+    def _points(self) -> np.ndarray:
+        """The same, as the problem's engine reads them."""
+        return specification_of(self.problem).space.names.pack(self.samples, self._shape)
 
     def _headline(self) -> str:
-        chains, draws, _ = self._flat.shape
+        chains, draws = self._shape
         diverged = f", {self.stats['diverging'].sum()} divergences" if "diverging" in self.stats else ""
-        return f"Posterior by {self.method.upper()}: {chains} × {draws} draws{diverged}; 95% intervals"
+        method = {"emulator": "an emulator", "external": "another sampler"}.get(self.method, self.method.upper())
+        state = ", interrupted" * self.interrupted
+        return f"Posterior by {method}{state}: {chains} × {draws} draws{diverged}; 95% intervals"
 
     def _table(self) -> pd.DataFrame:
         return self.summary().drop(columns="divergences", errors="ignore")
@@ -122,5 +161,7 @@ class Posterior(Tabulated):
 
 def posterior_from_netcdf(dataset: "xr.Dataset", problem: Problem | None) -> Posterior:
     record = read_netcdf(dataset)
-    bare = Posterior(record.samples, record.stats, record.method, record.dt, None, record.data)
-    return dataclasses.replace(bare, problem=attached(problem, bare._names, bare.dt, bare._data, bare.method == "pmmh"))
+    bare = Posterior(
+        record.samples, record.stats, record.method, record.dt, None, record.data, record.interrupted, record.stochastic
+    )
+    return dataclasses.replace(bare, problem=attached(problem, bare._names, bare.dt, bare._data, record.stochastic))

@@ -1,6 +1,6 @@
 """What stored fits and posteriors share: a format with a version, and a problem that is not stored with them."""
 
-from ...optimization.space import Names
+from ...optimization.names import Names
 from ...support.warning import warn
 from ..problem import Problem, specification_of, with_step
 
@@ -17,9 +17,9 @@ def attached(problem: Problem | None, names: Names, dt: float, data: str, is_sto
     if problem is None:
         return None
     specification = specification_of(problem)
-    if specification.space.names.shapes != names.shapes:
+    if specification.space.names.stated.shapes != names.shapes:
         raise ValueError(
-            f"it holds {names.labels}, but the problem's parameters are {specification.space.names.labels}"
+            f"it holds {names.labels}, but the problem's parameters are {specification.space.names.stated.labels}"
         )
     if problem.stochastic != is_stochastic:
         raise ValueError(f"it came from a problem with stochastic={is_stochastic}, and this one has not")

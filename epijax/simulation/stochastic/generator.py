@@ -16,8 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
+from ...support.errors import is_raw_key
 from ...tracing import is_traced, stored
 
 Word: TypeAlias = Array | np.uint32
@@ -75,8 +77,9 @@ class RandomStream:
 def key_of(seed: Any) -> tuple[Key, Any]:
     """The key of a whole number or a JAX key, and whether a traced seed is valid."""
     if isinstance(seed, Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) and not seed.shape:
-        words = jax.random.key_data(seed)
-        return Key(words[0], words[-1]), True
+        seed = jax.random.key_data(seed)
+    if is_raw_key(seed):
+        return Key(seed[0], seed[-1]), True
     if is_traced(seed) and not jnp.shape(seed):
         is_valid = (seed >= 0) & (seed == jnp.floor(seed))
         if seed.dtype.itemsize < 8:
@@ -111,3 +114,28 @@ def splitmix(key: Key, step: Array, place: Array) -> Array:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
+
+
+def splitmix_key(words: Array) -> Array:
+    """A key for `jax.random` from two words, whose draws compile several times sooner than those of Threefry."""
+    has_long_integers = jnp.result_type(float) == jnp.float64
+    return jax.random.wrap_key_data(words, impl=_SPLITMIX if has_long_integers else "threefry2x32")
+
+
+def _outputs(words: Array, shape: tuple[int, ...], place: ArrayLike = 0) -> Array:
+    steps = np.arange(1, math.prod(shape) + 1).reshape(shape)
+    return splitmix(Key(words[0], words[1]), jnp.asarray(steps), jnp.asarray(place))
+
+
+def _as_words(outputs: Array) -> Array:
+    return jax.lax.bitcast_convert_type(outputs, jnp.uint32)
+
+
+_SPLITMIX = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: _as_words(seed.astype(jnp.uint64)),
+    split=lambda words, shape: _as_words(_outputs(words, shape)),
+    random_bits=lambda words, width, shape: (_outputs(words, shape) >> np.uint64(64 - width)).astype(f"uint{width}"),
+    fold_in=lambda words, number: _as_words(_outputs(words, (), number.astype(jnp.uint64) + np.uint64(1))),
+    name="epijax_splitmix",
+)

@@ -10,7 +10,7 @@ from jax import Array
 
 from ...analysis import final_size, r0, rt
 from ...calibration import Fit, Mode, Posterior, over_draws
-from ...optimization.space import Names
+from ...optimization.names import Names
 from ...simulation import simulate
 from .problem import Setup
 

@@ -15,7 +15,7 @@ from ...models.labels import in_group_order
 from ...simulation import simulate
 from ...support.display import Tabulated
 from ...support.errors import require_positive, unknown_name
-from ...support.types import DateLike
+from ...support.types import DateLike, Seed
 from .problem import two_group_problem
 from .series import fitted_days, initial_state, smoothed_counts
 
@@ -72,7 +72,7 @@ def estimate_unobserved(
     initial: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     model: SEIRD | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
 ) -> UnobservedGroup:
     """Estimate the second group's cases, with a band, by section 4 of Melo and Santos's SEIRD paper.
 

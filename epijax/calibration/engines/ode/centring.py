@@ -38,7 +38,7 @@ class Centring(eqx.Module):
     def learnt(cls, space: Space, z: np.ndarray) -> "Centring":
         """From rows of z, in the order of the chains."""
         is_boxed, is_free, _ = space.kinds(np)
-        is_single = space.names.pack({name: np.full(shape, not shape) for name, shape in space.names.shapes}) > 0
+        is_single = space.names.mask(lambda name: not dict(space.names.shapes)[name])
         is_fitted = np.outer(is_free, is_single & ~is_boxed & ~is_free)
         none = cls.none(z.shape[1])
         if not is_fitted.any() or len(z) < _FEWEST_DRAWS_PER_PARAMETER * z.shape[1]:

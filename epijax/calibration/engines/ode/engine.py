@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Self
 
@@ -14,6 +13,7 @@ from jax import Array
 
 from ....models import Model
 from ....optimization.search import Search
+from ....simulation import Status
 from ....support.warning import warn
 from ....tracing import placed_for
 from ...draws import over_reports
@@ -30,6 +30,7 @@ from .sampling import sample_posterior
 from .search import find_mode
 from .solves import ADAPTIVE, Solves
 from .standard_errors import identifiability_warning
+from .steps import exact_means
 
 _COMPARED_TIMES = 64
 
@@ -112,11 +113,11 @@ class OdeEngine(Engine):
     def predict(self, draws: np.ndarray, rng: np.random.Generator) -> Prediction:
         """With adaptive steps if the fixed one fails anywhere, since leaving those draws out would bias the rest."""
         objective = self.objective
-        with warnings.catch_warnings(action="ignore") if objective.dt else contextlib.nullcontext():
-            means = over_reports(objective.expected, objective.space.names, draws)
-        if objective.dt and np.isnan(means[0]).all(axis=1).any():
-            return self.with_step(None).predict(draws, rng)
-        return Prediction(means, draws)
+        if objective.dt:
+            solved = Solves(objective)(draws, objective.dt)
+            if (solved.status == Status.OK).all():
+                return Prediction(objective.by_set(solved.means), draws)
+        return Prediction(over_reports(objective.with_step(None).expected, objective.space.names, draws), draws)
 
     def changes_past(self, scenario: Scenario, params: Params) -> bool:
         model = self.objective.model(params)
@@ -134,8 +135,11 @@ class OdeEngine(Engine):
         def build(**params: Array) -> Model:
             return scenario(self.objective.model(params))
 
-        # Adaptive steps, as the fixed step was checked only on the data's days and with the fitted rates.
-        return OdeEngine(dataclasses.replace(self.objective, build=build, reports=future, dt=None)).predict(draws, rng)
+        # The fixed step was checked only on the data's days and with the fitted rates.
+        ahead = dataclasses.replace(self.objective, build=build, reports=future)
+        if (means := exact_means(Solves(ahead), draws)) is not None:
+            return Prediction(ahead.by_set(means), draws)
+        return OdeEngine(ahead.with_step(None)).predict(draws, rng)
 
     def _placed(self) -> contextlib.AbstractContextManager[None]:
         """Descents and chains take one run after another, so only the model's own size can fill an accelerator."""

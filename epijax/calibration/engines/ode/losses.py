@@ -41,8 +41,13 @@ class Penalty:
         self.of_posterior = of_posterior
         self._program = None
         if space.has_prior.any():
-            penalty = jax.value_and_grad(lambda x: objective.penalty(space.names.unpack(x), not of_posterior))
-            self._program = Rowwise(capture(penalty, *vectors(space.lower.size)), [space.lower.size], block=64)
+
+            def penalty(x: Array) -> Array:
+                stated = objective.penalty(space.names.unpack(x), is_centred=not of_posterior)
+                return stated - space.names.log_jacobian(x) if of_posterior else stated
+
+            function = capture(jax.value_and_grad(penalty), *vectors(space.lower.size))
+            self._program = Rowwise(function, [space.lower.size], block=64)
         self.moved = np.flatnonzero(space.has_prior | of_posterior | objective.is_hierarchical)
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -234,7 +239,7 @@ def _absolute(matrices: np.ndarray) -> np.ndarray:
 def _gaussian_sds(objective: Objective) -> np.ndarray:
     """An array (report, parameter) of the reports' weights, where that parameter is their sd and nothing else."""
     size = objective.space.lower.size
-    places = objective.space.names.unpack(np.arange(size))
+    places = objective.space.names.split(np.arange(size))
     weights = np.zeros((objective.weights.size, size))
     has_other_uses = objective.in_model | objective.in_reports | (not objective.is_likelihood)
     for reports, rows in zip(objective.reports, objective.by_set(np.arange(len(weights))), strict=True):

@@ -13,8 +13,8 @@ def sample_sites(objective: Objective, observed: bool) -> None:
 
     objective.require_likelihood()
     space = objective.space
-    lower = space.names.unpack(space.lower)
-    upper = space.names.unpack(space.upper)
+    lower = space.names.split(space.lower)
+    upper = space.names.split(space.upper)
     params = {}
     for name, spec in in_order(objective.parameters).items():
         params[name] = numpyro.sample(

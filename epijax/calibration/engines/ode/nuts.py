@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ....simulation.stochastic.generator import splitmix_key
 from ....support.types import AnyArray
 from ....tracing import Compiling, compiling
 from .mode_jumping import Mixture, jumped
@@ -18,6 +19,7 @@ from .potential import Potential
 
 DEEPEST_TREE = 10
 STRETCH = 100  # The most transitions between looks at the progress bar and at Ctrl-C.
+_TOLERATED_DEEPEST = 0.005  # The share of the trees, which rounds to none.
 
 
 class DualAveraging(NamedTuple):
@@ -68,12 +70,43 @@ class Tuning(NamedTuple):
 
 
 class Transitions(NamedTuple):
-    y: AnyArray
-    gradient: AnyArray
-    mode: AnyArray
-    diverging: AnyArray
-    energy: AnyArray
-    n_steps: AnyArray
+    """The fields from `lp` on are the sampler's statistics, under ArviZ's names."""
+
+    y: np.ndarray
+    gradient: np.ndarray
+    mode: np.ndarray
+    lp: np.ndarray
+    energy: np.ndarray
+    acceptance_rate: np.ndarray
+    step_size: np.ndarray
+    n_steps: np.ndarray
+    tree_depth: np.ndarray
+    diverging: np.ndarray
+
+    @classmethod
+    def of(cls, table: np.ndarray) -> "Transitions":
+        """From the rows that `advance` writes."""
+        mode, *floats, n_steps, depth, diverging = np.moveaxis(table[..., -_SCALARS:], -1, 0)
+        y, gradient = np.split(table[..., :-_SCALARS], 2, axis=-1)
+        return cls(y, gradient, mode.astype(int), *floats, n_steps.astype(int), depth.astype(int), diverging > 0)
+
+    @property
+    def stats(self) -> dict[str, np.ndarray]:
+        named = {name: getattr(self, name) for name in self._fields[self._fields.index("lp") :]}
+        return named | {"reached_max_treedepth": self.tree_depth >= DEEPEST_TREE}
+
+    def depth_warning(self) -> str | None:
+        share = np.mean(self.tree_depth >= DEEPEST_TREE)
+        if share <= _TOLERATED_DEEPEST:
+            return None
+        return (
+            f"In {share:.0%} of the draws the tree reached its greatest depth, {DEEPEST_TREE}, so the chains are slow "
+            "to cross the posterior. Look for parameters that trade off in ej.plot(posterior), and tie them or "
+            "tighten their priors."
+        )
+
+
+_SCALARS = len(Transitions._fields) - 2
 
 
 def compiling_nuts(potential: Potential, modes: int) -> Compiling:
@@ -86,17 +119,17 @@ def compiling_nuts(potential: Potential, modes: int) -> Compiling:
     )
 
 
-def advance(potential: Potential, tuning: Tuning, chain: Chain, count: Array) -> tuple[Chain, Transitions]:
-    """So many transitions of a chain. They are the first of `STRETCH` rows."""
+def advance(potential: Potential, tuning: Tuning, chain: Chain, count: Array) -> tuple[Chain, Array]:
+    """So many transitions of a chain. They are the first of `STRETCH` rows of one table, which compiles soonest."""
     from numpyro.infer import hmc_util
 
     kinetic_energy = hmc_util.euclidean_kinetic_energy
     _, average = hmc_util.dual_averaging()
     has_modes = len(tuning.step_sizes) > 1
 
-    def transition(number: Array, so_far: tuple[Chain, Transitions]) -> tuple[Chain, Transitions]:
-        (y, energy, gradient, mode, key, averaging), rows = so_far
-        key, jump_key, momentum_key, tree_key = jax.random.split(key, 4)
+    def transition(number: Array, so_far: tuple[Chain, Array]) -> tuple[Chain, Array]:
+        (y, energy, gradient, mode, words, averaging), table = so_far
+        key, jump_key, momentum_key, tree_key = jax.random.split(splitmix_key(jnp.asarray(words)), 4)
         if has_modes:
             y, mode = lax.cond(
                 tuning.is_adapting,
@@ -105,8 +138,11 @@ def advance(potential: Potential, tuning: Tuning, chain: Chain, count: Array) ->
                 *(y, mode),
             )
 
+        def log_responsibility(y: Array) -> Array | float:
+            return tuning.mixture.log_responsibility(y, jnp.asarray(mode)) if has_modes else 0.0
+
         def within_mode(y: Array) -> Array:
-            return potential(y) - (tuning.mixture.log_responsibility(y, jnp.asarray(mode)) if has_modes else 0)
+            return potential(y) - log_responsibility(y)
 
         if has_modes:
             energy, gradient = jax.value_and_grad(within_mode)(y)
@@ -117,14 +153,12 @@ def advance(potential: Potential, tuning: Tuning, chain: Chain, count: Array) ->
         depths: Any = (tuning.deepest_tree, DEEPEST_TREE)
         settings = (tuning.inverse_masses[mode], step_size, tree_key)
         tree = hmc_util.build_tree(leapfrog, kinetic_energy, start, *settings, max_tree_depth=depths)
-        error = tuning.target_accept - tree.sum_accept_probs / tree.num_proposals
-        y = tree.z_proposal
-        gradient = tree.z_proposal_grad
-        chain = Chain(y, tree.z_proposal_pe, gradient, mode, key, DualAveraging(*average(error, averaging)))
-        row = Transitions(y, gradient, mode, tree.diverging, tree.z_proposal_energy, tree.num_proposals)
-        return chain, jax.tree.map(lambda rows, row: rows.at[number].set(row), rows, row)
+        acceptance = tree.sum_accept_probs / tree.num_proposals
+        averaging = DualAveraging(*average(tuning.target_accept - acceptance, averaging))
+        y, energy, gradient = tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad
+        floats = (-energy - log_responsibility(y), tree.z_proposal_energy, acceptance, step_size)
+        scalars = jnp.array([mode, *floats, tree.num_proposals, tree.depth, tree.diverging], float)
+        table = table.at[number].set(jnp.concatenate([y, gradient, scalars]))
+        return Chain(y, energy, gradient, mode, jax.random.key_data(key), averaging), table
 
-    vectors = jnp.zeros((STRETCH, chain.y.size))
-    counts = jnp.zeros(STRETCH, int)
-    blank = Transitions(vectors, vectors, counts, jnp.zeros(STRETCH, bool), jnp.zeros(STRETCH), counts)
-    return lax.fori_loop(0, count, transition, (chain, blank))
+    return lax.fori_loop(0, count, transition, (chain, jnp.zeros((STRETCH, 2 * chain.y.size + _SCALARS))))

@@ -16,7 +16,7 @@ from ....support.types import SomeArray
 from ...observation import Params
 from ...observation.columns import in_batches
 from ...observation.function import SeriesInTime
-from ...observation.observation import parameters_of_means
+from ...observation.observation import parameters_of_delay, parameters_of_means
 from ...specification import Specification
 
 _WORK_IN_A_SEARCH = 3e9  # Steps times states: on two cores, 5 s for a small model and 20 s for a large one.
@@ -58,17 +58,19 @@ class Objective(Specification):
     @functools.cached_property
     def in_reports(self) -> np.ndarray:
         """Which elements of the parameters turn a run into means, as a fraction or a delay does."""
-        return self._marked({name for reports in self.reports for name in parameters_of_means(reports.observation)})
+        named = {name for reports in self.reports for name in parameters_of_means(reports.observation)}
+        return self.space.names.mask(named.__contains__)
+
+    @functools.cached_property
+    def in_signals(self) -> np.ndarray:
+        """Which elements the signals depend on. Those are the means before `gains` are applied."""
+        named = {name for reports in self.reports for name in parameters_of_delay(reports.observation)}
+        return self.in_model | self.space.names.mask(named.__contains__)
 
     @functools.cached_property
     def in_noise(self) -> np.ndarray:
-        return self._marked(
-            {name for each in self.reports for name in each.noise.settings.values() if isinstance(name, str)}
-        )
-
-    def _marked(self, chosen: set[str]) -> np.ndarray:
-        names = self.space.names
-        return names.pack({name: np.full(shape, name in chosen) for name, shape in names.shapes}) > 0
+        named = {name for each in self.reports for name in each.noise.settings.values() if isinstance(name, str)}
+        return self.space.names.mask(named.__contains__)
 
     @functools.cached_property
     def observed(self) -> np.ndarray:
@@ -90,6 +92,16 @@ class Objective(Specification):
     def means_given(self, run: SeriesInTime, params: Params) -> Array:
         times = self.times
         return jnp.concatenate([batch.expected(run, times, params).ravel() for batch in in_batches(self.reports)])
+
+    def gains(self, params: Params) -> tuple[Array, Array]:
+        """Each mean is slope · signal + offset. These hold the fraction, the weekday's factor and a test's errors."""
+
+        def means_at(signal: float) -> Array:
+            every = [(reports, jnp.ones(reports.times.size)) for reports in self.reports]
+            return jnp.concatenate([reports.mean(signal * ones, ones, params) for reports, ones in every])
+
+        offsets = means_at(0.0)
+        return means_at(1.0) - offsets, offsets
 
     def by_set(self, values: SomeArray) -> list[SomeArray]:
         """A value for every report, split into their sets."""

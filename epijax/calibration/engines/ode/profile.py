@@ -63,7 +63,8 @@ def _profile_at(programs: Programs, dt: float, best: np.ndarray, errors: np.ndar
     inner = np.zeros((2, len(held)))
     outer = np.full((2, len(held)), np.inf)
     anchor = np.tile(space.coordinates(best), (len(held), 1))
-    active = np.ones(len(held), bool)
+    is_tied = space.names.mask(dict(space.names.supports).get)
+    active = np.tile(~is_tied, 2)
     is_open = np.zeros(len(held), bool)
     rng = np.random.default_rng(0)
     deepest = 0.0
@@ -102,6 +103,10 @@ def _profile_at(programs: Programs, dt: float, best: np.ndarray, errors: np.ndar
     is_open = np.logical_or(*np.split(is_open, 2))
     columns = {"estimate": best, "lower": lower, "upper": upper, "note": np.where(is_open, "reaches a bound", "")}
     table = pd.DataFrame(columns, index=space.names.labels)
+    if is_tied.any():
+        stated = space.names.stated
+        table = table[~is_tied].reindex(stated.labels).assign(estimate=stated.pack(space.names.unpack(best)))
+        table["note"] = table["note"].fillna("not profiled: use ej.infer")
     return _ProfileLimits(table, space.values(anchor), space.values(outside[has_failed]), messages)
 
 

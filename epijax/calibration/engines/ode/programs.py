@@ -3,10 +3,14 @@
 import dataclasses
 import functools
 
+import numpy as np
+
 from ....optimization.landscape import Landscape
+from ...parameters import Transform
 from .levenberg_marquardt import LevenbergMarquardt
 from .losses import LogLoss, Loss, Penalty, misfit_program
 from .objective import Objective
+from .potential import Potential
 from .solves import Solves
 
 _MOST_COLUMNS = 128  # With more parameters than this or the next, a gradient is a better buy than a Jacobian.
@@ -46,9 +50,14 @@ class Programs:
             self._landscape(dt, not self.of_posterior or not self.objective.is_hierarchical), barrier=self.of_posterior
         )
 
-    def plain_landscape(self, dt: float) -> Landscape:
-        """The problem's own loss, even `of_posterior`."""
-        return self._landscape(dt, True)
+    def potential(self, dt: float) -> Potential:
+        return Potential.of(self._landscape(dt, True).loss, self.objective.space)
+
+    @np.errstate(all="ignore")
+    def energies(self, means: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The potential at rows of z whose means are known."""
+        transform = Transform(self.objective.space)
+        return self.plain_loss.values(means, transform.constrained(z)) - transform.log_jacobian(z)
 
     def suits_jacobian(self, dt: float) -> bool:
         in_model = self.objective.in_model

@@ -9,8 +9,8 @@ from ....optimization.search import Search
 from ...estimates import ON_BOUND, Estimate, Sample
 from ...parameters import Laplace, Transform
 from ..base import Sampling
+from .emulator import emulate, require_emulable, suits_emulator
 from .nuts import compiling_nuts
-from .potential import Potential
 from .programs import Programs
 from .search import Found, LikelihoodSearch, warn_of_misfit
 from .standard_errors import standard_errors_at
@@ -34,21 +34,35 @@ class _Modes(NamedTuple):
     approximations: list[Laplace]
     masses: np.ndarray
 
+    @property
+    def weighty(self) -> list[Laplace]:
+        return self.approximations[: np.count_nonzero(self.masses > _MENTIONED_MASS)]
+
 
 def sample_posterior(programs: Programs, estimate: Estimate | None, search: Search, options: Sampling) -> Sample:
-    if options.method == "nuts":  # The step seldom changes, so the sampler can compile during the search.
-        compiling_nuts(Potential.of(programs.plain_landscape(programs.solves.usual)), modes=1)
+    usual = programs.solves.usual
+    if options.method == "emulator":
+        require_emulable(programs, options)
+    elif options.method == "nuts" or (options.method is None and not suits_emulator(programs, usual, options)):
+        # The step seldom changes, so the sampler can compile during the search.
+        compiling_nuts(programs.potential(usual), modes=1)
     if estimate is not None and search.init is None:
         search = dataclasses.replace(search, init=_starts_after(programs, estimate, search))
     found = LikelihoodSearch(programs, search).run()
     modes = _modes_of(programs, found)
     dt = found.dt
+    is_emulated = suits_emulator(programs, dt, options) and len(modes.weighty) == 1
+    method = _METHODS[options.method or ("emulator" if is_emulated else "nuts")]
     while True:
         rng = np.random.default_rng(search.seed)
-        sample = (_by_nuts if options.method == "nuts" else _by_svi)(programs, dt, modes, options, rng, search.progress)
-        if (finer := _step_for(programs, sample, rng)) == dt:
+        sample = method(programs, dt, modes, options, rng, search.progress)
+        finer = _step_for(programs, sample, rng)
+        if finer == dt or sample.is_interrupted:
             break
         dt = finer
+    if finer != dt:
+        advice = f"The step is too coarse for these draws: give the problem dt={finer:g}."
+        sample = sample._replace(warning=f"{sample.warning or ''} {advice}".strip())
     if estimate is None:
         warn_of_misfit(programs, found)
     return sample
@@ -80,12 +94,8 @@ def _modes_of(programs: Programs, found: Found) -> _Modes:
 
 
 def _scattered(programs: Programs, dt: float, modes: list[Laplace], chains: int, rng: np.random.Generator) -> Starts:
-    transform = modes[0].transform
-
-    @np.errstate(all="ignore")
     def energies(z: np.ndarray) -> np.ndarray:
-        x = transform.constrained(z)
-        return programs.plain_loss.values(programs.solves(x, dt).means, x) - transform.log_jacobian(z)
+        return programs.energies(programs.solves(modes[0].transform.constrained(z), dt).means, z)
 
     dealt = [modes[chain % len(modes)] for chain in range(chains)]
     centres = np.array([each.mode for each in dealt])
@@ -101,18 +111,18 @@ def _scattered(programs: Programs, dt: float, modes: list[Laplace], chains: int,
 def _by_nuts(
     programs: Programs, dt: float, modes: _Modes, options: Sampling, rng: np.random.Generator, progress: bool
 ) -> Sample:
-    potential = Potential.of(programs.plain_landscape(dt))
+    potential = programs.potential(dt)
     sampled = modes.approximations[: min(np.count_nonzero(modes.masses > _LEAST_MASS), options.chains)]
-    kept = run_nuts(potential, sampled, _scattered(programs, dt, sampled, options.chains, rng), options, rng, progress)
-    draws = potential.transform.constrained(np.asarray(kept.y))
-    stats = {name: np.asarray(getattr(kept, name)) for name in ("diverging", "energy", "n_steps")}
-    sentences = [_modes_warning(potential.transform, draws, np.asarray(kept.mode))]
+    starts = _scattered(programs, dt, sampled, options.chains, rng)
+    kept, is_interrupted = run_nuts(potential, sampled, starts, options, rng, progress)
+    draws = potential.transform.constrained(kept.y)
+    sentences = [_modes_warning(potential.transform, draws, kept.mode), kept.depth_warning()]
     if modes.masses[len(sampled) :].sum() > _MENTIONED_MASS * modes.masses.sum():
         sentences.append(
             f"The search ended in {len(modes.masses)} distinct places, and {options.chains} chains cannot start in "
             "all: use more chains."
         )
-    return Sample(draws, stats, "nuts", dt, " ".join(filter(None, sentences)))
+    return Sample(draws, kept.stats, "nuts", dt, " ".join(filter(None, sentences)), is_interrupted)
 
 
 def _modes_warning(transform: Transform, draws: np.ndarray, modes: np.ndarray) -> str | None:
@@ -136,15 +146,23 @@ def _modes_warning(transform: Transform, draws: np.ndarray, modes: np.ndarray) -
 def _by_svi(
     programs: Programs, dt: float, modes: _Modes, options: Sampling, rng: np.random.Generator, progress: bool
 ) -> Sample:
-    potential = Potential.of(programs.plain_landscape(dt))
-    w, efficiency = run_svi(potential, modes.approximations[0], options.chains * options.draws, rng)
+    w, efficiency = run_svi(programs.potential(dt), modes.approximations[0], options.chains * options.draws, rng)
     draws = modes.approximations[0].values(w).reshape(options.chains, options.draws, -1)
     warning = None
-    if (count := np.count_nonzero(modes.masses > _MENTIONED_MASS)) > 1:
+    if (count := len(modes.weighty)) > 1:
         warning = f"The search ended in {count} distinct places, and SVI describes only the best. Use method='nuts'."
     elif efficiency < _LEAST_SVI_EFFICIENCY:
         warning = f"SVI approximates this posterior poorly (importance efficiency {efficiency:.1%}). Use method='nuts'."
     return Sample(draws, {}, "svi", dt, warning)
+
+
+def _by_emulator(
+    programs: Programs, dt: float, modes: _Modes, options: Sampling, rng: np.random.Generator, progress: bool
+) -> Sample:
+    return emulate(programs, dt, modes.weighty, options, rng, progress)
+
+
+_METHODS = {"nuts": _by_nuts, "svi": _by_svi, "emulator": _by_emulator}
 
 
 def _step_for(programs: Programs, sample: Sample, rng: np.random.Generator) -> float:

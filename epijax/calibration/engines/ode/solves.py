@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ....optimization.batches import Rowwise, vectors
-from ....optimization.space import Names
+from ....optimization.names import Names
 from ....simulation import Status
 from ....simulation.fixed_step import RuntimeStep
 from ....simulation.trajectory import LAST_STATE

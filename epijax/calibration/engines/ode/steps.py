@@ -4,6 +4,7 @@ import numpy as np
 
 from ....simulation import Status
 from ....support.errors import SolveError
+from .losses import finite
 from .objective import Objective
 from .solves import ADAPTIVE, MOST_STEPS, Solves
 
@@ -14,6 +15,7 @@ _FIRST_RELATIVE_ERROR = 0.02  # A search finds the right basin with so much.
 _MOST_HIDDEN = 0.3  # The share of points at which the first step may fail.
 SLACK_AWAY_FROM_MODE = 4  # Draws and a profile's limits lie further out than the mode, and need less accuracy.
 _LEAST_GAIN = 2  # What two refinements must divide the error by. Where they work, each divides it by 16 or more.
+_SHARE_FOR_EXACT_MEANS = 0.3  # Of what a search may afford.
 
 FASTER_RATES = "Lower the bounds of the fastest rates, or give the problem solver=diffrax.Kvaerno5()."
 _NO_STEP = (
@@ -87,6 +89,22 @@ def step_around(solves: Solves, dt: float, inside: np.ndarray, outside: np.ndarr
     if holding is None:
         raise SolveError(f"No fixed step holds over all the parameters that the data allow. {FASTER_RATES}")
     return sound_step(solves, holding, inside, SLACK_AWAY_FROM_MODE, share)
+
+
+def exact_means(solves: Solves, points: np.ndarray) -> np.ndarray | None:
+    """Those of fixed steps so fine that they are as good as adaptive ones, which take seconds longer to compile.
+
+    It is None if such steps would cost more than that, or fail at any point.
+    """
+    for dt in (solves.usual / 2, solves.usual / 8):
+        if len(points) * solves.cost(dt / 4) > _SHARE_FOR_EXACT_MEANS:
+            break
+        stepped, finer = solves(points, dt), solves.finer(points, dt)
+        pairs = zip(*map(solves.objective.by_set, (stepped.means, finer.means)), strict=True)
+        # The error of the finer steps is some 80 times less than this difference.
+        if all(np.allclose(a, b, rtol=1e-6, atol=1e-10 * np.abs(finite(b)).max()) for a, b in pairs):
+            return finer.means
+    return None
 
 
 def _relative_errors(objective: Objective, stepped: np.ndarray, exact: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ Cov(y) and Cov(∇)⁻¹, both of which are the covariance if the posterior is n
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ....support.errors import SolveError
-from ....support.running import on_threads, progress_bar
+from ....support.running import on_threads, progress_bar, until_interrupted
 from ...diagnostics import is_nearly_converged
 from ...parameters import Laplace, covariance_root
 from ..base import Sampling
@@ -47,8 +47,11 @@ def run_nuts(
     options: Sampling,
     rng: np.random.Generator,
     progress: bool,
-) -> Transitions:
-    """Those after the warm-up, as arrays (chain, draw, ...), with z in the place of y. Each mode needs a chain."""
+) -> tuple[Transitions, bool]:
+    """Those after the warm-up, as arrays (chain, draw, ...) with z in the place of y; and whether Ctrl-C ended them.
+
+    Each mode needs a chain.
+    """
     jumping = int(_JUMPING * options.warmup) if len(modes) > 1 else 0
     adapting = options.warmup - jumping
     ends = {int(share * adapting) for share in _WINDOW_ENDS}
@@ -58,13 +61,18 @@ def run_nuts(
         for number, (first, last) in enumerate(itertools.pairwise([0, *ends])):
             chains.learn_from(chains.adapted(last - first, _FIRST_DEPTH + number))
         chains.adapted(adapting - max(ends, default=0))
-        kept = chains.sampled(jumping + options.draws, options.draws)
-        if is_nearly_converged(np.asarray(kept.y)):
+        list(chains.stretches(jumping, is_adapting=False))
+        stretches, is_interrupted = until_interrupted(chains.stretches(options.draws, is_adapting=False))
+        kept = chains.in_z(_joined(stretches))
+        if not is_interrupted and is_nearly_converged(kept.y):
             bar.total += options.chains * options.draws * _THINNING
-            kept = chains.sampled_with_care(kept)
+            try:
+                kept = chains.sample_again(kept)
+            except KeyboardInterrupt:
+                is_interrupted = True
     if not all(np.isfinite(chain.energy) for chain in chains.every):
         raise SolveError("A chain never moved: every solve near its start failed. Narrow the priors.")
-    return kept
+    return kept, is_interrupted
 
 
 class _Chains:
@@ -89,37 +97,35 @@ class _Chains:
         seeds = rng.integers(2**31, size=options.chains)
         self.every = list(map(Chain.starting_at, *starts, self._dealt.tolist(), seeds.tolist()))
 
-    def advanced(self, length: int, is_adapting: bool, depth: int = DEEPEST_TREE) -> Transitions:
+    def stretches(self, length: int, is_adapting: bool, depth: int = DEEPEST_TREE) -> Iterator[np.ndarray]:
+        """Advance all chains, and give a table (chain, transition, column) for each stretch of the way."""
         roots = self._inverse_mass_roots
         masses = (roots @ roots.mT, np.linalg.inv(roots).mT)
         settings = (np.asarray(self._target_accept), np.asarray(is_adapting), np.asarray(depth))
         tuning = Tuning(self._step_sizes, *masses, Mixture.of(self._means, self._roots), *settings)
         shared = jax.device_put((self.potential, tuning))
-        parts = []
         for first in range(0, length, STRETCH):
             count = min(STRETCH, length - first)
 
-            def run(chain: Chain, count: int = count) -> tuple[Chain, Transitions]:
-                own = jax.device_put((chain, np.asarray(count)))
-                chain, rows = jax.tree.map(np.asarray, self._kernel(*shared, *own))
-                return chain, jax.tree.map(lambda column: column[:count], rows)
+            def run(chain: Chain, count: int = count) -> tuple[Chain, np.ndarray]:
+                chain, table = jax.tree.map(np.asarray, self._kernel(*shared, chain, np.asarray(count)))
+                return chain, table[:count]
 
-            chains, stretches = zip(*on_threads(run, self.every), strict=True)
+            chains, tables = zip(*on_threads(run, self.every), strict=True)
             self.every = list(chains)
-            parts.append(jax.tree.map(lambda *rows: np.stack(rows), *stretches))
             self._bar.update(count * len(chains))
-        return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
+            yield np.stack(tables)
 
-    def sampled(self, length: int, kept: int) -> Transitions:
-        """The last so many of some transitions, with z in the place of y."""
-        rows = jax.tree.map(lambda rows: rows[:, -kept:], self.advanced(length, is_adapting=False))
-        return rows._replace(y=self.potential.centring.to_z(np.asarray(rows.y)))
+    def in_z(self, rows: Transitions) -> Transitions:
+        """With z in the place of y."""
+        centring = self.potential.centring
+        return rows._replace(y=centring.to_z(rows.y), lp=rows.lp - centring.log_scales(rows.y).sum(axis=-1))
 
-    def sampled_with_care(self, first: Transitions) -> Transitions:
+    def sample_again(self, first: Transitions) -> Transitions:
         """As many draws as the `first`, from a longer run. Its steps are shorter in each mode that had divergences."""
         self._step_sizes[np.unique(first.mode[first.diverging])] /= 2
         chains, draws = first.mode.shape
-        rows = self.sampled(_THINNING * draws, _THINNING * draws)
+        rows = self.in_z(_joined(self.stretches(_THINNING * draws, is_adapting=False)))
         thinned = jax.tree.map(lambda column: column[:, _THINNING - 1 :: _THINNING], rows)
         return thinned._replace(diverging=rows.diverging.reshape(chains, draws, _THINNING).any(axis=2))
 
@@ -127,7 +133,7 @@ class _Chains:
         """A window, in which the step sizes are found."""
         guesses = map(DualAveraging.starting_at, self._step_sizes[self._dealt])
         self.every = [chain._replace(averaging=guess) for chain, guess in zip(self.every, guesses, strict=True)]
-        window = self.advanced(length, is_adapting=True, depth=depth)
+        window = _joined(self.stretches(length, is_adapting=True, depth=depth))
         averages = np.array([chain.averaging.average for chain in self.every])
         self._step_sizes = np.exp(np.bincount(self._dealt, averages) / np.bincount(self._dealt))
         return window
@@ -165,6 +171,10 @@ class _Chains:
         self._inverse_mass_roots[0] = (new.to_y(old.to_z(columns)) - new.to_y(old.to_z(mean))).T / 1e-3
         self.potential = dataclasses.replace(self.potential, centring=new)
         return converted(y, gradients)[:2]
+
+
+def _joined(stretches: Iterable[np.ndarray]) -> Transitions:
+    return Transitions.of(np.concatenate(list(stretches), axis=1))
 
 
 def _shrunk_covariance(rows: np.ndarray) -> np.ndarray:

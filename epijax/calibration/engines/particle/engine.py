@@ -96,8 +96,10 @@ class ParticleEngine(Engine):
         return replicated_filter(self.specification, point).reports
 
     def sample(self, estimate: Estimate | None, search: Search, options: Sampling) -> Sample:
-        if options.method == "svi":
-            raise ValueError("method='svi' needs gradients, which a stochastic problem lacks. Leave method= out.")
+        if options.method in ("svi", "emulator"):
+            raise ValueError(
+                f"method={options.method!r} needs gradients, which a stochastic problem lacks. Leave method= out."
+            )
         rng = np.random.default_rng([search.seed, 1])
         if estimate is None:
             log_posterior, pilot, *_ = evolve(self.specification, self._particles, search, rng)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ....optimization.space import Names
+from ....optimization.names import Names
 from ....simulation.stochastic.generator import Key
 from ....support.running import on_threads
 from ....support.types import PyTree

@@ -9,12 +9,11 @@ Society B 72(3), 269-342.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ....support.running import on_threads, progress_bar
+from ....support.running import on_threads, progress_bar, until_interrupted
 from ...estimates import Sample
 from ..base import Sampling
 from .differential_evolution import root_of_sample
@@ -22,6 +21,7 @@ from .kernel import random_keys
 from .log_posterior import NoisyLogPosterior
 
 _ADAPTATIONS = 3
+_STRETCH = 50  # Draws between looks at the progress bar and at Ctrl-C.
 _DEGREES_OF_FREEDOM = 5
 _INDEPENDENT = 0.7  # The share of proposals from the t. The random walk explores what that misses.
 
@@ -45,15 +45,27 @@ def pmmh(
     ]
     windows = [len(part) for part in np.array_split(np.arange(options.warmup), _ADAPTATIONS)]
     with progress_bar(options.chains * (options.warmup + options.draws), "draws", progress) as bar:
-        for length in (*windows, options.draws):
-            proposal = (pilot.mean(axis=0), root_of_sample(pilot))
-            extend = functools.partial(_extended, log_posterior, *proposal, length, bar.update)
-            chains = list(on_threads(extend, zip(chains, rng.spawn(options.chains), strict=True)))
-            pilot = np.concatenate([pilot, *(chain.points for chain in chains)])
-    points = np.stack([chain.points for chain in chains])
+
+        def advance(length: int) -> list[_MetropolisChain]:
+            extend = functools.partial(_extended, log_posterior, pilot.mean(axis=0), root_of_sample(pilot), length)
+            chains[:] = on_threads(extend, list(zip(chains, rng.spawn(options.chains), strict=True)))
+            bar.update(length * options.chains)
+            return list(chains)
+
+        for window in windows:
+            pilot = np.concatenate(
+                [pilot, *(chain.points for each in map(advance, _stretches(window)) for chain in each)]
+            )
+        kept, is_interrupted = until_interrupted(map(advance, _stretches(options.draws)))
+    points = np.concatenate([[chain.points for chain in each] for each in kept], axis=1)
+    stats = {"accepted": np.concatenate([[chain.accepted for chain in each] for each in kept], axis=1)}
     warning = log_posterior.warning(log_posterior.repeated(points[0, -1], rng))
-    stats = {"accepted": np.stack([chain.accepted for chain in chains])}
-    return Sample(transform.constrained(points), stats, "pmmh", log_posterior.specification.dt or 0.0, warning)
+    dt = log_posterior.specification.dt or 0.0
+    return Sample(transform.constrained(points), stats, "pmmh", dt, warning, is_interrupted)
+
+
+def _stretches(length: int) -> list[int]:
+    return [min(_STRETCH, length - first) for first in range(0, length, _STRETCH)]
 
 
 def _extended(
@@ -61,7 +73,6 @@ def _extended(
     mean: np.ndarray,
     root: np.ndarray,
     length: int,
-    tick: Callable[[], object],
     start: tuple[_MetropolisChain, np.random.Generator],
 ) -> _MetropolisChain:
     """A chain's next draws, with proposals shaped by a mean and a root of a covariance."""
@@ -92,5 +103,4 @@ def _extended(
             point = proposed
             log_density = proposed_log_density
         points[number] = point
-        tick()
     return _MetropolisChain(points, accepted, log_density)
