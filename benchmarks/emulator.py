@@ -18,7 +18,7 @@ from common import heading, table, target, timed
 import epijax as ej
 from epijax.calibration.engines.ode.solves import Solves
 
-DAYS = 90
+DAYS = 63
 
 
 def random_problem(seed):
@@ -30,7 +30,7 @@ def random_problem(seed):
     optional |= {"lag": (2, 9), "weekday": dist.LogNormal(0, 0.2).expand([6])}
     for name in rng.permutation(list(optional)).tolist():
         elements = 6 if name == "weekday" else 1
-        if rng.random() < (0.3 if name == "weekday" else 0.75) and size - 3 >= elements:
+        if rng.random() < (0.3 if name == "weekday" else 0.6) and size - 3 >= elements:
             ranges[name] = optional[name]
             size -= elements
     changes = size - 3
@@ -42,7 +42,7 @@ def random_problem(seed):
     def build(R0, seeds, latent=3.0, infectious=4.0, immune=0.1, left=None):
         beta = R0 / infectious
         if left is not None:
-            beta = beta * ej.Step(np.linspace(22, 75, changes).round(), jnp.append(1, left))
+            beta = beta * ej.Step(np.linspace(18, 52, changes).round(), jnp.append(1, left))
         initial = {"E": seeds, "R": 1e6 * immune}
         return ej.SEIR(population=1e6, beta=beta, sigma=1 / latent, gamma=1 / infectious, initial=initial)
 

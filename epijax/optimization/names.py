@@ -46,7 +46,10 @@ class Names(eqx.Module):
     @property
     def labels(self) -> list[str]:
         """A label for each element, such as "beta[0, 1]"."""
-        return [f"{name}{list(index) or ''}" for name, shape in self.shapes for index in np.ndindex(shape)]
+        shapes = [
+            (f"unconstrained {name}" if name in dict(self.supports) else name, shape) for name, shape in self.shapes
+        ]
+        return [f"{name}{list(index) or ''}" for name, shape in shapes for index in np.ndindex(shape)]
 
     def split(self, flat: AnyArray) -> dict[str, Any]:
         """Each one's part of the last axis of `flat`. Its other axes stay in front."""

@@ -85,6 +85,7 @@ def test_the_posterior_of_a_simplex_is_dirichlet_and_arviz_has_what_it_needs():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Not identified by the data. unconstrained levels")
 @pytest.mark.parametrize("is_positive", [False, True])
 def test_an_ordered_vector_matches_importance_sampling_from_its_prior(is_positive):
     prior = dist.TransformedDistribution(ORDERED, ExpTransform()) if is_positive else ORDERED

@@ -34,5 +34,5 @@ def solved(size):
 settings = dict(jax.config.values)
 results = [left(1.0), *(ej.sweep(fn, {name: [2.0]})["value"].item() for fn, name in ((left, "days"), (solved, "size")))]
 assert all(jax.config.values[name] == value for name, value in settings.items())
-ours = [name for name in compiled if "flat" in name or "_run" in name]
+ours = [name for name in compiled if "<lambda>" in name or "_run" in name]
 print(json.dumps({"results": np.array(results).tolist(), "compiled": len(ours)}))

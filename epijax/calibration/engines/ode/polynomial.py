@@ -71,7 +71,7 @@ class Polynomial(eqx.Module):
             return _best_regression(terms * weights[:, None], targets, counts)
 
         powers = np.where(is_positive, _LOGARITHM, 1.0)
-        for column in np.flatnonzero(is_positive):
+        for column in np.tile(np.flatnonzero(is_positive), 2):
             trials = [np.where(np.arange(size) == column, power, powers) for power in _POWERS]
             powers = min(trials, key=lambda trial: regress(trial, _TERMS_FOR_POWERS)[0])
         _, coefficients = regress(powers, _MOST_TERMS)
