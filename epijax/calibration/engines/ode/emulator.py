@@ -20,6 +20,7 @@ from ....optimization.batches import Rowwise, vectors
 from ....support.errors import SolveError
 from ....support.running import one_blas_thread, progress_bar, until_interrupted
 from ....tracing import Captured, capture, run_compiled
+from ...diagnostics import convergence
 from ...estimates import Sample
 from ...parameters import Laplace, Transform, covariance_root
 from ..base import Sampling
@@ -28,6 +29,7 @@ from .nuts import STRETCH, Transitions
 from .polynomial import Polynomial
 from .potential import Potential
 from .programs import Programs
+from .steps import step_for_draws
 from .warmup import Starts, run_nuts
 
 _TEMPERATURE = 2.5
@@ -42,6 +44,9 @@ _HOT_RUN = Sampling("nuts", chains=4, draws=STRETCH, warmup=200, target_accept=0
 _MOST_OUTSIDE = 0.02
 _LEAST_EFFICIENCY = 0.7
 _THINNING = 2  # With fewer solved draws than that leaves, R-hat would often pass its limit by chance.
+_WELL_MIXED = 0.5  # The effective share of the draws that are to be solved.
+_CAREFUL_ACCEPTANCES = (0.95, 0.99)
+_MOST_THINNING = 5
 _WALL = 1.5  # In units of the design's reach. Far beyond its design a polynomial may fit the data by accident.
 _LINEAR_BELOW = 1e-9  # Of a set's largest signal.
 
@@ -69,7 +74,8 @@ def emulate(
         spread, doubt = design.settle(modes[0], rng, progress)
         potential = design.emulator(temperature=1.0)
     colder = dataclasses.replace(spread, root=spread.root / np.sqrt(_TEMPERATURE))
-    kept = _run(potential, colder, design.core, options, rng, progress)
+    kept = _run_until_mixed(potential, colder, design.core, options, rng, progress)
+    design.dt = step_for_draws(programs.solves, dt, potential.transform.constrained(kept.y), rng)
     z, log_densities, efficiency, is_interrupted = _correct(design, kept, rng, progress)
 
     doubts = [doubt]
@@ -83,7 +89,7 @@ def emulate(
         sentences += [_cost_of_nuts(programs, dt, options)]
     stats = {"lp": log_densities, "diverging": kept.diverging[:, : z.shape[1]]}
     warning = " ".join(filter(None, sentences))
-    return Sample(potential.transform.constrained(z), stats, "emulator", dt, warning, is_interrupted)
+    return Sample(potential.transform.constrained(z), stats, "emulator", design.dt, warning, is_interrupted)
 
 
 class _EmulatedLoss(eqx.Module):
@@ -107,11 +113,11 @@ class _SolvedPoints(NamedTuple):
 
 
 class _Design:
-    """The points that have been solved, and the emulator that they give."""
+    """The points that have been solved, and the emulator that they give. `dt` is the step of further solves."""
 
     def __init__(self, programs: Programs, dt: float) -> None:
         self._programs = programs
-        self._dt = dt
+        self.dt = dt
         self._objective = objective = programs.objective
         self._transform = Transform(objective.space)
         names = objective.space.names
@@ -161,7 +167,7 @@ class _Design:
     @np.errstate(all="ignore")
     def solve(self, z: np.ndarray) -> _SolvedPoints:
         x = self._transform.constrained(z)
-        means = self._programs.solves.holding(x, self._dt)[0].means
+        means = self._programs.solves.holding(x, self.dt)[0].means
         slopes, offsets = self._gains(x)
         return _SolvedPoints(z, finite((means - offsets) / slopes), self._programs.energies(means, z))
 
@@ -235,6 +241,30 @@ def _run(
     )
     if is_interrupted:  # Its draws are worth nothing until they are corrected.
         raise KeyboardInterrupt
+    return kept
+
+
+def _run_until_mixed(
+    potential: Potential,
+    spread: Laplace,
+    points: np.ndarray,
+    options: Sampling,
+    rng: np.random.Generator,
+    progress: bool,
+) -> Transitions:
+    """Gradients are cheap here and solves are not, so chains get shorter steps and more of them until they mix well."""
+    kept = _run(potential, spread, points, options, rng, progress)
+    thinning = 1
+    for target_accept in _CAREFUL_ACCEPTANCES:
+        draws = kept.y[:, ::_THINNING]
+        share = convergence(draws)["ess"].min() / draws[..., 0].size
+        if share > _WELL_MIXED and not kept.diverging.any():
+            break
+        thinning = int(np.fmin(np.ceil(thinning * 1.5 * _WELL_MIXED / share), _MOST_THINNING))
+        careful = options._replace(
+            draws=thinning * options.draws, target_accept=max(target_accept, options.target_accept)
+        )
+        kept = _run(potential, spread, np.concatenate(kept.y), careful, rng, progress).thinned(thinning)
     return kept
 
 

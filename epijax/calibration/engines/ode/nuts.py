@@ -95,6 +95,12 @@ class Transitions(NamedTuple):
         named = {name: getattr(self, name) for name in self._fields[self._fields.index("lp") :]}
         return named | {"reached_max_treedepth": self.tree_depth >= DEEPEST_TREE}
 
+    def thinned(self, every: int) -> "Transitions":
+        """One in so many, which stands for their divergences too."""
+        chains = len(self.diverging)
+        kept = Transitions(*(column[:, every - 1 :: every] for column in self))
+        return kept._replace(diverging=self.diverging.reshape(chains, -1, every).any(axis=2))
+
     def depth_warning(self) -> str | None:
         share = np.mean(self.tree_depth >= DEEPEST_TREE)
         if share <= _TOLERATED_DEEPEST:

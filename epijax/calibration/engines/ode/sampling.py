@@ -14,12 +14,10 @@ from .nuts import compiling_nuts
 from .programs import Programs
 from .search import Found, LikelihoodSearch, warn_of_misfit
 from .standard_errors import standard_errors_at
-from .steps import step_around
+from .steps import step_for_draws
 from .svi import run_svi
 from .warmup import Starts, run_nuts
 
-_CHECKED_DRAWS = 32
-_FURTHER_OUT = 1.05  # Of an extreme draw's distance from the median.
 _LEAST_SVI_EFFICIENCY = 0.05
 _LOWEST_MODE = 20.0  # In log-density below the highest. A wide mode may hold more mass than a tall one.
 _MOST_MODES = 8
@@ -56,7 +54,8 @@ def sample_posterior(programs: Programs, estimate: Estimate | None, search: Sear
     while True:
         rng = np.random.default_rng(search.seed)
         sample = method(programs, dt, modes, options, rng, search.progress)
-        finer = _step_for(programs, sample, rng)
+        # The emulator's exact solves are at a step that it has checked.
+        finer = dt if sample.method == "emulator" else step_for_draws(programs.solves, dt, sample.draws, rng)
         if finer == dt or sample.is_interrupted:
             break
         dt = finer
@@ -163,15 +162,3 @@ def _by_emulator(
 
 
 _METHODS = {"nuts": _by_nuts, "svi": _by_svi, "emulator": _by_emulator}
-
-
-def _step_for(programs: Programs, sample: Sample, rng: np.random.Generator) -> float:
-    """The sample's own step, unless its error matters over the posterior, or it fails right beside the draws."""
-    objective = programs.objective
-    draws = np.concatenate(sample.draws)
-    transform = Transform(objective.space)
-    z = transform.unconstrained(draws)
-    extremes = z[np.append(z.argmin(axis=0), z.argmax(axis=0))[np.tile(objective.in_model, 2)]]
-    median = np.median(z, axis=0, keepdims=True)
-    further_out = transform.constrained(median + _FURTHER_OUT * (extremes - median))
-    return step_around(programs.solves, sample.dt, rng.choice(draws, _CHECKED_DRAWS), further_out, share=0.9)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ....simulation import Status
 from ....support.errors import SolveError
+from ...parameters import Transform
 from .losses import finite
 from .objective import Objective
 from .solves import ADAPTIVE, MOST_STEPS, Solves
@@ -15,6 +16,8 @@ _FIRST_RELATIVE_ERROR = 0.02  # A search finds the right basin with so much.
 _MOST_HIDDEN = 0.3  # The share of points at which the first step may fail.
 SLACK_AWAY_FROM_MODE = 4  # Draws and a profile's limits lie further out than the mode, and need less accuracy.
 _LEAST_GAIN = 2  # What two refinements must divide the error by. Where they work, each divides it by 16 or more.
+_CHECKED_DRAWS = 32
+_FURTHER_OUT = 1.05  # Of an extreme draw's distance from the median.
 _SHARE_FOR_EXACT_MEANS = 0.3  # Of what a search may afford.
 
 FASTER_RATES = "Lower the bounds of the fastest rates, or give the problem solver=diffrax.Kvaerno5()."
@@ -89,6 +92,18 @@ def step_around(solves: Solves, dt: float, inside: np.ndarray, outside: np.ndarr
     if holding is None:
         raise SolveError(f"No fixed step holds over all the parameters that the data allow. {FASTER_RATES}")
     return sound_step(solves, holding, inside, SLACK_AWAY_FROM_MODE, share)
+
+
+def step_for_draws(solves: Solves, dt: float, chains: np.ndarray, rng: np.random.Generator) -> float:
+    """`dt`, unless its error matters over a posterior, or it fails right beside the draws."""
+    objective = solves.objective
+    draws = np.concatenate(chains)
+    transform = Transform(objective.space)
+    z = transform.unconstrained(draws)
+    extremes = z[np.append(z.argmin(axis=0), z.argmax(axis=0))[np.tile(objective.in_model, 2)]]
+    median = np.median(z, axis=0, keepdims=True)
+    further_out = transform.constrained(median + _FURTHER_OUT * (extremes - median))
+    return step_around(solves, dt, rng.choice(draws, _CHECKED_DRAWS), further_out, share=0.9)
 
 
 def exact_means(solves: Solves, points: np.ndarray) -> np.ndarray | None:

@@ -124,10 +124,8 @@ class _Chains:
     def sample_again(self, first: Transitions) -> Transitions:
         """As many draws as the `first`, from a longer run. Its steps are shorter in each mode that had divergences."""
         self._step_sizes[np.unique(first.mode[first.diverging])] /= 2
-        chains, draws = first.mode.shape
-        rows = self.in_z(_joined(self.stretches(_THINNING * draws, is_adapting=False)))
-        thinned = jax.tree.map(lambda column: column[:, _THINNING - 1 :: _THINNING], rows)
-        return thinned._replace(diverging=rows.diverging.reshape(chains, draws, _THINNING).any(axis=2))
+        length = _THINNING * first.mode.shape[1]
+        return self.in_z(_joined(self.stretches(length, is_adapting=False))).thinned(_THINNING)
 
     def adapted(self, length: int, depth: int = DEEPEST_TREE) -> Transitions:
         """A window, in which the step sizes are found."""
