@@ -31,6 +31,7 @@ from .calibration import (
     Poisson,
     Posterior,
     Problem,
+    Target,
     fit,
     forecast,
     infer,
@@ -38,7 +39,7 @@ from .calibration import (
     predictive,
 )
 from .data import moving_average, new_york_counts, read_contacts, read_counts, to_cumulative, to_increments, to_weekly
-from .decisions import Allocation, Comparison, allocate, compare
+from .decisions import Allocation, Comparison, allocate, compare, prcc, sobol_indices
 from .loading import load
 from .models import (
     SEIR,
@@ -63,7 +64,7 @@ from .plotting import plot
 from .simulation import Ensemble, Status, System, Trajectory, simulate, simulate_stochastic
 from .support.errors import SolveError
 from .surveillance import Backtest, Tracked, UnobservedGroup, backtest, estimate_unobserved, track
-from .sweeping import Best, Histogram, Profile, Summary, sobol_indices, sweep
+from .sweeping import Best, Histogram, Profile, Summary, sweep
 from .tracing.disk_cache import enable_cache
 
 __version__ = _metadata.version("epijax")
@@ -109,6 +110,7 @@ __all__ = [
     "Step",
     "Summary",
     "System",
+    "Target",
     "Tracked",
     "Trajectory",
     "Trigger",
@@ -133,6 +135,7 @@ __all__ = [
     "outbreak_probability",
     "particle_filter",
     "plot",
+    "prcc",
     "predictive",
     "r0",
     "random_walk",

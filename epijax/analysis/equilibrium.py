@@ -18,7 +18,7 @@ from ..simulation.status import first_failure, reported
 from ..simulation.system import System, lower
 from ..simulation.trajectory import LAST_STATE, structure_of
 from ..tracing import is_traced, quick_jit
-from .long_run import Limit, after_last_change, why_never_constant, why_path_dependent
+from .long_run import Limit, after_last_change, shared, why_never_constant, why_path_dependent
 from .periodic_orbit import Period, one_period, periodic_orbit
 from .pseudo_transient import steady_state
 from .unknowns import Unknowns
@@ -54,6 +54,7 @@ class Equilibrium(Limit):
         return ["stable" if self.stable else "unstable", "totals are a day's"]
 
 
+@shared
 def equilibrium(
     model: Model, *, period: float | None = None, dt: float | None = None, throw: bool = True
 ) -> Equilibrium:

@@ -15,13 +15,14 @@ from ..tracing import quick_jit
 from .final_size_conditions import NoEquation, idle_flows, require_equation
 from .final_size_equation import final_hazards, infected_by
 from .infected_subsystem import InfectedSubsystem
-from .long_run import Limit, after_last_change, why_never_constant, why_path_dependent
+from .long_run import Limit, after_last_change, shared, why_never_constant, why_path_dependent
 
 
 class FinalSize(Limit):
     """The limit of each series of a run. `result["S"]` has a value for each group, and `ok` reports convergence."""
 
 
+@shared
 def final_size(model: Model, *, dt: float | None = None, throw: bool = True) -> FinalSize:
     """Where the epidemic ends: "S", "R", "D", "infections" and the other series as t → ∞.
 

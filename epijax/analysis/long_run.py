@@ -1,6 +1,10 @@
 """What the results for t → ∞ share: getting past a model's last change, and their tables."""
 
-from typing import TYPE_CHECKING, Any
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +18,14 @@ from ..models.triggers import triggers_in
 from ..simulation import simulate
 from ..simulation.trajectory import LAST_STATE, SeriesByName
 from ..tracing import is_traced
+from ..tracing.versions import get_opaque_trace_state
 
 if TYPE_CHECKING:
     import xarray as xr
+
+Analysis = TypeVar("Analysis", bound=Callable[..., "Limit"])
+
+_known: contextvars.ContextVar[list[tuple[Model, Any, "Limit"]] | None] = contextvars.ContextVar("limits", default=None)
 
 
 class Limit(SeriesByName):
@@ -34,6 +43,31 @@ class Limit(SeriesByName):
 
     def _overview(self) -> pd.DataFrame:
         return self.to_pandas()
+
+
+@contextlib.contextmanager
+def sharing_limits() -> Iterator[None]:
+    """Within this, a `shared` analysis of one and the same model is made once."""
+    token = _known.set([])
+    try:
+        yield
+    finally:
+        _known.reset(token)
+
+
+def shared(analysis: Analysis) -> Analysis:
+    @functools.wraps(analysis)
+    def once(model: Model, **options: Any) -> Limit:
+        if (known := _known.get()) is None or is_traced(options):
+            return analysis(model, **options)
+        key = (analysis, options, get_opaque_trace_state())  # A result must not leave the loop that it was traced in.
+        for own_model, own_key, result in known:
+            if own_model is model and own_key == key:
+                return result
+        known.append((model, key, analysis(model, **options)))
+        return known[-1][2]
+
+    return cast(Analysis, once)
 
 
 def why_path_dependent(model: Model) -> str | None:

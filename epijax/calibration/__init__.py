@@ -6,7 +6,17 @@ from .engines.ode.residuals import has_long_runs
 from .fit import fit
 from .forecast import Continuable, forecast, predictive
 from .infer import infer
-from .observation import ALL_GROUPS, Binomial, Delay, Gaussian, HeavyTailed, NegativeBinomial, Observation, Poisson
+from .observation import (
+    ALL_GROUPS,
+    Binomial,
+    Delay,
+    Gaussian,
+    HeavyTailed,
+    NegativeBinomial,
+    Observation,
+    Poisson,
+    Target,
+)
 from .particle_filter import particle_filter
 from .problem import Problem
 from .results import Filtered, Fit, Forecast, Posterior
@@ -30,6 +40,7 @@ __all__ = [
     "Problem",
     "ProfiledShare",
     "RivalModes",
+    "Target",
     "fit",
     "fit_with_rivals",
     "forecast",

@@ -16,7 +16,7 @@ from ..support.types import Seed
 from ..support.warning import warn
 from .draws import noisy
 from .estimates import Prediction
-from .observation import Binomial, Reports
+from .observation import Binomial, Reports, TargetReports
 from .observation.noise import Support
 from .problem import Problem, engine_of, specification_of
 from .results import Fit, Forecast, Posterior
@@ -44,7 +44,7 @@ def forecast(
 ) -> Forecast:
     """Draw each observation's reports for `horizon` days after the data's last row, at its usual spacing.
 
-    A running total goes on from its last report. A survey that was made only once is left out.
+    A running total goes on from its last report. Targets are left out, as is a survey that was made only once.
 
     Example:
         `ej.forecast(posterior, 28, scenario=lambda model: model.replace(beta=model.beta * ej.Step([40], [1, 0.5])))`
@@ -82,6 +82,11 @@ def forecast(
 
     engine = engine_of(source.problem).with_particles(particles)
     specification = engine.specification
+    if not specification.needs_run:
+        raise ValueError(
+            "This problem has only targets, and those have no days to continue. Use ej.predictive for the targets, or "
+            'run each draw: posterior.map(lambda model: ej.simulate(model, 100)["I"]).'
+        )
     rows = _parameters(source, draws, seed)
     has_other_past = scenario is not None and engine.changes_past(changed, specification.space.names.unpack(rows[0]))
     future = _reports_due(specification, horizon, are_anchored=not has_other_past)
@@ -143,7 +148,7 @@ def _parameters(source: Problem | Posterior | Fit, draws: int, seed: int) -> np.
 
 def _reports_due(specification: Specification, horizon: float, are_anchored: bool) -> list[Reports]:
     """If they `are_anchored`, those of a running total begin with the last one that is known."""
-    every = specification.reports
+    every = [past for past in specification.reports if not isinstance(past, TargetReports)]
     regular = [past for past in every if past.present.sum() > 1 or not isinstance(past.noise, Binomial)] or every
     future = []
     for past in regular:
@@ -174,7 +179,7 @@ def _drawn(
     is_future: bool,
 ) -> Forecast:
     rng = np.random.default_rng([seed, 1])
-    drawn = {}
+    drawn = []
     lengths = []
     for reports, means in zip(every, prediction.means, strict=True):
 
@@ -183,13 +188,13 @@ def _drawn(
 
         is_anchored = is_future and reports.present[0]
         values = _continued_total(reports, means, with_noise) if is_anchored else with_noise(means)
-        index = reports.index[1:] if is_anchored else reports.index
-        drawn[reports.target, reports.group] = pd.DataFrame(values.T, index)
+        index = reports.rows[1:] if is_anchored else reports.rows
+        drawn.append(pd.DataFrame(values.T, index))
         lengths.append(np.full(len(index), np.nan) if reports.since is None else reports.times - reports.since)
-    observed = {(past.target, past.group): pd.Series(past.values, past.index) for past in specification.reports}
-    levels = ["target", "group"]
-    table = pd.concat(drawn, names=levels).rename_axis(columns="draw")
-    return Forecast(table, pd.concat(observed, names=levels), pd.Series(np.concatenate(lengths), table.index))
+    shown = [past for past in specification.reports if not (is_future and isinstance(past, TargetReports))]
+    observed = pd.concat([pd.Series(past.values, past.rows) for past in shown])
+    table = pd.concat(drawn).rename_axis(columns="draw")
+    return Forecast(table, observed, pd.Series(np.concatenate(lengths), table.index))
 
 
 def _continued_total(reports: Reports, means: np.ndarray, with_noise: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

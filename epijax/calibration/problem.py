@@ -19,8 +19,9 @@ from ..support.inputs import copied
 from ..support.types import DateLike
 from .checks import check_build, check_reports
 from .engines import Engine, OdeEngine, ParticleEngine
-from .observation import Observation
+from .observation import Observation, Reports, Target, TargetReports
 from .observation.alignment import reports_of
+from .observation.target import named_apart
 from .specification import LOSSES, Specification
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ class Problem:
         build: makes a model from the parameters that it takes by keyword. Tie parameters together here.
         parameters: for each name, (lower, upper) or a numpyro prior. Either may be of arrays. A prior may also be a
             function of other parameters, such as `lambda centre: dist.Normal(centre, 1)`.
-        observations: the data.
+        observations: the data: an `Observation` for each series, and a `Target` for anything else.
         start: the date of t = 0, if data are indexed by dates.
         loss: "likelihood": minus the log-likelihood and the log of the priors. "rmse": the root of the mean, over the
             observed times, of the weighted squared errors (Melo and Santos). "relative": the weighted mean of
@@ -59,7 +60,7 @@ class Problem:
         self,
         build: Callable[..., Model],
         parameters: Mapping[str, Any],
-        observations: Observation | Sequence[Observation],
+        observations: Observation | Target | Sequence[Observation | Target],
         *,
         start: DateLike | None = None,
         loss: str = "likelihood",
@@ -69,7 +70,7 @@ class Problem:
     ) -> None:
         space = Space.of(parameters, "parameters")
         parameters = copied("parameters", dict(parameters))
-        given = (observations,) if isinstance(observations, Observation) else tuple(observations)
+        given = (observations,) if isinstance(observations, Observation | Target) else tuple(observations)
         start = None if start is None else _date(start)
         dt = None if dt is None else require_positive("dt", dt)
         if solver is not None:
@@ -80,12 +81,18 @@ class Problem:
             raise unknown_name("loss", loss, LOSSES)
         if loss != "likelihood" and any(map(is_prior, parameters.values())):
             raise ValueError(f"loss={loss!r} is not a likelihood, so it cannot be combined with priors. Give bounds.")
-        if not given or not all(isinstance(each, Observation) for each in given):
-            raise ValueError(f"There is no data to fit: observations must list ej.Observation, but is {given!r}.")
-        outline, in_model, operations = check_build(
-            build, space.names, given, [name for spec in parameters.values() for name in parents_of(spec)]
-        )
-        reports = [each for source in given for each in reports_of(source, outline, start, loss == "likelihood")]
+        if not given or not all(isinstance(each, Observation | Target) for each in given):
+            raise ValueError(
+                f"There is no data to fit: observations must list ej.Observation or ej.Target, but is {given!r}."
+            )
+        parents = [name for spec in parameters.values() for name in parents_of(spec)]
+        outline, in_model, operations, results = check_build(build, space.names, given, parents)
+        reports: list[Reports] = []
+        for source in named_apart(given):
+            if isinstance(source, Target):
+                reports.append(TargetReports.of(source, results.pop(0), outline, start, loss == "likelihood"))
+            else:
+                reports += reports_of(source, outline, start, loss == "likelihood")
         check_reports(reports, space.names, outline)
         self._observations = given
         specification = Specification(
@@ -99,7 +106,7 @@ class Problem:
         return dict(self._engine.specification.parameters)
 
     @property
-    def observations(self) -> tuple[Observation, ...]:
+    def observations(self) -> tuple[Observation | Target, ...]:
         """The data."""
         return self._observations
 

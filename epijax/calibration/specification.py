@@ -13,7 +13,7 @@ from ..models import Model
 from ..optimization.priors import is_prior, log_prior, parents_of
 from ..optimization.space import Space
 from ..support.errors import keywords_of
-from .observation import Params, Reports
+from .observation import Params, Reports, TargetReports
 from .observation.outline import Outline
 from .observation.reports import times_needed_by
 
@@ -27,8 +27,8 @@ LOSSES = ("likelihood", "rmse", "relative")
 class Specification:
     """The model, the priors and the data. Without `dt`, steps are adaptive or events are exact.
 
-    `in_model` says for each element of the parameters whether the model depends on it. `build_operations` counts
-    roughly the arithmetic of the loops in `build`, such as a burn-in or an equilibrium.
+    `in_model` says for each element of the parameters whether the model or a target depends on it. `build_operations`
+    counts roughly the arithmetic of the loops in those, such as a burn-in or an equilibrium.
     """
 
     build: Callable[..., Model]
@@ -56,12 +56,20 @@ class Specification:
         return any(map(parents_of, self.parameters.values()))
 
     @property
+    def targets(self) -> list[TargetReports]:
+        return [reports for reports in self.reports if isinstance(reports, TargetReports)]
+
+    @property
+    def needs_run(self) -> bool:
+        return len(self.targets) < len(self.reports)
+
+    @property
     def last_day(self) -> float:
         return max(reports.times[-1] for reports in self.reports)
 
     @property
     def times(self) -> np.ndarray:
-        return times_needed_by(self.reports)
+        return times_needed_by([each for each in self.reports if not isinstance(each, TargetReports)] or self.reports)
 
     @property
     def fingerprint(self) -> str:

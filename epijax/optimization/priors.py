@@ -14,6 +14,7 @@ from jax import Array
 from ..support.errors import keywords_of, unknown_name
 
 PRIOR_SAMPLE = 1024
+_DRAWS_FOR_QUANTILES = 2**18
 
 Prior: TypeAlias = Any
 """A numpyro distribution. That package is slow to import, and has few annotations."""
@@ -108,16 +109,29 @@ def _draw_prior(prior: Prior, count: int, rng: np.random.Generator) -> np.ndarra
     if type(base).__name__ == "Gamma":
         return rng.gamma(np.asarray(base.concentration), 1 / np.asarray(base.rate), shape)
     shares = rng.uniform(1e-9, 1 - 1e-9, shape)
-    if not base.event_shape:
-        with contextlib.suppress(NotImplementedError, ImportError):
-            quantiles = _closed_form_quantiles(base, shares)
-            return np.asarray(_quantiles(base, shares)) if quantiles is None else quantiles
-    return np.asarray(_samples(prior, rng.integers(2**31), count))
+    quantiles = None if base.event_shape else _exact_quantiles(base, shares)
+    return np.asarray(_samples(prior, rng.integers(2**31), count)) if quantiles is None else quantiles
+
+
+def quantiles_of(prior: Prior, q: np.ndarray) -> np.ndarray:
+    """Those of a prior on one number. If it has no quantile function, they are those of many draws."""
+    exact = _exact_quantiles(unwrapped(prior), q)
+    if exact is not None:
+        return exact
+    draws = np.sort(_samples(prior, np.int64(0), _DRAWS_FOR_QUANTILES))
+    return draws[(q * draws.size).astype(int)]
+
+
+def _exact_quantiles(prior: Prior, q: np.ndarray) -> np.ndarray | None:
+    with contextlib.suppress(NotImplementedError, ImportError):
+        quantiles = _closed_form_quantiles(prior, q)
+        return np.asarray(_quantiles(prior, q)) if quantiles is None else quantiles
+    return None
 
 
 def _closed_form_quantiles(prior: Prior, q: np.ndarray) -> np.ndarray | None:
     """Those of the usual priors."""
-    from scipy.special import ndtr, ndtri
+    from scipy.special import betaincinv, gammaincinv, ndtr, ndtri
 
     def field(name: str, of: Prior = prior, default: float = 0.0) -> np.ndarray:
         return np.asarray(getattr(of, name, default), dtype=float)
@@ -131,6 +145,10 @@ def _closed_form_quantiles(prior: Prior, q: np.ndarray) -> np.ndarray | None:
             return field("scale") * ndtri((1 + q) / 2)
         case "Exponential":
             return -np.log1p(-q) / field("rate")
+        case "Beta":
+            return betaincinv(field("concentration1"), field("concentration0"), q)
+        case "Gamma":
+            return gammaincinv(field("concentration"), q) / field("rate")
         case "Uniform":
             return field("low") + q * (field("high") - field("low"))
         case kind if kind.endswith("TruncatedDistribution") and type(prior.base_dist).__name__ == "Normal":

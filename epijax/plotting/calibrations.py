@@ -1,7 +1,7 @@
 """Charts of fits, posteriors and forecasts."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,14 @@ import pandas as pd
 
 from ..calibration import ALL_GROUPS, Binomial, Fit, Forecast, Posterior
 from ..calibration.engines import OdeEngine
-from ..calibration.observation import Reports
+from ..calibration.observation import Reports, TargetReports
 from ..calibration.problem import specification_of
 from ..optimization import Minimum
 from ..optimization.names import Names
 from ..support.errors import unknown_name
 from ..surveillance import UnobservedGroup
-from .charts import Band, Chart, Curve, Sheet, Stairs, time_axis
+from .charts import Band, Chart, Curve, Mark, Sheet, Stairs, Stems, time_axis
+from .sections import beside_the_model, drawn_beside_data, is_section
 from .sweeps import named_values
 
 _MOST_PARAMETERS = 12
@@ -30,12 +31,13 @@ def minimum(result: Minimum) -> Sheet:
 
 
 def fit(result: Fit, series: Sequence[str] | None) -> Sheet:
-    """For each observation, the data and the fitted curve, and beside them the residuals."""
+    """For each observation, the data and the fitted curve, and beside them the residuals. Then what is no series."""
     charts = []
     specification = specification_of(result.problem)
     by_key = {(reports.target, reports.group): reports for reports in specification.reports}
-    curves = _fitted_curves(result)
-    for key, table in _chosen(result.to_pandas(), series):
+    in_time, across = _chosen(result.to_pandas(), series, is_section)
+    curves = _fitted_curves(result) if in_time else {}
+    for key, table in in_time:
         reports = by_key[key]
         divisor, unit = _scale_of(reports)
         when, x_label = time_axis(_middles(reports), specification.last_day)
@@ -48,13 +50,13 @@ def fit(result: Fit, series: Sequence[str] | None) -> Sheet:
         scale = "standard deviations" if specification.is_likelihood else "data less fit"
         charts.append(Chart(_title(key), marks, x_label, unit))
         charts.append(Chart(f"residuals of {_title(key)}", residuals, x_label, scale, may_be_log=False))
-    return Sheet(charts, columns=2)
+    return Sheet(charts + beside_the_model(result, across), columns=2 if charts else None)
 
 
 def _fitted_curves(result: Fit) -> dict[tuple[str, str], tuple[pd.Index, np.ndarray]]:
     """What each observation's reports would be on the days between its own, on the scale that they are drawn on."""
     specification = specification_of(result.problem)
-    between = [_between(reports) for reports in specification.reports]
+    between = [_between(reports) for reports in specification.reports if not isinstance(reports, TargetReports)]
     means = OdeEngine(specification).expected(between, result._estimate.point)
     return {
         (reports.target, reports.group): (_middles(reports), mean / _scale_of(reports)[0])
@@ -99,7 +101,7 @@ def _scale_of(reports: Reports) -> tuple[Any, str]:
 
 
 def posterior(result: Posterior, series: Sequence[str] | None) -> Sheet:
-    """Each parameter's histogram, with an outline for each chain so that disagreement shows."""
+    """Each parameter's histogram, with an outline for each chain so that disagreement shows. Then any targets."""
     for name in set(series or ()) - set(result.samples):
         raise unknown_name("parameter", name, result.samples)
     table = result.to_pandas()
@@ -115,25 +117,37 @@ def posterior(result: Posterior, series: Sequence[str] | None) -> Sheet:
         charts.append(Chart(label, [Stairs(edges, heights, "lightgrey"), *chains], y_label="density"))
     is_cut = not series and table.shape[1] > _MOST_PARAMETERS
     cut = f". These are the first {_MOST_PARAMETERS} of {table.shape[1]} parameters; choose others by name"
+    if result.problem is not None and not series:
+        charts += beside_the_model(result, [reports.target for reports in specification_of(result.problem).targets])
     return Sheet(charts, "The posterior, with each chain dotted" + cut * is_cut)
 
 
 def forecast(result: Forecast, series: Sequence[str] | None) -> Sheet:
     """A fan chart for each observation."""
     charts = []
-    for key, table in _chosen(result.quantile(), series):
+    quantiles = result.quantile()
+    is_of_data = result.draws.index.equals(result.observed.index)
+    in_time, across = _chosen(quantiles, series, lambda rows: is_of_data and is_section(rows))
+    for key, table in in_time:
         ahead = table.index.get_level_values(-1)
         when, x_label = time_axis(ahead)
         past = result.observed.xs(key[0]).xs(key[1])
         past = past.iloc[-max(_PAST_PER_FUTURE * len(when), _FEWEST_PAST) :]
-        marks = [
+        marks: list[Mark] = [
             Band(when, table[0.025], table[0.975], "95%, and darker 50%"),
             Band(when, table[0.25], table[0.75]),
-            Curve(when, table[0.5], "median"),
+        ]
+        if len(when) == 1:  # A band would have no width.
+            marks = [
+                Stems(when, table[0.025], table[0.975], "95%, and thicker 50%", width=1),
+                Stems(when, table[0.25], table[0.75], width=3),
+            ]
+        marks += [
+            Curve(when, table[0.5], "median", style="-" if len(when) > 1 else "o"),
             Curve(time_axis(past.index, ahead.max())[0], past, "data", "black", "o"),
         ]
         charts.append(Chart(_title(key), marks, x_label))
-    return Sheet(charts)
+    return Sheet(charts + (drawn_beside_data(quantiles, result.observed, across) if across else []))
 
 
 def unobserved(result: UnobservedGroup) -> Sheet:
@@ -146,12 +160,16 @@ def unobserved(result: UnobservedGroup) -> Sheet:
     return Sheet([Chart(f"Cumulative cases in {result.smoothed['deaths'].columns[1]}", marks)])
 
 
-def _chosen(table: pd.DataFrame, series: Sequence[str] | None) -> list[tuple[Any, Any]]:
-    """A table's rows for each target and group, or for the targets named."""
+def _chosen(
+    table: pd.DataFrame, series: Sequence[str] | None, is_across: Callable[[pd.Index], bool]
+) -> tuple[list[tuple[Any, Any]], list[str]]:
+    """Of all targets or those named: the rows of each group that is drawn in time, and the other targets."""
     for name in set(series or ()) - set(targets := table.index.unique("target")):
         raise unknown_name("series", name, targets)
+    chosen = [target for target in targets if not series or target in series]
+    across = [target for target in chosen if is_across(table.index[table.index.get_level_values("target") == target])]
     parts = table.groupby(["target", "group"], sort=False)
-    return [(key, rows) for key, rows in parts if not series or key[0] in series]
+    return [(key, rows) for key, rows in parts if key[0] in chosen and key[0] not in across], across
 
 
 def _title(key: tuple[str, str]) -> str:

@@ -42,6 +42,16 @@ class Stems:
     upper: ArrayLike
     label: str | None = None
     colour: Colour = 0
+    width: float = 1.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Cloud:
+    """Many faint points."""
+
+    x: ArrayLike
+    y: ArrayLike
+    colour: Colour = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +62,7 @@ class Bars:
     heights: ArrayLike
     label: str | None = None
     limits: ArrayLike | None = None
+    is_horizontal: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,17 +79,20 @@ class Heat:
     values: ArrayLike
 
 
-Mark = Curve | Band | Stems | Bars | Stairs | Heat
+Mark = Curve | Band | Stems | Cloud | Bars | Stairs | Heat
 
 
 @dataclasses.dataclass(frozen=True)
 class Chart:
+    """`ticks` name the places 0, 1, 2, ... along x."""
+
     title: str
     marks: Sequence[Mark]
     x_label: str = ""
     y_label: str = ""
     y_scale: Literal["linear", "log"] = "linear"
     may_be_log: bool = True
+    ticks: Sequence[str] = ()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,11 +1,13 @@
-"""Charts of plans, allocations and comparisons."""
+"""Charts of plans, allocations, comparisons and sensitivities."""
 
 import jax
 import numpy as np
 
 from ..decisions import Allocation, Comparison
+from ..decisions.cost_effectiveness import CostEffectiveness
+from ..decisions.sensitivity import RankCorrelations, SobolIndices
 from ..optimization import Plan
-from .charts import Band, Bars, Chart, Curve, Heat, Mark, Sheet, Stairs
+from .charts import Band, Bars, Chart, Cloud, Curve, Heat, Mark, Sheet, Stairs
 
 _MOST_BARS = 12
 _MOST_CURVES = 6
@@ -60,14 +62,59 @@ def allocation(result: Allocation) -> Sheet:
 
 
 def comparison(result: Comparison) -> Sheet:
-    """The outcomes with their intervals, and what each scenario averts, draw by draw."""
-    summary = result.summary()
-    names = [str(name) for name in summary.index]
-    bars = Bars(names, summary["mean"].to_numpy(), limits=summary[["lower", "upper"]].to_numpy().T)
-    charts = [Chart("Mean and 95% interval", [bars], y_label="outcome")]
-    for name, averted in result.averted.items():
-        counts, edges = np.histogram(averted, _BINS)
-        charts.append(Chart(f"Averted by {name}", [Stairs(edges, counts)], y_label="draws", may_be_log=False))
+    """The outcomes with their intervals, and what each scenario averts or gains, draw by draw."""
+    charts = []
+    for outcome, draws in result._by_outcome.items():
+        limits = draws.quantile([0.025, 0.975]).to_numpy()
+        bars = Bars(list(map(str, draws.columns)), draws.mean().to_numpy(), limits=limits)
+        charts.append(Chart("Mean and 95% interval", [bars], y_label=outcome))
+        verb, sign = ("Gained", 1) if outcome in result._gains else ("Averted", -1)
+        for name, changes in draws.iloc[:, 1:].sub(draws.iloc[:, 0], axis=0).items():
+            counts, edges = np.histogram(sign * changes, _BINS)
+            x_label = "" if result._is_single else outcome
+            charts.append(Chart(f"{verb} by {name}", [Stairs(edges, counts)], x_label, "draws", may_be_log=False))
+    return Sheet(charts, columns=None if result._is_single else len(result.outcomes))
+
+
+def cost_effectiveness(table: CostEffectiveness) -> Sheet:
+    """The plane with its frontier, the acceptability curves, and the value of perfect information."""
+    means = table[["incremental_effect", "incremental_cost"]]
+    plane: list[Mark] = [Cloud(table._effects[name], table._costs[name], k) for k, name in enumerate(table.index)]
+    plane += [Curve(*means[~table["dominated"]].sort_values("incremental_effect").to_numpy().T, "frontier", "black")]
+    plane += [Curve([x], [y], str(name), k, "D") for k, (name, (x, y)) in enumerate(means.iterrows())]
+    by_scenario = table.by_threshold.unstack("scenario")
+    prices = by_scenario.index.to_numpy()
+    style = "-" if prices.size > _MOST_BARS else "o-"
+    curves = [Curve(prices, by_scenario["best", name], str(name), k, style) for k, name in enumerate(table.index)]
+    evpi = [Curve(prices, by_scenario["evpi", table.index[0]], colour="black", style=style)]
+    price = "willingness to pay for a unit of effect"
+    charts = [
+        Chart("Cost-effectiveness plane", plane, "incremental effect", "incremental cost", may_be_log=False),
+        Chart("Acceptability", curves, price, "probability of being best", may_be_log=False),
+        Chart("Value of perfect information", evpi, price, "in units of cost"),
+    ]
+    return Sheet(charts)
+
+
+def sobol(indices: SobolIndices) -> Sheet:
+    charts = []
+    for output, table in indices.summary().groupby("output", sort=False):
+        names = list(table.index.get_level_values("parameter"))
+        bars = [
+            Bars(names, table[kind], kind, [table[f"{kind}_lower"], table[f"{kind}_upper"]])
+            for kind in ("first", "total")
+        ]
+        charts.append(Chart(f"Sobol indices of {output}", bars, y_label="share of variance"))
+    return Sheet(charts)
+
+
+def tornado(result: RankCorrelations) -> Sheet:
+    charts = []
+    for output, table in result.summary().groupby("output", sort=False):
+        table = table.sort_values("prcc", key=np.abs, ascending=False)
+        names = list(table.index.get_level_values("parameter"))
+        bars = Bars(names, table["prcc"], limits=[table["lower"], table["upper"]], is_horizontal=True)
+        charts.append(Chart(f"PRCC of {output}", [bars], "partial rank correlation", may_be_log=False))
     return Sheet(charts)
 
 

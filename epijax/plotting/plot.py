@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 from ..analysis import Equilibrium, FinalSize
 from ..calibration import Filtered, Fit, Forecast, Posterior, particle_filter
 from ..decisions import Allocation, Comparison
+from ..decisions.cost_effectiveness import CostEffectiveness
+from ..decisions.sensitivity import RankCorrelations, SobolIndices
 from ..models import Model
 from ..optimization import Minimum, Plan
 from ..simulation import Ensemble, Trajectory
@@ -15,7 +17,6 @@ from ..support.types import DateLike
 from ..surveillance import Backtest, Tracked, UnobservedGroup
 from ..sweeping.reducers.best import BestPoints
 from ..sweeping.reducers.statistics import HistogramCounts, Statistics
-from ..sweeping.sensitivity import SobolIndices
 from ..sweeping.sinks import Reductions
 from . import calibrations, decisions, ensembles, runs, sweeps, tracking
 from .charts import Sheet
@@ -85,7 +86,9 @@ def sheet_of(
         BestPoints: sweeps.best_points,
         HistogramCounts: sweeps.histogram,
         Statistics: sweeps.statistics,
-        SobolIndices: sweeps.sobol,
+        SobolIndices: decisions.sobol,
+        RankCorrelations: decisions.tornado,
+        CostEffectiveness: decisions.cost_effectiveness,
         Minimum: calibrations.minimum,
         Plan: decisions.plan,
         Allocation: decisions.allocation,

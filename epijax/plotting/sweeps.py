@@ -8,7 +8,6 @@ import numpy as np
 from ..support.errors import unknown_name
 from ..sweeping.reducers.best import BestPoints
 from ..sweeping.reducers.statistics import HistogramCounts, Statistics
-from ..sweeping.sensitivity import SobolIndices
 from .charts import Bars, Chart, Curve, Heat, Sheet, Stairs
 
 if TYPE_CHECKING:
@@ -100,15 +99,3 @@ def statistics(summary: Statistics) -> Sheet:
 def histogram(counts: HistogramCounts) -> Sheet:
     title = f"{counts.below:,} points below the bins, {counts.above:,} above"
     return Sheet([Chart(title, [Stairs(counts.edges, counts.counts)], counts.output, "points")])
-
-
-def sobol(indices: SobolIndices) -> Sheet:
-    charts = []
-    for output, table in indices.summary().groupby("output", sort=False):
-        names = list(table.index.get_level_values("parameter"))
-        bars = [
-            Bars(names, table[kind], kind, [table[f"{kind}_lower"], table[f"{kind}_upper"]])
-            for kind in ("first", "total")
-        ]
-        charts.append(Chart(f"Sobol indices of {output}", bars, y_label="share of variance"))
-    return Sheet(charts)

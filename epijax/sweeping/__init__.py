@@ -1,7 +1,6 @@
 """Evaluating a function on very many points."""
 
 from .reducers import Best, Histogram, Profile, Summary
-from .sensitivity import sobol_indices
 from .sweep import sweep
 
-__all__ = ["Best", "Histogram", "Profile", "Summary", "sobol_indices", "sweep"]
+__all__ = ["Best", "Histogram", "Profile", "Summary", "sweep"]

@@ -12,7 +12,19 @@ from jax.extend.core import JaxprEqn as Equation
 from jax.extend.core import Literal, Primitive, Var, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-__all__ = ["Equation", "Literal", "Primitive", "ShapedArray", "Tracer", "Var", "ad", "batching", "eval_context", "mlir"]
+__all__ = [
+    "Equation",
+    "Literal",
+    "Primitive",
+    "ShapedArray",
+    "Tracer",
+    "Var",
+    "ad",
+    "batching",
+    "eval_context",
+    "get_opaque_trace_state",
+    "mlir",
+]
 
 Jaxpr = Any  # With its constants. Earlier versions call that a ClosedJaxpr.
 

@@ -8,6 +8,7 @@ from .noise import Gaussian, NegativeBinomial, Poisson
 from .observation import Observation
 from .reports import Reports
 from .settings import Params
+from .target import Target, TargetReports
 
 __all__ = [
     "ALL_GROUPS",
@@ -20,4 +21,6 @@ __all__ = [
     "Params",
     "Poisson",
     "Reports",
+    "Target",
+    "TargetReports",
 ]

@@ -13,54 +13,50 @@ from ...models.checks import check_shape
 from ...models.labels import labels_of, unlabelled
 from ...models.levels import Levels, group_shape
 from ...models.rates import as_rate
-from ...support.messages import abridged
 from .binomial import Binomial
 from .function import RunFunction
 from .groups import GroupSelection, label_of, selection_of
-from .noise import Noise
-from .observation import Observation, is_by_group, is_matched_by_label, subject_of
+from .labelled import listed
+from .observation import Observation, is_by_group, subject_of
 from .outline import Outline
 from .reports import Reports, lagged_times
 from .settings import check_setting
+from .values import column_of
 
 
 def reports_of(
-    observation: Observation, outline: Outline, start: pd.Timestamp | None, counts_only: bool
+    observation: Observation, outline: Outline, start: pd.Timestamp | None, has_noise: bool
 ) -> Iterator[Reports]:
     """An observation's reports, a set for each of its groups."""
     days = _days(observation, start)
     order = np.argsort(days, kind="stable")
     times = days[order]
     dates = observation.data.index[order]
-    if (repeated := np.diff(times) == 0).any():
+    if observation.increments and (repeated := np.diff(times) == 0).any():
         raise ValueError(
-            f"data for {subject_of(observation)!r} has several rows for {_listed(dates[1:][repeated])}. "
-            "Sum or drop them."
+            f"data for {subject_of(observation)!r} has several rows for {listed(dates[1:][repeated])}. "
+            "Each increment covers the time since the row before, so sum or drop them."
         )
     since = _interval_starts(times, start) if observation.increments else None
     if observation.weekday is not None and (since is None or np.any(np.diff(times) != 1)):
         raise ValueError("weekday needs increments=True and a row for every day. Fill the gaps with data.asfreq('D').")
-    weights = np.broadcast_to(np.asarray(observation.weight, dtype=float), days.shape)[order]
 
     function = None
     if callable(observation.series):
         needed = np.unique(lagged_times(times, since, observation.delay))
         function = RunFunction.of(observation.series, subject_of(observation), outline, needed)
-        _check_window(function, times.round(9))
+        _check_window(function, np.unique(times.round(9)))
 
-    columns = (
-        observation.data.items()
-        if isinstance(observation.data, pd.DataFrame)
-        else [(observation.group, observation.data)]
-    )
-    for group, data in columns:
-        values = _values(observation, data.iloc[order], times, counts_only and observation.noise.is_count)
-        own = dataclasses.replace(observation, noise=_noise_for(observation, group).for_rows(order))
+    is_table = isinstance(observation.data, pd.DataFrame)
+    for column, group in enumerate(observation.data.columns if is_table else [observation.group]):
+        own, values, weights = column_of(observation, column, order, dates, has_noise)
+        if observation.increments and times[0] == 0:
+            _drop_first_increment(own, values)
         if function is None:
             groups = selection_of(group, observation.bands, outline.groups)
         else:
             groups = _selection_from(function, observation, group)
-        denominators = _denominators(own, outline, values, dates)
+        denominators = _denominators(own, outline)
         is_total = observation.series in outline.totals and since is None and not isinstance(own.noise, Binomial)
         fractions = _fractions(observation, group, outline) if is_by_group(observation.fraction) else None
         own = own if fractions is None else dataclasses.replace(own, fraction=1.0)
@@ -157,40 +153,12 @@ def _fractions(observation: Observation, column: Hashable, outline: Outline) -> 
     return np.broadcast_to(fractions, shape)
 
 
-def _noise_for(observation: Observation, column: Hashable) -> Noise:
-    """The noise of one column, with labelled settings in the order of the data's rows."""
-    settings = {}
-    for name, value in observation.noise.settings.items():
-        if not is_matched_by_label(observation.noise, value):
-            continue
-        if (
-            isinstance(value, pd.Series)
-            and isinstance(observation.data, pd.DataFrame)
-            and _is_by_group(value, observation.data)
-        ):
-            settings[name] = float(value[column])
-        else:
-            if isinstance(value, pd.DataFrame) and not (isinstance(observation.data, pd.DataFrame) and column in value):
-                raise ValueError(
-                    f"{name} for {subject_of(observation)!r} must have the data's columns, but has {list(value)}."
-                )
-            own = value[column] if isinstance(value, pd.DataFrame) else value
-            settings[name] = own.reindex(observation.data.index).to_numpy(dtype=float, na_value=np.nan)
-    return observation.noise.with_settings(settings)
-
-
-def _is_by_group(value: pd.Series, data: pd.DataFrame) -> bool:
-    return set(data.columns) <= set(value.index) and not set(data.index) <= set(value.index)
-
-
-def _denominators(observation: Observation, outline: Outline, values: np.ndarray, dates: pd.Index) -> tuple[str, ...]:
+def _denominators(observation: Observation, outline: Outline) -> tuple[str, ...]:
     """The series whose sum a survey samples from."""
     noise = observation.noise
     name = subject_of(observation)
     if not isinstance(noise, Binomial):
         return ()
-    if (excess := ~np.isnan(values) & ~(values <= np.asarray(noise.tested, dtype=float))).any():
-        raise ValueError(f"{name!r} has more positives than tested, or no number tested, on {_listed(dates[excess])}.")
     if noise.of is None and observation.series not in outline.people:
         raise ValueError(
             f"{name!r} may not count people, so say what it is a share of: ej.Binomial(tested, of=['U', 'V']) for "
@@ -215,7 +183,7 @@ def _days(observation: Observation, start: pd.Timestamp | None) -> np.ndarray:
     if (days < 0).any():
         raise ValueError(
             f"data for {name!r} has rows before the start ({start.date() if start else 'day 0'}): "
-            f"{_listed(observation.data.index[days < 0])}. Drop them, or start earlier."
+            f"{listed(observation.data.index[days < 0])}. Drop them, or start earlier."
         )
     return days
 
@@ -230,33 +198,13 @@ def _interval_starts(times: np.ndarray, start: pd.Timestamp | None) -> np.ndarra
     return np.append(first, times[:-1])
 
 
-def _values(observation: Observation, data: pd.Series, times: np.ndarray, are_counts: bool) -> np.ndarray:
+def _drop_first_increment(observation: Observation, values: np.ndarray) -> None:
     name = subject_of(observation)
-    try:
-        values = np.array(data.to_numpy(dtype=float, na_value=np.nan))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"data for {name!r} must be numbers: {error}.") from None
-    if np.isinf(values).any():
+    if abs(values[0]) > 0:
         raise ValueError(
-            f"data for {name!r} is infinite on {_listed(data.index[np.isinf(values)])}. Use NaN for missing."
+            f"The increment of {name!r} on {listed(observation.data.index[:1])} covers time before the start. "
+            "The index counts days, and each row ends its interval. Start one interval earlier, or drop that row."
         )
-    if observation.increments and times[0] == 0:
-        if abs(values[0]) > 0:
-            raise ValueError(
-                f"The increment of {name!r} on {_listed(data.index[:1])} covers time before the start. "
-                "The index counts days, and each row ends its interval. Start one interval earlier, or drop that row."
-            )
-        values[0] = np.nan
+    values[0] = np.nan
     if np.isnan(values).all():
         raise ValueError(f"All values of {name!r} are missing.")
-    if are_counts and (values < 0).any():
-        raise ValueError(
-            f"{name!r} has negative counts on {_listed(data.index[values < 0])}, which "
-            f"{type(observation.noise).__name__} noise cannot give. "
-            "Mark such corrections missing with data.where(data >= 0), or use ej.Gaussian noise."
-        )
-    return values
-
-
-def _listed(index: pd.Index) -> str:
-    return abridged(str(when).removesuffix(" 00:00:00") if hasattr(when, "year") else f"day {when:g}" for when in index)

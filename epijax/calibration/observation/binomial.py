@@ -89,6 +89,15 @@ class Binomial(Noise):
         chance = _chance(mean, values, np)
         return np.maximum(values["tested"], 1) * chance * (1 - chance)
 
+    def interval(self, observed: np.ndarray, values: Params) -> tuple[np.ndarray, np.ndarray]:
+        """That of Clopper and Pearson."""
+        from scipy.special import betaincinv
+
+        tested = values["tested"]
+        lower = np.nan_to_num(betaincinv(observed, tested - observed + 1, 0.025))
+        upper = np.nan_to_num(betaincinv(observed + 1, tested - observed, 0.975), nan=1)
+        return tested * lower, tested * upper
+
     def sample(self, rng: np.random.Generator, mean: np.ndarray, values: Params) -> np.ndarray:
         return rng.binomial(values["tested"].round().astype(int), _chance(mean, values, np))
 

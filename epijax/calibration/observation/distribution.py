@@ -14,6 +14,7 @@ from jax import Array
 
 from ...support.types import AnyArray
 from ...tracing import dependent_outputs, trace
+from ...tracing.versions import Jaxpr
 from .noise import Noise, Support
 from .settings import Params, Setting
 
@@ -54,11 +55,25 @@ class CustomNoise(Noise):
             is_discrete.append(isinstance(distribution, dist.Delta) or distribution.support.is_discrete)
             return jnp.asarray(getattr(distribution, "v", getattr(distribution.support, "upper_bound", 0)))
 
-        number = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        jaxpr, _ = trace(largest, number.update(shape=(reports,)), dict.fromkeys(self.settings, number))
+        jaxpr = self._traced(largest, reports)
         if not is_discrete[0]:
             return Support.REAL
         return Support.SUBSET if any(dependent_outputs(jaxpr, [True] + [False] * len(self.settings))) else Support.COUNT
+
+    def outside_support(self, observed: np.ndarray) -> np.ndarray:
+        """A support that moves with the mean or the parameters rules nothing out."""
+
+        def is_inside(mean: Array, values: Params) -> Array:
+            return self.distribution(mean, values).support(observed) | jnp.zeros(observed.shape, bool)
+
+        jaxpr = self._traced(is_inside, observed.size)
+        if any(dependent_outputs(jaxpr, [True] * len(jaxpr.in_avals))):
+            return np.zeros(observed.shape, bool)
+        return ~np.asarray(jax.jit(is_inside)(observed, dict.fromkeys(self.settings, 1.0)))
+
+    def _traced(self, fn: Callable[[Array, Params], Array], reports: int) -> Jaxpr:
+        number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        return trace(fn, number.update(shape=(reports,)), dict.fromkeys(self.settings, number))[0]
 
     def log_likelihood(self, observed: AnyArray, mean: Array, values: Params) -> Array:
         distribution = self.distribution(mean, values)

@@ -34,7 +34,7 @@ class HeavyTailed(Noise):
 
     def __post_init__(self) -> None:
         copy_fields(self)
-        check_setting("HeavyTailed dispersion", self.dispersion, zero_allowed=True)
+        check_setting("HeavyTailed dispersion", self.dispersion, zero_allowed=True, gaps_allowed=True)
         check_setting("HeavyTailed outliers", self.outliers)
         if not isinstance(self.outliers, str) and np.any(np.asarray(self.outliers) >= 1):
             raise ValueError(f"HeavyTailed outliers is a share and must be below 1, not {self.outliers!r}.")

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import enum
+import statistics
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 LEAST_MEAN = 1e-10  # A count where none is expected is then very unlikely, but not impossible.
+NORMAL_95 = statistics.NormalDist().inv_cdf(0.975)
 _LEAST_DISPERSION = 1e-12
 
 
@@ -68,6 +70,15 @@ class Noise(abc.ABC):
         """`sample` about each row of means, with that row's values."""
         return np.array([self.sample(rng, mean, own) for mean, own in zip(means, values, strict=True)])
 
+    def outside_support(self, observed: np.ndarray) -> np.ndarray:
+        """Which reports it cannot give, whatever their mean. Smoothed counts need not be whole."""
+        return self.is_count & (observed < 0)
+
+    def interval(self, observed: np.ndarray, values: Params) -> tuple[np.ndarray, np.ndarray]:
+        """The 95% interval that each report alone gives for its mean, by default a normal one."""
+        margin = NORMAL_95 * np.sqrt(self.variance(np.maximum(observed, 1) if self.is_count else observed, values))
+        return np.maximum(observed - margin, 0 if self.is_count else -np.inf), observed + margin
+
     @abc.abstractmethod
     def log_likelihood(self, observed: AnyArray, mean: Array, values: Params) -> Array: ...
 
@@ -84,14 +95,14 @@ class Noise(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Gaussian(Noise):
-    """Normal noise. `sd` is a number, a value for each report, or the name of a parameter."""
+    """Normal noise. `sd` is a number, the name of a parameter, or standard errors by row, by group or by both."""
 
     is_count = False
     sd: Setting
 
     def __post_init__(self) -> None:
         copy_fields(self)
-        check_setting("Gaussian sd", self.sd)
+        check_setting("Gaussian sd", self.sd, gaps_allowed=True)
 
     def log_likelihood(self, observed: AnyArray, mean: Array, values: Params) -> Array:
         sd = values["sd"]
@@ -137,7 +148,7 @@ class NegativeBinomial(Noise):
 
     def __post_init__(self) -> None:
         copy_fields(self)
-        check_setting("NegativeBinomial dispersion", self.dispersion, zero_allowed=True)
+        check_setting("NegativeBinomial dispersion", self.dispersion, zero_allowed=True, gaps_allowed=True)
 
     def log_likelihood(self, observed: AnyArray, mean: Array, values: Params) -> Array:
         k = values["dispersion"] + _LEAST_DISPERSION

@@ -13,6 +13,7 @@ from ...support.inputs import copy_fields
 from .binomial import Binomial
 from .delay import Delay, DelayLike, check_delay, in_order_of_days
 from .distribution import CustomNoise
+from .labelled import by_cell, in_order_of_week
 from .noise import Noise, Poisson
 from .settings import Setting, check_setting
 
@@ -31,7 +32,7 @@ class Observation:
             has a row for each time: one value, or one for each of the data's columns. Where those name the model's
             groups, it is in the model's order.
         data: a Series indexed by days, or by dates if the problem has `start`. NaN is missing. A DataFrame has a
-            column for each group.
+            column for each group. Levels may have several rows for one day.
         group: the group's name or number, or a list of them to sum. With levels, a label of one sums over the others,
             and a tuple or a dict by level chooses in several. The default is the sum over all groups.
         bands: for columns that each cover several groups, those groups, as `{"0-19": ["0-9", "10-19"]}`.
@@ -42,8 +43,10 @@ class Observation:
             from the mean, and any parameters by name, to a numpyro distribution.
         fraction: the share that is reported. It may have a value for each of the model's groups, or for each band.
         delay: a `Delay`, or the shares that are reported 0, 1, 2, ... days late.
-        weekday: for daily increments, 7 factors from Monday on, or 6 relative to Sunday. They are scaled to mean 1.
-        weight: its weight in the loss: a number, or one for each row.
+        weekday: for daily increments, 7 factors from Monday on, or 6 relative to Sunday, or labelled by day.
+            They are scaled to mean 1.
+        weight: its weight in the loss: a number, or one for each row, each column or each cell. Like the noise's
+            settings, it is matched to the data by its labels if it has any.
         name: its label in results. The default is `series`, or the name of the function or of the data.
     """
 
@@ -79,20 +82,17 @@ class Observation:
             raise ValueError(
                 "bands must map a DataFrame's columns to lists of groups. For a Series, give group= a list."
             )
-        object.__setattr__(self, "noise", _as_noise(self.noise))
+        object.__setattr__(self, "noise", as_noise(self.noise))
         if not is_by_group(self.fraction):  # Otherwise it is checked against the model's groups.
             check_setting("fraction", self.fraction)
-        unlabelled = [value for value in self.noise.settings.values() if not is_matched_by_label(self.noise, value)]
-        if any(np.shape(setting) not in ((), (len(self.data),)) for setting in unlabelled):
-            raise ValueError(f"{self.noise} needs one number, or one for each of the {len(self.data)} rows.")
+        object.__setattr__(self, "weekday", in_order_of_week(self.weekday))
         check_setting("weekday", 1.0 if self.weekday is None else self.weekday, zero_allowed=True)
         object.__setattr__(self, "delay", in_order_of_days("delay", self.delay))
         check_delay(self.delay)
-        if isinstance(self.weight, str) or np.shape(self.weight) not in ((), (len(self.data),)):
-            raise ValueError(
-                f"weight must be one number or one for each of the {len(self.data)} rows, not {self.weight!r}."
-            )
-        check_setting("weight", self.weight, zero_allowed=True)
+        if isinstance(self.weight, str):
+            raise ValueError(f"weight must be one number or one for each of the {len(self.data)} rows, not a name.")
+        check_setting("weight", self.weight, zero_allowed=True, gaps_allowed=True)
+        settings_by_cell(self)
 
     def __repr__(self) -> str:
         group = "" if self.group is None else f", group={self.group!r}"
@@ -113,8 +113,12 @@ def is_by_group(fraction: Setting) -> bool:
     return isinstance(fraction, Mapping) or np.ndim(fraction) > 0
 
 
-def is_matched_by_label(noise: Noise, setting: Setting) -> bool:
-    return isinstance(noise, Binomial) and isinstance(setting, pd.Series | pd.DataFrame)
+def settings_by_cell(observation: Observation) -> dict[str, Setting]:
+    """The weight and the noise's settings, matched to the data."""
+    settings = {"weight": observation.weight} | {
+        name: value for name, value in observation.noise.settings.items() if not isinstance(value, str)
+    }
+    return {name: by_cell(name, value, observation.data) for name, value in settings.items()}
 
 
 def series_named_by(observation: Observation) -> tuple[str, ...]:
@@ -141,7 +145,7 @@ def parameters_of_delay(observation: Observation) -> list[str]:
     return [each for each in (delay.mean, delay.sd) if isinstance(each, str)] if isinstance(delay, Delay) else []
 
 
-def _as_noise(noise: object) -> Noise:
+def as_noise(noise: object) -> Noise:
     if isinstance(noise, Noise):
         return noise
     is_uncalled = isinstance(noise, type) and issubclass(noise, Noise)

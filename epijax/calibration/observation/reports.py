@@ -93,6 +93,13 @@ class Reports:
         return pd.DatetimeIndex(self.start + pd.to_timedelta(self.times, unit="D"), name="date")
 
     @property
+    def rows(self) -> pd.MultiIndex:
+        """Each report's target, group and time, by which results are indexed."""
+        index = self.index
+        labels = [[self.target] * len(index), [self.group] * len(index), index]
+        return pd.MultiIndex.from_arrays(labels, names=["target", "group", index.name])
+
+    @property
     def present(self) -> np.ndarray:
         return ~np.isnan(self.values)
 
@@ -110,6 +117,10 @@ class Reports:
     def parameters_by_group(self) -> set[str]:
         """The parameters that may have an element for each group."""
         return {name for name in (self.observation.fraction, *self.noise.settings.values()) if isinstance(name, str)}
+
+    def input_shapes(self, times: int) -> dict[str, tuple[int, ...]]:
+        """That of each of the `inputs`, in a run with so many times."""
+        return {name: (times, *self.outline.shapes[name]) for name in self.inputs}
 
     def lagged_times(self) -> np.ndarray:
         """An array (edge, report, delay): each report's time and, for increments, its start, less each delay."""
@@ -205,13 +216,13 @@ class Reports:
 
     def continued(self, until: float) -> "Reports":
         """The reports still to come, at the usual spacing and with the last one's noise."""
-        dates = self.index
+        dates = self.index.unique()
         if isinstance(dates, pd.DatetimeIndex) and (step := monthly_step(dates)):
             last = dates.max()
             due = dates_from(last, step, last + pd.Timedelta(days=until - self.times[-1]))
             times = self.times[-1] + np.asarray((due - last) / pd.Timedelta(days=1))
             return self.at(times[1:], np.diff(times))
-        spacing = usual_spacing(self.times)
+        spacing = usual_spacing(np.unique(self.times))
         times = self.times[-1] + spacing * np.arange(1, int((until - self.times[-1]) / spacing + 1e-9) + 1)
         return self.at(times, spacing)
 

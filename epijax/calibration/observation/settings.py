@@ -18,12 +18,13 @@ def resolve(setting: Setting, params: Params) -> AnyArray:
     return params[setting] if isinstance(setting, str) else np.asarray(setting, dtype=float)
 
 
-def check_setting(name: str, setting: Setting, *, zero_allowed: bool = False) -> None:
+def check_setting(name: str, setting: Setting, *, zero_allowed: bool = False, gaps_allowed: bool = False) -> None:
     """Refuse anything but a parameter's name or positive numbers."""
     if isinstance(setting, str):
         return
     try:
-        values = np.asarray(setting, dtype=float)
+        values = np.asarray(list(setting.values()) if isinstance(setting, Mapping) else setting, dtype=float)
+        values = values[~np.isnan(values)] if gaps_allowed and values.ndim else values
     except (TypeError, ValueError):
         values = np.array(np.nan)
     if not np.all(np.isfinite(values) & ((values >= 0) if zero_allowed else (values > 0))):

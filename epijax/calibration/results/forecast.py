@@ -25,6 +25,8 @@ HUB_QUANTILES = (0.01, 0.025, *(np.arange(1, 20) / 20).tolist(), 0.975, 0.99)
 class Forecast(Tabulated):
     """Drawn reports. Tables are indexed by (target, group, date), or by time if the problem has no `start`.
 
+    The rows of an `ej.Target` have no time, and are neither scored nor written for a hub.
+
     Attributes:
         draws: a column for each draw. One whose solve failed is NaN, and is left out of quantiles and scores.
         observed: the data of the problem.
@@ -89,6 +91,9 @@ class Forecast(Tabulated):
         """
         if self.draws.index.names[-1] != "date":
             raise ValueError("A hubverse table needs dates. Give the problem start=, the date of t = 0.")
+        if not self._is_timed.all():
+            options = {"location": location, "q": q, "horizon_unit": horizon_unit, "samples": samples}
+            return self._timed().to_hubverse(reference_date=reference_date, target=target, **options)
         require_positive("horizon_unit", horizon_unit)
         names = target_names(list(self.draws.index.unique("target")), target)
         table = self._outputs(q, samples, location)
@@ -121,6 +126,8 @@ class Forecast(Tabulated):
         New events are matched by interval: daily counts are summed to a weekly forecast's weeks, and a week that lacks
         a day is left out.
         """
+        if not self._is_timed.all():
+            return self._timed().score(truth)
         targets = list(self.draws.index.unique("target"))
         if isinstance(truth, pd.DataFrame) and set(truth) <= set(targets):
             truth = dict(truth.items())
@@ -157,6 +164,18 @@ class Forecast(Tabulated):
             path: the file.
         """
         write_forecast(path, self.draws, self.observed, self._lengths)
+
+    @property
+    def _is_timed(self) -> np.ndarray:
+        """Whether each row has a time, and is the first of its group to have that one."""
+        return self.draws.index.get_level_values(-1).notna() & ~self.draws.index.duplicated()
+
+    def _timed(self) -> "Forecast":
+        if not self._is_timed.any():
+            raise ValueError("These draws are all of targets, which have no time. Look at quantile() instead.")
+        observed = self.observed[self.observed.index.get_level_values(-1).notna() & ~self.observed.index.duplicated()]
+        lengths = None if self._lengths is None else self._lengths[~self._lengths.index.duplicated()]
+        return Forecast(self.draws[self._is_timed], observed, lengths)
 
     def _outputs(self, q: Sequence[float], samples: int, location: str) -> pd.DataFrame:
         """A row for each quantile of each report, and then for each of its samples."""

@@ -4,6 +4,7 @@ Each parameter is a variable of its own name or, if NetCDF cannot hold that, of 
 is JSON that maps names to variables. In version 1 it was the names, joined by spaces.
 """
 
+import io
 import json
 import re
 from collections.abc import Mapping, Sequence
@@ -54,8 +55,7 @@ def write_netcdf(path: PathLike, record: StoredPosterior, groups: Sequence[str |
         "stochastic": int(record.stochastic),
         "parameters": json.dumps(keys),
     }
-    with atomic_path(path) as scratch:
-        dataset.to_netcdf(scratch, engine="h5netcdf")
+    _write(path, dataset)
 
 
 def write_dataset(path: PathLike, variables: Mapping[str, Any], name: str, version: int, described: object) -> None:
@@ -63,8 +63,19 @@ def write_dataset(path: PathLike, variables: Mapping[str, Any], name: str, versi
     import xarray as xr
 
     attrs = {"format": name, "version": version, "described": json.dumps(described)}
+    _write(path, xr.Dataset(variables, attrs=attrs))
+
+
+def _write(path: PathLike, dataset: "xr.Dataset") -> None:
+    """By way of memory, since HDF5 can crash the process if a write to the disk fails."""
+    import h5netcdf
+    import xarray as xr
+
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        dataset.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"))
     with atomic_path(path) as scratch:
-        xr.Dataset(variables, attrs=attrs).to_netcdf(scratch, engine="h5netcdf")
+        scratch.write_bytes(buffer.getbuffer())
 
 
 def read_netcdf(dataset: "xr.Dataset") -> StoredPosterior:

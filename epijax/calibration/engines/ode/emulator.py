@@ -236,9 +236,8 @@ def _run(
 ) -> Transitions:
     """Chains that start from some of the `points`."""
     z = rng.choice(points, options.chains)
-    kept, is_interrupted = run_nuts(
-        potential, [spread], Starts(z, run_compiled(_each, potential, z)), options, rng, progress
-    )
+    starts = Starts(z, run_compiled(_each, potential, z))
+    kept, is_interrupted = run_nuts(potential, [spread], starts, options, rng, progress, may_repeat=False)
     if is_interrupted:  # Its draws are worth nothing until they are corrected.
         raise KeyboardInterrupt
     return kept

@@ -73,12 +73,12 @@ class OdeEngine(Engine):
     def fitted_table(self, point: np.ndarray) -> pd.DataFrame:
         objective = self.objective
         params = objective.space.names.plain(point)
-        tables = {}
+        tables = []
         for reports, mean in zip(objective.reports, self.expected(objective.reports, point), strict=True):
             sd = np.sqrt(reports.variance(mean, params)) if objective.is_likelihood else 1
             columns = {"observed": reports.values, "expected": mean, "residual": (reports.values - mean) / sd}
-            tables[reports.target, reports.group] = pd.DataFrame(columns, index=reports.index)
-        return pd.concat(tables, names=["target", "group"])
+            tables.append(pd.DataFrame(columns, index=reports.rows))
+        return pd.concat(tables)
 
     def sample(self, estimate: Estimate | None, search: Search, options: Sampling) -> Sample:
         if options.method == "pmmh":
@@ -115,7 +115,7 @@ class OdeEngine(Engine):
         objective = self.objective
         if objective.dt:
             solved = Solves(objective)(draws, objective.dt)
-            if (solved.status == Status.OK).all():
+            if (solved.status == Status.OK).all() and not np.isnan(solved.means[:, objective.weights > 0]).any():
                 return Prediction(objective.by_set(solved.means), draws)
         return Prediction(over_reports(objective.with_step(None).expected, objective.space.names, draws), draws)
 

@@ -9,10 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ....analysis.long_run import sharing_limits
+from ....models import Model
 from ....models.levels import group_shape
 from ....optimization.priors import log_spread, parents_of
 from ....simulation import Trajectory, simulate
+from ....simulation.status import poisoned
 from ....support.types import SomeArray
+from ....tracing import with_success
 from ...observation import Params
 from ...observation.columns import in_batches
 from ...observation.function import SeriesInTime
@@ -25,6 +29,15 @@ _COST_OF_IMPLICIT_STEP = 200
 _OPERATIONS_PER_STATE = 40
 _USUAL_ADAPTIVE_STEP = 0.25  # The fixed step that costs as much.
 _SOLVES_IN_A_FULL_SEARCH = 60_000
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithTargets:
+    run: Trajectory
+    signals: dict[str, Array]
+
+    def __getitem__(self, name: str) -> Array:
+        return self.signals[name] if name in self.signals else self.run[name]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,13 +94,27 @@ class Objective(Specification):
     def weights(self) -> np.ndarray:
         return np.concatenate([reports.weights * reports.present for reports in self.reports])
 
-    def run(self, params: Params, dt: Any = None) -> Trajectory:
-        """`dt` replaces the problem's step."""
-        return simulate(self.model(params), self.times, dt=dt or self.dt, solver=self.solver, throw=False)
+    def solve(self, params: Params, dt: Any = None) -> tuple[SeriesInTime, Trajectory | None]:
+        """All that the reports read, and the run if they need one. `dt` replaces the problem's step."""
+        model = self.model(params)
+        signals = self._signals_of_targets(model, params) if self.targets else {}
+        if not self.needs_run:
+            return signals, None
+        run = simulate(model, self.times, dt=dt or self.dt, solver=self.solver, throw=False)
+        return _WithTargets(run, signals), run
+
+    def _signals_of_targets(self, model: Model, params: Params) -> dict[str, Array]:
+        """They are NaN if any solve within them failed, even where a comparison has hidden that."""
+
+        def signals(_: Array) -> dict[str, Array]:
+            with sharing_limits():
+                return {reports.inputs[0]: reports.signal_of(model, params) for reports in self.targets}
+
+        return poisoned(*with_success(signals, jnp.zeros(())))
 
     def means(self, params: Params) -> Array:
         """The mean of every report, set after set."""
-        return self.means_given(self.run(params), params)
+        return self.means_given(self.solve(params)[0], params)
 
     def means_given(self, run: SeriesInTime, params: Params) -> Array:
         times = self.times

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from ...observation import Params, Poisson, Reports
+from ...observation import Params, Poisson, Reports, TargetReports
 from ...observation.delay import cut_delay
 from .objective import Objective
 
@@ -47,7 +47,9 @@ def residual_warnings(objective: Objective, means: Sequence[np.ndarray], params:
             and _chance_of(reports, mean, params) < _FALSE_ALARMS / len(means)
         ):
             misfits.append(reports.label)
-        elif not is_exact and has_long_runs(residuals[used], reports.is_total):
+        elif (
+            not is_exact and not isinstance(reports, TargetReports) and has_long_runs(residuals[used], reports.is_total)
+        ):
             runs.append(_longest_run(reports, residuals, used))
     if misfits:
         messages.append(

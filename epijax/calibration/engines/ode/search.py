@@ -44,6 +44,10 @@ _SOLVES_PER_GRADIENT = 6
 _MOST_WAVES = 12
 _REDRAWN = 0.3  # The share of the parameters.
 _NEIGHBOUR = 0.03  # In the coordinates u.
+_FAILED_TARGET = (
+    "A target is NaN there: call its function on problem.model(...) to see why. With Binomial noise it must return a "
+    "chance, between 0 and 1."
+)
 
 
 class Found(NamedTuple):
@@ -298,8 +302,10 @@ class LikelihoodSearch:
 
     def _no_start(self, x: np.ndarray) -> NoFiniteStart:
         error = no_finite_start(self.space, self.space.coordinates(x), self.search)
-        if (status := Status(int(self.solves(x[:1], ADAPTIVE).status[0]))) == Status.OK:
-            return error
+        solved = self.solves(x[:1], ADAPTIVE)
+        if (status := Status(int(solved.status[0]))) == Status.OK:
+            has_failed = self.objective.targets and np.isnan(solved.means).any()
+            return NoFiniteStart(f"{error} {_FAILED_TARGET}") if has_failed else error
         advice = message_of(status).replace("pass solver=", "give the problem solver=")
         advice = advice.replace("; otherwise raise max_steps", "")
         return NoFiniteStart(f"{error} There, with adaptive steps: {advice}")

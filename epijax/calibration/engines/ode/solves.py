@@ -69,10 +69,9 @@ class Solves:
         self.spent = 0.0
         self.needs_no_solve = objective.in_reports & ~objective.in_model
         self._size = objective.space.lower.size
-        inputs = [name for reports in objective.reports for name in reports.inputs] * bool(self.needs_no_solve.any())
-        self._series = Names(
-            tuple({name: (objective.times.size, *objective.outline.shapes[name]) for name in inputs}.items())
-        )
+        times = objective.times.size
+        inputs = {name: shape for reports in objective.reports for name, shape in reports.input_shapes(times).items()}
+        self._series = Names(tuple(inputs.items()) if self.needs_no_solve.any() else ())
         self._affordable = functools.cache(objective.affordable_solves)
 
     def prepare(self) -> None:
@@ -123,19 +122,20 @@ class Solves:
     @functools.cached_property
     def _finest(self) -> float:
         dt = self.longest
-        while dt > self.usual / 4 or (
-            self._affordable(dt / 2) > _FEWEST_AFFORDABLE and 2 * self.objective.last_day / dt < MOST_STEPS
-        ):
+        shortest = 2 * max(self.objective.last_day, 1) / MOST_STEPS
+        while dt > self.usual / 4 or (self._affordable(dt / 2) > _FEWEST_AFFORDABLE and dt > shortest):
             dt /= 2
         return dt
 
     def _solve(self, x: Array, *step: Array) -> tuple[Array, ...]:
         objective = self.objective
         params = objective.space.names.unpack(x)
-        run = objective.run(params, RuntimeStep(step[0], step[1], self._planned) if step else None)
-        series = jnp.concatenate([jnp.zeros(0), *(run[name].ravel() for name, _ in self._series.shapes)])
-        last = run._series[LAST_STATE]
-        return objective.means_given(run, params), series, run.status, jnp.where(last > 0, last, jnp.inf).min()
+        read, run = objective.solve(params, RuntimeStep(step[0], step[1], self._planned) if step else None)
+        series = jnp.concatenate([jnp.zeros(0), *(read[name].ravel() for name, _ in self._series.shapes)])
+        status, last = (
+            (jnp.int32(Status.OK.value), jnp.ones(1)) if run is None else (run.status, run._series[LAST_STATE])
+        )
+        return objective.means_given(read, params), series, status, jnp.where(last > 0, last, jnp.inf).min()
 
     @functools.cached_property
     def _fixed(self) -> Rowwise:

@@ -54,7 +54,7 @@ def sound_step(solves: Solves, dt: float, points: np.ndarray, slack: float = 1.0
     excesses: dict[float, float] = {}
     while True:
         stepped, finer = solves(points, dt), solves.finer(points, dt)
-        rows = np.flatnonzero((stepped.status == Status.OK) | (finer.status == Status.OK))
+        rows = np.flatnonzero(~(np.isnan(stepped.means) & np.isnan(finer.means))[:, objective.weights > 0].any(axis=1))
         each = [_excess(objective, stepped.means[row], finer.means[row], points[row]) for row in rows] or [0.0]
         excesses[dt] = excess = float(np.quantile(each, share, method="lower")) / slack
         if excess <= 1:
@@ -66,8 +66,8 @@ def sound_step(solves: Solves, dt: float, points: np.ndarray, slack: float = 1.0
         if has_no_reference or objective.last_day / dt > MOST_STEPS or excess * _LEAST_GAIN > earlier:
             params = objective.space.names.plain(points[rows[np.argmax(each)]])
             tried = ", ".join(f"{excess:.3g} at dt={dt:.3g}" for dt, excess in excesses.items())
-            run = objective.run(params)
-            advice = _NO_STEP if run.status == Status.OK else f"The adaptive solver fails there too. {run.message}"
+            _, run = objective.solve(params)
+            advice = _NO_STEP if run is None or run.ok else f"The adaptive solver fails there too. {run.message}"
             raise NoStepAgrees(
                 f"Refining the step does not settle the expected reports at {params}. Its error, as a multiple of what "
                 f"is tolerated, is {tried}. {advice}"

@@ -47,10 +47,11 @@ def run_nuts(
     options: Sampling,
     rng: np.random.Generator,
     progress: bool,
+    may_repeat: bool = True,
 ) -> tuple[Transitions, bool]:
     """Those after the warm-up, as arrays (chain, draw, ...) with z in the place of y; and whether Ctrl-C ended them.
 
-    Each mode needs a chain.
+    Each mode needs a chain. If it `may_repeat`, a run that narrowly fails its diagnostics is made again with care.
     """
     jumping = int(_JUMPING * options.warmup) if len(modes) > 1 else 0
     adapting = options.warmup - jumping
@@ -64,7 +65,7 @@ def run_nuts(
         list(chains.stretches(jumping, is_adapting=False))
         stretches, is_interrupted = until_interrupted(chains.stretches(options.draws, is_adapting=False))
         kept = chains.in_z(_joined(stretches))
-        if not is_interrupted and is_nearly_converged(kept.y):
+        if may_repeat and not is_interrupted and is_nearly_converged(kept.y):
             bar.total += options.chains * options.draws * _THINNING
             try:
                 kept = chains.sample_again(kept)

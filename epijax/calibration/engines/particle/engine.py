@@ -37,7 +37,17 @@ class ParticleEngine(Engine):
             )
         if specification.solver is not None:
             raise ValueError("A stochastic problem has no equations for a solver. Leave solver= out.")
+        if specification.targets:
+            raise ValueError(
+                "A target is a function of the model's equations, which a run by chance does not follow, so a "
+                "stochastic problem takes none. Give the data as an ej.Observation on their day, or as a prior."
+            )
         for reports in specification.reports:
+            if (np.diff(reports.times) == 0).any():
+                raise ValueError(
+                    f"{reports.label!r} has several rows for one day, and a particle filter takes one. Pool them, or "
+                    "give each source an ej.Observation with its own name=."
+                )
             check_reporting(reports)
             if reports.function and not reports.function.is_pointwise():
                 raise ValueError(

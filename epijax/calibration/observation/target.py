@@ -1,0 +1,258 @@
+"""Calibration targets: data on any function of the model, which become reports like an observation's."""
+
+import dataclasses
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ...models import Model
+from ...models.levels import Levels, group_shape
+from ...support.errors import unknown_name
+from ...support.inputs import copy_fields
+from .binomial import Binomial
+from .function import SeriesInTime
+from .groups import ALL_GROUPS, GroupSelection, label_of
+from .labelled import by_cell, is_numbered, places_of
+from .noise import NORMAL_95, Gaussian, Poisson
+from .observation import Observation, as_noise
+from .outline import Outline
+from .reports import Reports
+from .settings import Params, Setting
+from .values import column_of
+
+_ROUNDING = 1e-9  # By which a chance may pass 0 or 1.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Target:
+    """Data on any function of the model, such as a prevalence at equilibrium, a survey by age or an attack rate.
+
+    A problem of targets alone makes no run. Its targets share one `equilibrium(model)` and one `final_size(model)`, and
+    a point at which any solve in a target fails is rejected.
+
+    Example:
+        `ej.Target(lambda model: ej.equilibrium(model)["I"] / 1e4, between=(0.38, 0.42))`
+
+    Attributes:
+        function: JAX code that takes the model, and then any parameters by name. It returns a number, an array, or a
+            dict of numbers.
+        data: a number; or a Series, dict or DataFrame, which is matched by label to the model's groups or to the dict's
+            keys, and may leave some out. Other arrays are matched by position. NaN is missing.
+        noise: as for an `Observation`, and Poisson by default. With `Binomial`, the function's value is the chance.
+        between: a published 95% interval, in place of `noise`. The noise is then normal, with that width, about `data`
+            or else the interval's middle. For an interval that is far from symmetric, give logarithms.
+        weight: its weight in the loss: a number, or one for each of the data.
+        name: its label in results. The default is the name of the function or of the data.
+    """
+
+    function: Callable[..., Any]
+    data: Setting = None
+    _: dataclasses.KW_ONLY
+    noise: Any = None
+    between: tuple[Setting, Setting] | None = None
+    weight: Setting = 1.0
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        copy_fields(self)
+        if not callable(self.function) or not inspect.signature(self.function).parameters:
+            raise ValueError(f"A target needs a function of the model, such as ej.r0, not {self.function!r}.")
+        if self.data is None and self.between is None:
+            raise ValueError("A target needs data, or an interval as between=(lower, upper).")
+        if self.between is not None and self.noise is not None:
+            raise ValueError("between= says how uncertain the target is, so leave out noise=.")
+        if self.noise is not None:
+            object.__setattr__(self, "noise", as_noise(self.noise))
+        if isinstance(self.noise, Binomial) and self.noise.of not in (None, 1):
+            raise ValueError("A target's function gives the chance itself, so divide in there, and leave out of=.")
+        as_observation(self)
+
+    def __repr__(self) -> str:
+        observation = as_observation(self)
+        count = len(observation.data)
+        noise = observation.noise if self.between is None else "a 95% interval"
+        return f"Target({observation.name!r}, {count} value{'s' * (count > 1)}, {noise})"
+
+
+def named_apart(every: tuple[Any, ...]) -> list[Any]:
+    """The same observations and targets. Several targets without a name are numbered."""
+    unnamed = [each for each in every if isinstance(each, Target) and _name_of(each) == "target"]
+    numbered = {id(each): f"target {number}" for number, each in enumerate(unnamed, 1) if len(unnamed) > 1}
+    return [dataclasses.replace(each, name=numbered[id(each)]) if id(each) in numbered else each for each in every]
+
+
+def parameters_taken_by(target: Target) -> tuple[list[str] | None, list[str]]:
+    """Those that its function takes after the model, or None if it takes any; and those of them that it needs."""
+    _, *others = inspect.signature(target.function).parameters.values()
+    named = [each for each in others if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
+    needed = [each.name for each in named if each.default is each.empty]
+    if any(each.kind is each.VAR_KEYWORD for each in others):
+        return None, needed
+    is_ours = getattr(target.function, "__module__", "").startswith("epijax.")  # Its options are no parameters.
+    return needed if is_ours else [each.name for each in named], needed
+
+
+def value_of(target: Target, model: Model, params: Params) -> Array | dict[str, Array]:
+    taken, _ = parameters_taken_by(target)
+    result = target.function(model, **{name: value for name, value in params.items() if taken is None or name in taken})
+    parts = result if isinstance(result, Mapping) else {"": result}
+    if not all(isinstance(part, Array | np.ndarray | float | int) for part in parts.values()):
+        raise ValueError(
+            f"The function of the target {_name_of(target)!r} must return a number, an array or a dict of numbers, "
+            f'such as ej.equilibrium(model)["I"], not {type(result).__name__}.'
+        )
+    if not isinstance(result, Mapping):
+        return jnp.asarray(result, float)
+    if any(np.ndim(part) for part in result.values()):
+        raise ValueError(f"The dict of the target {_name_of(target)!r} must hold numbers. Make a target of each array.")
+    return {str(key): jnp.asarray(part, float) for key, part in result.items()}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TargetReports(Reports):
+    """A report for each of a target's data. Its values stand in a run as one more series, and its `times` are 0.
+
+    Attributes:
+        labels: each report's, which results show as its group.
+        places: where each is in the function's flattened result.
+    """
+
+    source: Target
+    labels: list[str]
+    places: np.ndarray
+
+    @classmethod
+    def of(
+        cls, target: Target, result: Any, outline: Outline, start: pd.Timestamp | None, has_noise: bool
+    ) -> "TargetReports":
+        """`result` has the shapes of what the function returns."""
+        observation = as_observation(target)
+        places, labels = _matched(observation, result, outline)
+        order = np.argsort(places, kind="stable")  # So that the order in which the data are given changes nothing.
+        labels = [labels[row] for row in order]
+        own, values, weights = column_of(observation, 0, order, pd.Index(labels), has_noise)
+        rows = (np.zeros(order.size), None, values, weights, own.noise.support(order.size))
+        shared = (own, observation, outline, GroupSelection(), (), start)
+        return cls(*shared, *rows, False, None, None, target, labels, places[order])
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (f"(target) {self.target}",)
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.Index(self.labels, name="group")
+
+    @property
+    def rows(self) -> pd.MultiIndex:
+        """They have no time."""
+        missing = np.full(len(self.labels), np.nan)
+        times = pd.Index(missing, name="time") if self.start is None else pd.DatetimeIndex(missing, name="date")
+        return pd.MultiIndex.from_arrays(
+            [[self.target] * len(times), self.index, times], names=["target", "group", times.name]
+        )
+
+    def input_shapes(self, times: int) -> dict[str, tuple[int, ...]]:
+        return dict.fromkeys(self.inputs, self.places.shape)
+
+    def signal_of(self, model: Model, params: Params) -> Array:
+        """The function's value for each report. One that should be a chance, and is not, is NaN."""
+        leaves = jax.tree.leaves(value_of(self.source, model, params))
+        values = jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])[self.places]
+        if not isinstance(self.noise, Binomial):
+            return values
+        return values * jnp.where(jnp.abs(values - 0.5) <= 0.5 + _ROUNDING, 1.0, jnp.nan)
+
+    def expected(self, run: SeriesInTime, run_times: np.ndarray, params: Params) -> Array:
+        return self.mean(run[self.inputs[0]], None, params)
+
+
+def _name_of(target: Target) -> str:
+    names = (target.name, getattr(target.function, "__name__", None), getattr(target.data, "name", None))
+    return next((name for name in names if isinstance(name, str) and name != "<lambda>"), "target")
+
+
+def as_observation(target: Target) -> Observation:
+    """Its data as one column, with its noise. The index has the data's labels in place of times."""
+    name = _name_of(target)
+    if target.between is None:
+        data = _as_column(target.data)
+        noise = target.noise or Poisson()
+    else:
+        data, noise = _from_interval(target, name)
+    settings = {key: _like_column(value) for key, value in noise.settings.items()}
+    noise = noise.with_settings(settings | ({"of": 1} if isinstance(noise, Binomial) else {}))
+    return Observation(target.function, data, noise=noise, weight=_like_column(target.weight), name=name)
+
+
+def _from_interval(target: Target, name: str) -> tuple[pd.Series, Gaussian]:
+    if not isinstance(target.between, tuple | list) or len(target.between) != 2:
+        raise ValueError(f"between must be (lower, upper), not {target.between!r}.")
+    data = _as_column(target.between[0] if target.data is None else target.data)
+    lower, upper = (np.ravel(by_cell("between", _like_column(each), data)) for each in target.between)
+    if np.any(lower >= upper):
+        raise ValueError(
+            f"between for {name!r} must have its lower limit first, and below the upper: {target.between!r}."
+        )
+    if target.data is None:
+        data = pd.Series((lower + upper) / 2, data.index)
+    if np.any((data < lower * np.ones(len(data))) | (data > upper * np.ones(len(data)))):
+        raise ValueError(f"The data for {name!r} lie outside their own interval, between={target.between!r}.")
+    return data, Gaussian(np.broadcast_to((upper - lower) / (2 * NORMAL_95), data.shape))
+
+
+def _as_column(data: Setting) -> pd.Series:
+    """The labels of a table's cells are pairs."""
+    if isinstance(data, pd.DataFrame):
+        return pd.Series(data.to_numpy().ravel(), pd.MultiIndex.from_product([data.index, data.columns]))
+    return pd.Series(data) if isinstance(data, Mapping | pd.Series) else pd.Series(np.ravel(data))
+
+
+def _like_column(setting: Setting) -> Setting:
+    if isinstance(setting, Mapping | pd.DataFrame):
+        return _as_column(setting)
+    return np.ravel(setting) if np.ndim(setting) > 1 else setting
+
+
+def _matched(observation: Observation, result: Any, outline: Outline) -> tuple[np.ndarray, list[str]]:
+    """Where each of the data is in the function's flattened result, and its label."""
+    index = observation.data.index
+    subject = f"The function of the target {observation.name!r}"
+    if isinstance(result, Mapping):
+        if is_numbered(index) and not set(map(str, index)) <= set(result):
+            raise ValueError(f"{subject} returns a dict, so give its data as one too, with keys from {list(result)}.")
+        own = pd.Index(sorted(result))
+    elif result.shape == group_shape(outline.groups) != ():
+        groups = outline.groups
+        has_levels = isinstance(groups, Levels) and len(groups) > 1
+        every = (
+            list(itertools.product(*groups.values())) if isinstance(groups, Levels) else [(g,) for g in groups or ()]
+        )
+        own = pd.MultiIndex.from_tuples(every) if has_levels else pd.Index([label for (label,) in every])
+    else:
+        levels = outline.groups.values() if isinstance(outline.groups, Levels) else ()
+        level = [labels for labels in levels if result.shape == (len(labels),) and set(map(str, index)) & set(labels)]
+        own = pd.Index(level[0]) if level else None
+    size = len(result) if isinstance(result, Mapping) else math.prod(result.shape)
+    if own is not None and not (is_numbered(index) and not set(map(str, index)) <= set(map(str, own))):
+        for label in index[~index.map(label_of).isin(own.map(label_of))]:
+            raise unknown_name(
+                f"label in the data of the target {observation.name!r}:", label_of(label), map(label_of, own)
+            )
+        places = places_of(subject, own, index)
+        return places, [label_of(own[place]) for place in places]
+    if size == 1:  # Several studies may have measured the one quantity.
+        return np.zeros(len(index), int), [ALL_GROUPS] if len(index) == 1 and is_numbered(index) else list(
+            map(label_of, index)
+        )
+    if size != len(index):
+        raise ValueError(f"{subject} returns shape {result.shape}, but there are {len(index)} data.")
+    return np.arange(size), list(map(label_of, index if own is None else own))
