@@ -43,7 +43,7 @@ nav:
   - index.md
   - Start: [tutorial.md, choosing.md, from-r.md]
   - Models: [models.md, structure.md, gallery.md, policy.md, policy-gallery.md, final-size.md, stochastic.md, sweeps.md, jax.md]
-  - Data: [data.md, fitting.md, inference.md, tracking.md, decisions.md]
+  - Data: [data.md, fitting.md, targets.md, inference.md, tracking.md, decisions.md]
   - Notebooks:
       - notebooks/sweeps.ipynb
       - notebooks/fitting.ipynb

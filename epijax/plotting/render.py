@@ -17,7 +17,7 @@ _CYCLE = 10
 _MOST_LEGEND_ENTRIES = 24
 _MOST_MEASURED_CHARTS = 9
 _MOST_TICKS = 30
-_WIDEST_TICKS = 60  # Characters.
+_WIDEST_TICKS = 75  # Characters.
 _DATE_FORMATS: Any = {  # For ticks that are years apart, months, days and so on.
     "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
     "zero_formats": ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
@@ -100,7 +100,8 @@ def _draw(axes: Axes, chart: Chart, with_legend: bool) -> None:
         width = 0.8 / len(bars)
         errors = None if mark.limits is None else np.abs(np.asarray(mark.limits) - np.asarray(mark.heights))
         if mark.is_horizontal:
-            axes.barh(-places, mark.heights, xerr=errors, tick_label=mark.names, capsize=3)
+            axes.barh(-places, mark.heights, xerr=errors, capsize=3)
+            axes.set_yticks(-places, mark.names)
             continue
         axes.bar(places + width * (number + 0.5) - 0.4, mark.heights, width, yerr=errors, label=mark.label, capsize=3)
         axes.set_xticks(places, mark.names, rotation=60 if len(places) > 6 else 0)
@@ -108,11 +109,13 @@ def _draw(axes: Axes, chart: Chart, with_legend: bool) -> None:
     if chart.ticks:
         shown = range(0, len(chart.ticks), math.ceil(len(chart.ticks) / _MOST_TICKS))
         labels = [chart.ticks[place] for place in shown]
-        axes.set_xticks(shown, labels, rotation=90 if sum(len(label) + 2 for label in labels) > _WIDEST_TICKS else 0)
+        axes.set_xticks(shown, labels, rotation=90 if sum(len(label) + 1 for label in labels) > _WIDEST_TICKS else 0)
         axes.set_xlim(-0.7, len(chart.ticks) - 0.3)
     if np.abs(axes.get_xlim()).max() >= 1e5 and not isinstance(axes.xaxis.get_major_locator(), dates.DateLocator):
         axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
-    axes.set(xlabel=chart.x_label, ylabel=chart.y_label, yscale=chart.y_scale)
+    axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
+    if chart.y_scale == "log":
+        axes.set_yscale("log")
     axes.set_title(chart.title, y=1)  # A place for it is otherwise searched for at each draw.
     axes.spines[["top", "right"]].set_visible(False)
     if chart.y_scale == "log":
