@@ -2,6 +2,7 @@ import ast
 import collections
 import graphlib
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -124,8 +125,14 @@ def test_a_second_process_uses_the_cache_and_fixed_steps_need_no_diffrax(tmp_pat
         "ej.simulate(ej.SIR(population=9, beta=1, gamma=1, initial={'I': 1}), 5, dt=1);"
         "assert 'diffrax' not in sys.modules"
     )
-    first, second = (subprocess.check_output([sys.executable, "-c", code, tmp_path], text=True) for _ in range(2))
-    assert ("cache_hits" in first, "cache_hits" in second) == (False, True)
+
+    def run():
+        environment = os.environ | {"EPIJAX_CACHE": "on"}
+        return subprocess.check_output([sys.executable, "-c", code, tmp_path], env=environment, text=True)
+
+    first = run()
+    shutil.rmtree(tmp_path / "programs")  # What comes from JAX's cache must not be stored in ours, or the third fails.
+    assert ["cache_hits" in output for output in (first, run(), run())] == [False, True, True]
 
 
 def test_threads_keep_the_callers_precision():

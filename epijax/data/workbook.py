@@ -1,12 +1,13 @@
 """One sheet of an xlsx workbook as a grid of cells."""
 
 import datetime
+import inspect
 import io
 import re
 import zipfile
 import zlib
 from collections.abc import Collection
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import pandas as pd
 
@@ -25,7 +26,10 @@ class Worksheet:
             _check_size(data)
             workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
             names = workbook.sheet_names if sheet is None else [_find_sheet(workbook.sheet_names, sheet)]
-            sheets = {name: workbook.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+            # Newer versions warn unless they are told, and older ones cannot be.
+            has_option = "load_merged_cells" in inspect.signature(workbook.get_sheet_by_name).parameters
+            read = partial(workbook.get_sheet_by_name, **({"load_merged_cells": False} if has_option else {}))
+            sheets = {name: read(name).to_python(skip_empty_area=False) for name in names}
         except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
             raise ValueError(f"This is not a readable xlsx workbook ({error}). Save it again, or as CSV.") from None
         tables = [name for name, rows in sheets.items() if _holds_table(rows)] or names[:1]

@@ -33,7 +33,7 @@ class Space(eqx.Module):
             raise ValueError(f"{argument} must map names to ranges, such as {{'beta': (0, 5)}}, not {parameters!r}.")
         for name, spec in parameters.items():
             _refuse_module(f"{argument}[{name!r}]", spec)
-        ranges: dict[str, _Range] = {}
+        ranges: dict[str, _Extent] = {}
         for name, spec in in_order(parameters).items():
             label = f"{argument}[{name!r}]"
             refuse_masked(label, spec)
@@ -118,7 +118,7 @@ class Space(eqx.Module):
         return boxed, xp.isinf(self.lower) & xp.isinf(self.upper), reach
 
 
-class _Range(NamedTuple):
+class _Extent(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     origin: np.ndarray
@@ -134,7 +134,7 @@ def _refuse_module(label: str, spec: Range) -> None:
         )
 
 
-def _box(label: str, bounds: Range) -> _Range:
+def _box(label: str, bounds: Range) -> _Extent:
     try:
         lower, upper = np.broadcast_arrays(*(np.asarray(bound, dtype=float) for bound in bounds))
     except (TypeError, ValueError):
@@ -148,10 +148,10 @@ def _box(label: str, bounds: Range) -> _Range:
             f"{label} is {bounds!r}: the bounds are reversed or equal. Put the lower first, or fix "
             "the value in your function."
         )
-    return _Range(lower, upper, lower, np.where(lower > 0, np.minimum(lower, upper - lower), (upper - lower) / 4))
+    return _Extent(lower, upper, lower, np.where(lower > 0, np.minimum(lower, upper - lower), (upper - lower) / 4))
 
 
-def _prior_range(label: str, name: str, parameters: Mapping[str, Any]) -> _Range:
+def _prior_range(label: str, name: str, parameters: Mapping[str, Any]) -> _Extent:
     """`parameters` hold it and all that it depends on. A bound that moves with those is left open."""
     spec = parameters[name]
     try:
@@ -208,7 +208,7 @@ def _support(label: str, prior: Prior) -> list[np.ndarray]:
     return [np.broadcast_to(np.asarray(bound, dtype=float), prior.shape()) for bound in bounds]
 
 
-def _scaled_range(lower: np.ndarray, upper: np.ndarray, draws: np.ndarray) -> _Range:
+def _scaled_range(lower: np.ndarray, upper: np.ndarray, draws: np.ndarray) -> _Extent:
     low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
     origin = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, middle))
-    return _Range(lower, upper, origin, np.where(np.isinf(lower) & np.isinf(upper), high - low, middle - origin))
+    return _Extent(lower, upper, origin, np.where(np.isinf(lower) & np.isinf(upper), high - low, middle - origin))

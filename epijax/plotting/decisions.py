@@ -80,7 +80,8 @@ def cost_effectiveness(table: CostEffectiveness) -> Sheet:
     """The plane with its frontier, the acceptability curves, and the value of perfect information."""
     means = table[["incremental_effect", "incremental_cost"]]
     plane: list[Mark] = [Cloud(table._effects[name], table._costs[name], k) for k, name in enumerate(table.index)]
-    plane += [Curve(*means[~table["dominated"]].sort_values("incremental_effect").to_numpy().T, "frontier", "black")]
+    frontier = means[~table["dominated"]].sort_values("incremental_effect")
+    plane += [Curve(frontier["incremental_effect"], frontier["incremental_cost"], "frontier", "black")]
     plane += [Curve([x], [y], str(name), k, "D") for k, (name, (x, y)) in enumerate(means.iterrows())]
     by_scenario = table.by_threshold.unstack("scenario")
     prices = by_scenario.index.to_numpy()

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .messages import abridged, near_matches
@@ -38,7 +39,7 @@ def require_count(name: str, value: object, least: int = 1, most: float = math.i
 
 def require_seed(seed: Any) -> int:
     """A whole number as it is, or one that stands for a JAX key."""
-    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) and not seed.shape:
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) and not seed.shape:
         seed = jax.random.key_data(seed)
     if is_raw_key(seed):
         return int(np.random.SeedSequence(np.asarray(seed)).generate_state(1)[0] >> 1)

@@ -14,6 +14,7 @@ import os
 import pickle
 import platform
 import sys
+import threading
 import types
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from .placement import Device
 
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "diffrax", "optimistix", "lineax", "optax", "numpyro")
 _KNOWN_CODE = {"epijax", *_PACKAGES, "builtins", "collections", "copyreg", "dataclasses", "enum", "functools"}
+_thread = threading.local()
 
 
 class StoredProgram:
@@ -50,9 +52,9 @@ class StoredProgram:
         trees = (lowered.in_tree, lowered.out_tree)
         # JAX sets up foreign code, such as LAPACK, only as it lowers a call of it.
         if self._key and "custom_call" not in text and _survives_pickling(trees):
-            return self._save(self._key, lowered.compile(), trees)
+            return self._compile_and_save(self._key, lowered, trees)
         key = self._key_of((text, str(jax.tree.leaves((lowered.in_avals, lowered.out_info)))))
-        return self._load(key, trees) or self._save(key, lowered.compile(), None)
+        return self._load(key, trees) or self._compile_and_save(key, lowered, None)
 
     def _key_of(self, identity: object) -> Any:
         try:
@@ -69,11 +71,30 @@ class StoredProgram:
             return serialize_executable.deserialize_and_load(code, *(trees or stored_trees), **place)
         return None
 
-    def _save(self, key: str, compiled: jax.stages.Compiled, trees: Any) -> jax.stages.Compiled:
-        with contextlib.suppress(Exception):  # JAX cannot serialise every program.
-            if self._folder:
+    def _compile_and_save(self, key: str, lowered: jax.stages.Lowered, trees: Any) -> jax.stages.Compiled:
+        compiled, is_fresh = _compile_watching_jax(lowered)
+        if self._folder and is_fresh:
+            with contextlib.suppress(Exception):  # JAX cannot serialise every program.
                 disk_cache.write(self._folder, key, pickle.dumps((serialize_executable.serialize(compiled)[0], trees)))
         return compiled
+
+
+def _compile_watching_jax(lowered: jax.stages.Lowered) -> tuple[jax.stages.Compiled, bool]:
+    """Also whether XLA surely compiled it. A program from JAX's own cache would be serialised without its code."""
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        return lowered.compile(), True
+    _listen_to_jax()
+    _thread.has_missed = False
+    return lowered.compile(), _thread.has_missed
+
+
+@functools.cache
+def _listen_to_jax() -> None:
+    def note(event: str, **_: object) -> None:
+        if event.endswith("/cache_misses"):
+            _thread.has_missed = True
+
+    jax.monitoring.register_event_listener(note)
 
 
 class _KeyPickler(pickle.Pickler):

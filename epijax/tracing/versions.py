@@ -10,6 +10,7 @@ from jax.core import ShapedArray, Tracer, eval_context
 from jax.extend import core
 from jax.extend.core import JaxprEqn as Equation
 from jax.extend.core import Literal, Primitive, Var, get_opaque_trace_state
+from jax.extend.random import define_prng_impl
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Var",
     "ad",
     "batching",
+    "define_prng_impl",
     "eval_context",
     "get_opaque_trace_state",
     "mlir",

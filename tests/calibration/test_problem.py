@@ -142,7 +142,7 @@ def problem(data=DAYS, build=lambda beta: sir(beta=beta), parameters=None, serie
         (lambda: problem(DATES, start="2020-03-06"), "before the start.*2020-03-04, 2020-03-05"),
         (lambda: problem(DATES, start="2020-03-04", increments=True), "Start one interval earlier"),
         (lambda: problem(DATES - 5, start="2020-03-02"), "negative counts on 2020-03-04.*data.where"),
-        (lambda: problem(pd.concat([DAYS, DAYS[:1]])), "several rows for day 2"),
+        (lambda: problem(pd.concat([DAYS, DAYS[:1]]), increments=True), "several rows for day 2"),
         (lambda: problem(weekday=np.ones(7)), "weekday needs increments"),
         (lambda: problem(delay=[0.5, 0.2]), "summing to 1"),
         (lambda: problem(noise=ej.Gaussian(0)), "sd must be"),

@@ -122,9 +122,14 @@ def test_a_class_may_read_a_traced_value(dt):
 
 
 def test_code_that_has_long_gone_unused_is_freed(monkeypatch):
-    made, jit = [], jax.jit
+    made, compile = [], jax.stages.Lowered.compile
+
+    def noted(lowered):
+        made.append(weakref.ref(executable := compile(lowered)))
+        return executable
+
     with monkeypatch.context() as patch:
-        patch.setattr(jax, "jit", lambda fn, **options: made.append(weakref.ref(fn)) or jit(fn, **options))
+        patch.setattr(jax.stages.Lowered, "compile", noted)
         compilation._ahead_of_time.cache_clear()
         ej.simulate(sir(), 3, dt=1)
     assert made[0]() is not None

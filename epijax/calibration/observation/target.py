@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import itertools
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -241,7 +240,7 @@ def _matched(observation: Observation, result: Any, outline: Outline) -> tuple[n
         levels = outline.groups.values() if isinstance(outline.groups, Levels) else ()
         level = [labels for labels in levels if result.shape == (len(labels),) and set(map(str, index)) & set(labels)]
         own = pd.Index(level[0]) if level else None
-    size = len(result) if isinstance(result, Mapping) else math.prod(result.shape)
+    size = sum(leaf.size for leaf in jax.tree.leaves(result))
     if own is not None and not (is_numbered(index) and not set(map(str, index)) <= set(map(str, own))):
         for label in index[~index.map(label_of).isin(own.map(label_of))]:
             raise unknown_name(
@@ -254,5 +253,5 @@ def _matched(observation: Observation, result: Any, outline: Outline) -> tuple[n
             map(label_of, index)
         )
     if size != len(index):
-        raise ValueError(f"{subject} returns shape {result.shape}, but there are {len(index)} data.")
+        raise ValueError(f"{subject} returns shape {np.shape(result)}, but there are {len(index)} data.")
     return np.arange(size), list(map(label_of, index if own is None else own))

@@ -69,11 +69,11 @@ def write_dataset(path: PathLike, variables: Mapping[str, Any], name: str, versi
 def _write(path: PathLike, dataset: "xr.Dataset") -> None:
     """By way of memory, since HDF5 can crash the process if a write to the disk fails."""
     import h5netcdf
-    import xarray as xr
+    from xarray.backends import H5NetCDFStore
 
     buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
-        dataset.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"))
+        dataset.dump_to_store(H5NetCDFStore(file, mode="w"))
     with atomic_path(path) as scratch:
         scratch.write_bytes(buffer.getbuffer())
 

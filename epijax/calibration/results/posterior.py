@@ -53,11 +53,11 @@ class Posterior(Tabulated):
     _is_stochastic: bool = False
 
     @classmethod
-    def _of(cls, sample: Sample, problem: Problem) -> "Posterior":
+    def _of(cls, sample: Sample, problem: Problem | None) -> "Posterior":
         specification = specification_of(problem)
         samples = specification.space.names.unpack(sample.draws)
-        stepped = with_step(problem, sample.dt)
-        flags = (sample.is_interrupted, problem.stochastic)
+        stepped = problem and with_step(problem, sample.dt)
+        flags = (sample.is_interrupted, bool(problem and problem.stochastic))
         return cls(samples, sample.stats, sample.method, sample.dt, stepped, specification.fingerprint, *flags)
 
     @classmethod
@@ -70,6 +70,9 @@ class Posterior(Tabulated):
         Args:
             problem: what was sampled.
             draws: an array (chain, draw, ...) for each parameter, on the scale of its prior. Other names are ignored.
+
+        Returns:
+            A `Posterior` like that of `infer`, without the sampler's statistics.
         """
         points = checked_draws(specification_of(problem), draws)
         posterior = cls._of(Sample(points, {}, "external", problem.dt or 0.0, None), problem)

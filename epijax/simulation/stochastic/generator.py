@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
 from ...support.errors import is_raw_key
 from ...tracing import is_traced, stored
+from ...tracing.versions import define_prng_impl
 
 Word: TypeAlias = Array | np.uint32
 
@@ -136,6 +136,6 @@ _SPLITMIX = define_prng_impl(
     seed=lambda seed: _as_words(seed.astype(jnp.uint64)),
     split=lambda words, shape: _as_words(_outputs(words, shape)),
     random_bits=lambda words, width, shape: (_outputs(words, shape) >> np.uint64(64 - width)).astype(f"uint{width}"),
-    fold_in=lambda words, number: _as_words(_outputs(words, (), number.astype(jnp.uint64) + np.uint64(1))),
+    fold_in=lambda words, number: _as_words(_outputs(words, (), jnp.asarray(number, jnp.uint64) + np.uint64(1))),
     name="epijax_splitmix",
 )

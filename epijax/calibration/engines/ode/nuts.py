@@ -86,9 +86,9 @@ class Transitions(NamedTuple):
     @classmethod
     def of(cls, table: np.ndarray) -> "Transitions":
         """From the rows that `advance` writes."""
-        mode, *floats, n_steps, depth, diverging = np.moveaxis(table[..., -_SCALARS:], -1, 0)
-        y, gradient = np.split(table[..., :-_SCALARS], 2, axis=-1)
-        return cls(y, gradient, mode.astype(int), *floats, n_steps.astype(int), depth.astype(int), diverging > 0)
+        rows = cls(*np.split(table[..., :-_SCALARS], 2, axis=-1), *np.moveaxis(table[..., -_SCALARS:], -1, 0))
+        counts = {name: getattr(rows, name).astype(int) for name in ("mode", "n_steps", "tree_depth")}
+        return rows._replace(diverging=rows.diverging > 0, **counts)
 
     @property
     def stats(self) -> dict[str, np.ndarray]:

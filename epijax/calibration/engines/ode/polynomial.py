@@ -25,7 +25,7 @@ _LOGARITHM = 1e-2  # The power that stands for it.
 _POWERS = (1.0, 0.5, _LOGARITHM, -1.0)
 
 
-class Inputs(eqx.Module):
+class Coordinates(eqx.Module):
     """The map from the inputs to coordinates in which the design is standard."""
 
     powers: np.ndarray
@@ -33,7 +33,7 @@ class Inputs(eqx.Module):
     whitening: np.ndarray
 
     @classmethod
-    def of(cls, x: np.ndarray, powers: np.ndarray) -> "Inputs":
+    def of(cls, x: np.ndarray, powers: np.ndarray) -> "Coordinates":
         raised = _raised(x, powers, np)
         spreads = raised.std(axis=0) + 1e-12 * np.abs(raised).max(axis=0)
         root = covariance_root(np.atleast_2d(np.cov((raised / spreads).T)), conditioning=1e-12)
@@ -46,7 +46,7 @@ class Inputs(eqx.Module):
 class Polynomial(eqx.Module):
     """`reach` is the greatest length that the coordinates have in the design."""
 
-    inputs: Inputs
+    inputs: Coordinates
     reach: np.ndarray
     coefficients: np.ndarray
     components: np.ndarray
@@ -67,7 +67,7 @@ class Polynomial(eqx.Module):
 
         def regress(powers: np.ndarray, most_terms: int) -> tuple[float, np.ndarray]:
             counts = _term_counts(size, min(most_terms, weights.sum() / _POINTS_PER_TERM))
-            terms = _terms(Inputs.of(x[is_core], powers)(x), _monomials(size)[: counts[-1]], np)
+            terms = _terms(Coordinates.of(x[is_core], powers)(x), _monomials(size)[: counts[-1]], np)
             return _best_regression(terms * weights[:, None], targets, counts)
 
         powers = np.where(is_positive, _LOGARITHM, 1.0)
@@ -76,7 +76,7 @@ class Polynomial(eqx.Module):
             powers = min(trials, key=lambda trial: regress(trial, _TERMS_FOR_POWERS)[0])
         _, coefficients = regress(powers, _MOST_TERMS)
         padded = np.pad(coefficients, [(0, len(_monomials(size)) - len(coefficients)), (0, 0)])
-        inputs = Inputs.of(x[is_core], powers)
+        inputs = Coordinates.of(x[is_core], powers)
         reach = np.linalg.norm(inputs(x[is_core]), axis=1).max()
         return cls(inputs, np.asarray(reach), padded, basis.T / precisions, mean)
 
@@ -84,7 +84,7 @@ class Polynomial(eqx.Module):
         """The outputs at a point, and its squared distance from the design's centre in units of `reach`."""
         u = self.inputs(x, jnp)
         outputs = _terms(u, _monomials(u.size), jnp) @ self.coefficients @ self.components
-        return self.mean + outputs, jnp.sum(u**2) / self.reach**2
+        return jnp.add(self.mean, outputs), jnp.sum(u**2) / self.reach**2
 
 
 def _raised(x: SomeArray, powers: np.ndarray, xp: Namespace) -> SomeArray:
