@@ -7,7 +7,7 @@ import numpy as np
 from ..calibration import Filtered
 from ..models.types import Date
 from ..simulation import Ensemble
-from .calibrations import _chosen, _title
+from .calibrations import _title
 from .charts import Band, Chart, Curve, Mark, Sheet, time_axis
 from .runs import _margins, _require_success, _unit
 
@@ -30,7 +30,7 @@ def filtered(result: Filtered, series: Sequence[str] | None) -> Sheet:
             _charts(result.states, series, result._start, 0), "Median and central 90%, given the reports so far"
         )
     charts = []
-    for key, table in _chosen(result.to_pandas(), None):
+    for key, table in result.to_pandas().groupby(["target", "group"], sort=False):
         when, x_label = time_axis(table.index.get_level_values(-1))
         marks = [
             Curve(when, table["observed"], "data", "black", "o"),

@@ -391,13 +391,13 @@ def test_a_given_optimizer_makes_the_descents():
 
 
 def test_a_search_in_doubt_says_so_and_does_not_blame_the_model():
-    def build(x):  # Each period has a minimum of its own depth.
-        return carriers(1.0, beta=0.4 + 0.002 * x + 0.02 * jnp.sin(x))
+    def build(x, frequency=1):  # Each period has a minimum of its own depth.
+        return carriers(1.0, beta=0.4 + 0.002 * x + 0.02 * jnp.sin(frequency * x))
 
     data = pd.Series(by_scipy(1.0, 0.6)[2], DAYS)
     problem = ej.Problem(build, {"x": (0, 60)}, ej.Observation("I", data, noise=ej.Gaussian(20)))
     with pytest.warns(UserWarning, match="Only 1 of the search's 3 starts.*residuals are poor"):
-        ej.fit(problem, starts=3, samples=3)
+        ej.fit(ej.Problem(lambda x: build(x, 40), problem.parameters, problem.observations), starts=3, samples=3)
     with pytest.warns(UserWarning, match="misses I by far more"):
         fit = ej.fit(problem)
     assert fit.params["x"] == pytest.approx(18 * np.pi + np.arccos(-0.1), rel=1e-4)

@@ -117,7 +117,7 @@ def test_a_target_takes_parameters_by_name_and_tables_by_level():
         (lambda: ej.Target(chance, 5, between=(1, 2)), "outside their own interval"),
         (lambda: ej.Target(chance, between=(1, 2), noise=ej.Poisson()), "leave out noise"),
         (lambda: ej.Target(chance, 3, noise=ej.Binomial(9, of="S")), "the chance itself"),
-        (lambda: ej.Target(chance, 3), r"shape \(3,\), but there are 1"),
+        (lambda: ej.Target(chance, 3), "3 values, but there are 1"),
         (lambda: ej.Target(chance, POSITIVES.rename({"old": "olde"})), "'olde'. Did you mean 'old'"),
         (lambda: ej.Target(chance, POSITIVES, noise=ej.Binomial(TESTED[:2])), "no value for 'old'"),
         (lambda: ej.Target(chance, POSITIVES, noise=ej.Binomial(20)), "more positives than tested on 'adult', 'old'"),

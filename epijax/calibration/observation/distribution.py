@@ -64,7 +64,7 @@ class CustomNoise(Noise):
         """A support that moves with the mean or the parameters rules nothing out."""
 
         def is_inside(mean: Array, values: Params) -> Array:
-            return self.distribution(mean, values).support(observed) | jnp.zeros(observed.shape, bool)
+            return self.distribution(mean, values).support(jnp.asarray(observed)) | jnp.zeros(observed.shape, bool)
 
         jaxpr = self._traced(is_inside, observed.size)
         if any(dependent_outputs(jaxpr, [True] * len(jaxpr.in_avals))):

@@ -253,5 +253,5 @@ def _matched(observation: Observation, result: Any, outline: Outline) -> tuple[n
             map(label_of, index)
         )
     if size != len(index):
-        raise ValueError(f"{subject} returns shape {np.shape(result)}, but there are {len(index)} data.")
+        raise ValueError(f"{subject} returns {size} values, but there are {len(index)} data.")
     return np.arange(size), list(map(label_of, index if own is None else own))

@@ -45,7 +45,7 @@ _MOST_OUTSIDE = 0.02
 _LEAST_EFFICIENCY = 0.7
 _THINNING = 2  # With fewer solved draws than that leaves, R-hat would often pass its limit by chance.
 _WELL_MIXED = 0.5  # The effective share of the draws that are to be solved.
-_CAREFUL_ACCEPTANCES = (0.95, 0.99)
+_CAREFUL_ACCEPTANCE = 0.99
 _MOST_THINNING = 5
 _WALL = 1.5  # In units of the design's reach. Far beyond its design a polynomial may fit the data by accident.
 _LINEAR_BELOW = 1e-9  # Of a set's largest signal.
@@ -74,7 +74,7 @@ def emulate(
         spread, doubt = design.settle(modes[0], rng, progress)
         potential = design.emulator(temperature=1.0)
     colder = dataclasses.replace(spread, root=spread.root / np.sqrt(_TEMPERATURE))
-    kept = _run_until_mixed(potential, colder, design.core, options, rng, progress)
+    kept = _run_with_care(potential, colder, design.core, options, rng, progress)
     design.dt = step_for_draws(programs.solves, dt, potential.transform.constrained(kept.y), rng)
     z, log_densities, efficiency, is_interrupted = _correct(design, kept, rng, progress)
 
@@ -243,7 +243,7 @@ def _run(
     return kept
 
 
-def _run_until_mixed(
+def _run_with_care(
     potential: Potential,
     spread: Laplace,
     points: np.ndarray,
@@ -251,20 +251,16 @@ def _run_until_mixed(
     rng: np.random.Generator,
     progress: bool,
 ) -> Transitions:
-    """Gradients are cheap here and solves are not, so chains get shorter steps and more of them until they mix well."""
+    """Gradients are cheap here and solves are not, so chains that mix badly run again, with more care."""
     kept = _run(potential, spread, points, options, rng, progress)
-    thinning = 1
-    for target_accept in _CAREFUL_ACCEPTANCES:
-        draws = kept.y[:, ::_THINNING]
-        share = convergence(draws)["ess"].min() / draws[..., 0].size
-        if share > _WELL_MIXED and not kept.diverging.any():
-            break
-        thinning = int(np.fmin(np.ceil(thinning * 1.5 * _WELL_MIXED / share), _MOST_THINNING))
-        careful = options._replace(
-            draws=thinning * options.draws, target_accept=max(target_accept, options.target_accept)
-        )
-        kept = _run(potential, spread, np.concatenate(kept.y), careful, rng, progress).thinned(thinning)
-    return kept
+    draws = kept.y[:, ::_THINNING]
+    share = convergence(draws)["ess"].min() / draws[..., 0].size
+    if share > _WELL_MIXED and not kept.diverging.any():
+        return kept
+    thinning = int(np.fmin(np.ceil(3 * _WELL_MIXED / share), _MOST_THINNING))
+    target_accept = max(options.target_accept, _CAREFUL_ACCEPTANCE)
+    careful = options._replace(draws=thinning * options.draws, target_accept=target_accept)
+    return _run(potential, spread, np.concatenate(kept.y), careful, rng, progress).thinned(thinning)
 
 
 def _each(potential: Potential, z: Array) -> Array:
