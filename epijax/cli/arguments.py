@@ -59,7 +59,7 @@ def _command(commands: argparse._SubParsersAction, name: str, summary: str) -> a
 
 def _reading_options(command: argparse.ArgumentParser) -> None:
     """The file, and the options that `reading.read_file` takes."""
-    command.add_argument("file", type=Path, metavar="FILE", help="CSV, TSV or xlsx")
+    command.add_argument("file", type=Path, metavar="FILE", help="CSV, TSV, xlsx or Parquet")
 
     data = command.add_argument_group("which counts")
     for kind in ("cases", "deaths"):
@@ -71,7 +71,12 @@ def _reading_options(command: argparse.ArgumentParser) -> None:
             help=f"the column of {kind}; no name if there is only one",
         )
     data.add_argument(
-        "--where", type=_filter, action="append", default=[], metavar="COLUMN=VALUE", help="keep these rows; repeatable"
+        "--where",
+        type=_filter,
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="keep these rows, or with != leave them out; repeatable",
     )
     data.add_argument(
         "--aggregate", choices=["sum", "count"], help="add up the rows of each date, or count them if each is one case"
@@ -149,6 +154,10 @@ def _track_options(track: argparse.ArgumentParser) -> None:
     track.add_argument("--by", metavar="COLUMN", help="the column of places, which are tracked together")
     _reading_options(track)
     _reporting_options(track)
+
+    track.add_argument(
+        "--measurements", action=argparse.BooleanOptionalAction, help="whether the values are levels, and no counts"
+    )
 
     model = track.add_argument_group("the disease").add_argument
     model("--latency", type=_positive, metavar="DAYS", help="the mean latent period (4)")

@@ -31,9 +31,10 @@ def submit(args: argparse.Namespace) -> Report:
     reference = args.reference_date
     if reference is not None and reference.day_name() != "Saturday":
         raise ValueError(f"--reference-date must be a Saturday, but {reference:%Y-%m-%d} is a {reference:%A}.")
+    known_by = min(filter(None, (args.end, reference)), default=None)
     if reference is not None:
         args.end = min(args.end or reference, reference - _WEEK)
-    read = read_file(args)
+    read = read_file(args, known_by)
     (counts,) = read.counts.values()
     counts = counts.loc[args.start : args.end].drop(columns=_NATION, errors="ignore")
     reference = _reference_for(counts, reference)
@@ -56,7 +57,7 @@ def submit(args: argparse.Namespace) -> Report:
     ]
     if visits is not None:
         shares = _forecast(track(visits, population=1, **options), reference, args.seed)
-        table = shares.to_hubverse(reference_date=reference, target="wk inc flu prop ed visits", samples=_SAMPLES)
+        table = shares.to_hubverse(reference_date=reference, target="wk inc flu prop ed visits")
         parts.append(table.assign(value=table["value"].clip(upper=1)))
     submission = pd.concat(parts, ignore_index=True).query("horizon >= 0")
 

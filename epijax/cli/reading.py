@@ -5,7 +5,10 @@ import dataclasses
 import re
 from typing import Any
 
+import pandas as pd
+
 from ..data import read_counts
+from ..data.selection import AllBut
 from .versions import latest_and_earlier
 
 _DAY_FIRST = {"day first": True, "month first": False}
@@ -31,8 +34,11 @@ class Reading:
     truncation: Any
 
 
-def read_file(args: argparse.Namespace) -> Reading:
-    """`args` has the options for reading, and `by` and `as_of` if the command has those."""
+def read_file(args: argparse.Namespace, known_by: pd.Timestamp | None = None) -> Reading:
+    """`args` has the options for reading, and `by` and `as_of` if the command has those.
+
+    No version is used that is dated after `known_by`, which by default is `--end`.
+    """
     columns = {kind: column for kind in ("cases", "deaths") if (column := getattr(args, kind)) is not None}
     if not columns:
         raise ValueError(
@@ -44,11 +50,8 @@ def read_file(args: argparse.Namespace) -> Reading:
         raise ValueError("--aggregate count gives new events, not running totals. Leave out --cumulative.")
     if is_line_list and any(columns.values()):
         raise ValueError("--aggregate count counts rows, so give --cases or --deaths no column. See also --date.")
-    where: dict[str, list[str]] = {}
-    for column, value in args.where:
-        where.setdefault(column, []).append(value)
     options = {name: getattr(args, name) for name in _KEYWORDS}
-    options["where"] = where or None
+    options["where"] = _filters(args.where) or None
     options["date"] = args.date[0] if args.date and len(args.date) == 1 else args.date
     options["by"] = getattr(args, "by", None)
     if as_of := getattr(args, "as_of", None):
@@ -63,7 +66,7 @@ def read_file(args: argparse.Namespace) -> Reading:
     for kind, each in counts.items() if as_of else ():
         dayfirst = _DAY_FIRST.get(each.attrs["date_order"], args.dayfirst)
         try:
-            counts[kind], truncation = latest_and_earlier(each, is_line_list, args.end, dayfirst)
+            counts[kind], truncation = latest_and_earlier(each, is_line_list, args.end, known_by or args.end, dayfirst)
         except ValueError as error:
             raise ValueError(_with_flags(str(error), has_by=True)) from None
         counts[kind].attrs = each.attrs
@@ -77,6 +80,16 @@ def read_file(args: argparse.Namespace) -> Reading:
     read = "; ".join(f"{str(key).replace('_', ' ')} {value!r}" for key, value in detected.items())
     is_cumulative = False if is_line_list else args.cumulative
     return Reading(counts, is_cumulative, detected, f"Read {args.file.name}: {read}.", truncation)
+
+
+def _filters(pairs: list[tuple[str, str]]) -> dict[str, list[str] | AllBut]:
+    """A column whose name ends in "!" was written with !=."""
+    given: dict[str, list[str]] = {}
+    for column, value in pairs:
+        given.setdefault(column, []).append(value)
+    excluded = {column.removesuffix("!"): values for column, values in given.items() if column.endswith("!")}
+    kept = {column: values for column, values in given.items() if not column.endswith("!")}
+    return kept | {column: AllBut(values, kept.get(column, [])) for column, values in excluded.items()}
 
 
 def _with_flags(message: str, has_by: bool) -> str:

@@ -36,7 +36,7 @@ def track_file(args: argparse.Namespace) -> Report:
     if counts.empty:
         raise ValueError("There are no counts between --start and --end.")
     is_cumulative = read.cumulative
-    is_measured = are_measurements(pd.DataFrame(counts)).all()
+    is_measured = are_measurements(pd.DataFrame(counts), args.measurements).all()
     if is_cumulative is None and is_measured:
         is_cumulative = False  # A share that has risen all along looks like a running total.
     elif is_cumulative is None:
@@ -53,7 +53,7 @@ def track_file(args: argparse.Namespace) -> Report:
         name: _as_lag(value) if isinstance(value, list) else value for name, value in assumed.items()
     }
     signals = {column: _signal(args, column) for column in args.signal}
-    options |= {"as_of": taken, "holidays": args.holiday, "signals": signals}
+    options |= {"as_of": taken, "holidays": args.holiday, "signals": signals, "measurements": args.measurements}
     if args.as_of:
         options["truncation"] = read.truncation
     try:
@@ -77,7 +77,12 @@ def track_file(args: argparse.Namespace) -> Report:
     if args.forecast:
         ahead = forecast(tracked, args.forecast, seed=args.seed)
         if args.total:
-            ahead = ahead.with_total(args.total, population if is_measured and np.ndim(population) else None)
+            try:
+                ahead = ahead.with_total(args.total, population if is_measured and np.ndim(population) else None)
+            except ValueError as error:
+                raise ValueError(
+                    re.sub(r"out of the data\.", f"out with --where '{args.by}!=NAME'.", str(error))
+                ) from None
         reference = args.reference_date or tracked.counts.index[-1]
         target = args.target or (kind if args.by else None)
         hub = ahead.to_hubverse(reference_date=reference, target=target, location=_location(args), samples=args.samples)
@@ -144,6 +149,7 @@ def _as_sentence(assumed: dict[str, Any]) -> str:
 
 
 def _with_flags(message: str) -> str:
+    message = message.replace("measurements=True", "--measurements")
     message = message.replace("cumulative=True", "--cumulative").replace("reported=", "--reported ")
     message = re.sub(r"as_of=(?=\d)", "--taken ", message).replace("as_of=", "--taken")
     return message.replace("truncation=", "--truncation or --as-of").replace("infectious_days", "--infectious-days")

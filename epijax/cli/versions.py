@@ -14,9 +14,13 @@ _STRAGGLING = 0.5
 
 
 def latest_and_earlier(
-    read: pd.DataFrame, is_line_list: bool, end: pd.Timestamp | None, dayfirst: bool | None
+    read: pd.DataFrame,
+    is_line_list: bool,
+    end: pd.Timestamp | None,
+    known_by: pd.Timestamp | None,
+    dayfirst: bool | None,
 ) -> tuple[pd.Series | pd.DataFrame, Any]:
-    """The counts as they stood at `end`, and `truncation` for them.
+    """The counts as they stood at `end`, and `truncation` for them. A version counts if it is dated by `known_by`.
 
     The columns of `read` are labelled by the date of report or of the version, and then by place if there are any.
     """
@@ -39,9 +43,12 @@ def latest_and_earlier(
         counts, truncation = _up_to_the_day_taken(counts, truncation)
     else:
         truncation = {date: read.loc[:, dates == date].dropna(how="all") for date in dates.dropna().unique()}
-        truncation = {date: each for date, each in truncation.items() if end is None or each.index.max() <= end}
+        if end is not None:
+            truncation = {
+                date: each for date, each in truncation.items() if date <= known_by and each.index.max() <= end
+            }
         if not truncation:
-            raise ValueError(f"No version in {name!r} ends by {end:%Y-%m-%d}. Choose a later date.")
+            raise ValueError(f"No version in {name!r} is dated and ends by {end:%Y-%m-%d}. Choose a later date.")
         if not has_places:
             truncation = {date: each.iloc[:, 0] for date, each in truncation.items()}
         counts = truncation[max(truncation)]

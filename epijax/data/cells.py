@@ -1,5 +1,6 @@
 """What a single cell looks like, and a column of cells stored once per distinct text."""
 
+import datetime
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +22,17 @@ def tidy(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).replace("\u200b", "").replace("\ufeff", "")
     return " ".join(text.split())
+
+
+def spell(cell: object) -> str:
+    """A typed cell as text, so that one set of rules serves every kind of file."""
+    if isinstance(cell, datetime.date):
+        return cell.isoformat()[:10]
+    if isinstance(cell, float):
+        text = str(int(cell)) if cell.is_integer() else repr(cell)
+        # A fourth decimal keeps the number 1.234 from looking like a thousand.
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text
+    return tidy(str(cell))
 
 
 def is_value(text: str) -> bool:

@@ -46,7 +46,7 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> pd.Series | pd.DataFrame:
-    """Read counts by date from a CSV, TSV or xlsx file, with a date on each row or dates as columns.
+    """Read counts by date from a CSV, TSV, xlsx or Parquet file, with a date on each row or dates as columns.
 
     Blank cells are NaN, never zero, and dates absent from the file stay absent. Where the file can be read in two
     ways, the error names the keyword that settles it. What was detected is in the result's `.attrs`.

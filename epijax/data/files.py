@@ -8,11 +8,13 @@ from pathlib import Path
 from ..support.files import PathLike
 from . import limits
 from .delimited import DelimitedText
+from .parquet import ParquetTable
 from .workbook import Worksheet
 
-Grid = DelimitedText | Worksheet
+Grid = DelimitedText | Worksheet | ParquetTable
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
+_PARQUET_SIGNATURE = b"PAR1"
 
 
 @contextmanager
@@ -21,7 +23,7 @@ def open_grid(
 ) -> Iterator[Grid]:
     """Open `path` by its content, whatever its extension. A ValueError inside the block gains the file's name."""
     if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"path is a {type(path).__name__}. Give the path of a CSV, TSV or xlsx file.")
+        raise ValueError(f"path is a {type(path).__name__}. Give the path of a CSV, TSV, xlsx or Parquet file.")
     file = Path(path).expanduser()
     if not file.exists():
         remedy = "Download it first." if "://" in str(path) else "Check its name and folder."
@@ -42,4 +44,6 @@ def _load(file: Path, encoding: str | None, sheet: str | int | None, expected: S
         return Worksheet(data, sheet)
     if sheet is not None:
         raise ValueError(f"sheet={sheet!r} was given, but this is not a workbook. Leave it out.")
+    if data.startswith(_PARQUET_SIGNATURE) and not data[4:5].decode("latin-1").isprintable():
+        return ParquetTable(data)
     return DelimitedText(data, encoding, expected)

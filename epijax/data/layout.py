@@ -129,6 +129,10 @@ class TableLayout:
         cells = [cell for cell in self._cells(position) if re.search(r"\d", cell)]
         return 2 * sum(map(is_date, cells)) >= len(cells) > 0
 
+    def _holds_serials(self, position: int) -> bool:
+        cells = self._cells(position)
+        return 2 * sum(map(is_serial, cells)) >= len(cells) > 0
+
     def _cells(self, position: int) -> list[str]:
         return [row[position] for row in self.sample if position < len(row) and not is_missing(row[position])]
 
@@ -155,7 +159,11 @@ class TableLayout:
             return year + week
         if len(named) == 1:
             return named
-        raise ValueError(f"No column of dates was found among {listed(self.header)}. Name it with date=.")
+        serials = [title for position, title in enumerate(self.header) if self._holds_serials(position)]
+        cause = f" The numbers in {listed(serials)} may be dates that a spreadsheet saved as its serial numbers."
+        raise ValueError(
+            f"No column of dates was found among {listed(self.header)}.{cause * bool(serials)} Name it with date=."
+        )
 
 
 def extent(row: Sequence[str]) -> int:

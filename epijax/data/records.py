@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..support.messages import abridged, fold, quoted
 from .cells import Column
-from .dates import WEEK_DATE, parse_dates
+from .dates import WEEK_DATE, is_serial, parse_dates
 from .files import Grid
 from .layout import WEEK_TITLE, TableLayout
 from .line_lists import warn_of_undated
@@ -113,6 +113,11 @@ class Body:
         return written, dates, title
 
     def _refuse_date(self, bad: int | np.integer, written: Column, title: str, advice: str = "") -> NoReturn:
+        if is_serial(written[bad]):
+            raise ValueError(
+                f"Row {self.row_numbers[bad]} has {quoted(written[bad])} in {title!r}, which is not a date like the "
+                "others. A spreadsheet may have saved it as its serial number: format the whole column as dates."
+            )
         raise ValueError(
             f"Row {self.row_numbers[bad]} has {quoted(written[bad])} in {title!r}, which is not a date"
             f"{self._order_hint()}. Correct it, or name another column with date={advice}."

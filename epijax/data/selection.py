@@ -1,6 +1,7 @@
 """Choosing rows by the contents of a column."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
@@ -12,6 +13,17 @@ from .names import suggest
 from .numbers import parse_numbers
 
 
+@dataclass(frozen=True)
+class AllBut:
+    """Any value but the `unwanted`. If some are `wanted`, only those."""
+
+    unwanted: list[str]
+    wanted: list[str]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*self.unwanted, *self.wanted])
+
+
 def alternatives(wanted: object) -> list[object]:
     """One value or several, as a list."""
     return list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
@@ -19,6 +31,9 @@ def alternatives(wanted: object) -> list[object]:
 
 def select(column: Column, wanted: object, title: str) -> np.ndarray:
     """Which cells hold `wanted`, or one of its values. Each value must occur, so that a typo cannot lose a group."""
+    if isinstance(wanted, AllBut):
+        is_wanted = select(column, wanted.wanted, title) if wanted.wanted else True
+        return is_wanted & ~select(column, wanted.unwanted, title)
     texts = {text for value in alternatives(wanted) for text in _spellings(value, column.texts, title)}
     return column.test(texts.__contains__)
 

@@ -1,6 +1,5 @@
 """One sheet of an xlsx workbook as a grid of cells."""
 
-import datetime
 import inspect
 import io
 import re
@@ -13,11 +12,11 @@ import pandas as pd
 
 from ..support.messages import listed
 from . import limits
-from .cells import HEAD_ROWS, is_value, tidy
+from .cells import HEAD_ROWS, is_value, spell
 
 
 class Worksheet:
-    """A sheet's cells, spelled as text so that one set of rules serves workbooks and CSV files."""
+    """A sheet's cells, as text."""
 
     def __init__(self, data: bytes, sheet: str | int | None) -> None:
         from python_calamine import CalamineError, CalamineWorkbook
@@ -35,8 +34,8 @@ class Worksheet:
         tables = [name for name, rows in sheets.items() if _holds_table(rows)] or names[:1]
         if len(tables) != 1:
             raise ValueError(f"The workbook has tables in the sheets {listed(tables)}. Choose one with sheet=.")
-        spell = lru_cache(maxsize=100_000, typed=True)(_spell)
-        self._cells = pd.DataFrame([list(map(spell, row)) for row in sheets[tables[0]]], dtype=object)
+        spelt = lru_cache(maxsize=100_000, typed=True)(spell)
+        self._cells = pd.DataFrame([list(map(spelt, row)) for row in sheets[tables[0]]], dtype=object)
         self.head: list[list[str]] = self._cells.head(HEAD_ROWS).to_numpy().tolist()
         self.detected = {"sheet": tables[0]}
 
@@ -72,14 +71,4 @@ def _find_sheet(names: list[str], sheet: str | int) -> str:
 
 
 def _holds_table(rows: list[list]) -> bool:
-    return sum(any(is_value(_spell(cell)) for cell in row) for row in rows[:HEAD_ROWS]) > 1
-
-
-def _spell(cell: object) -> str:
-    if isinstance(cell, datetime.date):
-        return cell.isoformat()[:10]
-    if isinstance(cell, float):
-        text = str(int(cell)) if cell.is_integer() else repr(cell)
-        # A fourth decimal keeps the number 1.234 from looking like a thousand.
-        return text + "0" if text[-4:-3] == "." and "e" not in text else text
-    return tidy(str(cell))
+    return sum(any(is_value(spell(cell)) for cell in row) for row in rows[:HEAD_ROWS]) > 1

@@ -80,7 +80,7 @@ def test_a_real_round_keeps_every_rule_of_the_hub(data_dir, tmp_path):
     assert ends.equals(pd.to_datetime(table["target_end_date"]))
     tasks = json.loads((hub / "tasks.json").read_text())["rounds"][0]["model_tasks"]
     tasks = {task["task_ids"]["target"]["optional"][0]: task for task in tasks}
-    assert table.groupby(["target", "output_type"]).ngroups == 5
+    assert table.groupby(["target", "output_type"]).ngroups == 4
     assert table.query("target == 'wk inc flu hosp'")["location"].nunique() == 53
     for (target, kind), rows in table.groupby(["target", "output_type"]):
         assert set(table) == {*tasks[target]["task_ids"], "output_type", "output_type_id", "value"}

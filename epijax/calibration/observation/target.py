@@ -19,7 +19,7 @@ from ...support.inputs import copy_fields
 from .binomial import Binomial
 from .function import SeriesInTime
 from .groups import ALL_GROUPS, GroupSelection, label_of
-from .labelled import by_cell, is_numbered, places_of
+from .labelled import by_cell, is_numbered
 from .noise import NORMAL_95, Gaussian, Poisson
 from .observation import Observation, as_noise
 from .outline import Outline
@@ -224,34 +224,28 @@ def _like_column(setting: Setting) -> Setting:
 def _matched(observation: Observation, result: Any, outline: Outline) -> tuple[np.ndarray, list[str]]:
     """Where each of the data is in the function's flattened result, and its label."""
     index = observation.data.index
-    subject = f"The function of the target {observation.name!r}"
+    given = list(map(label_of, index))
+    known = _labels_of(result, outline, given)
+    subject = f"the target {observation.name!r}"
+    if known is not None and (set(given) <= set(known) or not is_numbered(index)):
+        for label in (label for label in given if label not in known):
+            raise unknown_name(f"label in the data of {subject}:", label, known)
+        return np.array([known.index(label) for label in given]), given
     if isinstance(result, Mapping):
-        if is_numbered(index) and not set(map(str, index)) <= set(result):
-            raise ValueError(f"{subject} returns a dict, so give its data as one too, with keys from {list(result)}.")
-        own = pd.Index(sorted(result))
-    elif result.shape == group_shape(outline.groups) != ():
-        groups = outline.groups
-        has_levels = isinstance(groups, Levels) and len(groups) > 1
-        every = (
-            list(itertools.product(*groups.values())) if isinstance(groups, Levels) else [(g,) for g in groups or ()]
-        )
-        own = pd.MultiIndex.from_tuples(every) if has_levels else pd.Index([label for (label,) in every])
-    else:
-        levels = outline.groups.values() if isinstance(outline.groups, Levels) else ()
-        level = [labels for labels in levels if result.shape == (len(labels),) and set(map(str, index)) & set(labels)]
-        own = pd.Index(level[0]) if level else None
-    size = sum(leaf.size for leaf in jax.tree.leaves(result))
-    if own is not None and not (is_numbered(index) and not set(map(str, index)) <= set(map(str, own))):
-        for label in index[~index.map(label_of).isin(own.map(label_of))]:
-            raise unknown_name(
-                f"label in the data of the target {observation.name!r}:", label_of(label), map(label_of, own)
-            )
-        places = places_of(subject, own, index)
-        return places, [label_of(own[place]) for place in places]
-    if size == 1:  # Several studies may have measured the one quantity.
-        return np.zeros(len(index), int), [ALL_GROUPS] if len(index) == 1 and is_numbered(index) else list(
-            map(label_of, index)
-        )
-    if size != len(index):
-        raise ValueError(f"{subject} returns {size} values, but there are {len(index)} data.")
-    return np.arange(size), list(map(label_of, index if own is None else own))
+        raise ValueError(f"The function of {subject} returns a dict, so give its data as one, with keys from {known}.")
+    if result.size == 1:  # Several studies may have measured the one quantity.
+        return np.zeros(len(given), int), [ALL_GROUPS] if given == ["0"] else given
+    if result.size != len(given):
+        raise ValueError(f"The function of {subject} returns {result.size} values, but there are {len(given)} data.")
+    return np.arange(result.size), known or given
+
+
+def _labels_of(result: Any, outline: Outline, given: list[str]) -> list[str] | None:
+    """Those of a result's elements: a dict's keys, the model's groups, or a level of those that the data name."""
+    if isinstance(result, Mapping):
+        return sorted(result)
+    groups = outline.groups
+    levels = list(groups.values()) if isinstance(groups, Levels) else [list(map(str, groups or ()))]
+    if result.shape == group_shape(groups) != ():
+        return list(map(label_of, itertools.product(*levels)))
+    return next((list(own) for own in levels if result.shape == (len(own),) and set(given) & set(own)), None)

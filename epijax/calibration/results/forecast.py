@@ -13,7 +13,7 @@ from ...support.errors import require_count, require_positive, unknown_name
 from ...support.files import PathLike
 from ...support.types import DateLike
 from ..observation.groups import ALL_GROUPS, label_of
-from .hubverse import horizons_in_days, horizons_in_reports, target_names, warn_if_before
+from .hubverse import horizons_in_days, horizons_in_reports, sample_ids, target_names, warn_if_before
 from .matching import inferred_lengths, matched
 from .stored_forecast import write_forecast
 from .totals import factors_in_total, with_sum
@@ -96,7 +96,7 @@ class Forecast(Tabulated):
             return self._timed().to_hubverse(reference_date=reference_date, target=target, **options)
         require_positive("horizon_unit", horizon_unit)
         names = target_names(list(self.draws.index.unique("target")), target)
-        table = self._outputs(q, samples, location)
+        table = self._outputs(q, samples)
         last = self.observed.index.get_level_values("date").max()
         reference = last if reference_date is None else as_date("reference_date", reference_date)
         if reference_date is not None:
@@ -106,11 +106,15 @@ class Forecast(Tabulated):
         else:
             horizon = self._horizons_in_reports(table, reference)
         warn_if_before(reference, last, int(horizon.min()))
+        table["target"] = table["target"].map(names)
+        table["group"] = table["group"].replace(ALL_GROUPS, location)
+        if (is_sample := table["output_type"] == "sample").any():
+            table.loc[is_sample, "output_type_id"] = sample_ids(table[is_sample])
         columns = {
             "reference_date": f"{reference:%Y-%m-%d}",
-            "target": table["target"].map(names),
+            "target": table["target"],
             "horizon": horizon,
-            "location": table["group"].replace(ALL_GROUPS, location),
+            "location": table["group"],
             "target_end_date": table["date"].dt.strftime("%Y-%m-%d"),
             "output_type": table["output_type"],
             "output_type_id": table["output_type_id"],
@@ -177,7 +181,7 @@ class Forecast(Tabulated):
         lengths = None if self._lengths is None else self._lengths[~self._lengths.index.duplicated()]
         return Forecast(self.draws[self._is_timed], observed, lengths)
 
-    def _outputs(self, q: Sequence[float], samples: int, location: str) -> pd.DataFrame:
+    def _outputs(self, q: Sequence[float], samples: int) -> pd.DataFrame:
         """A row for each quantile of each report, and then for each of its samples."""
         quantiles = self.quantile(q)
         is_count = (self.draws.fillna(0) % 1 == 0).all(axis=1).groupby("target").transform("all")
@@ -193,8 +197,7 @@ class Forecast(Tabulated):
         chosen = solved.iloc[:, np.linspace(0, solved.shape[1] - 1, samples).astype(int)]
         paths = chosen.set_axis(range(1, samples + 1), axis=1).melt(ignore_index=False, var_name="draw").reset_index()
         paths = paths.sort_values(["target", "group", "draw", "date"]).assign(output_type="sample")
-        locations = paths["group"].replace(ALL_GROUPS, location).astype(str)
-        paths["output_type_id"] = locations + "-" + paths["draw"].astype(str)
+        paths["output_type_id"] = paths["draw"].astype(object)
         return pd.concat([table, paths], ignore_index=True)
 
     def _horizons_in_reports(self, table: pd.DataFrame, reference: pd.Timestamp) -> np.ndarray:

@@ -1,5 +1,8 @@
 """The reference date, horizons and targets of a forecast hub's table."""
 
+import base64
+import functools
+import hashlib
 import warnings
 from collections.abc import Mapping
 
@@ -10,6 +13,8 @@ from ...data.spacing import month_numbers, monthly_step, months_in
 from ...support.errors import unknown_name
 
 _DAY = pd.Timedelta(days=1)
+
+_LONGEST_ID = 15  # Characters, by the rules of the CDC's hubs.
 
 
 def horizons_in_days(dates: pd.DatetimeIndex, reference: pd.Timestamp, unit: float) -> np.ndarray:
@@ -74,3 +79,20 @@ def target_names(targets: list[str], target: str | Mapping[str, str] | None) -> 
     if len(set(names.values())) < len(names):
         raise ValueError(f"target gives several targets the same name: {names}.")
     return names
+
+
+def sample_ids(rows: pd.DataFrame) -> list[str]:
+    """One for each target, location and draw, even over tables that are written apart."""
+
+    @functools.cache
+    def id_of(target: str, location: str, draw: int) -> str:
+        plain = f"{location}-{draw}-{_digest(target)[:4]}"
+        if len(plain) <= _LONGEST_ID:
+            return plain
+        return f"{_digest(f'{target} {location}')[: _LONGEST_ID - len(str(draw)) - 1]}-{draw}"
+
+    return list(map(id_of, rows["target"], rows["group"], rows["output_type_id"]))
+
+
+def _digest(text: str) -> str:
+    return base64.b32encode(hashlib.sha256(ascii(text).encode()).digest()).decode().lower()

@@ -9,6 +9,9 @@ from ...support.errors import require_positive
 from ...support.messages import abridged
 from ..observation.groups import ALL_GROUPS
 
+_SLACK = 0.005
+_MOST_DATES = 0.8
+
 
 def factors_in_total(
     draws: pd.DataFrame, observed: pd.Series, name: str, weights: Mapping[str, float] | pd.Series | None
@@ -21,8 +24,11 @@ def factors_in_total(
         raise ValueError(f"A total needs a forecast by group, but this one has {ALL_GROUPS!r}, which is one already.")
     if len(lacking := groups.difference(draws.index.unique("group"))):
         raise ValueError(f"There is no forecast of {abridged(lacking)}. For a total of the others, leave out its data.")
-    if totals := _sums_of_the_rest(draws):
-        raise ValueError(f"{totals[0]!r} is the total of the other groups already, so they would be counted twice.")
+    if totals := _sums_of_the_rest(draws) or _reported_as_sums(observed):
+        raise ValueError(
+            f"{totals[0]!r} is the total of the other groups already, so they would be counted twice. Leave it out of "
+            "the data."
+        )
     if weights is None:
         if (observed.dropna() % 1 != 0).groupby("target").mean().max() > 1 / 2:
             raise ValueError(
@@ -42,6 +48,15 @@ def _sums_of_the_rest(draws: pd.DataFrame) -> list[str]:
     whole = sums.sum().to_numpy()
     is_shared = np.count_nonzero(sums.any(axis=1)) > 2
     return [str(group) for group, own in sums.iterrows() if is_shared and np.allclose(2 * own, whole, atol=0)]
+
+
+def _reported_as_sums(observed: pd.Series) -> list[str]:
+    """A total that was forecast on its own matches the others only in the data, and there perhaps not exactly."""
+    table = observed.groupby(level=[0, 1, 2]).sum().unstack("group", fill_value=0)
+    whole = table.sum(axis=1)
+    is_telling = (table != 0).sum(axis=1) > 2
+    is_half = (2 * table).sub(whole, axis=0).abs().le(_SLACK * whole, axis=0)[is_telling]
+    return [str(group) for group in table if len(is_half) >= 3 and is_half[group].mean() >= _MOST_DATES]
 
 
 def with_sum(table: pd.DataFrame, factors: pd.Series, name: str) -> pd.DataFrame:

@@ -36,6 +36,7 @@ class TrackingAssumptions:
     truncations: dict[str, Truncation]
     holidays: list[str]
     is_cumulative: bool
+    is_measured: bool | None = None
 
     def __post_init__(self) -> None:
         if self.reported > 1:

@@ -31,7 +31,7 @@ def why_untrackable(counts: pd.Series, people: float, reported: float) -> str | 
         return (
             f"There are {busiest:,.0f} events in four weeks, which at reported={reported:g} is more than its "
             f"population of {people:,.0f}. Check those, or pass cumulative=True for totals. If these are "
-            "measurements, such as concentrations, give them in larger units, so that they are not whole."
+            "measurements, such as concentrations, pass measurements=True."
         )
     return None
 

@@ -34,7 +34,7 @@ class Estimation(NamedTuple):
 def estimated(table: pd.DataFrame, assumptions: TrackingAssumptions, model: Model | None) -> Estimation:
     is_cumulative = assumptions.is_cumulative
     events = new_events(table, is_cumulative)
-    is_measured = dict(zip(table, are_measurements(table), strict=True))
+    is_measured = dict(zip(table, are_measurements(table, assumptions.is_measured), strict=True))
     room = {place: np.inf if is_measured[place] else assumptions.people[place] for place in is_measured}
     reasons = {place: why_untrackable(events[place], people, assumptions.reported) for place, people in room.items()}
     failures = {place: reason for place, reason in reasons.items() if reason}
@@ -75,6 +75,7 @@ def estimated_signal(table: pd.DataFrame, assumptions: TrackingAssumptions) -> E
         assumptions,
         people=dict.fromkeys(table, _COUNTLESS),
         has_own_model=False,
+        is_measured=None,
         series="cases",
         reported=1.0,
         delay=[1.0],

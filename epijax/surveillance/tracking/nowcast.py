@@ -38,7 +38,11 @@ def nowcasts(setting: Setting, estimate: PlaceEstimate) -> tuple[np.ndarray, np.
     of_mean = ((1 - b * c) * m) ** 2 * np.expm1(np.minimum(solution.log_variances[steps, -1], 4))
     variance = np.maximum(u * m + k * m**2 - b * covariance, 0) + of_mean
 
-    known = np.maximum(mean - _LOWEST * np.sqrt(variance), 0) if coverage.may_fall else y
+    # A report that was left out, or read as covering a gap, has been counted on its own date all the same.
+    counted = coverage.values[steps] if setting.grid.is_regular else y
+    mean = np.where(is_used, mean, np.maximum(mean, counted + np.maximum(1 - c, 0) * m))
+
+    known = np.maximum(mean - _LOWEST * np.sqrt(variance), 0) if coverage.may_fall else counted
     rest = np.maximum(mean - known, 1e-9)
     log_variance = np.log1p(variance / rest**2)
     unit = coverage.unit or 1

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ...calibration import ALL_GROUPS
+from ...data.dates import is_serial
 from ...support.messages import abridged
 
 _DATE_TYPES = ("date", "datetime", "datetime64")
@@ -20,7 +21,7 @@ def as_table(counts: pd.Series | pd.DataFrame, name: str = "counts") -> pd.DataF
             f"not {type(counts).__name__}."
         )
     if counts.index.inferred_type not in _DATE_TYPES or counts.index.hasnans:
-        raise ValueError(f"{name} must be indexed by dates, not {list(counts.index[:3])}. See pd.to_datetime.")
+        raise ValueError(f"{name} must be indexed by dates, not {list(counts.index[:3])}. {_advice_on(counts.index)}")
     if len(counts) == 0:
         raise ValueError(f"{name} has no rows.")
     table = pd.DataFrame(counts, copy=True).set_axis(dates_in(name, counts.index)).sort_index()
@@ -48,8 +49,16 @@ def as_table_like(counts: pd.DataFrame, name: str, other: pd.Series | pd.DataFra
 
 def dates_in(name: str, values: pd.Index) -> pd.DatetimeIndex:
     if values.inferred_type not in _DATE_TYPES:
-        raise ValueError(f"{name} must hold dates, not {list(values[:3])}. See pd.to_datetime.")
+        raise ValueError(f"{name} must hold dates, not {list(values[:3])}. {_advice_on(values)}")
     return pd.DatetimeIndex(values).tz_localize(None).normalize()
+
+
+def _advice_on(labels: pd.Index) -> str:
+    if len(labels) and all(is_serial(str(label)) for label in labels[:3]):
+        return (
+            "Those look like a spreadsheet's serial numbers: use pd.to_datetime(days, unit='D', origin='1899-12-30')."
+        )
+    return "See pd.to_datetime."
 
 
 def increments_of(totals: np.ndarray) -> np.ndarray:
@@ -63,8 +72,10 @@ def new_events(table: pd.DataFrame, is_cumulative: bool) -> pd.DataFrame:
     return table.apply(increments_of, raw=True).iloc[1:] if is_cumulative else table
 
 
-def are_measurements(table: pd.DataFrame) -> np.ndarray:
-    """For each place, whether its values are not whole. Where most are not, the others are whole only by chance."""
+def are_measurements(table: pd.DataFrame, stated: bool | None = None) -> np.ndarray:
+    """For each place, what is `stated`, or whether its values are not whole. Where most are not, none is by design."""
+    if stated is not None:
+        return np.full(table.shape[1], stated)
     values = table.where(np.isfinite(table), 0).to_numpy()
     is_fractional = (np.abs(values - values.round()) > _ROUNDING * np.abs(values)).any(axis=0)
     return is_fractional | (2 * is_fractional.sum() > values.any(axis=0).sum())

@@ -48,6 +48,7 @@ def track(
     signals: Mapping[str, pd.Series | pd.DataFrame] | None = None,
     holidays: Iterable[DateLike] = (),
     cumulative: bool = False,
+    measurements: bool | None = None,
 ) -> Tracked:
     """Estimate the time-varying reproduction number Rt and the infections behind a surveillance series.
 
@@ -59,7 +60,7 @@ def track(
 
     Args:
         counts: new events by date, each dated by the last day that it covers. A DataFrame has a column for each place.
-            Values that are not whole are measurements, such as shares or rates, on any scale.
+            They may also be `measurements`, such as shares, rates or concentrations, on any scale.
         population: a number, or a Series or dict by place. Measurements make no use of it.
         latency: the mean days from infection to being infectious, by default 4. Rt depends on it, and forecasts hardly.
         infectious_days: the same for being infectious.
@@ -82,10 +83,13 @@ def track(
             weight of each. Rows after the last of `counts` are left out.
         holidays: dates, past and to come, on which reports may differ. Their effect is learnt from the past ones.
         cumulative: whether `counts` are running totals.
+        measurements: whether they are measurements, and not counts of people. By default, those that are not whole are.
 
     Returns:
         Rt, infections and expected counts with their credible intervals, and notes by place, which are also warned of.
     """
+    if measurements not in (None, True, False):
+        raise ValueError(f"measurements must be True or False, not {measurements!r}.")
     is_single = isinstance(counts, pd.Series)
     table = as_table(counts)
     people = people_in(table.columns, population, is_single)
@@ -103,9 +107,10 @@ def track(
         series=series,
         reported=require_positive("reported", reported),
         delay=shares_of("delay", delay).tolist(),
-        truncations=_truncations(truncation, as_of, table, bool(cumulative)),
+        truncations=_truncations(truncation, as_of, table, bool(cumulative), are_measurements(table, measurements)),
         holidays=_holidays(holidays, table),
         is_cumulative=bool(cumulative),
+        is_measured=None if measurements is None else bool(measurements),
     )
     leading = _signals(signals, table, bool(cumulative))
     found = estimated(table, assumptions, model)
@@ -125,7 +130,9 @@ def track(
     )
 
 
-def _truncations(given: Any, date: DateLike | None, table: pd.DataFrame, is_cumulative: bool) -> dict[str, Truncation]:
+def _truncations(
+    given: Any, date: DateLike | None, table: pd.DataFrame, is_cumulative: bool, is_measured: np.ndarray
+) -> dict[str, Truncation]:
     if len(table) < 3:  # It is refused later, for its own reason.
         return dict.fromkeys(table, Truncation([], []))
     grid = Grid.of(pd.DatetimeIndex(table.index), is_cumulative)
@@ -138,14 +145,14 @@ def _truncations(given: Any, date: DateLike | None, table: pd.DataFrame, is_cumu
         delay = shares_of("truncation", given)
         age = 0 if as_of is None else (as_of - table.index[-1]).days
         warn_if_unused("without truncation=", as_of=as_of is not None and given is None and age >= 0)
-        if as_of is None and delay.size > 1 and not are_measurements(table).any():
+        if as_of is None and delay.size > 1 and not is_measured.any():
             warn_if_taken_later(events, delay, grid)
         return dict.fromkeys(table, Truncation.given(delay, age))
     if isinstance(given, pd.DataFrame):
         triangle = from_line_list(given, events, step, as_of)
     else:
         triangle = from_versions(given, table, step, is_cumulative, as_of)
-        units = np.where(are_measurements(table), [unit_of(each) for each in triangle.values[-1].T], 1)
+        units = np.where(is_measured, [unit_of(each) for each in triangle.values[-1].T], 1)
         triangle = triangle._replace(values=triangle.values / units)
     return dict(zip(table, itertools.cycle(learnt_truncations(triangle, step)), strict=False))
 
