@@ -165,6 +165,8 @@ def engine_of(problem: Problem | None) -> Engine:
     if problem is None:
         raise ValueError("This needs the problem, which is not stored in a file. Pass it: ej.load(path, problem).")
     if not isinstance(problem, Problem):
+        if isinstance(getattr(problem, "problem", None), Problem):
+            raise ValueError(f"problem must be an ej.Problem, not a {type(problem).__name__}. Give its .problem.")
         raise ValueError(f"problem must be an ej.Problem, not {problem!r}. To minimise a function, use ej.minimize.")
     return problem._engine
 

@@ -93,7 +93,7 @@ class Comparison(Tabulated):
         if self._gains and (effect in self._gains) == burden:
             raise ValueError(
                 f"compare was told that {'more' if burden else 'less'} of {effect!r} is better. "
-                f"Pass burden={not burden}, or change more_is_better=."
+                f"Check cost= and effect=. If they are right, pass burden={not burden} or change more_is_better=."
             )
         return analyse(tables[cost], tables[effect], -1 if burden else 1, thresholds)
 

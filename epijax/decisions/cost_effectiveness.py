@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..support.display import short
+
 _THRESHOLDS = 101
 
 
@@ -24,6 +26,10 @@ class CostEffectiveness(pd.DataFrame):
     by_threshold: pd.DataFrame
     _costs: pd.DataFrame
     _effects: pd.DataFrame
+
+    def __repr__(self) -> str:
+        """With every column, where pandas would hide the middle ones."""
+        return self.map(short).to_string()
 
 
 def analyse(costs: pd.DataFrame, effects: pd.DataFrame, sign: int, thresholds: ArrayLike | None) -> CostEffectiveness:

@@ -11,6 +11,7 @@ References:
 
 import dataclasses
 import statistics
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -171,15 +172,19 @@ def prcc(
             f"{len(labels)} parameters need at least {len(labels) + 4} samples, and there are {len(rows)}."
         )
     ranks = _centred_ranks(rows)
-    if np.linalg.matrix_rank(ranks) < len(labels):
+    if tied := _redundant(rows, labels) or _redundant(ranks, labels):
         raise ValueError(
-            "A parameter never varies, or follows from the others, so it has no effect of its own. Drop it."
+            f"{tied!r} never varies, or follows from the others as the last of some shares does, so it has no effect "
+            "of its own. Give a DataFrame of the draws without it."
         )
-    results = over_draws(lambda drawn: draws.call(fn, drawn, {}), draws.names, rows)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* points failed")  # The error below says it in the user's own names.
+        results = over_draws(lambda drawn: draws.call(fn, drawn, {}), draws.names, rows)
     tables = {}
     for name, output in (results if isinstance(results, Mapping) else {"value": results}).items():
         if np.isnan(output).any():
-            raise SolveError(f"{name!r} is NaN at some points, which would bias the coefficients. Narrow the ranges.")
+            example = draws.names.plain(rows[np.argwhere(np.isnan(output))[0, 0]])
+            raise SolveError(f"{name!r} is NaN at some points, such as {example}, which would bias the coefficients.")
         for element in np.ndindex(output.shape[1:]):
             found = _partial_correlations(ranks, _centred_ranks(output[(slice(None), *element)])[:, 0])
             with np.errstate(divide="ignore"):
@@ -203,6 +208,14 @@ def _draws_for(fn: Callable[..., Any], parameters: object, samples: int, seed: i
     check_keywords(fn, list(parameters), "parameter")
     unit = qmc.LatinHypercube(len(parameters), rng=np.random.default_rng(seed)).random(samples)
     return Draws.of(dict(zip(parameters, _values_at(unit, parameters).T, strict=True)))
+
+
+def _redundant(columns: np.ndarray, labels: list[str]) -> str | None:
+    """The first that is a linear function of those before it."""
+    centred = columns - columns.mean(axis=0)
+    left = np.abs(np.diag(np.linalg.qr(centred, mode="r")))
+    is_redundant = (left <= 1e-6 * np.linalg.norm(centred, axis=0)) | (np.ptp(columns, axis=0) == 0)
+    return labels[is_redundant.argmax()] if is_redundant.any() else None
 
 
 def _centred_ranks(values: np.ndarray) -> np.ndarray:

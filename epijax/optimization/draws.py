@@ -8,8 +8,10 @@ import numpy as np
 
 from ..support.errors import keywords_of, require_count, unknown_name
 from ..support.inputs import refuse_masked
+from ..support.warning import warn
 from ..sweeping.grid import fits_floats
 from .names import Names
+from .priors import is_prior
 
 _BUILT = "model"
 
@@ -40,6 +42,12 @@ class Draws:
             raise ValueError(
                 f"The draws must be a posterior, or a dict or DataFrame such as {{'R0': [2.1, 2.4, ...]}}, "
                 f"not {type(source).__name__}."
+            )
+        if priors := [name for name, values in source.items() if is_prior(values)]:
+            raise ValueError(f"{priors[0]!r} is a distribution, but draws are needed: give prior.sample(key, (1000,)).")
+        if all(isinstance(values, tuple) and len(values) == 2 for values in source.values()):
+            warn(
+                "Each pair is read as two draws, and not as a range. For ranges, give arrays of random draws from them."
             )
         refuse_masked("One set of the draws", dict(source))
         arrays = {str(name): np.asarray(values, dtype=float) for name, values in source.items()}

@@ -62,17 +62,17 @@ def allocation(result: Allocation) -> Sheet:
 
 
 def comparison(result: Comparison) -> Sheet:
-    """The outcomes with their intervals, and what each scenario averts or gains, draw by draw."""
+    """The outcomes with their intervals, and what each scenario averts or changes, draw by draw."""
     charts = []
     for outcome, draws in result._by_outcome.items():
         limits = draws.quantile([0.025, 0.975]).to_numpy()
         bars = Bars(list(map(str, draws.columns)), draws.mean().to_numpy(), limits=limits)
         charts.append(Chart("Mean and 95% interval", [bars], y_label=outcome))
-        verb, sign = ("Gained", 1) if outcome in result._gains else ("Averted", -1)
+        verb, sign = ("Averted by", -1) if result._is_single and not result._gains else ("Change under", 1)
         for name, changes in draws.iloc[:, 1:].sub(draws.iloc[:, 0], axis=0).items():
             counts, edges = np.histogram(sign * changes, _BINS)
             x_label = "" if result._is_single else outcome
-            charts.append(Chart(f"{verb} by {name}", [Stairs(edges, counts)], x_label, "draws", may_be_log=False))
+            charts.append(Chart(f"{verb} {name}", [Stairs(edges, counts)], x_label, "draws", may_be_log=False))
     return Sheet(charts, columns=None if result._is_single else len(result.outcomes))
 
 

@@ -110,7 +110,7 @@ def _draw(axes: Axes, chart: Chart, with_legend: bool) -> None:
         shown = range(0, len(chart.ticks), math.ceil(len(chart.ticks) / _MOST_TICKS))
         labels = [chart.ticks[place] for place in shown]
         axes.set_xticks(shown, labels, rotation=90 if sum(len(label) + 1 for label in labels) > _WIDEST_TICKS else 0)
-        axes.set_xlim(-0.7, len(chart.ticks) - 0.3)
+        axes.set_xlim(-0.7, len(chart.ticks) - 0.3 + (with_legend and len(chart.ticks) < 4))  # Room for the legend.
     if np.abs(axes.get_xlim()).max() >= 1e5 and not isinstance(axes.xaxis.get_major_locator(), dates.DateLocator):
         axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label)

@@ -58,7 +58,7 @@ def drawn_beside_data(quantiles: pd.DataFrame, observed: pd.Series, targets: lis
             Stems(places + _APART, rows[0.25], rows[0.75], width=3),
             Curve(places - _APART, rows["data"], "data", "black", "o"),
         ]
-        charts.append(Chart(title, marks, ticks=ticks))
+        charts.append(Chart(title, marks, y_label="as reported", ticks=ticks))
     return charts
 
 

@@ -105,6 +105,10 @@ def test_a_target_takes_parameters_by_name_and_tables_by_level():
     table = pd.DataFrame({"m": [1.0, 2, 3], "f": [4.0, 5, 6]}, AGES[::-1])
     target = ej.Target(lambda model: model.gamma, table, noise=ej.Gaussian(table.T.T[["f", "m"]]))
     means = 0.1 * np.outer(RISKS[::-1], [3, 1])
+    transposed = ej.Target(lambda model: model.gamma, table.T, noise=ej.Gaussian(table.T))
+    assert loss_of(transposed, build=crossed) == pytest.approx(loss_of(target, build=crossed))
+    by_age = ej.Target(lambda model: model.gamma.sum(axis=1), table["m"], noise=ej.Gaussian(1))
+    assert loss_of(by_age, build=crossed) == pytest.approx(-stats.norm.logpdf(table["m"], means.sum(axis=1)).sum())
     assert loss_of(target, build=crossed) == pytest.approx(-stats.norm.logpdf(table, means, table).sum())
 
 
@@ -114,6 +118,9 @@ def test_a_target_takes_parameters_by_name_and_tables_by_level():
         (lambda: ej.Target(chance), "needs data"),
         (lambda: ej.Target("I", 3), "function of the model"),
         (lambda: ej.Target(chance, between=(2, 1)), "lower limit first"),
+        (lambda: ej.Target(chance, between=[(1, 3), (5, 7)]), "give the lower limits and then"),
+        (lambda: ej.Target(lambda model: model.gamma.sum(), POSITIVES), "name the model's groups, such as 'young'"),
+        (lambda: ej.Target(lambda model: model.gamma[:2], POSITIVES[::2]), "name the model's groups"),
         (lambda: ej.Target(chance, 5, between=(1, 2)), "outside their own interval"),
         (lambda: ej.Target(chance, between=(1, 2), noise=ej.Poisson()), "leave out noise"),
         (lambda: ej.Target(chance, 3, noise=ej.Binomial(9, of="S")), "the chance itself"),

@@ -124,6 +124,10 @@ def test_prcc_takes_ranges_priors_and_posteriors():
         problem, dict(zip("bg", np.random.default_rng(0).random((2, 2, 500)), strict=True))
     )
     assert ej.prcc(lambda model: ej.r0(model), posterior).summary()["prcc"].round().tolist() == [1, -1]
+    with pytest.raises(ValueError, match="'c' never varies, or follows"):
+        ej.prcc(lambda a: a, pd.DataFrame(np.random.default_rng(0).dirichlet(np.ones(3), 50), columns=list("abc")))
+    with pytest.warns(UserWarning, match="two draws, and not as a range"):
+        ej.compare({"gain": (0, 2)}, SCENARIOS)
     with pytest.raises(ValueError, match="follows from the others"):
         ej.prcc(lambda a, b: a, pd.DataFrame({"a": np.arange(9), "b": -np.arange(9)}))
 

@@ -13,6 +13,7 @@ import pandas as pd
 from jax import Array
 
 from ...models import Model
+from ...models.labels import parts_of
 from ...models.levels import Levels, group_shape
 from ...support.errors import unknown_name
 from ...support.inputs import copy_fields
@@ -101,7 +102,15 @@ def parameters_taken_by(target: Target) -> tuple[list[str] | None, list[str]]:
 
 def value_of(target: Target, model: Model, params: Params) -> Array | dict[str, Array]:
     taken, _ = parameters_taken_by(target)
-    result = target.function(model, **{name: value for name, value in params.items() if taken is None or name in taken})
+    arguments = {name: value for name, value in params.items() if taken is None or name in taken}
+    try:
+        result = target.function(model, **arguments)
+    except TypeError as error:
+        error.add_note(
+            f"This is in the target {_name_of(target)!r}. Its function takes the model first, not a run or a "
+            "parameter, and then any parameters by name."
+        )
+        raise
     parts = result if isinstance(result, Mapping) else {"": result}
     if not all(isinstance(part, Array | np.ndarray | float | int) for part in parts.values()):
         raise ValueError(
@@ -134,6 +143,10 @@ class TargetReports(Reports):
     ) -> "TargetReports":
         """`result` has the shapes of what the function returns."""
         observation = as_observation(target)
+        if target.between is not None and not has_noise:
+            raise ValueError(
+                f"This loss would ignore the interval of the target {observation.name!r}. Leave loss= out."
+            )
         places, labels = _matched(observation, result, outline)
         order = np.argsort(places, kind="stable")  # So that the order in which the data are given changes nothing.
         labels = [labels[row] for row in order]
@@ -193,8 +206,11 @@ def as_observation(target: Target) -> Observation:
 
 
 def _from_interval(target: Target, name: str) -> tuple[pd.Series, Gaussian]:
-    if not isinstance(target.between, tuple | list) or len(target.between) != 2:
-        raise ValueError(f"between must be (lower, upper), not {target.between!r}.")
+    if not isinstance(target.between, tuple | list) or len(target.between) != 2 or isinstance(target.between[0], tuple):
+        raise ValueError(
+            f"between must be (lower, upper), not {target.between!r}. For several intervals, give the lower limits and "
+            "then the upper ones, each as a Series or a list."
+        )
     data = _as_column(target.between[0] if target.data is None else target.data)
     lower, upper = (np.ravel(by_cell("between", _like_column(each), data)) for each in target.between)
     if np.any(lower >= upper):
@@ -227,17 +243,35 @@ def _matched(observation: Observation, result: Any, outline: Outline) -> tuple[n
     given = list(map(label_of, index))
     known = _labels_of(result, outline, given)
     subject = f"the target {observation.name!r}"
+    if known is not None and isinstance(index, pd.MultiIndex) and not set(given) <= set(known):
+        transposed = [label_of(label[::-1]) for label in index]
+        given = transposed if set(transposed) <= set(known) else given
     if known is not None and (set(given) <= set(known) or not is_numbered(index)):
         for label in (label for label in given if label not in known):
             raise unknown_name(f"label in the data of {subject}:", label, known)
         return np.array([known.index(label) for label in given]), given
     if isinstance(result, Mapping):
         raise ValueError(f"The function of {subject} returns a dict, so give its data as one, with keys from {known}.")
+    if known is None and len(given) > 1 and (named := _groups_among(index, outline)):
+        raise ValueError(
+            f"The data of {subject} name the model's groups, such as {named[0]!r}, but its function returns shape "
+            f"{result.shape}, which has no such labels. Return a value for each group or a dict, or give the data as a "
+            "plain array in the result's order."
+        )
     if result.size == 1:  # Several studies may have measured the one quantity.
         return np.zeros(len(given), int), [ALL_GROUPS] if given == ["0"] else given
     if result.size != len(given):
         raise ValueError(f"The function of {subject} returns {result.size} values, but there are {len(given)} data.")
     return np.arange(result.size), known or given
+
+
+def _groups_among(index: pd.Index, outline: Outline) -> list[str]:
+    """Those of its labels that are a group's, or a part of one. Numbers may well be years or ages, and do not count."""
+    groups = outline.groups
+    labels = itertools.chain(*groups.values()) if isinstance(groups, Levels) else groups or ()
+    parts = {part for label in labels if isinstance(label, str) for part in parts_of(label)}
+    given = (part for label in index for part in (label if isinstance(label, tuple) else (label,)))
+    return [part for part in given if isinstance(part, str) and part in parts]
 
 
 def _labels_of(result: Any, outline: Outline, given: list[str]) -> list[str] | None:

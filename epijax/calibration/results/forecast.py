@@ -89,11 +89,11 @@ class Forecast(Tabulated):
             horizon_unit: if not 1, horizons count this many days.
             samples: how many of the draws to add for each location, as trajectories of the output type "sample".
         """
-        if self.draws.index.names[-1] != "date":
-            raise ValueError("A hubverse table needs dates. Give the problem start=, the date of t = 0.")
         if not self._is_timed.all():
             options = {"location": location, "q": q, "horizon_unit": horizon_unit, "samples": samples}
             return self._timed().to_hubverse(reference_date=reference_date, target=target, **options)
+        if self.draws.index.names[-1] != "date":
+            raise ValueError("A hubverse table needs dates. Give the problem start=, the date of t = 0.")
         require_positive("horizon_unit", horizon_unit)
         names = target_names(list(self.draws.index.unique("target")), target)
         table = self._outputs(q, samples)
