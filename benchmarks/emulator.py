@@ -70,7 +70,11 @@ def sampled(problem, **options):
 
 
 def by_long_nuts(seed):
-    return sampled(random_problem(seed), method="nuts", draws=2000)[0].summary()
+    """Where it diverges it misses a tail, so it is then run again with shorter steps."""
+    summary = sampled(random_problem(seed), method="nuts", draws=2000)[0].summary()
+    if summary["divergences"].any():
+        return sampled(random_problem(seed), method="nuts", draws=2000, target_accept=0.99)[0].summary()
+    return summary
 
 
 def beside_nuts(seed):
