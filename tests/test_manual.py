@@ -66,7 +66,7 @@ def test_a_pages_code_runs_without_a_warning_or_nan(page, tmp_path, monkeypatch,
     shutil.copy(ROOT / "docs/admissions.csv", tmp_path)
     exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})
     plt.close("all")
-    assert "nan" not in capsys.readouterr().out
+    assert not re.search(r"\bnan\b", capsys.readouterr().out)
 
 
 def test_links_lead_to_files():

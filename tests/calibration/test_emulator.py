@@ -71,8 +71,12 @@ def test_it_says_so_when_it_cannot_vouch_for_its_draws(monkeypatch):
     with pytest.warns(UserWarning, match="cannot vouch.*separate modes.*method='nuts'.*would take"):
         ej.infer(mirrored, **options)
     rough = ej.Problem(lambda days: decay(80 + 12 * jnp.sin(90 * days), days), {"days": (1, 10)}, data)
-    with pytest.warns(UserWarning, match="cannot vouch.*exact solves"):
+    with pytest.warns(UserWarning, match="cannot vouch.*a tail of the posterior leaves its design"):
         ej.infer(rough, init={"days": 3.7}, **options)
+    fitted = emulator._Design.emulator
+    monkeypatch.setattr(emulator._Design, "emulator", lambda self, temperature: fitted(self, 9 * temperature))
+    with pytest.warns(UserWarning, match="cannot vouch.*differs from the exact solves"):
+        ej.infer(ridge(), **options)
 
 
 def test_it_refuses_too_many_parameters_and_stochastic_problems():

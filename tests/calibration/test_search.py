@@ -231,7 +231,9 @@ def test_a_non_centred_hierarchy_with_plenty_of_data_mixes():
 
     data = pd.DataFrame(5e3 + effects[None], [1])
     priors = {"spread": dist.HalfNormal(2), "offsets": dist.Normal(0, 1).expand([8])}
-    posterior = ej.infer(ej.Problem(build, priors, ej.Observation("I", data, noise=ej.Gaussian(0.01))))
+    posterior = ej.infer(
+        ej.Problem(build, priors, ej.Observation("I", data, noise=ej.Gaussian(0.01))), target_accept=0.9
+    )
     grid = np.linspace(0.01, 8, 4000)
     density = stats.norm.pdf(effects[:, None], 0, np.hypot(grid, 0.01)).prod(axis=0) * stats.norm.pdf(grid, 0, 2)
     draws = posterior.samples["spread"].ravel()

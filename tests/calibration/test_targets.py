@@ -84,6 +84,11 @@ def test_a_targets_loss_is_scipys(target, expected):
     assert loss_of(target) == pytest.approx(expected)
 
 
+def test_a_targets_function_may_have_no_module():
+    function = eval("lambda model: model.gamma", {})
+    assert loss_of(ej.Target(function, 0.3, noise=ej.Gaussian(0.1))) == pytest.approx(-stats.norm.logpdf(0.3, 0.1, 0.1))
+
+
 def test_a_target_takes_parameters_by_name_and_tables_by_level():
     scaled = ej.Target(
         lambda model, share: share * chance(model), POSITIVES, noise=ej.Binomial(TESTED, specificity="sp")

@@ -96,7 +96,7 @@ def swept(dtype):
 
 def sampled():
     objective = engine_of(problem()).objective
-    target = Potential.of(Landscape.of(objective.loss, objective.space))
+    target = Potential.of(Landscape.of(objective.loss, objective.space).loss, objective.space)
     compiling_nuts(target, modes=2).result()()
 
 
@@ -125,11 +125,11 @@ def test_a_calls_kernels_lower_for_cuda_with_no_host_callback(name, monkeypatch,
     def stop(*args):
         raise Lowered
 
-    def lowered(jitted, args, device):
-        assert_lowers(jitted, *args)
+    def start_compiling(fn, args, options, device, identity):
+        assert_lowers(jax.jit(fn, compiler_options=options), *args)
         return lambda: stop
 
-    monkeypatch.setattr(compilation, "_lowered", lowered)
+    monkeypatch.setattr(compilation, "_start_compiling", start_compiling)
     compilation._compile.cache_clear()
     request.addfinalizer(compilation._compile.cache_clear)
     with pytest.raises(Lowered):

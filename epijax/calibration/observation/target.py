@@ -96,7 +96,7 @@ def parameters_taken_by(target: Target) -> tuple[list[str] | None, list[str]]:
     needed = [each.name for each in named if each.default is each.empty]
     if any(each.kind is each.VAR_KEYWORD for each in others):
         return None, needed
-    is_ours = getattr(target.function, "__module__", "").startswith("epijax.")  # Its options are no parameters.
+    is_ours = str(getattr(target.function, "__module__", "")).startswith("epijax.")  # Its options are no parameters.
     return needed if is_ours else [each.name for each in named], needed
 
 
