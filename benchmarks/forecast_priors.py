@@ -1,8 +1,8 @@
 """Fits the prior of the forecasts' law of growth, and prints it for epijax/surveillance/tracking/forecasting/law.py.
 
-It uses every second round of each hub: with all of its history, with a short one, and with places alone. The WHO's
-daily cases of 2020 stand for a new disease, and simulated steady series for an endemic one.
-The loss is the logarithm of the CRPS, on the natural and the log scale.
+It uses each hub's rounds: with all of their history, with a short one, and with places alone.
+The WHO's daily cases of 2020 stand for a new disease. Simulated series stand for endemic and seasonal ones, and for
+outbreaks that nothing checks. The loss is the logarithm of the CRPS, on the natural and the log scale.
 """
 
 import warnings
@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
+import simulated_series
 from common import data_file
-from hub_data import hub
+from hub_data import FOLDERS, hub
 from jax.flatten_util import ravel_pytree
 
 import epijax as ej
-from epijax.surveillance.tracking.forecasting.law import PRIOR_MEAN, Law
+from epijax.surveillance.tracking.forecasting.law import Law
 from epijax.surveillance.tracking.forecasting.origins import pasts_of
 from epijax.surveillance.tracking.forecasting.trials import TrialMaker, Trials, log_reports_of
 
@@ -29,14 +30,31 @@ IMPORTANCE = {
     "European ILI": 1.0,
     "WHO": 0.5,
     "steady": 0.25,
+    "seasonal": 0.5,
+    "outbreaks": 1.0,
 }
+SIMULATED = {"steady": (10, 16, 26, 40, 60, 100), "seasonal": (80, 120, 180, 240, 320)}  # The weeks of history.
 # The power of its size by which a place's natural score is divided, where a few would otherwise be all of it.
-EVENING = {"European ILI": 0.3, "WHO": 0.3, "steady": 1.0}
+EVENING = {"European ILI": 0.3, "WHO": 0.3, "steady": 1.0, "seasonal": 1.0, "outbreaks": 1.0}
 MINOR = 0.3  # The weight of a short history, and of a place alone.
-DRAWS = 24
+FAR = 0.015  # That of a target beyond four weeks, which is to settle only what nearer ones cannot.
+DRAWS = 12
 STEPS = 200
 RIDGE = 0.002
 TRUST = 0.02  # In the smoother's own variances. The hubs alone would let a forecast of noisy counts drop their noise.
+START = Law(
+    weights=np.outer([0, 0.5], np.eye(8)[0]),
+    memory=np.log([15.0, 30.0]),
+    push=np.log([0.001, 0.03]),
+    urgency=np.array(1.5),
+    season=np.array([-4.0, 8.0, 1.0]),
+    level=np.zeros(2),
+    spread=np.log(0.005),
+    unrest=np.zeros(3),
+    doubt=np.log([2.5, 1.0]),
+    waves=np.array([-4.0, 0.5, 7.0]),
+    widening=np.array(0.0),
+)
 
 
 class Tasks(NamedTuple):
@@ -46,63 +64,55 @@ class Tasks(NamedTuple):
     step: np.ndarray
 
 
-def estimates(name):
-    """The setting and the places of each run, with its weight."""
+def runs(name, holds_out):
+    """What is tracked in each run, the weekly sums that it is to forecast, and its weight."""
+    rng = np.random.default_rng(0)
     if name == "WHO":
-        counts = who_cases()
+        counts = ej.read_counts(data_file("wild/who_daily_2020.csv"), "New_cases", by="Country")
+        counts = counts[counts.sum().nlargest(100).index]
+        truth = counts.clip(lower=0).rolling(7).sum()
         for number, origin in enumerate(pd.date_range("2020-03-25", "2020-08-25", freq="14D")):
-            yield *ej.track(counts[:origin].iloc[:, number % 3 :: 3], population=1e9)._estimation[:2], 1.0
-        return
-    if name == "steady":
-        for weeks in (10, 16, 26, 40, 60, 100):
-            yield *ej.track(steady_counts()[-4 - weeks : -4], population=1e12)._estimation[:2], 1.0
-        return
-    for number, origin in enumerate(hub(name).chosen_on):
-        for weeks, weight in ((None, 1.0), ((12, 26, 52)[number % 3], MINOR)):
-            yield *hub(name).tracked(origin, weeks, signals=None)._estimation[:2], weight
+            yield ej.track(counts[:origin].iloc[:, number % 3 :: 3], population=1e9), truth, 1.0
+    elif name == "outbreaks":
+        for days in (28, 42, 56, 84, 112):
+            counts, _ = simulated_series.first_outbreaks(rng, days, 80)
+            yield ej.track(counts[:days], population=1e12), counts.rolling(7).sum(), 1.0
+    elif name in SIMULATED:
+        for weeks in SIMULATED[name]:
+            counts = getattr(simulated_series, name)(rng, weeks, 80)
+            yield ej.track(counts[:weeks], population=1e12), counts, 1.0
+    else:
+        own = hub(name)
+        origins = own.before_held_out if holds_out else list(own.versions)
+        truth = own.truth[: own.held_out[0] - pd.Timedelta(weeks=1)] if holds_out else own.truth
+        for number, origin in enumerate(origins[:: 2 if name == "FluSight" else 1]):
+            for weeks, weight in ((None, 1.0), ((12, 26, 52)[number % 3], MINOR)):
+                yield own.tracked(origin, weeks, signals=None), truth, weight
 
 
-def who_cases():
-    counts = ej.read_counts(data_file("wild/who_daily_2020.csv"), "New_cases", by="Country")
-    return counts[counts.sum().nlargest(100).index]
-
-
-def steady_counts():
-    """Weekly series that are flat, or that change at a constant rate, with negative binomial noise."""
+def tasks_of(name, holds_out):
     rng = np.random.default_rng(0)
-    places = 60
-    rates = rng.uniform(-0.1, 0.1, places) * (rng.random(places) < 0.6)
-    means = 10 ** rng.uniform(1.5, 4, places) * np.exp(np.outer(np.arange(-103, 1), rates))
-    shapes = 10 ** rng.uniform(1.3, 3.5, places)
-    counts = rng.poisson(means * rng.gamma(shapes, 1 / shapes, means.shape))
-    return pd.DataFrame(counts, pd.date_range("2020-01-04", periods=104, freq="7D")).rename(columns=str)
-
-
-def truth_of(name):
-    if name == "WHO":
-        return who_cases().clip(lower=0).rolling(7).sum()
-    return steady_counts() if name == "steady" else hub(name).truth
-
-
-def tasks_of(name, runs):
-    truth = truth_of(name)
-    rng = np.random.default_rng(0)
+    is_real = name in (*FOLDERS, "WHO")
     parts = []
-    for setting, places, weight in runs:
+    for tracked, truth, weight in runs(name, holds_out):
+        setting, places, _ = tracked._estimation
         maker = TrialMaker(setting, DRAWS)
-        dates = setting.grid.dates[-1] + pd.to_timedelta(np.arange(1, 5), "W")
-        pasts = [(place, past, weight) for place, past in pasts_of(setting, places).items() if name != "steady"]
-        for place in rng.permutation(list(places))[: len(places) // (1 if name == "steady" else 5)]:
-            pasts.append((place, pasts_of(setting, {place: places[place]})[place], weight))
-        for place, past, own_weight in pasts:
+        dates = setting.grid.dates[-1] + pd.to_timedelta(np.arange(1, 13), "W")
+        horizons = np.where(np.arange(dates.size) < maker.near, 1, FAR)[:, None]
+        pasts = list(pasts_of(setting, places).items()) if is_real else []
+        for place in rng.permutation(list(places))[: len(places) // (5 if is_real else 1)]:
+            pasts.append((place, pasts_of(setting, {place: places[place]})[place]))
+        for place, past in pasts:
             unit = places[place].coverage.unit or 1.0
             observed = truth.reindex(index=dates, columns=[place]).to_numpy()
             if past.record.is_seen[-1] and (observed >= 0).any():
                 trial = maker.trials(places[place], past, np.array([past.days.size - 1]), rng)
-                trial = trial._replace(observed=np.nan_to_num(observed).clip(0), weights=own_weight * (observed >= 0))
+                trial = trial._replace(
+                    observed=np.nan_to_num(observed).clip(0), weights=weight * horizons * (observed >= 0)
+                )
                 parts.append((trial, np.array([unit])))
     trials, units = jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
-    return Tasks(trials, units, maker.response, np.asarray(float(setting.grid.step)))
+    return Tasks(trials, units, maker.response, maker.step)
 
 
 def scores(law, tasks):
@@ -125,11 +135,13 @@ def loss(law, every):
         natural, logarithmic = scores(law, tasks)
         scales = (jnp.exp(tasks.trials.log_means[0]) * tasks.units + 30) ** -EVENING.get(name, 0)
         total += IMPORTANCE[name] * (jnp.log(natural @ scales) + jnp.log(logarithmic.sum())) / 2
-    slopes, _ = ravel_pytree((law.weights, law.season, law.level, law.unrest))
-    return total / sum(IMPORTANCE.values()) + RIDGE * slopes @ slopes + TRUST * law.widening @ law.widening
+    slopes, _ = ravel_pytree((law.weights, law.level, law.unrest, law.season / 10, law.waves / 20))
+    return total / sum(IMPORTANCE.values()) + RIDGE * slopes @ slopes + TRUST * law.widening**2
 
 
-def fitted(every):
+def fitted(holds_out=False):
+    """If it `holds_out`, nothing is used from any hub's last season."""
+    every = {name: tasks_of(name, holds_out) for name in IMPORTANCE}
     optimiser = optax.adam(optax.cosine_decay_schedule(0.05, STEPS))
 
     @jax.jit
@@ -137,7 +149,7 @@ def fitted(every):
         updates, state = optimiser.update(jax.grad(loss)(law, every), state)
         return optax.apply_updates(law, updates), state
 
-    law, every = jax.tree.map(lambda each: jnp.asarray(each, jnp.float32), (PRIOR_MEAN, every))
+    law, every = jax.tree.map(lambda each: jnp.asarray(each, jnp.float32), (START, every))
     state = optimiser.init(law)
     for _ in range(STEPS):
         law, state = step(law, state, every)
@@ -155,4 +167,4 @@ def as_source(law):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    print(as_source(fitted({name: tasks_of(name, estimates(name)) for name in IMPORTANCE})))
+    print(as_source(fitted()))

@@ -18,6 +18,15 @@ FOLDERS = {
 }
 
 
+# The last season of each hub, or the last winter and the summer before it.
+HELD_OUT_FROM = {
+    "FluSight": "2025-08-01",
+    "European cases": "2022-05-01",
+    "European deaths": "2022-05-01",
+    "European ILI": "2025-08-01",
+}
+
+
 class Hub(NamedTuple):
     name: str
     population: pd.Series
@@ -25,9 +34,13 @@ class Hub(NamedTuple):
     versions: dict
 
     @property
-    def chosen_on(self):
-        """The rounds whose scores the defaults were fitted to. The others are held out."""
-        return list(self.versions)[::2]
+    def before_held_out(self):
+        """The rounds whose four weeks ahead lie before those `held_out`."""
+        return [origin for origin in self.versions if origin + pd.Timedelta(weeks=4) < self.held_out[0]]
+
+    @property
+    def held_out(self):
+        return [origin for origin in self.versions if origin >= pd.Timestamp(HELD_OUT_FROM[self.name])]
 
     def quantiles(self, model):
         """Those of the hub's "baseline" or "ensemble", by origin, group and date."""

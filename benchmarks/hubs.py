@@ -1,17 +1,21 @@
-"""Four forecast hubs replayed with one set of defaults, each round from that week's data alone.
+"""The last season of four forecast hubs, replayed with one set of defaults, each round from that week's data alone.
 
+The package's priors have seen those seasons. So they are first fitted again without them, which takes some minutes.
 Usage: hubs.py [whole] [short] [options] [speed]
 """
 
 import sys
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 from common import heading, table, target, timed
+from forecast_priors import fitted
 from hub_data import FOLDERS, emergency_visits, hub, interval_scores
 
 import epijax as ej
+from epijax.surveillance.tracking.forecasting import learning
 
 SCALES = {"natural": lambda values: values, "log": lambda values: np.log1p(values.clip(lower=0))}
 STEADY = 1.15  # A fortnight's change by less than this factor is flat.
@@ -49,7 +53,6 @@ def scored(name, origins, **options):
         "covered": observed.between(ours[0.025], ours[0.975]),
         "above": (observed > ours[0.5]) + (observed == ours[0.5]) / 2,
         "phase": np.select([change > STEADY, change < 1 / STEADY], ["rising", "falling"], "flat"),
-        "held out": ~rounds.isin(own.chosen_on),
     }
     rows = pd.DataFrame(scores | {(fact, ""): values for fact, values in facts.items()}, ours.index)
     return rows.dropna(), float(np.mean(totals))
@@ -73,43 +76,33 @@ def by_phase(rows, scale):
 
 
 def whole(name):
-    rows, totals = scored(name, hub(name).versions)
-    halves = {"all": rows, "held out": rows[rows["held out"]], "chose the priors": rows[~rows["held out"]]}
+    rows, totals = scored(name, hub(name).held_out)
     heading(f"{name}: {len(rows):,} tasks")
     table(
-        ["rounds", "scale", "over the baseline", "the ensemble's", "over the ensemble", "rising", "flat", "falling"],
+        ["scale", "over the baseline", "the ensemble's", "over the ensemble", "rising", "flat", "falling"],
         [
             (
-                half,
                 scale,
-                ratio(own, scale, "baseline"),
-                ratio(own, scale, "baseline", "ensemble"),
-                with_interval(own, scale, "ensemble"),
-                *by_phase(own, scale),
+                ratio(rows, scale, "baseline"),
+                ratio(rows, scale, "baseline", "ensemble"),
+                with_interval(rows, scale, "ensemble"),
+                *by_phase(rows, scale),
             )
-            for half, own in halves.items()
             for scale in SCALES
         ],
     )
     for scale in SCALES:
-        target(f"Held out, over the ensemble, {scale} scale", ratio(halves["held out"], scale, "ensemble"), most=1)
+        target(f"Over the ensemble, {scale} scale", ratio(rows, scale, "ensemble"), most=1)
     target("The worst phase over the baseline", max(max(by_phase(rows, scale)) for scale in SCALES), most=1)
     target("95% coverage", rows["covered"].mean(), least=0.9, most=0.98)
     target("95% coverage of the total", totals, least=0.85)
     target("Truth above the median", rows["above"].mean(), least=0.4, most=0.6)
-    if name == "FluSight":
-        seasons = rows.groupby((rows.index.get_level_values("origin") - pd.DateOffset(months=7)).year)
-        ratios = [ratio(own, "natural", "baseline") for _, own in seasons]
-        target(f"The mean of the seasons over the baseline, {np.round(ratios, 3)}", np.mean(ratios), most=0.66)
-    if name == "European deaths":
-        target("Held out, over the baseline", ratio(halves["held out"], "natural", "baseline"), most=0.6)
 
 
 def short(name):
-    """On the rounds that were held out."""
     lines = []
     for weeks in (12, 26, 52):
-        rows, _ = scored(name, list(hub(name).versions)[1::2], weeks=weeks)
+        rows, _ = scored(name, hub(name).held_out, weeks=weeks)
         lines += [(weeks, scale, ratio(rows, scale, "baseline"), *by_phase(rows, scale)) for scale in SCALES]
     heading(f"{name}, with a short history, over the baseline")
     table(["weeks", "scale", "all", "rising", "flat", "falling"], lines)
@@ -118,9 +111,9 @@ def short(name):
 
 
 def options(name):
-    """What each option is worth, on the rounds that were held out."""
+    """What each option is worth."""
     own = hub(name)
-    origins = list(own.versions)[1::2]
+    origins = own.held_out
     noise = pd.DataFrame(np.random.default_rng(0).normal(0, 0.15, own.truth.shape), own.truth.index, own.truth.columns)
     useless = (1000 * np.exp(noise.cumsum())).round()
     christmas = [f"{year}-{day}" for year in range(2020, 2027) for day in ("01-01", "12-25")]
@@ -160,6 +153,8 @@ if __name__ == "__main__":
     wanted = sys.argv[1:] or ["speed", "whole", "short", "options"]
     if "speed" in wanted:
         speed()
+    if wanted != ["speed"]:
+        learning.PRIOR_MEAN = jax.tree.map(lambda each: np.asarray(each, float), fitted(holds_out=True))
     for part in (whole, short, options):
         for name in FOLDERS if part.__name__ in wanted else ():
             part(name)

@@ -36,6 +36,7 @@ ALL = [
     "corpus",
     "nowcasts",
     "hubs",
+    "diseases",
 ]
 
 if __name__ == "__main__":

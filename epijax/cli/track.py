@@ -16,7 +16,7 @@ from ..support.report import Report
 from ..surveillance import track
 from ..surveillance.single_wave.counts import looks_cumulative
 from ..surveillance.tracking.assumptions import USUAL_DAYS
-from ..surveillance.tracking.table import are_measurements
+from ..surveillance.tracking.table import are_measurements, last_days, months_begun
 from .reading import read_file
 
 
@@ -42,6 +42,7 @@ def track_file(args: argparse.Namespace) -> Report:
     elif is_cumulative is None:
         verdicts = [looks_cumulative(own.dropna()) for _, own in pd.DataFrame(counts).items() if own.max() > 0]
         is_cumulative = 2 * sum(verdicts) > len(verdicts)
+    counts.index = last_days(counts.index, months_begun(counts.index, is_cumulative))  # As a hub's file dates them.
     other = "--daily" if is_cumulative else "--cumulative"
     new = "measurements" if is_measured else "new events"
     account = f"The counts are read as {'running totals' if is_cumulative else new}"
@@ -149,7 +150,7 @@ def _as_sentence(assumed: dict[str, Any]) -> str:
 
 
 def _with_flags(message: str) -> str:
-    message = message.replace("measurements=True", "--measurements")
+    message = message.replace("measurements=True", "--measurements").replace("measurements=False", "--no-measurements")
     message = message.replace("cumulative=True", "--cumulative").replace("reported=", "--reported ")
     message = re.sub(r"as_of=(?=\d)", "--taken ", message).replace("as_of=", "--taken")
     return message.replace("truncation=", "--truncation or --as-of").replace("infectious_days", "--infectious-days")

@@ -8,6 +8,7 @@ import pandas as pd
 from ..calibration import ALL_GROUPS, Forecast
 from ..support.errors import unknown_name
 from ..surveillance import Backtest, Tracked
+from ..surveillance.tracking.table import last_days
 from .charts import Band, Chart, Curve, Mark, Sheet, Stems
 
 _MOST_PLACES = 4
@@ -17,13 +18,15 @@ def tracked(result: Tracked, series: Sequence[str] | None, ahead: Forecast | Non
     """For each place the counts, with the forecast if there is one, and Rt."""
     table = result.to_pandas()
     charts = []
-    places, title = _chosen(result.counts, series)
+    months = result._assumptions.months
+    counts = result.counts.set_axis(last_days(result.counts.index, months))
+    places, title = _chosen(counts, series)
     for place in places:
         own = table.loc[place]
         name = "" if place == ALL_GROUPS else f", {place}"
         step = result._marginals.step
         used = pd.Series(result._marginals.reported[result.counts.columns.get_loc(place)], own.index)
-        unused = result.counts[place][used.reindex(result.counts.index).isna()].dropna().clip(lower=0)
+        unused = counts[place][used.reindex(counts.index).isna()].dropna().clip(lower=0)
         marks: list[Mark] = [
             Curve(used.index, used, "reported", "grey", "."),  # Uneven reports are drawn a step, as the estimates are.
             *([Curve(unused.index, unused, "not used", "grey", "x")] if len(unused) else []),
@@ -36,6 +39,7 @@ def tracked(result: Tracked, series: Sequence[str] | None, ahead: Forecast | Non
             marks.append(Stems(so_far.index, so_far, own["expected"][is_open], "still to be reported", 2))
         if ahead is not None and place in ahead.draws.index.unique("group"):
             fan = ahead.quantile().xs(place, level="group").droplevel("target")
+            fan.index = last_days(fan.index, months)
             fan = fan.div(np.diff(fan.index.insert(0, own.index[-1])) / pd.Timedelta(days=step), axis=0)
             marks += [Band(fan.index, fan[low], fan[1 - low], colour=1) for low in (0.025, 0.25)]
             marks.append(Curve(fan.index, fan[0.5], "forecast, with 50% and 95%", 1))

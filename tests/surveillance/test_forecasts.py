@@ -162,3 +162,68 @@ def test_a_holiday_is_learnt_left_out_of_rt_and_forecast(step):
     tracked = ej.track(counts, population=PEOPLE, holidays=holidays)
     np.testing.assert_allclose(tracked.to_pandas()["Rt"][10:], 1, atol=0.05)
     np.testing.assert_allclose(ej.forecast(tracked, 2 * step).quantile([0.5])[0.5], means[-2:], rtol=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("days", "doubling", "generation"), [(120, 14, 15), (120, 28, 5), (42, 14, 5), (42, 5, 5)])
+def test_a_first_outbreak_that_has_grown_steadily_goes_on(days, doubling, generation):
+    means = 400 * 2 ** (np.arange(1 - days, 29) / doubling)
+    counts = dated(np.random.default_rng(0).poisson(means[:days]))
+    tracked = ej.track(counts, population=1e8, generation=ej.Delay(generation, 0.6 * generation))
+    lower, median, upper = ej.forecast(tracked, 28).quantile([0.025, 0.5, 0.975]).to_numpy()[6::7].T
+    assert np.all(np.diff(median, prepend=400) > 0)
+    assert np.all((lower < means[days + 6 :: 7]) & (means[days + 6 :: 7] < upper))
+    assert np.log(median[-1] / 400) > 2 / 3 * np.log(means[-1] / 400)
+    assert lower[-1] < median[-1] / 2  # It may yet be checked.
+
+
+def season(dates):
+    return pd.Series(100 * np.exp(1.2 * np.cos(2 * np.pi * (dates.day_of_year - 200) / 365.25)), dates)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("today", ["2021-03-28", "2021-06-06", "2021-09-26", "2021-12-05"])
+def test_a_regular_season_comes_again(today):
+    means = 7 * season(pd.date_range("2015-01-04", "2022-06-30", freq="7D"))
+    counts = means.transform(np.random.default_rng(0).poisson)[:today][-312:]
+    ahead = ej.forecast(ej.track(counts, population=1e8, generation=ej.Delay(18, 6)), 84)
+    median = ahead.draws.median(axis=1).droplevel([0, 1])
+    np.testing.assert_allclose(median, means[median.index], rtol=0.15)
+
+
+@pytest.mark.slow
+def test_months_dated_by_their_first_day_are_the_same_months(tmp_path):
+    by_last_day = season(pd.date_range("2018-01-01", "2020-03-31")).resample("ME").sum().round()
+    by_first_day = by_last_day.to_period("M").to_timestamp()
+    first, last = (ej.track(each, population=1e8, generation=ej.Delay(18, 6)) for each in (by_first_day, by_last_day))
+    pd.testing.assert_frame_equal(first.to_pandas(), last.to_pandas(), check_index_type=False)
+    peak = first.to_pandas().loc["all"].loc["2019", "expected"].idxmax()
+    assert abs(peak.day_of_year - 200) < 8
+    first.save(tmp_path / "tracked.nc")
+    loaded = ej.load(tmp_path / "tracked.nc")
+    assert list(loaded.counts.index) == list(by_first_day.index)
+    ahead = ej.forecast(loaded, 61).draws
+    assert list(ahead.index.unique("date").strftime("%m-%d")) == ["04-01", "05-01"]
+    np.testing.assert_array_equal(ahead, ej.forecast(last, 61).draws)
+    assert "not used" not in [line.get_label() for line in ej.plot(first).axes[0].lines]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_no_draw_has_more_cases_in_four_weeks_than_there_are_people():
+    counts = dated([1, 9, 2, 40, 11, 160, 70, 700], "7D")
+    draws = ej.forecast(ej.track(counts, population=3000), 56, draws=4000).draws
+    assert draws.rolling(4).sum().max(axis=None) == 3000
+    assert draws.min(axis=None) >= 0
+
+
+@pytest.mark.slow
+def test_whole_measurements_that_would_use_up_the_susceptibles_are_warned_of_with_advice_that_works():
+    levels = dated(300 * np.exp(0.02 * np.arange(98) + np.random.default_rng(0).normal(0, 0.2, 98)))
+    options = {"population": 2e5, "generation": ej.Delay(4, 2)}
+    with pytest.warns(UserWarning, match="whole numbers are taken for people.*measurements=True"):
+        ej.track(levels.round(), **options)
+    rounded = ej.track(levels.round(), measurements=True, **options)
+    np.testing.assert_allclose(rounded.to_pandas()["Rt"], ej.track(levels, **options).to_pandas()["Rt"], rtol=1e-3)
+    assert not ej.track(levels.round(), measurements=False, **options).notes
+    assert not ej.track(levels.round(), **options | {"population": 1e7}).notes

@@ -72,7 +72,7 @@ def test_the_filter_and_the_smoother_are_exact(seed, count):
 def nothing_known(steps, days, continues=None):
     ones = np.ones((steps, days))
     zeros = np.zeros(steps)
-    return Known(zeros, 0 * ones, ones, ones, zeros, zeros > 0 if continues is None else continues)
+    return Known(zeros, 0 * ones, ones, ones, zeros, zeros > 0 if continues is None else continues, zeros)
 
 
 @pytest.mark.parametrize("step", [1, 7])

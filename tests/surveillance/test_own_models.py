@@ -1,6 +1,5 @@
 """Tracking a user's model: its generation time, its delays and its scenarios, against its own runs."""
 
-import jax
 import numpy as np
 import pytest
 from simulated_epidemics import dated
@@ -74,16 +73,7 @@ def test_without_drift_a_scenario_is_the_models_own_run(changes):
         return model.replace(**{name: ej.Step([93], [getattr(model, name), new]) for name, new in changes.items()})
 
     tracked = ej.track(counted(truth, "admissions"), population=5e7, model=truth, series="admissions")
-    silent = jax.tree.map(lambda field: np.full_like(field, -30.0), PRIOR_MEAN)
-    steady = silent._replace(
-        weights=np.outer([0, 1], np.eye(10)[0]),
-        memory=np.full(2, 12.0),
-        urgency=np.array(0.0),
-        season=np.zeros(2),
-        level=np.zeros(2),
-        unrest=np.zeros(4),
-        steadiness=np.zeros(2),
-    )
+    steady = PRIOR_MEAN._replace(season=np.array([-30.0, 0, 0]), spread=np.array(-30.0), waves=np.array([-30.0, 0, 0]))
     vars(tracked)["_outlook"] = tracked._outlook._replace(law=steady)
     ahead = ej.forecast(tracked, 28, scenario=scenario, noise=False, draws=8).draws.median(axis=1)
     np.testing.assert_allclose(ahead, np.diff(ej.simulate(scenario(truth), 118)["admissions"])[90:], rtol=0.06)

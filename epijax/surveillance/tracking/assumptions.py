@@ -14,6 +14,7 @@ from .course import SEIRS, Course
 from .grid import Grid
 from .kernels import kernels_given, kernels_of, mean_of
 from .place import Setting
+from .table import row_labels
 from .truncation import Truncation
 
 Population: TypeAlias = "float | pd.Series | Mapping[str, float]"
@@ -24,7 +25,12 @@ _USUAL_IMMUNITY = 180.0
 
 @dataclasses.dataclass(frozen=True)
 class TrackingAssumptions:
-    """The arguments of `track`. `days` has the durations that were given, and lists are shares by day."""
+    """The arguments of `track`. `days` has the durations that were given, and lists are shares by day.
+
+    Attributes:
+        imported: for each place, its imports in each row.
+        months: as `months_begun` found them. The rows have since been dated by their last days.
+    """
 
     people: dict[str, float]
     days: dict[str, float]
@@ -37,6 +43,8 @@ class TrackingAssumptions:
     holidays: list[str]
     is_cumulative: bool
     is_measured: bool | None = None
+    imported: dict[str, list[float]] | None = None
+    months: int = 0
 
     def __post_init__(self) -> None:
         if self.reported > 1:
@@ -46,6 +54,10 @@ class TrackingAssumptions:
             raise ValueError(f"{given[0]} is for the default model. Yours has its own rates, so leave it out.")
         if self.generation is not None and given[0] in ("latency", "infectious_days"):
             raise ValueError(f"generation takes the place of {given[0]}. Give only one of them.")
+
+    def as_labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table by its rows' last days, dated as the user's was."""
+        return table.set_axis(row_labels(table.index, self.months))
 
     def setting(self, grid: Grid, model: Model | None) -> Setting:
         times = np.arange(grid.days) + 0.5

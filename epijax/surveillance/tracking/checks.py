@@ -19,6 +19,8 @@ _FEWEST_EVENTS = 20
 _HIGHEST_RT = 30.0
 _NOISIEST = 1.0  # A dispersion.
 _MOST_IMPORTED = 20
+_DEPLETING = 0.05  # The share of the population in four weeks.
+_UNLIKE_COUNTS = 10.0  # A variance, as a multiple of Poisson's.
 
 
 def why_untrackable(counts: pd.Series, people: float, reported: float) -> str | None:
@@ -41,13 +43,20 @@ def is_sound(estimate: PlaceEstimate) -> bool:
     return all(np.isfinite(part).all() for part in (solution.logs, solution.log_variances, *solution.end))
 
 
+def may_be_measured(setting: Setting, estimate: PlaceEstimate) -> bool:
+    """Whether what were taken for counts scatter as measurements do, and are so many that the reading matters."""
+    recent = (estimate.history.local + estimate.history.imported)[-_MONTH:]
+    overdispersion = np.exp(estimate.solution.guess.variances.dispersion) * recent.mean() * setting.grid.step
+    return bool(estimate.share * recent.sum() > _DEPLETING and overdispersion > _UNLIKE_COUNTS)
+
+
 def misfits(setting: Setting, estimate: PlaceEstimate) -> Iterator[str]:
     """Each reason to doubt an estimate."""
     grid = setting.grid
     solution = estimate.solution
     own = slice(setting.burn_in, None)
     is_seen = estimate.coverage.spans[estimate.first :] > 0
-    observed = estimate.coverage.values[estimate.first :] * is_seen
+    observed = (estimate.coverage.values - estimate.coverage.imported)[estimate.first :] * is_seen
     fitted = np.exp(np.asarray(solution.logs)[own, ROW]) * is_seen
 
     def dates_of(flags: np.ndarray) -> str:

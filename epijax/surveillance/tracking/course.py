@@ -60,6 +60,7 @@ class Day(NamedTuple):
         mean_pressure: the same over the whole day.
         infections: those that happened, which are the given ones unless the susceptible ran out.
         rt: the model's own, at the day's start.
+        imports: the infections a day that the model brings from outside. They happen only in so far as they are given.
     """
 
     pressure: AnyArray
@@ -67,6 +68,7 @@ class Day(NamedTuple):
     infections: AnyArray
     events: AnyArray
     rt: AnyArray
+    imports: AnyArray
 
 
 class Course(eqx.Module):
@@ -97,6 +99,13 @@ class Course(eqx.Module):
     @property
     def model(self) -> Model:
         return self.system.model
+
+    @property
+    def may_import(self) -> bool:
+        """Whether a plain flow leads from outside the course of the disease into it."""
+        diagram = self.system.dynamics.diagram
+        entries = [link for link in diagram.links if link.source not in diagram.after_infection and not link.by]
+        return any(link.target in diagram.after_infection for link in entries)
 
     def uninfected(self) -> tuple[np.ndarray, np.ndarray]:
         """The first state with nobody infected, and which of its stages an infection leads to."""
@@ -161,7 +170,9 @@ class Course(eqx.Module):
         first = [*state, *jnp.zeros(3)]
         values = substep(t, first) if self.substeps == 1 else lax.fori_loop(0, self.substeps, substep, first)
         mean_pressure, happened, events = (total / whole for total in values[-3:])
-        return jnp.maximum(jnp.stack(values[:-3]), 0), Day(pressure, mean_pressure, happened, events, rt)
+        return jnp.maximum(jnp.stack(values[:-3]), 0), Day(
+            pressure, mean_pressure, happened, events, rt, imports / whole
+        )
 
 
 def _flux(transitions: list[Transition], counts: State) -> Array:

@@ -34,6 +34,7 @@ class Coverage(NamedTuple):
         revision: the relative variance of that share.
         may_fall: whether a report may be revised downwards.
         notes: what to tell the user of how they were read.
+        imported: the part of `values` that is known to have been infected elsewhere.
     """
 
     values: np.ndarray
@@ -44,6 +45,7 @@ class Coverage(NamedTuple):
     revision: np.ndarray
     may_fall: bool
     notes: tuple[str, ...]
+    imported: np.ndarray
 
     def spread(self) -> np.ndarray:
         """Each step's share of its report, or NaN."""
@@ -56,6 +58,12 @@ class Coverage(NamedTuple):
         """The same as it may end up. It is NaN where too little has appeared to say."""
         shares = self.completeness.mean(axis=1)
         return self.spread() / np.where(shares >= _LEAST_COMPLETE, shares, np.nan)
+
+    def with_imports(self, grid: Grid, by_row: list[float]) -> "Coverage":
+        """Each report has those of the rows that it covers."""
+        so_far = np.append(0, np.bincount(grid.rows, by_row, self.values.size).cumsum())
+        imported = so_far[1:] - so_far[np.arange(1, so_far.size) - self.spans]
+        return self._replace(imported=np.minimum(imported / (self.unit or 1), self.values))
 
     def without_last(self, note: str) -> "Coverage":
         return self._replace(spans=np.append(self.spans[:-1], 0), notes=(*self.notes, note))
@@ -96,7 +104,10 @@ def coverage_of(
     by_step = np.zeros((2, len(grid.dates)))
     by_step[:, ends] = np.where(values < 0, 0, [values, spans])
     spans = by_step[1].astype(int)
-    return Coverage(by_step[0], spans, unit, is_mean, completeness, revision, truncation.may_fall, tuple(notes))
+    no_imports = np.zeros(spans.size)
+    return Coverage(
+        by_step[0], spans, unit, is_mean, completeness, revision, truncation.may_fall, tuple(notes), no_imports
+    )
 
 
 def _spans_of_events(

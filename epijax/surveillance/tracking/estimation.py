@@ -11,7 +11,7 @@ from ...models import Model
 from ...support.errors import SolveError
 from ...support.running import on_threads
 from .assumptions import TrackingAssumptions
-from .checks import by_note, is_sound, misfits, why_untrackable
+from .checks import by_note, is_sound, may_be_measured, misfits, why_untrackable
 from .coverage import MOSTLY_COMPLETE, Coverage, coverage_of
 from .grid import Grid
 from .holidays import Holidays
@@ -21,6 +21,10 @@ from .table import are_measurements, new_events
 from .truncation import Truncation
 
 _COUNTLESS = 1e18  # People, of whom a signal uses up none.
+_DOUBT = (
+    "These whole numbers are taken for people, and use up the susceptibles, which lowers the forecast and may lower "
+    "Rt. If they are concentrations or rates, pass measurements=True. If they are people, pass measurements=False."
+)
 
 
 class Estimation(NamedTuple):
@@ -53,6 +57,8 @@ def estimated(table: pd.DataFrame, assumptions: TrackingAssumptions, model: Mode
             for place in is_measured
             if place not in failures
         }
+        if imported := assumptions.imported:
+            coverages = {place: each.with_imports(grid, imported[place]) for place, each in coverages.items()}
         if assumptions.holidays:
             rates = [each.completed() for each in coverages.values()]
             holidays = Holidays.learnt(pd.DatetimeIndex(assumptions.holidays), grid, rates)
@@ -65,6 +71,8 @@ def estimated(table: pd.DataFrame, assumptions: TrackingAssumptions, model: Mode
     _require_some(table.columns, failures, SolveError)
     places = {place: each for place, each in places.items() if place not in failures}
     notes = {place: (*each.coverage.notes, *misfits(setting, each)) for place, each in places.items()}
+    if assumptions.is_measured is None and assumptions.reported == 1 and model is None:
+        notes |= {place: (*notes[place], _DOUBT) for place, each in places.items() if may_be_measured(setting, each)}
     notes |= {place: (f"Not tracked. {reason}",) for place, reason in failures.items()}
     return Estimation(setting, places, {place: notes[place] for place in table.columns if notes[place]})
 
@@ -76,6 +84,7 @@ def estimated_signal(table: pd.DataFrame, assumptions: TrackingAssumptions) -> E
         people=dict.fromkeys(table, _COUNTLESS),
         has_own_model=False,
         is_measured=None,
+        imported=None,
         series="cases",
         reported=1.0,
         delay=[1.0],

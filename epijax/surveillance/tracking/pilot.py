@@ -23,13 +23,14 @@ class Pilot(NamedTuple):
     imported: np.ndarray
 
 
-def pilot_of(rates: np.ndarray, generation: np.ndarray, step: int) -> Pilot:
-    """`rates` are the events in each step, or NaN."""
+def pilot_of(rates: np.ndarray, known_imports: np.ndarray, generation: np.ndarray, step: int) -> Pilot:
+    """`rates` are the events in each step, or NaN. Those that are known to be imports are in neither result."""
     is_seen = ~np.isnan(rates)
     steps = np.arange(rates.size)
     filled = np.exp(np.interp(steps, steps[is_seen], np.log(rates[is_seen] + SPARKS))) - SPARKS
-    imported = np.where(is_seen, _imported(np.maximum(filled, 0), generation, step), 0)
-    local = pd.Series(np.maximum(filled - imported, 0))
+    unexplained = _imported(np.maximum(filled, 0), generation, step)
+    imported = is_seen * np.maximum(unexplained - known_imports, 0)
+    local = pd.Series(np.maximum(filled - known_imports - imported, 0))
     usual = local.rolling(WEEK if step == 1 else 3, center=True, min_periods=1).median()
     width = max(mean_of(generation) / 4, 2.0) / step
     weights = np.exp(-((np.arange(-np.ceil(3 * width), np.ceil(3 * width) + 1) / width) ** 2) / 2)

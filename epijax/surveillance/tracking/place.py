@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...support.types import AnyArray
 from ...tracing import run_compiled
-from .course import Course
+from .course import Course, Day
 from .coverage import Coverage
 from .grid import Grid
 from .holidays import NO_HOLIDAYS, Holidays
@@ -30,6 +30,7 @@ _LAST_VOLATILITY = 3.0  # The most. Until a generation has passed, a jump cannot
 _LEAST_CLUMPING = 1e-3
 _FORGETTING = 0.3  # For a generation.
 _LEAST_BASELINE = 0.01  # As a share of the highest. The last few susceptibles cannot be counted.
+RECENT_DAYS = 28  # Those whose imports are taken to go on.
 _NO_DEPLETION = 1e-9  # The share of the population that all of a series of measurements stands for.
 
 
@@ -69,7 +70,8 @@ class History(NamedTuple):
     """The model's course under a place's infections. Arrays have a row for each day up to the last.
 
     Attributes:
-        local: the infections, in the reports that they lead to. `imported` has those from outside.
+        local: the infections, in the reports that they lead to. `imported` has those from outside, and `inflow`
+            the part of those that goes on: the model's own, and those that the user listed.
         states: the model's, after each day. `events` are its counted ones, as shares of the population.
         baseline: the Rt that the model's own transmission would give.
         correction: the factor from the renewal equation's Rt to the model's, where its generation time changes.
@@ -79,6 +81,7 @@ class History(NamedTuple):
 
     local: np.ndarray
     imported: np.ndarray
+    inflow: np.ndarray
     states: np.ndarray
     events: np.ndarray
     baseline: np.ndarray
@@ -92,13 +95,16 @@ class PlaceEstimate(NamedTuple):
 
     Attributes:
         share: of the population, for each infection as `History` counts them.
-        imported: the reports in each step that are of imports.
+        imported: the reports in each step that are taken for imports, as too few others can have caused them.
+        listed: those that the user says are, as if complete.
     """
 
     coverage: Coverage
     first: int
+    people: float
     share: float
     imported: np.ndarray
+    listed: np.ndarray
     solution: PlaceMode
     history: History
     has_settled: bool
@@ -106,7 +112,23 @@ class PlaceEstimate(NamedTuple):
     def own_rates(self, setting: Setting) -> np.ndarray:
         """Each of its steps' share of its report, as if complete and without a holiday, or NaN."""
         rates = self.coverage.completed() / setting.holidays.factors(setting.grid.dates, setting.grid.step)
-        return np.pad(rates[self.first :], (setting.burn_in, 0), constant_values=np.nan)
+        rates = np.pad(rates[self.first :], (setting.burn_in, 0), constant_values=np.nan)
+        spans = self.own_spans(setting)
+        expected = np.exp(np.asarray(self.solution.logs)[:, -1])
+        for end in np.flatnonzero(spans > 1):  # A month's report is shared as the estimate rises or falls within it.
+            row = slice(end - spans[end] + 1, end + 1)
+            rates[row] *= expected[row] / expected[row].mean()
+        return rates
+
+    def own_spans(self, setting: Setting) -> np.ndarray:
+        return np.pad(self.coverage.spans[self.first :], (setting.burn_in, 0))
+
+    def import_rt(self, setting: Setting) -> np.ndarray:
+        """At each step, what recent imports add to Rt if they are counted as its offspring. The sum sets the growth."""
+        history = self.history
+        infectiousness = lagged_sum(history.local + history.imported, setting.kernels.generation) + SPARKS
+        inflow, pressure = (lagged_sum(each, np.ones(RECENT_DAYS)) for each in (history.inflow, infectiousness))
+        return (inflow / pressure)[:: -setting.grid.step][: len(self.solution.logs)][::-1]
 
     def calendar(self, setting: Setting, ends: pd.DatetimeIndex) -> np.ndarray:
         """The factors of weekdays and holidays on the reports of the steps that end on those dates."""
@@ -135,7 +157,8 @@ def estimate_place(setting: Setting, coverage: Coverage, people: float) -> Place
         rounds += 1
         if has_settled or rounds == _ROUNDS:
             solution = _unpadded(solution, place.count)
-            return PlaceEstimate(coverage, place.first, place.share, place.imported, solution, history, has_settled)
+            imports = (place.imported, place.listed)
+            return PlaceEstimate(coverage, place.first, people, place.share, *imports, solution, history, has_settled)
 
 
 def _unpadded(solution: PlaceMode, count: int) -> PlaceMode:
@@ -159,21 +182,25 @@ class _Place:
         holidays = setting.holidays.factors(setting.grid.dates, step)
         self.completeness = self._own(coverage.completeness * holidays[:, None], fill=1)
         self.spans = self._own(coverage.spans)
-        self.values = self._own(coverage.values) * (self.spans > 0)
+        self.values = self._own(coverage.values - coverage.imported) * (self.spans > 0)
+        self.days = max(setting.grid.days, (setting.lags + self.count) * step)
+        if coverage.unit is None:
+            self.share = 1 / (people * setting.reported * setting.kernels.events)
+        else:
+            self.share = _NO_DEPLETION / (self.values.sum() + 1)
 
         rates = (coverage.completed() / holidays)[self.first :]
         rates = coverage.spread()[self.first :] if np.isnan(rates).all() else rates
-        pilot = pilot_of(rates, setting.kernels.generation, step)
+        self.listed = self._listed()
+        self.modelled = self._modelled_imports(rates)
+        known_imports = self.listed + self._by_step(lagged_sum(self.modelled, setting.kernels.reporting)).sum(axis=1)
+        pilot = pilot_of(rates, known_imports[setting.burn_in :], setting.kernels.generation, step)
         self.imported = np.pad(pilot.imported, (setting.burn_in, 0))
         self.expected = np.pad(pilot.local, (setting.burn_in, 0), "edge") + SPARKS * step / 2
         lead = mean_of(setting.kernels.reporting) / step + (step - 1) / step / 2
         knots = np.arange(-setting.lags, self.count)
         self.first_path = np.interp(knots + lead, np.arange(self.count), np.log(self.expected / step))
 
-        if coverage.unit is None:
-            self.share = 1 / (people * setting.reported * setting.kernels.events)
-        else:
-            self.share = _NO_DEPLETION / (self.values.sum() + 1)
         self.is_in_gap = self._distances() * step > _GAP * max(setting.generation_days, step)
         self.rows = self._rows()
 
@@ -184,29 +211,19 @@ class _Place:
     def history(self, x: np.ndarray) -> History:
         setting = self.setting
         kernels = setting.kernels
-        days = max(setting.grid.days, x.size * self.step)
+        days = self.days
         knots = days - 1 - self.step * np.arange(x.size)[::-1]
         local = np.exp(np.interp(np.arange(days), knots, x, left=-np.inf))
-        ahead = round(mean_of(kernels.reporting))
-        imported = np.repeat(self.imported / self.step, self.step)
-        imported = np.pad(imported, (days - imported.size, ahead))[ahead:]
-        given = self.share * (local + imported)
-
-        # The model's t = 0 is the start of the data, so earlier infections take none of its susceptibles.
-        times = np.arange(days, dtype=float) - (days - setting.grid.days)
-        start, is_infected = setting.course.uninfected()
-        parts = []
-        for phase in (times < 0, times >= 0):
-            if phase.any():
-                state = np.where(is_infected, parts[0][0][-1], start) if parts else start
-                parts.append(setting.course.driven(state, given[phase], np.maximum(times[phase], 0)))
-        states, day = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        recently_listed = self.listed[-max(RECENT_DAYS // self.step, 1) :].mean()
+        inflow = self.modelled + self._infected(self.listed, recently_listed)
+        imported = inflow + self._infected(self.imported)
+        states, day = self._driven(local + imported)
 
         ones = np.ones(days)
-        shortfall = 1 - day.infections.sum() / given.sum()
+        shortfall = 1 - day.infections.sum() / (self.share * (local + imported).sum())
         least = _LEAST_BASELINE * day.rt.max()
         if kernels.pressure is None:
-            return History(local, imported, states, day.infections, day.rt + least, ones, ones, shortfall)
+            return History(local, imported, inflow, states, day.infections, day.rt + least, ones, ones, shortfall)
         if kernels.mean_pressure is None:
             baseline = _ratio(day.pressure, lagged_sum(day.infections, kernels.pressure))
         else:  # After a change in the rates, the ratio at a day's start is not that of the whole day.
@@ -215,7 +232,7 @@ class _Place:
         correction = ones if setting.course.has_vectors else (day.rt + least) / (baseline + least)
         by_kernel = kernels.events * lagged_sum(day.infections, kernels.reporting)
         yields = _ratio(lagged_sum(day.events, kernels.delay), by_kernel)
-        return History(local, imported, states, day.events, baseline + least, correction, yields, shortfall)
+        return History(local, imported, inflow, states, day.events, baseline + least, correction, yields, shortfall)
 
     def known(self, history: History) -> Known:
         kernels = self.setting.kernels
@@ -223,6 +240,7 @@ class _Place:
         from_earlier = lagged_sum(history.local, _beyond(kernels.generation, days))
         infectiousness = from_earlier + lagged_sum(history.imported, kernels.generation) + SPARKS
         reports = lagged_sum(history.local, _beyond(kernels.reporting, days - self.step + 1))
+        reports += lagged_sum(self.modelled, kernels.reporting)
         continues = np.zeros(self.count, bool)
         for end in np.flatnonzero(self.spans > 1):
             continues[end - self.spans[end] + 2 : end + 1] = True
@@ -233,6 +251,7 @@ class _Place:
             self.completeness,
             self.imported,
             continues,
+            self.listed,
         )
         return jax.tree.map(self.padded, known)
 
@@ -272,6 +291,43 @@ class _Place:
         ]
         deviations = np.sqrt(np.maximum(solution.log_variances[own, 1], 0))
         return bool(np.all(np.abs(changes)[:, own] < _AGREEMENT * (1 + 10 * deviations)))
+
+    def _listed(self) -> np.ndarray:
+        """Where a step's imports are not known, they are as in the weeks before."""
+        rates = pd.Series(self.coverage._replace(values=self.coverage.imported).completed()[self.first :])
+        recent = rates.rolling(max(RECENT_DAYS // self.step, 1), min_periods=1).mean()
+        rates = rates.fillna(recent.where(rates.notna()).ffill()).fillna(0)
+        return np.pad(rates, (self.setting.burn_in, 0), constant_values=rates[: self.setting.burn_in].mean())
+
+    def _modelled_imports(self, rates: np.ndarray) -> np.ndarray:
+        """The model's own on each day, in the reports that they lead to. They may depend on its susceptibles."""
+        if not self.setting.course.may_import:
+            return np.zeros(self.days)
+        _, day = self._driven(self._infected(np.nan_to_num(rates)))
+        if self.coverage.unit is not None and np.any(day.imports > 0):
+            raise ValueError(
+                "The model imports a number of people, but these are measurements, whose scale is not known. Track "
+                "them with a model that imports nobody, or pass measurements=False if they are people."
+            )
+        return np.asarray(day.imports) / self.share
+
+    def _infected(self, reports: np.ndarray, unreported: float = 0) -> np.ndarray:
+        """The infections on each day behind some of each step's reports, a mean delay earlier."""
+        ahead = round(mean_of(self.setting.kernels.reporting))
+        daily = np.append(np.repeat(reports, self.step), np.full(ahead, unreported)) / self.step
+        return np.pad(daily, (self.days, 0))[-self.days :]
+
+    def _driven(self, infections: np.ndarray) -> tuple[np.ndarray, Day]:
+        """The model's t = 0 is the start of the data, so earlier infections take none of its susceptibles."""
+        course = self.setting.course
+        times = np.arange(self.days, dtype=float) - (self.days - self.setting.grid.days)
+        start, is_infected = course.uninfected()
+        parts = []
+        for phase in (times < 0, times >= 0):
+            if phase.any():
+                state = np.where(is_infected, parts[0][0][-1], start) if parts else start
+                parts.append(course.driven(state, self.share * infections[phase], np.maximum(times[phase], 0)))
+        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
     def _rows(self) -> PlaceRows:
         grid = self.setting.grid

@@ -55,8 +55,9 @@ class Known(NamedTuple):
         reports: the same for each day of the step, before `completeness`.
         yields: each day's reports as a multiple of what w gives, where a model's rates change.
         completeness: the share of each day's reports that has appeared, times the effect of holidays.
-        imported: the step's reports that are of imports.
+        imported: the step's reports that are taken to be of imports.
         continues: whether the step is covered by the same row as the one before.
+        listed: those that the user says are. They are exact, so are in the expected reports but not in the likelihood.
     """
 
     infectiousness: AnyArray
@@ -65,6 +66,7 @@ class Known(NamedTuple):
     completeness: AnyArray
     imported: AnyArray
     continues: AnyArray
+    listed: AnyArray
 
 
 class Linearised(NamedTuple):
@@ -101,21 +103,21 @@ def readings_of(x: Array, weekday: AnyArray, window: Window, known: Known) -> Re
         total = parts.sum(axis=1) + added + LEAST_MEAN
         return Linearised(total, (parts if step == 1 else parts @ window.interpolation) / total[:, None])
 
-    def reports(factors: AnyArray) -> Linearised:
+    def reports(factors: AnyArray, imported: AnyArray) -> Linearised:
         factors = factors * known.yields
-        return reading(factors @ window.reporting, jnp.sum(factors * known.reports, axis=1) + known.imported)
+        return reading(factors @ window.reporting, jnp.sum(factors * known.reports, axis=1) + imported)
 
     def accumulate(total: Array, row: tuple[AnyArray, Array]) -> tuple[Array, Array]:
         continues, value = row
         total = jnp.where(continues, total, 0) + value
         return total, total
 
-    reported = reports(weekday[:, None] * known.completeness)
+    reported = reports(weekday[:, None] * known.completeness, known.imported)
     return Readings(
         lagged,
         infectiousness=reading(window.generation, known.infectiousness),
         infections=reading(np.arange(daily.shape[1]) < step, 0.0),
-        expected=reports(jnp.ones_like(known.completeness)),
+        expected=reports(jnp.ones_like(known.completeness), known.imported + known.listed),
         reported=reported,
         row=lax.scan(accumulate, jnp.zeros(()), (known.continues, reported.value))[1],
     )

@@ -25,7 +25,7 @@ from .assumptions import TrackingAssumptions
 from .estimation import Estimation, estimated, estimated_signal
 from .forecasting import Outlook, dates_due
 from .marginals import QUANTITIES, Marginals
-from .table import new_events
+from .table import new_events, row_labels
 from .truncation import Truncation
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ class Tracked(Tabulated, Continuable):
     @property
     def today(self) -> int:
         """The model's time at the last report, from which a scenario should act."""
-        return (self.counts.index[-1] - self.start).days
+        return (self._marginals.dates[-1] - self.start).days
 
     @property
     def signals(self) -> pd.DataFrame:
@@ -148,7 +148,7 @@ class Tracked(Tabulated, Continuable):
             return Outlook.learnt(self._estimation, signals)
 
     def _headline(self) -> str:
-        first, last = self.counts.index[[0, -1]]
+        first, last = self.counts.index[0], self._marginals.dates[-1]
         headline = f"Tracked {self._target} from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
         doubts = f"; see .notes on {abridged(self.notes, 3)}" if self.notes else ""
         return f"{headline}; last {self._marginals.step} day(s), 95% limits{doubts}"
@@ -160,11 +160,13 @@ class Tracked(Tabulated, Continuable):
     def _forecast(
         self, horizon: float, scenario: Callable[[Model], Model] | None, noise: bool, draws: int, seed: int
     ) -> Forecast:
-        due = dates_due(pd.DatetimeIndex(self.counts.index), self._marginals.step, horizon)
+        ends = new_events(self._given, self._assumptions.is_cumulative).index
+        due = dates_due(pd.DatetimeIndex(ends), self._marginals.step, horizon)
         with jax.enable_x64(True):
             values = self._outlook.reports(due, scenario, noise, draws, seed)
         places = list(self._estimation.places)
-        index = pd.MultiIndex.from_product([[self._target], places, due], names=["target", "group", "date"])
+        labels = row_labels(due, self._assumptions.months)
+        index = pd.MultiIndex.from_product([[self._target], places, labels], names=["target", "group", "date"])
         drawn = pd.DataFrame(values.reshape(-1, draws), index, dtype=float).rename_axis(columns="draw")
         observed = {(self._target, place): self.counts[place] for place in self.counts}
         return Forecast(drawn, pd.concat(observed, names=["target", "group"]))
@@ -188,7 +190,7 @@ def tracked_from(dataset: "xr.Dataset", model: Model | None) -> Tracked:
     given = table_of("counts")
     arrays = [dataset[name].to_numpy() for name in ("known", "median", "spread", "reported", "is_open")]
     return Tracked(
-        new_events(given, assumptions.is_cumulative),
+        assumptions.as_labelled(new_events(given, assumptions.is_cumulative)),
         {place: tuple(notes) for place, notes in described["notes"].items()},
         described["target"],
         given,

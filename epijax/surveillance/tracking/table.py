@@ -5,9 +5,11 @@ import pandas as pd
 
 from ...calibration import ALL_GROUPS
 from ...data.dates import is_serial
+from ...data.spacing import monthly_step, months_in
 from ...support.messages import abridged
 
 _DATE_TYPES = ("date", "datetime", "datetime64")
+_DAY = pd.Timedelta(days=1)
 _ROUNDING = 1e-9
 _UNITS_IN_SMALLEST = 25  # Where no measurement is zero, the smallest is taken to be as precise as this count.
 _MOST_UNITS = 1e5
@@ -35,9 +37,31 @@ def as_table(counts: pd.Series | pd.DataFrame, name: str = "counts") -> pd.DataF
     return table
 
 
-def as_table_like(counts: pd.DataFrame, name: str, other: pd.Series | pd.DataFrame) -> pd.DataFrame:
-    """Another table with the columns of `counts`. They are blank where it lacks the place."""
+def months_begun(dates: pd.Index, is_cumulative: bool) -> int:
+    """The months in each row, if rows are dated by the first day of those, or else 0. A total is as of its date."""
+    dates = pd.DatetimeIndex(dates)
+    step = monthly_step(dates)
+    return months_in(step) if step and dates[0].is_month_start and not is_cumulative else 0
+
+
+def last_days(dates: pd.Index, months: int) -> pd.DatetimeIndex:
+    """The last day of each row that begins so many `months`. With none, the dates are that already."""
+    dates = pd.DatetimeIndex(dates)
+    return dates + pd.DateOffset(months=months) - _DAY if months else dates
+
+
+def row_labels(ends: pd.Index, months: int) -> pd.DatetimeIndex:
+    """The inverse of `last_days`."""
+    ends = pd.DatetimeIndex(ends)
+    return ends + _DAY - pd.DateOffset(months=months) if months else ends
+
+
+def as_table_like(
+    counts: pd.DataFrame, name: str, other: pd.Series | pd.DataFrame, is_cumulative: bool
+) -> pd.DataFrame:
+    """Another table with the columns of `counts`, which are blank where it lacks the place, by its rows' last days."""
     table = as_table(other, name)
+    table.index = last_days(table.index, months_begun(table.index, is_cumulative))
     if counts.shape[1] == table.shape[1] == 1 and (isinstance(other, pd.Series) or ALL_GROUPS in counts):
         return table.set_axis(counts.columns, axis=1)
     if not table.columns.isin(counts.columns).any():

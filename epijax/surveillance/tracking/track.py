@@ -25,7 +25,7 @@ from .kernels import Lag, shares_of
 from .line_list import from_line_list
 from .marginals import Marginals
 from .result import Tracked
-from .table import are_measurements, as_table, as_table_like, new_events, unit_of
+from .table import are_measurements, as_table, as_table_like, last_days, months_begun, new_events, unit_of
 from .triangle import from_versions
 from .truncation import Truncation, learnt_truncations
 
@@ -49,6 +49,7 @@ def track(
     holidays: Iterable[DateLike] = (),
     cumulative: bool = False,
     measurements: bool | None = None,
+    imported: pd.Series | pd.DataFrame | None = None,
 ) -> Tracked:
     """Estimate the time-varying reproduction number Rt and the infections behind a surveillance series.
 
@@ -59,8 +60,9 @@ def track(
         `ej.forecast(ej.track(admissions, population=5e6, latency=2, infectious_days=3), 28)`
 
     Args:
-        counts: new events by date, each dated by the last day that it covers. A DataFrame has a column for each place.
-            They may also be `measurements`, such as shares, rates or concentrations, on any scale.
+        counts: new events by date, each dated by the last day that it covers. Months may be dated by their first.
+            A DataFrame has a column for each place. They may also be `measurements`, such as shares, rates or
+            concentrations, on any scale.
         population: a number, or a Series or dict by place. Measurements make no use of it.
         latency: the mean days from infection to being infectious, by default 4. Rt depends on it, and forecasts hardly.
         infectious_days: the same for being infectious.
@@ -84,6 +86,8 @@ def track(
         holidays: dates, past and to come, on which reports may differ. Their effect is learnt from the past ones.
         cumulative: whether `counts` are running totals.
         measurements: whether they are measurements, and not counts of people. By default, those that are not whole are.
+        imported: those of `counts` that were infected elsewhere, in the same form. They infect others, but are not in
+            Rt's numerator. Forecasts assume that they go on as in the last four weeks.
 
     Returns:
         Rt, infections and expected counts with their credible intervals, and notes by place, which are also warned of.
@@ -92,6 +96,8 @@ def track(
         raise ValueError(f"measurements must be True or False, not {measurements!r}.")
     is_single = isinstance(counts, pd.Series)
     table = as_table(counts)
+    months = months_begun(table.index, cumulative)
+    table.index = last_days(table.index, months)
     people = people_in(table.columns, population, is_single)
     if is_single:
         people = {ALL_GROUPS: people[table.columns[0]]}
@@ -111,6 +117,8 @@ def track(
         holidays=_holidays(holidays, table),
         is_cumulative=bool(cumulative),
         is_measured=None if measurements is None else bool(measurements),
+        imported=_imported(imported, table, bool(cumulative)),
+        months=months,
     )
     leading = _signals(signals, table, bool(cumulative))
     found = estimated(table, assumptions, model)
@@ -118,7 +126,7 @@ def track(
         warn(message)
     target = str(counts.name) if is_single and counts.name is not None else series
     return Tracked(
-        new_events(table, cumulative),
+        assumptions.as_labelled(new_events(table, cumulative)),
         found.notes,
         target,
         table,
@@ -166,7 +174,7 @@ def _signals(given: Any, table: pd.DataFrame, is_cumulative: bool) -> dict[str, 
     signals = {}
     for name, series in given.items():
         label = f"signals[{name!r}]"
-        signal = as_table_like(table, label, series)
+        signal = as_table_like(table, label, series, is_cumulative)
         if signal.index[-1] > last:
             warn(f"{label} runs past the last count. Its rows after {last:%Y-%m-%d} are left out, as they look ahead.")
         signal = signal.loc[:last]
@@ -183,6 +191,32 @@ def _signals(given: Any, table: pd.DataFrame, is_cumulative: bool) -> dict[str, 
             warn(f"{label} has too few values for {abridged(lacking)}, whose forecasts do without it.")
         signals[str(name)] = signal
     return signals
+
+
+def _imported(given: Any, table: pd.DataFrame, is_cumulative: bool) -> dict[str, list[float]] | None:
+    """The new imports in each row. A date or a place that is absent has none."""
+    if given is None:
+        return None
+    imports = as_table_like(table, "imported", given, is_cumulative).loc[table.index[0] : table.index[-1]]
+    if imports.empty:
+        raise ValueError("imported has no row within the dates of counts.")
+    if len(strays := imports.index.difference(table.index)):
+        raise ValueError(f"imported has a row for {strays[0]:%Y-%m-%d}, but counts has none. Date their rows alike.")
+    imports = imports.reindex(table.index)
+    if is_cumulative:
+        imports = imports.ffill().fillna(0).diff()
+    events = new_events(table, is_cumulative).reindex(table.index)
+    imports = imports.fillna(0)
+    is_wrong = (imports < 0) | (imports > events.clip(lower=0)) | np.isinf(imports)
+    if is_wrong.any(axis=None):
+        row, column = np.argwhere(is_wrong)[0]
+        place = "" if table.shape[1] == 1 else f" in {table.columns[column]}"
+        raise ValueError(
+            f"imported must be a part of counts, but on {table.index[row]:%Y-%m-%d}{place} it is "
+            f"{imports.iat[row, column]:g} of {events.iat[row, column]:g}. If counts are only the local cases, add "
+            "the imported to them."
+        )
+    return {place: imports[place].tolist() for place in table}
 
 
 def _holidays(given: Iterable[DateLike], table: pd.DataFrame) -> list[str]:

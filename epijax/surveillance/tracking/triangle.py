@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...support.dates import as_date
+from .grid import Grid
 from .table import as_table_like, new_events
 
 MOST_VERSIONS = 84
@@ -52,14 +53,14 @@ def from_versions(
         raise ValueError(f"truncation has a version of {dates[-1]:%Y-%m-%d}, after as_of. Give only those up to it.")
 
     def read(date: pd.Timestamp) -> pd.DataFrame:
-        return as_table_like(table, f"truncation['{date:%Y-%m-%d}']", dated[dates.get_loc(date)][1])
+        return as_table_like(table, f"truncation['{date:%Y-%m-%d}']", dated[dates.get_loc(date)][1], is_cumulative)
 
     last = table.index[-1]
     taken = as_of or dates[-1] + max(last - read(dates[-1]).index[-1], pd.Timedelta(0))
     kept = _one_a_step(dates, taken, step)[-MOST_VERSIONS:]
     tables = [read(date) for date in kept]
     lasts = pd.DatetimeIndex([each.index[-1] for each in tables])
-    _check_order(kept, lasts, last, step)
+    _check_order(kept, lasts, last, step * int(Grid.of(pd.DatetimeIndex(table.index), False).lengths.max()))
     if not any(each.index.isin(table.index).any() for each in tables):
         raise ValueError("No version in truncation has a row on any date of counts. Date their rows alike.")
     # A version may lack its last rows, so its date says how old they are.

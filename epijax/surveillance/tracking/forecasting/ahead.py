@@ -14,8 +14,9 @@ from ....support.types import AnyArray
 from ....tracing import run_compiled
 from ..course import Course
 from ..pilot import SPARKS
-from ..place import PlaceEstimate, Setting
+from ..place import RECENT_DAYS, PlaceEstimate, Setting
 from ..smoothing import LAGS, LASTING, PASSING
+from ..variances import WEEK
 from .growth import Growth
 from .law import Law, growth_rates, log_level
 from .origins import Past
@@ -86,7 +87,7 @@ class Forecaster:
     def with_noise(self, estimate: PlaceEstimate, means: np.ndarray, rng: Correlated) -> np.ndarray:
         """The part of the dispersion that places share is log-normal."""
         variances = estimate.solution.guess.variances
-        whole = np.exp(variances.dispersion + self._law.widening[1])
+        whole = np.exp(variances.dispersion + self._law.widening)
         shared = np.log1p(rng.correlation * whole)
         dispersion = (1 + whole) / np.exp(shared) - 1
         means = means * np.exp(np.sqrt(shared) * rng.shared.normal(size=means.shape) - shared / 2)
@@ -108,23 +109,30 @@ class Forecaster:
         root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T  # Symmetric, so a draw means the same in each place.
         errors = root @ of_state.normal(size=(variances.size, self._count))
 
-        last = past.at(np.array([-1]), step, self._steps)
+        days = self._growth.days
+        blocks = -(-self._steps // self._growth.block)
+        last = past.at(np.array([-1]), days, blocks)
         log_rt = end.mean[LASTING] + end.mean[PASSING] + errors[LASTING] + errors[PASSING]
-        last = last._replace(rate_errors=self._growth.rate(log_rt)[:, None] - last.rate)
-        shocks = Shocks(*(narrowing * each for each in Shocks.drawn(of_growth, self._steps, self._count, 1)))
-        rates = run_compiled(growth_rates, *jax.device_put((self._law, last, shocks, np.asarray(float(step)))))
-        at_ends = np.vstack([log_rt, self._growth.log_rt(rates[..., 0])])
-        by_day = log_rt + np.cumsum(np.repeat(np.diff(at_ends, axis=0) / step, step, axis=0), axis=0)
-        factors = np.exp(by_day) / history.baseline[-1]
+        import_rt = estimate.import_rt(setting)[-1]
+        last = last._replace(rate_errors=self._growth.rate(log_rt, import_rt)[:, None] - last.rate)
+        shocks = Shocks(*(narrowing * each for each in Shocks.drawn(of_growth, blocks, self._count, 1)))
+        rates = run_compiled(growth_rates, *jax.device_put((self._law, last, shocks, np.asarray(float(days)))))
+        at_ends = np.vstack([np.log(np.exp(log_rt) + import_rt), self._growth.log_rt(rates[..., 0])])
+        by_day = log_rt + np.cumsum(np.repeat(np.diff(at_ends, axis=0) / days, days, axis=0), axis=0)
+        factors = np.exp(by_day[: self._steps * step]) / history.baseline[-1]
 
-        lags = end.mean[LAGS:, None] + np.exp(self._law.widening[0]) * errors[LAGS:]
+        lags = end.mean[LAGS:, None] + errors[LAGS:]
         recent = np.exp(setting.window().interpolation @ lags)[::-1]
         recent += history.imported[-len(recent) :, None]
         # The sparks are what keeps a quiet place's estimate above zero, and each quiet day is evidence against them.
         quiet_days = step * np.argmax(np.append(estimate.coverage.values[::-1] > 0, True))
         credence = _PRIOR_DAYS / (_PRIOR_DAYS + max(quiet_days - len(recent), 0))
         recent *= self._survival(estimate, credence * recent, of_state.own) * credence
-        imports = of_imports.own.random(factors.shape) < credence * SPARKS
+        of_sparks, of_listed = of_imports.own.spawn(2)
+        sparks = of_sparks.random(factors.shape) < credence * SPARKS
+        daily = np.repeat(estimate.listed / step, step)
+        weeks = np.resize(daily[::-1], RECENT_DAYS).reshape(-1, WEEK).mean(axis=1)
+        imports = sparks + of_listed.choice(weeks, self._count)  # Each draw goes on as one of the last weeks did.
         return _Futures(estimate.share * recent, factors, estimate.share * imports)
 
     def _survival(self, estimate: PlaceEstimate, recent: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -10,23 +10,31 @@ import numpy as np
 
 from ..kernels import mean_of
 from ..place import Setting
+from ..variances import WEEK
 
 _GROWTH_IN_A_GENERATION = np.linspace(-6, 12, 721)
 
 
 class Growth:
-    """Conversions for one generation time and delay."""
+    """Conversions for one generation time and delay.
+
+    Attributes:
+        block: the data's steps in one of the law's, which is a week unless they are longer. `days` is its length.
+    """
 
     def __init__(self, setting: Setting) -> None:
         from scipy.special import logsumexp
 
         generation = setting.kernels.generation
         self._setting = setting
+        self.block = max(WEEK // setting.grid.step, 1)
+        self.days = self.block * setting.grid.step
         self._rates = _GROWTH_IN_A_GENERATION / mean_of(generation)
         self._log_rts = -np.asarray(logsumexp(-np.outer(self._rates, np.arange(generation.size)), 1, generation))
 
-    def rate(self, log_rt: np.ndarray) -> np.ndarray:
-        return np.interp(log_rt, self._log_rts, self._rates)
+    def rate(self, log_rt: np.ndarray, import_rt: np.ndarray) -> np.ndarray:
+        """That of all infections, the imported among them."""
+        return np.interp(np.log(np.exp(log_rt) + import_rt), self._log_rts, self._rates)
 
     def log_rt(self, rate: np.ndarray) -> np.ndarray:
         return np.interp(rate, self._rates, self._log_rts)

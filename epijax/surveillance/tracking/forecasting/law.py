@@ -2,12 +2,13 @@
 
     r = quick + lasting + a share of the growth on that date in earlier years
 
-Both parts start from a regression on the place's recent growth and level and on those of the others, and fall back to
-zero. The lasting part has heavy-tailed noise, and is pushed down while counts are above their usual level or their
-record. That stands for caution and for unseen immunity, which counts cannot tell apart, and it is what ends a wave.
+Until counts have been seen to fall, nothing says that this is a wave, and in most draws its growth simply goes on. In a
+wave, both parts start from a regression on the place's recent growth and level and on those of the others. The lasting
+part has heavy-tailed noise, and is pushed down while counts are above their usual level or their record. That stands
+for caution and for unseen immunity, which counts cannot tell apart, and it is what ends a wave.
 
-All that describes waves. In so far as a place's Rt has been steady, its growth simply goes on. The law is fitted to
-four weeks ahead. After those, the growth of earlier years takes over from the present one.
+In so far as earlier years have foretold later ones, growth is theirs, and the two parts are only departures from it.
+After four weeks, earlier years take over from a wave in any case.
 """
 
 from typing import NamedTuple
@@ -20,11 +21,10 @@ from jax import Array, lax
 from ....support.types import AnyArray
 from .shocks import Shocks
 
-_CEILING = 6.0  # The logarithm of the multiple of the record at which growth stops.
+_CEILING = 6.0  # The logarithm of the multiple of the record at which a wave stops growing.
 _BRISK = 0.08  # A growth rate.
-FITTED_DAYS = 28
+NEAR_DAYS = 28  # After as many again, earlier years have taken over.
 LONG_HISTORY = 730  # Days.
-_LONG_MEMORY = 40.0  # Of the lasting part, in days, beyond those.
 _FARTHEST = 4.0  # In logarithms. The push grows no further beyond this.
 
 
@@ -32,16 +32,18 @@ class Law(NamedTuple):
     """Every field is unbounded: what is positive is a logarithm. Pairs are of the quick and the lasting part.
 
     Attributes:
-        weights: of the growth rate, the same where reports are few, and each of `Origins.predictors`.
-        memory: the days in which each part falls by a factor of e.
+        weights: of each of `Origins.predictors`.
+        memory: the days in which each part falls by a factor of e, the lasting one where earlier years take over.
         push: on the lasting part, a day: above the usual level, and above the record.
         urgency: how much harder the push is while counts grow, and softer while they fall.
-        season: the weights of `Origins.seasonal`. `level` has those of `Origins.residuals`, on log reports.
+        season: the intercept and slope in `Origins.regularity` of the logit of the season's share, and the weight of
+            its sharp turns.
+        level: the weights of `Origins.residuals`, on log reports.
         spread: the standard deviation of the lasting part's noise over a day.
-        unrest: the weights on its logarithm, of `Origins.weight` and `Origins.unrest`.
-        doubt: the standard deviation of the quick part at the start, that for each unit of r, and that of log push.
-        steadiness: the log volatility of Rt at which a place is half steady, and how sharply that changes.
-        widening: the factors on the uncertainty of the last state, and on the dispersion of the reports.
+        unrest: the weights on its logarithm, of `Origins.unrest`.
+        doubt: the standard deviations among draws, of the evidence of a wave and of log push.
+        waves: the intercept of that evidence, and the weights of `Origins.signs_of_waves`.
+        widening: the factor on the dispersion of the reports.
     """
 
     weights: AnyArray
@@ -53,43 +55,40 @@ class Law(NamedTuple):
     spread: AnyArray
     unrest: AnyArray
     doubt: AnyArray
-    steadiness: AnyArray
+    waves: AnyArray
     widening: AnyArray
 
 
 # Fitted to forecasts of influenza and COVID-19: docs/benchmarks.md says which.
 PRIOR_MEAN = Law(
     weights=np.array(
-        [
-            [-0.11, 0.01, -0.01, -0.13, 0.27, 0.47, 0.38, -0.12, 0.42, -0.17],
-            [0.26, 0.52, 0.08, 0.26, -0.02, 0.73, 0.38, -0.03, 0.67, -0.34],
-        ]
+        [[0.01, 0.09, -0.12, 0.17, 0.4, -0.18, 0.38, -0.28], [0.39, 0.33, 0.21, 0.13, 0.54, -0.19, 0.48, -0.43]]
     ),
-    memory=np.log([11.0, 270.0]),
-    push=np.log([0.0011, 0.011]),
-    urgency=np.array(1.8),
-    season=np.array([0.08, 0.86]),
-    level=np.array([0.65, 0.37]),
-    spread=np.log(0.0078),
-    unrest=np.array([-0.09, 0.26, 0.32, 0.04]),
-    doubt=np.log([0.026, 0.067, 1.1]),
-    steadiness=np.array([-4.2, 1.2]),
-    widening=np.log([1.0, 0.98]),
+    memory=np.log([28.0, 19.0]),
+    push=np.log([0.00078, 0.072]),
+    urgency=np.array(1.1),
+    season=np.array([-3.8, 7.6, 1.2]),
+    level=np.array([0.41, 0.76]),
+    spread=np.log(0.0054),
+    unrest=np.array([0.21, 0.36, 0.16]),
+    doubt=np.log([1.8, 1.8]),
+    waves=np.array([-4.4, 0.61, 8.1]),
+    widening=np.log(0.99),
 )
 
 # A field whose standard deviation is zero is held fixed.
 _PRIOR_SPREAD = Law(
-    weights=np.full(np.shape(PRIOR_MEAN.weights), 0.1),
-    memory=np.full(2, 0.4),
-    push=np.full(2, 0.5),
+    weights=np.full(np.shape(PRIOR_MEAN.weights), 0.25),
+    memory=np.full(2, 0.7),
+    push=np.full(2, 1.0),
     urgency=np.array(0.1),
-    season=np.full(2, 0.3),
+    season=np.array([3.0, 3.0, 0.5]),
     level=np.full(2, 0.2),
     spread=np.array(0.4),
-    unrest=np.zeros(4),
-    doubt=np.full(3, 0.4),
-    steadiness=np.array([1.0, 0]),
-    widening=np.array([0, 0.3]),
+    unrest=np.full(3, 0.2),
+    doubt=np.array([0, 0.4]),
+    waves=np.array([1.2, 0, 0]),
+    widening=np.array(0.3),
 )
 
 
@@ -106,10 +105,12 @@ class Origins(NamedTuple):
     Attributes:
         rate: the growth rate a day. `rate_errors` has a row for each draw of its error.
         weight: from 0 to 1, as reports are few or many.
-        predictors: the rate a week before, and the growth over four weeks; the excess of the other places' rate, as it
-            is and where reports are few; the change in all places' rate; the level over the usual, the other places'
-            excess of that, and the level over the usual for its date.
-        unrest: the log volatility of Rt, the rate of all places, and the log length of the history.
+        predictors: the rate, as it is and where reports are few; the growth over four weeks; the excess of the other
+            places' rate, in the same two ways; the level over the usual, the other places' excess of that, and the
+            level over the usual for its date. `usual` has what earlier years make of each.
+        regularity: the share of the variance in growth that earlier years foretold.
+        signs_of_waves: the log volatility of the rate, and the deepest fall in the reports so far.
+        unrest: `weight`, that volatility, and the rate of all places.
         residuals: the logarithm of the last week's reports over their mean, in the place and in all places.
         over_usual: the logarithm of the expected reports over their mean so far. `over_record` is over their highest.
         seasonal: (step, 2, ...), the growth rate in earlier years and its sharp turns, for each step to come.
@@ -119,6 +120,9 @@ class Origins(NamedTuple):
     rate_errors: AnyArray
     weight: AnyArray
     predictors: AnyArray
+    usual: AnyArray
+    regularity: AnyArray
+    signs_of_waves: AnyArray
     unrest: AnyArray
     residuals: AnyArray
     over_usual: AnyArray
@@ -135,9 +139,9 @@ class _Progress(NamedTuple):
     rate: AnyArray
 
 
-def waviness_of(law: Law, origins: Origins) -> Array:
-    """From 0, where Rt has been steady, to 1."""
-    return jax.nn.sigmoid(law.steadiness[1] * (origins.unrest[0] - law.steadiness[0]))
+def waviness_of(law: Law, origins: Origins, shock: AnyArray | float = 0.0) -> Array:
+    """From 0, where growth is to go on, to 1, where it is that of a wave."""
+    return jax.nn.hard_sigmoid(law.waves[0] + jnp.tensordot(law.waves[1:], origins.signs_of_waves, 1) + shock)
 
 
 def log_level(law: Law, origins: Origins) -> Array:
@@ -149,39 +153,42 @@ def growth_rates(law: Law, origins: Origins, shocks: Shocks, step: Array) -> Arr
     """An array (step, draw, origin), for steps of so many days."""
     errors = _BRISK * jnp.tanh(origins.rate_errors / _BRISK)  # Growth that is unknown is not for that reason extreme.
     origins = jax.tree.map(lambda each: each[..., None, :], origins)
-    rate = origins.rate + jnp.exp(law.widening[0]) * errors
-    regressors = [rate, rate * (1 - origins.weight), *origins.predictors]
-    quick, lasting = (sum(weight * each for weight, each in zip(row, regressors, strict=True)) for row in law.weights)
     doubt = jnp.exp(law.doubt)
-    waviness = waviness_of(law, origins)
-    quick = waviness * (quick + doubt[0] * shocks.first[0])
-    lasting = waviness * lasting + (1 - waviness) * rate + doubt[1] * rate * shocks.first[1]
-    reaction = waviness * jnp.exp(doubt[2] * shocks.first[2])
-    kept = jnp.exp(-step * jnp.exp(-law.memory))
-    spread = jnp.exp(law.spread) * jnp.sqrt(step)
-    unrest = jnp.exp(law.unrest[0] * origins.weight + jnp.tensordot(law.unrest[1:], origins.unrest, 1))
+    waviness = waviness_of(law, origins, doubt[0] * shocks.first[0])
+    seasonality = jax.nn.sigmoid(law.season[0] + law.season[1] * origins.regularity)
+
+    rate = origins.rate + errors
+    unusual = rate - seasonality * origins.usual[0]
+    regressors = origins.predictors - seasonality * origins.usual
+    quick, lasting = (
+        jnp.tensordot(row, regressors, 1) + (row[0] + row[1] * (1 - origins.weight)) * errors for row in law.weights
+    )
+    quick *= waviness
+    lasting = waviness * lasting + (1 - waviness) * unusual
+    reaction = waviness * (1 - seasonality) * jnp.exp(doubt[1] * shocks.first[1])
+    kept, fading = jnp.exp(-step * jnp.exp(-law.memory))
+    quick_mean = (1 - kept) * jnp.exp(law.memory[0]) / step  # Of what is left of it, over a step.
+    spread = jnp.exp(law.spread + jnp.tensordot(law.unrest, origins.unrest, 1)) * jnp.sqrt(step)
     push = step * jnp.exp(law.push)
 
     def advance(state: _Progress, row: tuple[AnyArray, AnyArray, AnyArray]) -> tuple[_Progress, AnyArray]:
         quick, lasting, growth, rate = state
-        seasonal, noise, beyond = row
+        (season, turns), noise, beyond = row
         over_usual = jnp.clip(origins.over_usual + growth, -_FARTHEST, _FARTHEST)
         over_record = jnp.minimum(origins.over_record + growth, _FARTHEST)
         down = push[0] * jnp.expm1(_ramp(over_usual) / 2) + push[1] * _ramp(over_record)
         down *= reaction * jnp.exp(law.urgency * jnp.tanh(rate / _BRISK))
         most = jnp.maximum(rate, 0) + _BRISK  # The push eases once counts fall, which a long step would miss.
-        lasting += spread * unrest * noise - most * jnp.tanh(down / most)
-        lasting *= jnp.exp(-step * beyond * waviness / _LONG_MEMORY)
-        rate = seasonal + quick * means[0] + lasting * means[1]
-        rate -= jnp.maximum(rate, 0) * jnp.clip((origins.over_record + growth) / _CEILING, 0, 1) ** 2
-        return _Progress(kept[0] * quick, kept[1] * lasting, growth + step * rate, rate), rate
+        seasonal_share = seasonality + (1 - seasonality) * beyond * waviness
+        lasting += spread * noise - most * jnp.tanh(down / most)
+        lasting *= fading**seasonal_share
+        rate = seasonal_share * season + law.season[2] * turns + quick * quick_mean + lasting
+        rate -= waviness * jnp.maximum(rate, 0) * jnp.clip((origins.over_record + growth) / _CEILING, 0, 1) ** 2
+        return _Progress(kept * quick, lasting, growth + step * rate, rate), rate
 
-    means = (1 - kept) * jnp.exp(law.memory) / step  # Of what is left of each part, over a step.
     first = _Progress(quick, lasting, jnp.zeros_like(rate), rate)
-    beyond = jnp.clip(step * jnp.arange(len(shocks.later)) / FITTED_DAYS - 1, 0, 1)
-    usual, turns = origins.seasonal.swapaxes(0, 1)
-    seasonal = (law.season[0] + (1 - law.season[0]) * beyond[:, None, None]) * usual + law.season[1] * turns
-    return jnp.asarray(lax.scan(advance, first, (seasonal, shocks.later, beyond))[1])
+    beyond = jnp.clip(step * jnp.arange(len(shocks.later)) / NEAR_DAYS - 1, 0, 1)
+    return jnp.asarray(lax.scan(advance, first, (origins.seasonal, shocks.later, beyond))[1])
 
 
 def _ramp(x: Array) -> Array:

@@ -1,6 +1,6 @@
 """Learning the law of growth from the forecasts that it would have made of the data so far.
 
-From each past week of each place, a few draws run four weeks ahead through the linearised renewal equation. The law
+From each past week of each place, a few draws run twelve weeks ahead through the linearised renewal equation. The law
 minimises their continuous ranked probability score (CRPS), under a prior. The likelihood of one step would choose a law
 that is right for one step and wrong for several.
 
@@ -30,7 +30,7 @@ _MOST_TRIALS = 4096
 _LEAST_SHARE = 0.02  # Of the weeks, however many places there are.
 _POWER = 0.6  # Of the counts that are scored: between their logarithm, which stresses the smallest, and themselves.
 _EVIDENCE = 0.6  # What a week of one place counts for, as its forecasts overlap the next one's.
-_HINDSIGHT = 0.05  # A gain of this share may come only from the trials' seeing revised and cleaned data, so is ignored.
+_HINDSIGHT = 0.02  # A gain of this share may come only from the trials' seeing revised and cleaned data, so is ignored.
 _BUDGET = 200
 _TOLERANCE = 0.03  # Of the log-posterior.
 
@@ -52,9 +52,8 @@ def learnt_law(
     trials = jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
     # Places meet the same waves, so their number says less than that of the weeks.
     evidence = np.asarray(_EVIDENCE * total / len(estimates) ** 0.5)
-    step = np.asarray(float(setting.grid.step))
     spread = jax.tree.map(np.asarray, prior_spread(setting.grid.days))
-    arguments = (_padded(trials), maker.response, step, PRIOR_MEAN, spread, evidence)
+    arguments = (_padded(trials), maker.response, maker.step, PRIOR_MEAN, spread, evidence)
     law, central, has_converged = run_compiled(_minimised, *jax.device_put(arguments))
     if not has_converged:
         warn("Learning how growth goes on did not converge. The forecast uses the best law that was found.")
@@ -62,8 +61,8 @@ def learnt_law(
         places=np.repeat(np.arange(len(chosen)), [steps.size for steps in chosen.values()]),
         steps=np.concatenate([*chosen.values()]),
         days=np.concatenate([pasts[place].days[steps] for place, steps in chosen.items()]),
-        central=central[:, : trials.usual.size],
-        observed=np.where(trials.weights > 0, np.log1p(trials.observed), np.nan),
+        central=central[: maker.near, : trials.usual.size],
+        observed=np.where(trials.weights > 0, np.log1p(trials.observed), np.nan)[: maker.near],
     )
 
 

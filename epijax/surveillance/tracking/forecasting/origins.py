@@ -10,8 +10,8 @@ from ..place import PlaceEstimate, Setting
 from ..smoothing import LASTING, PASSING
 from ..variances import PRIOR_MEAN, WEEK
 from .growth import Growth
-from .law import LONG_HISTORY, Origins
-from .seasons import YEAR, anomalies, seasonal_growth
+from .law import Origins
+from .seasons import YEAR, Seasons, anomalies
 
 _MONTH = 28
 _TAKEOFF = 0.01  # As a share of all events so far.
@@ -56,8 +56,9 @@ class Record(NamedTuple):
         takeoffs = np.searchsorted(so_far, _TAKEOFF * so_far)  # The quiet before an epidemic is not what is usual.
         seen_so_far = np.cumsum(is_seen)
         usual = so_far / (seen_so_far - seen_so_far[takeoffs] + 1)
-        rate = growth.rate(filtered[:, LASTING] + filtered[:, PASSING])
-        smoothed_rate = growth.rate(np.asarray(solution.logs)[:, 1]).clip(-_FASTEST, _FASTEST)
+        import_rt = estimate.import_rt(setting)
+        rate = growth.rate(filtered[:, LASTING] + filtered[:, PASSING], import_rt)
+        smoothed_rate = growth.rate(np.asarray(solution.logs)[:, 1], import_rt).clip(-_FASTEST, _FASTEST)
         return cls(rate, smoothed_rate, level, residual, level - np.log1p(usual), is_seen, weight)
 
 
@@ -97,43 +98,56 @@ def pasts_of(setting: Setting, estimates: Mapping[str, PlaceEstimate]) -> dict[s
         return pooled(values) - values * (1 - 1 / total_weight)
 
     starts = np.array([steps - each.rate.size + setting.burn_in for each in records])[:, None]
-
-    def earlier(values: np.ndarray, days: int) -> np.ndarray:
-        return np.take_along_axis(values, np.maximum(np.arange(steps) - max(days // step, 1), starts), axis=1)
-
+    month_before = np.take_along_axis(every.level, np.maximum(np.arange(steps) - _MONTH // step, starts), axis=1)
     rate = every.rate.clip(-_FASTEST, _FASTEST)
     over_usual = every.over_usual.clip(-_FARTHEST, _FARTHEST)
     predictors = [
-        earlier(rate, WEEK),
-        (every.level - earlier(every.level, _MONTH)) / _MONTH,
+        rate,
+        rate * (1 - every.weight),
+        (every.level - month_before) / _MONTH,
         excess_of_others(rate),
         excess_of_others(rate) * (1 - every.weight),
-        pooled(rate - earlier(rate, WEEK)),
         _PER_DAY * np.maximum(over_usual, 0),
         _PER_DAY * excess_of_others(over_usual),
         _PER_DAY * anomalies(every.level, every.is_seen, step).clip(-_FARTHEST, _FARTHEST),
     ]
-    volatility = np.array([each.solution.guess.variances.lasting for each in estimates.values()]) - PRIOR_MEAN.lasting
-    history = np.clip(step * np.cumsum(every.is_seen, axis=1) / LONG_HISTORY, 0.05, 1)
+    predictors = np.clip(predictors, -_FASTEST, _FASTEST)
+    seasons = Seasons(every.smoothed_rate, every.weight, step)
+    # From the variance of log Rt over a generation to that of r over a day, which the data fix whatever the generation.
+    log_variances = np.array([each.solution.guess.variances.lasting for each in estimates.values()])
+    log_variances -= 3 * np.log(setting.generation_days / WEEK)
+    volatility = np.outer(log_variances - PRIOR_MEAN.lasting, np.ones(steps))
+    falls = _deepest_falls(every.level, every.is_seen)
+    falls = np.maximum(falls, falls.mean(axis=0))  # What has ended in other places can end here.
     nothing = np.zeros((0, *rate.shape))
     origins = Origins(
         every.rate,
         rate_errors=nothing,
         weight=every.weight,
-        predictors=np.clip(predictors, -_FASTEST, _FASTEST),
-        unrest=np.array([np.outer(volatility, np.ones(steps)), 10 * pooled(rate), np.log(history)]),
+        predictors=predictors,
+        usual=np.array([seasons.usual(each) for each in predictors]),
+        regularity=np.outer(seasons.regularity, np.ones(steps)),
+        signs_of_waves=np.array([volatility, falls]),
+        unrest=np.array([every.weight, volatility, 10 * pooled(rate)]),
         residuals=np.array([every.residual, pooled(every.residual)]),
         over_usual=every.over_usual,
         over_record=every.level - np.maximum.accumulate(every.level * every.is_seen, axis=1),
         seasonal=nothing,
     )
     days = step * np.arange(1, steps + 1) - 1
-    seasons = seasonal_growth(every.smoothed_rate, every.weight, step)
     pasts = {}
     for number, (place, record) in enumerate(zip(estimates, records, strict=True)):
         own = slice(steps - record.rate.size, None)
-        pasts[place] = Past(record, Origins(*(each[..., number, own] for each in origins)), days[own], seasons[number])
+        seasonal = np.stack([seasons.growth[number], seasons.turns])
+        pasts[place] = Past(record, Origins(*(each[..., number, own] for each in origins)), days[own], seasonal)
     return pasts
+
+
+def _deepest_falls(levels: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
+    """The furthest that each place's reports have yet fallen from their record, in logarithms. Few show no fall."""
+    levels = np.logaddexp(levels, np.log(_FEW))
+    falls = is_seen * (np.maximum.accumulate(levels * is_seen, axis=1) - levels)
+    return np.minimum(np.maximum.accumulate(falls, axis=1), _FARTHEST)
 
 
 def log_expected_of(estimate: PlaceEstimate) -> np.ndarray:

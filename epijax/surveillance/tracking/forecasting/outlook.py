@@ -15,7 +15,7 @@ from ..place import PlaceEstimate, Setting
 from ..variances import WEEK
 from .ahead import Forecaster
 from .hindcasts import correlation_of
-from .law import Law
+from .law import NEAR_DAYS, Law
 from .learning import learnt_law
 from .origins import Past, pasts_of
 from .scenario import course_under
@@ -90,10 +90,20 @@ class Outlook(NamedTuple):
             if noise:
                 values = forecaster.with_noise(estimate, values, of_noise)
             totals = np.add.reduceat(values, np.append(0, ends[:-1]), axis=0) * (estimate.coverage.unit or 1.0)
+            if estimate.coverage.unit is None:
+                totals = _within_population(totals, ends * grid.step, estimate.people)
             return totals / np.diff(ends, prepend=0)[:, None] if estimate.coverage.is_mean else totals
 
         first, *others = enumerate(self.estimates)  # The first compiles for all.
         return np.array([draw(first), *on_threads(draw, others)])
+
+
+def _within_population(totals: np.ndarray, days: np.ndarray, people: float) -> np.ndarray:
+    """Reports (date, draw) whose noise does not take those of any four weeks past the number of people."""
+    totals = totals.copy()
+    for row, first in enumerate(np.searchsorted(days, days - NEAR_DAYS, "right")):
+        totals[row] = np.minimum(totals[row], np.floor(people - totals[first:row].sum(axis=0)).clip(0))
+    return totals
 
 
 def _aligned(signal: Estimation, counts: Estimation) -> Signal:

@@ -9,51 +9,67 @@ YEAR = 365
 
 # Standard deviations of the kernels that smooth earlier years, in days.
 _SHARP = 4.0
-_USUAL = 10.0
 _BROAD = 20.0
 
-_OWN_SEASON = 0.3  # A place's share in its own season. The rest is that of all places.
 _UNSEASONAL_YEARS = 0.5  # So many, without a season, are the prior.
-_PRIOR_PRECISION = 0.01  # Of the share of a year's growth that comes again: as much as four brisk weeks give.
-_PRIOR_REPEATED = 0.4
+_PRIOR_PRECISION = 0.01  # Of the shares of earlier growth that come again: as much as four brisk weeks give.
+_PRIOR_SHARES = np.array([0.3, 0.7])
 
 
-def seasonal_growth(rates: np.ndarray, weights: np.ndarray, step: int) -> np.ndarray:
-    """An array (place, 2, day) up to a year past the last: the season, and its sharp turns, as at holidays.
+class Seasons:
+    """A regression of each place's growth on its own in earlier years, and on that of all places.
 
-    Both are scaled by how well earlier years have foretold later ones.
+    Attributes:
+        turns: (day,) up to a year past the last, the sharp turns in all places' growth, as at holidays.
+        growth: (place, day), the rest of the season.
+        regularity: for each place, the share of the variance in its growth that earlier years foretold.
     """
-    totals = weights * rates
-    shared_total = totals.mean(axis=0, keepdims=True)
-    shared_weight = weights.mean(axis=0, keepdims=True)
-    sharp, usual, broad = (_usual(shared_total, shared_weight, step, width) for width in (_SHARP, _USUAL, _BROAD))
-    own = _usual(
-        _OWN_SEASON * totals + (1 - _OWN_SEASON) * shared_total,
-        _OWN_SEASON * weights + (1 - _OWN_SEASON) * shared_weight,
-        step,
-        _USUAL,
-    )
-    foretold = _on_steps(usual, step)
-    agreement = np.sum(shared_total * foretold) * step / WEEK + _PRIOR_PRECISION * _PRIOR_REPEATED
-    repeated = agreement / (np.sum(shared_weight * foretold**2) * step / WEEK + _PRIOR_PRECISION)
-    return np.clip(1 / 2 + repeated, 0, 2) * np.stack([own, sharp - broad + 0 * own], axis=1)
+
+    def __init__(self, rates: np.ndarray, weights: np.ndarray, step: int) -> None:
+        self._weights = weights
+        self._step = step
+        self.turns = (self._own_and_shared(rates, _SHARP) - self._own_and_shared(rates, _BROAD))[1, 0]
+        foretold = _on_steps(self._own_and_shared(rates, _BROAD), step)
+        columns = np.stack([*foretold, rates - _on_steps(self.turns, step)])
+
+        # A year counts by the years that foretold it. Each place borrows as much again from the others.
+        years = _on_steps(_in_earlier_years(weights, step, _BROAD), step)
+        counted = weights * years / (years + 1) * step / WEEK
+        moments = np.einsum("ips,jps,ps->pij", columns, columns, counted)
+        moments += moments.mean(axis=0)
+        information = moments[:, :2, :2] + _PRIOR_PRECISION * np.eye(2)
+        score = moments[:, :2, 2:] + _PRIOR_PRECISION * _PRIOR_SHARES[:, None]
+        self._shares = np.linalg.solve(information, score)[..., 0].clip(0, 1.5)
+        residual = np.column_stack([-self._shares, np.ones(len(rates))])
+        unexplained = np.einsum("pi,pij,pj->p", residual, moments, residual)
+        self.regularity = np.maximum(moments[:, 2, 2] - unexplained, 0) / (moments[:, 2, 2] + _PRIOR_PRECISION / 10)
+        self.growth = self._combined(rates)
+
+    def usual(self, values: np.ndarray) -> np.ndarray:
+        """What the same regression makes of another quantity, at each step."""
+        return _on_steps(self._combined(values), self._step)
+
+    def _combined(self, values: np.ndarray) -> np.ndarray:
+        return np.einsum("pi,ipd->pd", self._shares, self._own_and_shared(values, _BROAD))
+
+    def _own_and_shared(self, values: np.ndarray, width: float) -> np.ndarray:
+        """Means (2, place, day) over earlier years."""
+        totals, years = (_in_earlier_years(each, self._step, width) for each in (self._weights * values, self._weights))
+        shared = totals.mean(axis=0) / (years.mean(axis=0) + _UNSEASONAL_YEARS)
+        return np.stack(np.broadcast_arrays(totals / (years + _UNSEASONAL_YEARS), shared))
 
 
 def anomalies(levels: np.ndarray, is_seen: np.ndarray, step: int) -> np.ndarray:
     """Each level over the usual one for its date. A trend from year to year is no anomaly, and is taken out."""
-    total, years = (_on_steps(_in_earlier_years(each, step, _USUAL), step) for each in (levels * is_seen, is_seen))
+    total, years = (_on_steps(_in_earlier_years(each, step, _BROAD / 2), step) for each in (levels * is_seen, is_seen))
     is_known = is_seen & (years > 0.1)
     over_usual = pd.DataFrame(np.where(is_known, levels - total / np.maximum(years, 0.1), np.nan).T)
     trend = over_usual.rolling(YEAR // step, min_periods=1).median()
     return (over_usual - trend).fillna(0).to_numpy().T * years / (years + _UNSEASONAL_YEARS)
 
 
-def _usual(totals: np.ndarray, weights: np.ndarray, step: int, width: float) -> np.ndarray:
-    return _in_earlier_years(totals, step, width) / (_in_earlier_years(weights, step, width) + _UNSEASONAL_YEARS)
-
-
 def _on_steps(daily: np.ndarray, step: int) -> np.ndarray:
-    return daily[:, step - 1 : -YEAR : step]
+    return daily[..., step - 1 : -YEAR : step]
 
 
 def _in_earlier_years(by_step: np.ndarray, step: int, width: float) -> np.ndarray:

@@ -31,7 +31,7 @@ class Correlated(NamedTuple):
 
 
 class Shocks(NamedTuple):
-    """Noise of variance 1: `first` is (3, draw, origin), and `later` is (step, draw, origin)."""
+    """Noise of variance 1: `first` is (2, draw, origin), and `later` is (step, draw, origin)."""
 
     first: AnyArray
     later: AnyArray
@@ -40,6 +40,5 @@ class Shocks(NamedTuple):
     def drawn(cls, rng: Normals, steps: int, draws: int, origins: int) -> "Shocks":
         """Each path is calm or rough throughout, so is Student's t. A longer horizon changes no earlier step."""
         roughness = np.sqrt((_TAIL - 2) / np.sum(rng.normal(size=(_TAIL, draws, origins)) ** 2, axis=0))
-        first = rng.normal(size=(3, draws, origins))
-        first[0] *= roughness
+        first = rng.normal(size=(2, draws, origins))
         return cls(first, roughness * rng.normal(size=(steps, draws, origins)))

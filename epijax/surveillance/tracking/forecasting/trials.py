@@ -9,13 +9,14 @@ from jax import Array
 from ....support.types import AnyArray
 from ..place import PlaceEstimate, Setting
 from ..smoothing import LAGS, LASTING, PASSING
-from ..variances import WEEK
 from .growth import Growth
-from .law import FITTED_DAYS, Law, Origins, growth_rates, log_level
+from .law import NEAR_DAYS, Law, Origins, growth_rates, log_level
 from .origins import Past, log_expected_of
 from .shocks import Shocks
 
 _FEWEST_REPORTS = 3
+_TRIAL_DAYS = 84
+_FAR_WEIGHT = 0.08  # Of a target beyond four weeks. Those are twice as many, and their errors are far larger.
 
 
 class Trials(NamedTuple):
@@ -43,34 +44,45 @@ class Trials(NamedTuple):
 def log_means_of(law: Law, trials: Trials, response: Array, step: Array) -> Array:
     """An array (target, draw, trial). `response` is (target, step), from growth rates to log reports."""
     rates = growth_rates(law, trials.origins, trials.shocks, step)
-    from_state = jnp.exp(law.widening[0]) * trials.errors + log_level(law, trials.origins)[None, None]
+    from_state = trials.errors + log_level(law, trials.origins)[None, None]
     return jnp.clip(trials.log_means[:, None] + from_state + jnp.tensordot(response, rates, 1), -30, 30)
 
 
 def log_reports_of(law: Law, trials: Trials, response: Array, step: Array) -> Array:
     """The same for 1 + a report, which is taken to be log-normal."""
     means = jnp.exp(log_means_of(law, trials, response, step))
-    variances = (
-        jnp.exp(law.widening[1]) * means**2 * trials.dispersion[None, None] + means * trials.clumping[None, None]
-    )
+    variances = jnp.exp(law.widening) * means**2 * trials.dispersion[None, None] + means * trials.clumping[None, None]
     log_variances = jnp.log1p(variances / (means + 1) ** 2)
     return jnp.log1p(means) + jnp.sqrt(log_variances) * trials.noise - log_variances / 2
 
 
 class TrialMaker:
+    """`response` is (target, target), from the law's rates to log reports. The first `near` are within four weeks."""
+
     def __init__(self, setting: Setting, draws: int) -> None:
         self._draws = draws
         self._setting = setting
         self._growth = Growth(setting)
-        self._block = max(WEEK // setting.grid.step, 1)
-        self._targets = max(FITTED_DAYS // (self._block * setting.grid.step), 1)
+        self._block = self._growth.block
+        self._targets = _TRIAL_DAYS // self._growth.days
         self._steps = self._block * self._targets
-        self._to_state, self.response = map(self._by_target, self._growth.responses(self._steps))
+        self._to_state, self._to_rates = map(self._by_target, self._growth.responses(self._steps))
+        # The growth rate is linear between the present one and the law's.
+        blocks = np.arange(1, self._steps + 1)[:, None] / self._block
+        responses = self._to_rates @ np.maximum(1 - np.abs(blocks - np.arange(self._targets + 1)), 0)
+        self._to_present, self.response = responses[:, :1], responses[:, 1:]
+        self.step = np.asarray(float(self._growth.days))
+        self.near = NEAR_DAYS // self._growth.days
+        self._weights = np.where(np.arange(self._targets) < self.near, 1, _FAR_WEIGHT)[:, None]
 
     def steps_of(self, estimate: PlaceEstimate) -> np.ndarray:
-        """Those from which to forecast: one a week, where there was a report and there is something to score."""
+        """Those from which to forecast: at most one a week, where a report ends and there is something to score."""
         is_seen = ~np.isnan(estimate.own_rates(self._setting))
-        steps = np.arange(is_seen.size - 1 - self._block, 0, -self._block)
+        (ends,) = np.nonzero(estimate.own_spans(self._setting))
+        weekly = np.arange(is_seen.size - 1 - self._block, ends[0] - 1, -self._block)
+        steps = np.unique(
+            ends[np.searchsorted(ends, weekly, "right") - 1]
+        )  # Within a row, the filter knows nothing new.
         return steps[is_seen[steps] & is_seen[steps + 1] & (np.cumsum(is_seen)[steps] >= _FEWEST_REPORTS)]
 
     def trials(self, estimate: PlaceEstimate, past: Past, steps: np.ndarray, rng: np.random.Generator) -> Trials:
@@ -79,14 +91,17 @@ class TrialMaker:
         states = np.asarray(solution.filtered)[steps]
         errors = self._errors(estimate, steps, rng)
         log_rt = states[:, LASTING] + states[:, PASSING] + errors[..., LASTING] + errors[..., PASSING]
-        origins = past.at(steps, setting.grid.step, self._steps)
-        origins = origins._replace(rate_errors=self._growth.rate(log_rt) - origins.rate)
+        origins = past.at(steps, self._growth.days, self._targets)
+        rates = self._growth.rate(log_rt, estimate.import_rt(setting)[steps])
+        origins = origins._replace(rate_errors=rates - origins.rate)
 
         later = steps + 1 + np.arange(self._steps)[:, None]
         baseline = np.log(estimate.history.baseline[:: -setting.grid.step][: len(solution.logs)][::-1])
         change = (baseline[np.minimum(later, baseline.size - 1)] - baseline[steps]) / setting.generation_days
-        log_means = log_expected_of(estimate)[steps] + self._to_state @ states[:, LAGS:].T + self.response @ change
+        log_means = log_expected_of(estimate)[steps] + self._to_state @ states[:, LAGS:].T + self._to_rates @ change
+        log_means += self._to_present * origins.rate
         now = np.sum(np.asarray(solution.readouts)[steps, -1] * errors, axis=2)
+        now = now + self._to_present[..., None] * origins.rate_errors
         own = estimate.own_rates(setting)
         rates = np.append(own, np.full(self._steps, np.nan))
         observed = self._block * self._by_target(rates[later])
@@ -94,7 +109,7 @@ class TrialMaker:
         constant = np.ones(steps.size)
         return Trials(
             origins,
-            Shocks.drawn(rng, self._steps, self._draws, steps.size),
+            Shocks.drawn(rng, self._targets, self._draws, steps.size),
             log_means + np.log(self._block),
             now + np.einsum("tl,dol->tdo", self._to_state, errors[..., LAGS:]),
             rng.normal(size=(self._targets, self._draws, steps.size)),
@@ -102,7 +117,7 @@ class TrialMaker:
             constant * np.exp(variances.clumping),
             np.nan_to_num(observed),
             constant * self._block * np.nansum(own) / max(np.count_nonzero(own >= 0), 1),
-            1.0 * ~np.isnan(observed),
+            self._weights * ~np.isnan(observed),
         )
 
     def _errors(self, estimate: PlaceEstimate, steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
