@@ -141,7 +141,9 @@ def outbreaks():
     means = results.groupby(kinds, observed=True).agg(
         {"check": "size", "covered": "mean", "above": "mean", "rises": "mean"}
     )
-    table(["", "outbreaks", "95% coverage", "above the upper limit", "median rises each week"], means.itertuples())
+    table(
+        ["", "outbreaks", "95% coverage", "above the upper limit", "median rises from week to week"], means.itertuples()
+    )
     target("95% coverage", results["covered"].mean(), least=0.88)
     target("Medians that rise, where growth has been steady", results["rises"][results["check"] > 0].mean(), least=0.95)
 

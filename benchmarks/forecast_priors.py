@@ -36,7 +36,7 @@ IMPORTANCE = {
 SIMULATED = {"steady": (10, 16, 26, 40, 60, 100), "seasonal": (80, 120, 180, 240, 320)}  # The weeks of history.
 # The power of its size by which a place's natural score is divided, where a few would otherwise be all of it.
 EVENING = {"European ILI": 0.3, "WHO": 0.3, "steady": 1.0, "seasonal": 1.0, "outbreaks": 1.0}
-MINOR = 0.3  # The weight of a short history, and of a place alone.
+MINOR = 0.5  # The weight of a short history, and of a place alone.
 FAR = 0.015  # That of a target beyond four weeks, which is to settle only what nearer ones cannot.
 DRAWS = 12
 STEPS = 200
@@ -52,7 +52,7 @@ START = Law(
     spread=np.log(0.005),
     unrest=np.zeros(3),
     doubt=np.log([2.5, 1.0]),
-    waves=np.array([-4.0, 0.5, 7.0]),
+    waves=np.array([-4.0, 0.5, 7.0, 8.0]),
     widening=np.array(0.0),
 )
 

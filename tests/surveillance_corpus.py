@@ -120,10 +120,10 @@ def _misfit(reported, expected):
 
 
 def _plausible_week(weeks):
-    """30 times the highest week so far, or what the last fortnight's growth would lead to."""
+    """30 times the highest week so far, or the week that two more fortnights like the last would lead to."""
     before = weeks.loc[: weeks.index[-1] - pd.Timedelta(days=14)]
     growth = (weeks.iloc[-1] + 1) / ((before.iloc[-1] if len(before) else 0) + 1)
-    return 30 * max(weeks.max() + 10, weeks.iloc[-1] * min(growth, 30))
+    return 30 * max(weeks.max() + 10, weeks.iloc[-1] * min(growth, 30) ** 2)
 
 
 def _renewal_error(own, step, generation, unit):

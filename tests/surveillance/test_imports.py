@@ -72,7 +72,10 @@ def test_listed_ones_give_the_rt_of_coris_estimator_through_a_change_at_the_bord
     assert table["Rt"].mean() == pytest.approx(cori, rel=0.05)
     assert np.mean((table["Rt_lower"] < rt) & (rt < table["Rt_upper"])) > 0.9
     assert table["expected"].sum() == pytest.approx(counts[21:].sum(), rel=0.02)
-    assert ej.forecast(tracked, 28).draws.iloc[-1].median() == pytest.approx(50 / (1 - rt), rel=0.25)
+    means = list(counts)
+    for _ in range(28):
+        means.append(50 + rt * GENERATION[1:] @ means[: -GENERATION.size : -1])
+    assert ej.forecast(tracked, 28).draws.iloc[-1].median() == pytest.approx(means[-1], rel=0.25)
 
 
 @pytest.mark.slow

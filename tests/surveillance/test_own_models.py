@@ -73,7 +73,9 @@ def test_without_drift_a_scenario_is_the_models_own_run(changes):
         return model.replace(**{name: ej.Step([93], [getattr(model, name), new]) for name, new in changes.items()})
 
     tracked = ej.track(counted(truth, "admissions"), population=5e7, model=truth, series="admissions")
-    steady = PRIOR_MEAN._replace(season=np.array([-30.0, 0, 0]), spread=np.array(-30.0), waves=np.array([-30.0, 0, 0]))
+    steady = PRIOR_MEAN._replace(
+        season=np.array([-30.0, 0, 0]), spread=np.array(-30.0), waves=np.array([-30.0, 0, 0, 0])
+    )
     vars(tracked)["_outlook"] = tracked._outlook._replace(law=steady)
     ahead = ej.forecast(tracked, 28, scenario=scenario, noise=False, draws=8).draws.median(axis=1)
     np.testing.assert_allclose(ahead, np.diff(ej.simulate(scenario(truth), 118)["admissions"])[90:], rtol=0.06)

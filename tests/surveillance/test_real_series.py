@@ -225,5 +225,5 @@ def test_the_rise_of_one_wave_does_not_teach_that_waves_never_end(data_dir):
     """Half a year of influenza admissions in every state, up to the season's peak."""
     rows = pd.read_csv(data_dir / "flusight/truth.csv", parse_dates=["date"], dtype={"location": str})
     counts = rows.pivot(index="date", columns="location", values="value").drop(columns="US")["2025-07-01":"2025-12-27"]
-    ahead = ej.forecast(ej.track(counts, population=1e9, latency=2, infectious_days=3), 28)
+    ahead = ej.forecast(ej.track(counts, population=1e9, latency=2, infectious_days=3), 28, draws=8000)
     assert ahead.draws.groupby("date").sum().iloc[-1].median() < 1.5 * counts.iloc[-1].sum()

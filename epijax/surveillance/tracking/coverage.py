@@ -61,7 +61,7 @@ class Coverage(NamedTuple):
 
     def with_imports(self, grid: Grid, by_row: list[float]) -> "Coverage":
         """Each report has those of the rows that it covers."""
-        so_far = np.append(0, np.bincount(grid.rows, by_row, self.values.size).cumsum())
+        so_far = np.append(0, np.bincount(grid.rows.clip(0), by_row, self.values.size).cumsum())
         imported = so_far[1:] - so_far[np.arange(1, so_far.size) - self.spans]
         return self._replace(imported=np.minimum(imported / (self.unit or 1), self.values))
 

@@ -103,7 +103,7 @@ class Forecaster:
         setting = self._setting
         step = setting.grid.step
         history = estimate.history
-        of_state, of_growth, of_imports = rng.split(3)
+        of_state, of_growth, of_imports, of_waves = rng.split(4)
         end = estimate.solution.end
         variances, axes = np.linalg.eigh(end.covariance)
         root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T  # Symmetric, so a draw means the same in each place.
@@ -116,6 +116,7 @@ class Forecaster:
         import_rt = estimate.import_rt(setting)[-1]
         last = last._replace(rate_errors=self._growth.rate(log_rt, import_rt)[:, None] - last.rate)
         shocks = Shocks(*(narrowing * each for each in Shocks.drawn(of_growth, blocks, self._count, 1)))
+        shocks.first[0] = of_waves.shared.normal(size=(self._count, 1))  # It is a wave in all places, or in none.
         rates = run_compiled(growth_rates, *jax.device_put((self._law, last, shocks, np.asarray(float(days)))))
         at_ends = np.vstack([np.log(np.exp(log_rt) + import_rt), self._growth.log_rt(rates[..., 0])])
         by_day = log_rt + np.cumsum(np.repeat(np.diff(at_ends, axis=0) / days, days, axis=0), axis=0)

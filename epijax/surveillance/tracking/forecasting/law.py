@@ -2,10 +2,10 @@
 
     r = quick + lasting + a share of the growth on that date in earlier years
 
-Until counts have been seen to fall, nothing says that this is a wave, and in most draws its growth simply goes on. In a
-wave, both parts start from a regression on the place's recent growth and level and on those of the others. The lasting
-part has heavy-tailed noise, and is pushed down while counts are above their usual level or their record. That stands
-for caution and for unseen immunity, which counts cannot tell apart, and it is what ends a wave.
+While growth has been steady and counts have never fallen, in most draws it simply goes on. In the others it is that of
+a wave. Both parts then start from a regression on the place's recent growth and level and on those of the others. The
+lasting part has heavy-tailed noise, and is pushed down while counts are above their usual level or their record. That
+stands for caution and for unseen immunity, which counts cannot tell apart, and it is what ends a wave.
 
 In so far as earlier years have foretold later ones, growth is theirs, and the two parts are only departures from it.
 After four weeks, earlier years take over from a wave in any case.
@@ -21,7 +21,8 @@ from jax import Array, lax
 from ....support.types import AnyArray
 from .shocks import Shocks
 
-_CEILING = 6.0  # The logarithm of the multiple of the record at which a wave stops growing.
+_CEILING = 6.0  # The logarithm of the multiple of the record at which growth stops.
+_ABRUPTNESS = 8  # Steady growth is slowed only just short of that.
 _BRISK = 0.08  # A growth rate.
 NEAR_DAYS = 28  # After as many again, earlier years have taken over.
 LONG_HISTORY = 730  # Days.
@@ -62,18 +63,18 @@ class Law(NamedTuple):
 # Fitted to forecasts of influenza and COVID-19: docs/benchmarks.md says which.
 PRIOR_MEAN = Law(
     weights=np.array(
-        [[0.01, 0.09, -0.12, 0.17, 0.4, -0.18, 0.38, -0.28], [0.39, 0.33, 0.21, 0.13, 0.54, -0.19, 0.48, -0.43]]
+        [[0.02, 0.06, -0.11, 0.18, 0.43, -0.11, 0.39, -0.28], [0.39, 0.35, 0.19, 0.13, 0.56, -0.11, 0.49, -0.38]]
     ),
-    memory=np.log([28.0, 19.0]),
-    push=np.log([0.00078, 0.072]),
-    urgency=np.array(1.1),
-    season=np.array([-3.8, 7.6, 1.2]),
-    level=np.array([0.41, 0.76]),
-    spread=np.log(0.0054),
-    unrest=np.array([0.21, 0.36, 0.16]),
-    doubt=np.log([1.8, 1.8]),
-    waves=np.array([-4.4, 0.61, 8.1]),
-    widening=np.log(0.99),
+    memory=np.log([30.0, 16.0]),
+    push=np.log([0.0011, 0.04]),
+    urgency=np.array(1.0),
+    season=np.array([-4.5, 8.5, 1.2]),
+    level=np.array([0.45, 0.8]),
+    spread=np.log(0.0051),
+    unrest=np.array([0.27, 0.33, 0.04]),
+    doubt=np.log([2.8, 1.6]),
+    waves=np.array([-4.9, 0.54, 7.6, 8.4]),
+    widening=np.log(1.0),
 )
 
 # A field whose standard deviation is zero is held fixed.
@@ -87,7 +88,7 @@ _PRIOR_SPREAD = Law(
     spread=np.array(0.4),
     unrest=np.full(3, 0.2),
     doubt=np.array([0, 0.4]),
-    waves=np.array([1.2, 0, 0]),
+    waves=np.array([1.2, 0, 0, 0]),
     widening=np.array(0.3),
 )
 
@@ -109,7 +110,8 @@ class Origins(NamedTuple):
             places' rate, in the same two ways; the level over the usual, the other places' excess of that, and the
             level over the usual for its date. `usual` has what earlier years make of each.
         regularity: the share of the variance in growth that earlier years foretold.
-        signs_of_waves: the log volatility of the rate, and the deepest fall in the reports so far.
+        signs_of_waves: the log volatility of the rate, the deepest fall in the reports so far, and the excess of all
+            places' rate over its mean since they took off.
         unrest: `weight`, that volatility, and the rate of all places.
         residuals: the logarithm of the last week's reports over their mean, in the place and in all places.
         over_usual: the logarithm of the expected reports over their mean so far. `over_record` is over their highest.
@@ -159,7 +161,7 @@ def growth_rates(law: Law, origins: Origins, shocks: Shocks, step: Array) -> Arr
 
     rate = origins.rate + errors
     unusual = rate - seasonality * origins.usual[0]
-    regressors = origins.predictors - seasonality * origins.usual
+    regressors = origins.predictors - seasonality[None] * origins.usual
     quick, lasting = (
         jnp.tensordot(row, regressors, 1) + (row[0] + row[1] * (1 - origins.weight)) * errors for row in law.weights
     )
@@ -169,6 +171,7 @@ def growth_rates(law: Law, origins: Origins, shocks: Shocks, step: Array) -> Arr
     kept, fading = jnp.exp(-step * jnp.exp(-law.memory))
     quick_mean = (1 - kept) * jnp.exp(law.memory[0]) / step  # Of what is left of it, over a step.
     spread = jnp.exp(law.spread + jnp.tensordot(law.unrest, origins.unrest, 1)) * jnp.sqrt(step)
+    steady_rate = (1 - waviness) * jnp.maximum(origins.rate, 0)
     push = step * jnp.exp(law.push)
 
     def advance(state: _Progress, row: tuple[AnyArray, AnyArray, AnyArray]) -> tuple[_Progress, AnyArray]:
@@ -183,7 +186,8 @@ def growth_rates(law: Law, origins: Origins, shocks: Shocks, step: Array) -> Arr
         lasting += spread * noise - most * jnp.tanh(down / most)
         lasting *= fading**seasonal_share
         rate = seasonal_share * season + law.season[2] * turns + quick * quick_mean + lasting
-        rate -= waviness * jnp.maximum(rate, 0) * jnp.clip((origins.over_record + growth) / _CEILING, 0, 1) ** 2
+        height = jnp.clip((origins.over_record + growth) / _CEILING, 0, 1)
+        rate -= jnp.maximum(rate - steady_rate * (1 - height**_ABRUPTNESS), 0) * height**2
         return _Progress(kept * quick, lasting, growth + step * rate, rate), rate
 
     first = _Progress(quick, lasting, jnp.zeros_like(rate), rate)
