@@ -1,7 +1,7 @@
 """Estimating one place: the smoother and the model's course, in turn until they agree."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...support.types import AnyArray
 from ...tracing import run_compiled
-from .course import Course, Day
+from .course import Course
 from .coverage import Coverage
 from .grid import Grid
 from .holidays import NO_HOLIDAYS, Holidays
@@ -317,8 +317,8 @@ class _Place:
         daily = np.append(np.repeat(reports, self.step), np.full(ahead, unreported)) / self.step
         return np.pad(daily, (self.days, 0))[-self.days :]
 
-    def _driven(self, infections: np.ndarray) -> tuple[np.ndarray, Day]:
-        """The model's t = 0 is the start of the data, so earlier infections take none of its susceptibles."""
+    def _driven(self, infections: np.ndarray) -> tuple[np.ndarray, Any]:
+        """As `Course.driven`. The data begin at t = 0, so earlier infections take none of the model's susceptibles."""
         course = self.setting.course
         times = np.arange(self.days, dtype=float) - (self.days - self.setting.grid.days)
         start, is_infected = course.uninfected()
