@@ -63,18 +63,18 @@ class Law(NamedTuple):
 # Fitted to forecasts of influenza and COVID-19: docs/benchmarks.md says which.
 PRIOR_MEAN = Law(
     weights=np.array(
-        [[0.02, 0.06, -0.11, 0.18, 0.43, -0.11, 0.39, -0.28], [0.39, 0.35, 0.19, 0.13, 0.56, -0.11, 0.49, -0.38]]
+        [[0.01, 0.04, -0.15, 0.19, 0.4, -0.14, 0.38, -0.28], [0.43, 0.32, 0.2, 0.14, 0.54, -0.12, 0.48, -0.39]]
     ),
-    memory=np.log([30.0, 16.0]),
-    push=np.log([0.0011, 0.04]),
-    urgency=np.array(1.0),
-    season=np.array([-4.5, 8.5, 1.2]),
-    level=np.array([0.45, 0.8]),
+    memory=np.log([27.0, 17.0]),
+    push=np.log([0.001, 0.058]),
+    urgency=np.array(1.2),
+    season=np.array([-4.1, 8.1, 1.2]),
+    level=np.array([0.45, 0.79]),
     spread=np.log(0.0051),
-    unrest=np.array([0.27, 0.33, 0.04]),
-    doubt=np.log([2.8, 1.6]),
-    waves=np.array([-4.9, 0.54, 7.6, 8.4]),
-    widening=np.log(1.0),
+    unrest=np.array([0.28, 0.35, 0.16]),
+    doubt=np.log([2.1, 1.6]),
+    waves=np.array([-5.6, 0.07, 6.9, 8.4]),
+    widening=np.log(0.99),
 )
 
 # A field whose standard deviation is zero is held fixed.
@@ -110,8 +110,8 @@ class Origins(NamedTuple):
             places' rate, in the same two ways; the level over the usual, the other places' excess of that, and the
             level over the usual for its date. `usual` has what earlier years make of each.
         regularity: the share of the variance in growth that earlier years foretold.
-        signs_of_waves: the log volatility of the rate, the deepest fall in the reports so far, and the excess of all
-            places' rate over its mean since they took off.
+        signs_of_waves: the log volatility of the rate, the deepest fall in the reports so far, and how far the
+            places' rates are from their means since they took off.
         unrest: `weight`, that volatility, and the rate of all places.
         residuals: the logarithm of the last week's reports over their mean, in the place and in all places.
         over_usual: the logarithm of the expected reports over their mean so far. `over_record` is over their highest.

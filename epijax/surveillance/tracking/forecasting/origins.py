@@ -28,7 +28,7 @@ class Record(NamedTuple):
     Attributes:
         rate: the growth rate a day. Only `smoothed_rate` is given all the data.
         level: the logarithm of 1 + the expected reports a week. `residual` is the last week's report over it.
-        surge: the excess of the rate over its mean since the reports took off. It is zero in steady growth.
+        unsteadiness: how far the rate is from its mean since the reports took off.
         weight: in what other places are told. It is zero without a report, and nears 1 as reports are many.
     """
 
@@ -37,7 +37,7 @@ class Record(NamedTuple):
     level: np.ndarray
     residual: np.ndarray
     over_usual: np.ndarray
-    surge: np.ndarray
+    unsteadiness: np.ndarray
     is_seen: np.ndarray
     weight: np.ndarray
 
@@ -62,8 +62,8 @@ class Record(NamedTuple):
         rate = growth.rate(filtered[:, LASTING] + filtered[:, PASSING], import_rt)
         smoothed_rate = growth.rate(np.asarray(solution.logs)[:, 1], import_rt).clip(-_FASTEST, _FASTEST)
         mean_rate = (level - level[takeoffs]) / np.maximum(setting.grid.step * (np.arange(level.size) - takeoffs), WEEK)
-        surge = np.clip(rate - mean_rate, 0, _FASTEST)
-        return cls(rate, smoothed_rate, level, residual, level - np.log1p(usual), surge, is_seen, weight)
+        unsteadiness = np.minimum(np.abs(rate - mean_rate), _FASTEST)
+        return cls(rate, smoothed_rate, level, residual, level - np.log1p(usual), unsteadiness, is_seen, weight)
 
 
 class Past(NamedTuple):
@@ -131,7 +131,7 @@ def pasts_of(setting: Setting, estimates: Mapping[str, PlaceEstimate]) -> dict[s
         predictors=predictors,
         usual=np.array([seasons.usual(each) for each in predictors]),
         regularity=np.outer(seasons.regularity, np.ones(steps)),
-        signs_of_waves=np.array([volatility, falls, 10 * pooled(every.surge)]),
+        signs_of_waves=np.array([volatility, falls, 10 * pooled(every.unsteadiness)]),
         unrest=np.array([every.weight, volatility, 10 * pooled(rate)]),
         residuals=np.array([every.residual, pooled(every.residual)]),
         over_usual=every.over_usual,
