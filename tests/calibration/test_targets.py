@@ -85,7 +85,7 @@ def test_a_targets_loss_is_scipys(target, expected):
 
 
 def test_a_targets_function_may_have_no_module():
-    function = eval("lambda model: model.gamma.mean()", {})
+    function = eval("lambda model: model.gamma.min()", {})
     assert loss_of(ej.Target(function, 0.3, noise=ej.Gaussian(0.1))) == pytest.approx(-stats.norm.logpdf(0.3, 0.1, 0.1))
 
 
