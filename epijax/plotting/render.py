@@ -127,7 +127,7 @@ def _draw(axes: Axes, chart: Chart, with_legend: bool) -> None:
     if chart.y_scale == "log":
         axes.yaxis.set_minor_formatter(ticker.NullFormatter())
     if isinstance(axes.xaxis.get_major_locator(), dates.DateLocator):
-        locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)  # With fewer, no interval suits just under three years.
         formatter = dates.ConciseDateFormatter(locator, **_DATE_FORMATS)
         axes.xaxis.set(major_locator=locator, major_formatter=formatter)
     elif isinstance(axes.xaxis.get_major_locator(), ticker.AutoLocator) and np.ptp(axes.get_xlim()) < 0.1:

@@ -227,3 +227,10 @@ def test_whole_measurements_that_would_use_up_the_susceptibles_are_warned_of_wit
     np.testing.assert_allclose(rounded.to_pandas()["Rt"], ej.track(levels, **options).to_pandas()["Rt"], rtol=1e-3)
     assert not ej.track(levels.round(), measurements=False, **options).notes
     assert not ej.track(levels.round(), **options | {"population": 1e7}).notes
+
+
+@pytest.mark.slow
+def test_just_under_three_years_are_drawn_with_ticks_and_no_warning():
+    figure = ej.plot(ej.track(dated(np.full(135, 100), "7D"), population=PEOPLE))
+    figure.canvas.draw()
+    assert 3 <= len(figure.axes[0].get_xticks()) <= 7

@@ -80,9 +80,8 @@ class TrialMaker:
         is_seen = ~np.isnan(estimate.own_rates(self._setting))
         (ends,) = np.nonzero(estimate.own_spans(self._setting))
         weekly = np.arange(is_seen.size - 1 - self._block, ends[0] - 1, -self._block)
-        steps = np.unique(
-            ends[np.searchsorted(ends, weekly, "right") - 1]
-        )  # Within a row, the filter knows nothing new.
+        # Within a row, the filter knows nothing new.
+        steps = np.unique(ends[np.searchsorted(ends, weekly, "right") - 1])
         return steps[is_seen[steps] & is_seen[steps + 1] & (np.cumsum(is_seen)[steps] >= _FEWEST_REPORTS)]
 
     def trials(self, estimate: PlaceEstimate, past: Past, steps: np.ndarray, rng: np.random.Generator) -> Trials:
