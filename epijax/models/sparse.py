@@ -159,7 +159,7 @@ def _laid_out(matrix: ScipySparse) -> tuple[_Rows, tuple[np.ndarray, np.ndarray]
     rows = np.append(np.arange(lengths.size), owners)
     places = width * np.append(np.zeros(lengths.size, int), turns) + np.arange(width)[:, None]
     is_entry = places < lengths[rows]
-    columns = np.append(matrix.indices, 0)[np.where(is_entry, matrix.indptr[rows] + places, -1)]
+    columns = np.append(matrix.indices.astype(int), 0)[np.where(is_entry, matrix.indptr[rows] + places, -1)]
     padded = _Rows(constant(columns.astype(np.int32)), constant(owners.astype(np.int32)))
     return padded, (np.tile(rows, width), columns.ravel()), is_entry.ravel()
 

@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
 
 from . import disk_cache
@@ -53,7 +54,9 @@ class StoredProgram:
         # JAX sets up foreign code, such as LAPACK, only as it lowers a call of it.
         if self._key and "custom_call" not in text and _survives_pickling(trees):
             return self._compile_and_save(self._key, lowered, trees)
-        key = self._key_of((text, str(jax.tree.leaves((lowered.in_avals, lowered.out_info)))))
+        # From 0.12 JAX leaves large constants out of the text, but stores them with the program.
+        constants = [np.asarray(each).tobytes() for each in lowered._lowering.const_args]
+        key = self._key_of((text, constants, str(jax.tree.leaves((lowered.args_info, lowered.out_info)))))
         return self._load(key, trees) or self._compile_and_save(key, lowered, None)
 
     def _key_of(self, identity: object) -> Any:

@@ -158,7 +158,7 @@ def test_random_tables_survive_random_formats(write, seed):
     rng, choose = np.random.default_rng(seed), random.Random(seed).choice
     # Thirty days out of forty always include one past the 12th, which settles the order of day and month.
     offsets = rng.integers(2000) + np.sort(rng.choice(40, 30, replace=False))
-    dates = pd.DatetimeIndex(np.datetime64("2014-01-01") + offsets, name="date")
+    dates = pd.DatetimeIndex(np.datetime64("2014-01-01") + offsets.astype("timedelta64[D]"), name="date")
     values = rng.integers(-100, 10**7, (30, 3)) / 4
     values[rng.random(values.shape) < 0.2] = np.nan
     expected = pd.DataFrame(values, dates, pd.Index(["Korea, South", "NA", "Île"], name="region"))
