@@ -25,7 +25,7 @@ from .assumptions import TrackingAssumptions
 from .estimation import Estimation, estimated, estimated_signal
 from .forecasting import Outlook, dates_due
 from .marginals import QUANTITIES, Marginals
-from .table import new_events, row_labels
+from .table import last_days, new_events, row_labels
 from .truncation import Truncation
 
 if TYPE_CHECKING:
@@ -160,8 +160,7 @@ class Tracked(Tabulated, Continuable):
     def _forecast(
         self, horizon: float, scenario: Callable[[Model], Model] | None, noise: bool, draws: int, seed: int
     ) -> Forecast:
-        ends = new_events(self._given, self._assumptions.is_cumulative).index
-        due = dates_due(pd.DatetimeIndex(ends), self._marginals.step, horizon)
+        due = dates_due(last_days(self.counts.index, self._assumptions.months), self._marginals.step, horizon)
         with jax.enable_x64(True):
             values = self._outlook.reports(due, scenario, noise, draws, seed)
         places = list(self._estimation.places)

@@ -28,12 +28,14 @@ class Seasons:
     def __init__(self, rates: np.ndarray, weights: np.ndarray, step: int) -> None:
         self._weights = weights
         self._step = step
-        self.turns = (self._own_and_shared(rates, _SHARP) - self._own_and_shared(rates, _BROAD))[1, 0]
-        foretold = _on_steps(self._own_and_shared(rates, _BROAD), step)
+        self._years = {width: _in_earlier_years(weights, step, width) for width in (_SHARP, _BROAD)}
+        broad = self._own_and_shared(rates, _BROAD)
+        self.turns = (self._own_and_shared(rates, _SHARP) - broad)[1, 0]
+        foretold = _on_steps(broad, step)
         columns = np.stack([*foretold, rates - _on_steps(self.turns, step)])
 
         # A year counts by the years that foretold it. Each place borrows as much again from the others.
-        years = _on_steps(_in_earlier_years(weights, step, _BROAD), step)
+        years = _on_steps(self._years[_BROAD], step)
         counted = weights * years / (years + 1) * step / WEEK
         moments = np.einsum("ips,jps,ps->pij", columns, columns, counted)
         moments += moments.mean(axis=0)
@@ -43,18 +45,19 @@ class Seasons:
         residual = np.column_stack([-self._shares, np.ones(len(rates))])
         unexplained = np.einsum("pi,pij,pj->p", residual, moments, residual)
         self.regularity = np.maximum(moments[:, 2, 2] - unexplained, 0) / (moments[:, 2, 2] + _PRIOR_PRECISION / 10)
-        self.growth = self._combined(rates)
+        self.growth = self._combined(broad)
 
     def usual(self, values: np.ndarray) -> np.ndarray:
         """What the same regression makes of another quantity, at each step."""
-        return _on_steps(self._combined(values), self._step)
+        return _on_steps(self._combined(self._own_and_shared(values, _BROAD)), self._step)
 
-    def _combined(self, values: np.ndarray) -> np.ndarray:
-        return np.einsum("pi,ipd->pd", self._shares, self._own_and_shared(values, _BROAD))
+    def _combined(self, own_and_shared: np.ndarray) -> np.ndarray:
+        return np.einsum("pi,ipd->pd", self._shares, own_and_shared)
 
     def _own_and_shared(self, values: np.ndarray, width: float) -> np.ndarray:
         """Means (2, place, day) over earlier years."""
-        totals, years = (_in_earlier_years(each, self._step, width) for each in (self._weights * values, self._weights))
+        totals = _in_earlier_years(self._weights * values, self._step, width)
+        years = self._years[width]
         shared = totals.mean(axis=0) / (years.mean(axis=0) + _UNSEASONAL_YEARS)
         return np.stack(np.broadcast_arrays(totals / (years + _UNSEASONAL_YEARS), shared))
 
